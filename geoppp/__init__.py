@@ -7,25 +7,25 @@ command line starts quickly.
 from importlib import import_module
 from typing import Any
 
-from geoppp._errors import FitError, InputError
-from geoppp._version import __version__
+from geoppp.basics.errors import FitError, InputError
+from geoppp.basics.version import __version__
 
 _HOMES = {
-    "Density": "gis.covariates",
-    "Distance": "gis.covariates",
-    "PairCorrelation": "stats.pair_correlation",
-    "Polygons": "gis.covariates",
-    "Raster": "gis.covariates",
-    "SpatialBlockCV": "models.splitter",
-    "bootstrap_marks": "models.marks",
-    "fit_groups": "models.groups",
-    "fit_intensity": "models.intensity",
-    "fit_multitype": "models.multitype",
-    "k_function": "models.k_function",
-    "kernel_density": "models.density",
-    "read_events": "gis.events",
-    "relative_risk": "models.risk",
-    "subsample": "models.subsample",
+    "Density": "gis.covariates.specs",
+    "Distance": "gis.covariates.specs",
+    "PairCorrelation": "stats.clustering.pair_correlation",
+    "Polygons": "gis.covariates.specs",
+    "Raster": "gis.covariates.specs",
+    "SpatialBlockCV": "models.checks.splitter",
+    "bootstrap_marks": "models.marks.bootstrap",
+    "fit_groups": "models.groups.fit",
+    "fit_intensity": "models.intensity.fit",
+    "fit_multitype": "models.multitype.fit",
+    "k_function": "models.patterns.k_function",
+    "kernel_density": "models.kernels.density",
+    "read_events": "gis.reading.events",
+    "relative_risk": "models.kernels.risk",
+    "subsample": "models.sums.subsample",
 }
 _MODULES = ("se", "simulate")
 

@@ -5,7 +5,7 @@ Lengths are in metres. A length left as None is chosen from the data and recorde
 
 from dataclasses import dataclass as _dataclass
 
-from geoppp import _errors
+from geoppp.basics import errors
 
 __all__ = ["PCF", "Blocks", "Jackknife", "PCFRatios", "Poisson", "Subsampling", "ThinnedBootstrap"]
 
@@ -54,12 +54,12 @@ class PCFRatios:
     refined: bool = True
 
     def __post_init__(self) -> None:
-        _errors.require_positive("max_distance", self.max_distance)
-        _errors.require_positive("bandwidth", self.bandwidth)
+        errors.require_positive("max_distance", self.max_distance)
+        errors.require_positive("bandwidth", self.bandwidth)
         if self.refined not in (True, False):
-            raise _errors.InputError(f"refined must be True or False, not {self.refined!r}.")
+            raise errors.InputError(f"refined must be True or False, not {self.refined!r}.")
         if self.max_distance and self.bandwidth and self.bandwidth > self.max_distance:
-            raise _errors.InputError(
+            raise errors.InputError(
                 f"The bandwidth ({self.bandwidth:g} m) is longer than max_distance "
                 f"({self.max_distance:g} m). About a tenth of max_distance is usual."
             )
@@ -70,7 +70,7 @@ class _Tiled:
     size: float | None = None
 
     def __post_init__(self) -> None:
-        _errors.require_positive("size", self.size)
+        errors.require_positive("size", self.size)
 
 
 @_dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _Overlapping(_Tiled):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _errors.require_overlap(self.overlap)
+        errors.require_overlap(self.overlap)
 
 
 @_dataclass(frozen=True)
@@ -112,8 +112,8 @@ class ThinnedBootstrap(_Tiled):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _errors.require_count("thinnings", self.thinnings, 1)
-        _errors.require_count("replicates", self.replicates, 2)
+        errors.require_count("thinnings", self.thinnings, 1)
+        errors.require_count("replicates", self.replicates, 2)
 
 
 @_dataclass(frozen=True)

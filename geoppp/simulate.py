@@ -20,17 +20,17 @@ import numpy as np
 from geopandas import GeoDataFrame
 from shapely import Geometry
 
-from geoppp._errors import InputError, require_choice, require_positive
-from geoppp._grid import Grid
+from geoppp.basics.errors import InputError, require_choice, require_positive
+from geoppp.basics.grid import Grid
 from geoppp.gis.crs import CrsLike
-from geoppp.gis.layers import Source
-from geoppp.gis.window import load_window
-from geoppp.models import simulation
-from geoppp.models.rates import Intensity, empty_study, resolve_rates
-from geoppp.models.simulation import Seed, events_table, generator
-from geoppp.models.surface import Surface
-from geoppp.stats.fields import CORRELATION_POWERS, draw_field
-from geoppp.stats.pair_correlation import INDEPENDENT, PairCorrelation
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.window import load_window
+from geoppp.models.results.surface import Surface
+from geoppp.models.simulation import drawing
+from geoppp.models.simulation.drawing import Seed, events_table, generator
+from geoppp.models.simulation.intensities import Intensity, empty_study, resolve_rates
+from geoppp.stats.clustering.pair_correlation import INDEPENDENT, PairCorrelation
+from geoppp.stats.simulation.fields import CORRELATION_POWERS, draw_field
 
 __all__ = [
     "determinantal",
@@ -68,7 +68,7 @@ def gaussian_field(
     frame, zones, _ = load_window(window, crs)
     if cell_size is None:
         side = max(np.subtract(zones.bounds[2:], zones.bounds[:2]))
-        cell_size = float(np.clip(side / 100, scale / 50, scale / simulation.CELLS_PER_SCALE))
+        cell_size = float(np.clip(side / 100, scale / 50, scale / drawing.CELLS_PER_SCALE))
     grid = Grid.covering(zones.bounds, cell_size)
     field = draw_field(grid, scale, generator(seed, "field"), correlation)
     return Surface(grid, frame.crs, {"field": math.sqrt(variance) * field})
@@ -163,7 +163,7 @@ def determinantal(
     >>> 75 < len(events) < 125
     True
     """
-    from geoppp.stats.determinantal import determinantal_points
+    from geoppp.stats.simulation.determinantal import determinantal_points
 
     require_positive("scale", scale)
     rng, study = generator(seed, "determinantal"), empty_study(window, crs)
@@ -202,7 +202,7 @@ def multitype_lgcp(
         raise InputError("intensities must map each type to its intensity: {'case': 10, ...}.")
     types = list(intensities)
     named = {"variance": variance, "scale": scale, "loadings": loadings}
-    variances, scales, shares = (simulation.by_type(*item, types) for item in named.items())
+    variances, scales, shares = (drawing.by_type(*item, types) for item in named.items())
     require_positive("scale", min(scales))
     require_positive("shared_scale", shared_scale)
     if any(shares) != (shared_scale is not None):
@@ -212,7 +212,7 @@ def multitype_lgcp(
         )
     rng, study = generator(seed, "multitype"), empty_study(window, crs)
     rates = resolve_rates(study, list(intensities.values()), covariates, exposure)
-    patterns = simulation.draw_cox(rates, variances, scales, shares, shared_scale, cell_size, rng)
+    patterns = drawing.draw_cox(rates, variances, scales, shares, shared_scale, cell_size, rng)
     labels = np.repeat(np.array(types, dtype=object), [len(xy) for xy in patterns])
     notes = [note for part in rates for note in part.notes]
     return events_table(study, np.concatenate(patterns), notes, type=labels)
@@ -230,7 +230,7 @@ def from_fit(fit: Any, *, seed: Seed = 0) -> GeoDataFrame:
             f"from_fit takes the result of fit_intensity, not a {type(fit).__name__}. A multitype "
             "fit leaves the overall intensity and clustering unknown: use multitype_lgcp."
         )
-    xy = simulation.fitted_sampler(fit)(generator(seed, "fit"))
+    xy = drawing.fitted_sampler(fit)(generator(seed, "fit"))
     return events_table(replace(fit._study, notes=()), xy, ())
 
 
@@ -246,4 +246,4 @@ def _single_type(
 ) -> GeoDataFrame:
     rng, study = generator(seed, pcf.family), empty_study(window, crs)
     (rates,) = resolve_rates(study, [intensity], covariates, exposure)
-    return events_table(study, simulation.draw(rates, pcf, rng, cell_size), rates.notes)
+    return events_table(study, drawing.draw(rates, pcf, rng, cell_size), rates.notes)

@@ -12,20 +12,20 @@ from geoppp.cli.app import app
 MODULES = (geoppp, geoppp.se, geoppp.simulate)
 # What each result is, and the sections of docs/python.md that list its members.
 RESULTS = {
-    "multitype_fit:MultitypeFit": ("Both fits", "Multitype fits"),
-    "intensity_fit:IntensityFit": ("Both fits", "Intensity fits", "Prediction"),
-    "group_fits:GroupFits": ("Fits by group",),
-    "density:KernelDensity": ("Kernel maps", "Prediction"),
-    "risk_map:RelativeRisk": ("Kernel maps", "Risk maps"),
-    "scoring:Hotspots": ("Hotspots and scores",),
-    "scoring:Score": ("Hotspots and scores",),
-    "surface:Surface": ("Surfaces",),
-    "hypotheses:WaldTest": ("Tests",),
-    "effects:Effects": ("Effects",),
-    "cross_validation:CrossValidation": ("Cross-validation",),
-    "envelope:Envelope": ("Envelopes",),
-    "mark_result:MarkMeans": ("Means of marks",),
-    "totals:Totals": ("Sums",),
+    "multitype.result:MultitypeFit": ("Both fits", "Multitype fits"),
+    "intensity.result:IntensityFit": ("Both fits", "Intensity fits", "Prediction"),
+    "groups.result:GroupFits": ("Fits by group",),
+    "kernels.density:KernelDensity": ("Kernel maps", "Prediction"),
+    "kernels.risk_result:RelativeRisk": ("Kernel maps", "Risk maps"),
+    "hotspots.ranking:Hotspots": ("Hotspots and scores",),
+    "hotspots.ranking:Score": ("Hotspots and scores",),
+    "results.surface:Surface": ("Surfaces",),
+    "checks.wald:WaldTest": ("Tests",),
+    "checks.effects:Effects": ("Effects",),
+    "checks.cross_validation:CrossValidation": ("Cross-validation",),
+    "intensity.envelope:Envelope": ("Envelopes",),
+    "marks.result:MarkMeans": ("Means of marks",),
+    "sums.result:Totals": ("Sums",),
 }
 SECTIONS = {resolve_name(f"geoppp.models.{path}"): titles for path, titles in RESULTS.items()}
 

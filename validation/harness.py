@@ -16,7 +16,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from geoppp._parallel import parallel_map
+from geoppp.basics.parallel import parallel_map
 
 BATCH = 50  # replicates between saves
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from geoppp._version import __version__
+from geoppp.basics.version import __version__
 from geoppp.cli.running import as_command
 
 COMMANDS = ("demo", "multitype", "intensity", "marks", "density", "risk", "simulate")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 from geoppp.cli.options import option
 
 PANEL = "Choosing terms"

@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 
 ARGUMENTS = (
     *("multitype", "incidents.csv", "--window", "tracts.gpkg"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 from geoppp.cli.choosing import ChoiceOptions
 from geoppp.cli.groups import GroupOptions, on_cluster, run_groups
 from geoppp.cli.options import OutputOptions, option
@@ -34,7 +34,7 @@ class FitOptions(GroupOptions, ChoiceOptions):
 
     def checks(self, fit: Any) -> list[Any]:
         """The results of the checks that were asked for."""
-        from geoppp.models.comparison import ErrorComparison
+        from geoppp.models.checks.compare_errors import ErrorComparison
 
         emptied = fit._selection and not fit._design.formula.terms  # its notes say so
         results = super().checks(fit) + ([fit.effect()] if self.effects and not emptied else [])
@@ -78,7 +78,7 @@ def run_fit(
 
 
 def _finish(fit: Any, results: list[Any], options: FitOptions, out: OutputOptions) -> None:
-    from geoppp.models.fit_files import write_files
+    from geoppp.models.presenting.files import write_files
 
     layers: list[str] = []
     notes = [note for part in (fit, *results) for note in getattr(part, "notes", ())]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 from geoppp.cli.options import OutputOptions, option
 from geoppp.cli.running import print_analysis
 
@@ -38,8 +38,8 @@ def run_groups(
     out: OutputOptions,
 ) -> None:
     """Fit each group, write the files and print the result."""
-    from geoppp.models.group_files import write_files
-    from geoppp.models.groups import fit_groups
+    from geoppp.models.groups.files import write_files
+    from geoppp.models.groups.fit import fit_groups
 
     if zones and not out.output:
         raise InputError(

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 import geoppp
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 from geoppp.cli.fitting import CHECKS, FitOptions, run_fit
 from geoppp.cli.options import (
     WINDOW_HELP,
@@ -53,7 +53,7 @@ def intensity(
     out.check()
     prediction.check()
     if simulations is not None:
-        from geoppp.models.envelope import require_simulations
+        from geoppp.models.intensity.envelope import require_simulations
 
         if not envelope:
             raise InputError("--simulations sets the size of --envelope, which is not given.")

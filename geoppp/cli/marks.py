@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import geoppp
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 from geoppp.cli.options import (
     WINDOW_HELP,
     EventOptions,
@@ -71,7 +71,7 @@ def marks(
 
 
 def _rows(events: str, reading: EventOptions) -> Any:
-    from geoppp.gis.events import read_rows
+    from geoppp.gis.reading.events import read_rows
 
     if reading.x or reading.y:
         raise InputError("--x and --y do not apply to marks in time unless there is a --window.")

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from geoppp._errors import InputError, listed
-from geoppp._methods import METHODS, Method, resolve_method
+from geoppp.basics.errors import InputError, listed
+from geoppp.models.regression.methods import METHODS, Method, resolve_method
 
 EventsArgument = Annotated[
     str,
@@ -43,7 +43,7 @@ class EventOptions:
     ] = None
 
     def read(self, source: str) -> Any:
-        from geoppp.gis.events import read_events
+        from geoppp.gis.reading.events import read_events
 
         return read_events(source, **dataclasses.asdict(self))
 
@@ -81,7 +81,7 @@ class CovariateOptions:
 
 
 def _covariate(flag: str, name: str, source: str) -> Any:
-    from geoppp.gis.covariates import Density, Distance, Polygons, Raster
+    from geoppp.gis.covariates.specs import Density, Distance, Polygons, Raster
 
     if flag == "raster":
         path, _, band = source.rpartition("|band=")

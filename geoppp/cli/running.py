@@ -13,9 +13,9 @@ from typing import Any
 
 import typer
 
-from geoppp import _progress
-from geoppp._errors import FitError, InputError
-from geoppp._json import plain
+from geoppp.basics.errors import FitError, InputError
+from geoppp.basics.json import plain
+from geoppp.basics.progress import Listener, listening, report
 from geoppp.cli.options import OutputOptions
 
 
@@ -65,7 +65,7 @@ def print_analysis(
     checks: Sequence[Any] = (),
 ) -> None:
     """Print a result and its checks. ``figures`` are the command's own entries in the JSON."""
-    from geoppp.models.summary import summary_text
+    from geoppp.models.results.text import summary_text
 
     record = {
         "coefficients": getattr(result, "coefficients", []),  # a kernel map has none
@@ -89,7 +89,7 @@ def print_result(
 
     ``record`` has ``notes``, and may hold tables. ``written`` names the files made, or holds None.
     """
-    _progress.report("", 1.0)
+    report("", 1.0)
     if not quiet:
         for note in record["notes"]:
             print(f"Note: {note}", file=sys.stderr, flush=True)
@@ -103,16 +103,16 @@ def print_result(
 def _showing_progress(quiet: bool) -> Iterator[None]:
     """A bar on a terminal, or lines for a program that sets GEOPPP_PROGRESS=lines."""
     if os.environ.get("GEOPPP_PROGRESS") == "lines" and not quiet:
-        with _progress.listening(_progress_lines()):
+        with listening(_progress_lines()):
             yield
     elif sys.stderr.isatty() and not quiet:
-        with _progress_bar() as listener, _progress.listening(listener):
+        with _progress_bar() as listener, listening(listener):
             yield
     else:
         yield
 
 
-def _progress_lines() -> _progress.Listener:
+def _progress_lines() -> Listener:
     last = ""
 
     def show(label: str, done: float) -> None:
@@ -124,7 +124,7 @@ def _progress_lines() -> _progress.Listener:
 
 
 @contextmanager
-def _progress_bar() -> Iterator[_progress.Listener]:
+def _progress_bar() -> Iterator[Listener]:
     """One bar for the step in hand. An empty label takes it away."""
     from rich import progress
     from rich.console import Console

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 from geoppp.cli.options import EventOptions, option
 
 PANEL = "Prediction"
@@ -24,7 +24,7 @@ class ScoreOptions:
 
     def check(self) -> None:
         """Refuse what cannot work, before any work is done."""
-        from geoppp.models.scoring import require_share
+        from geoppp.models.hotspots.ranking import require_share
 
         if self.hotspots is not None:
             require_share(self.hotspots)

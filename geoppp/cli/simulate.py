@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import geoppp
-from geoppp._errors import InputError, counted, require_choice
+from geoppp.basics.errors import InputError, counted, require_choice
 from geoppp.cli.options import WINDOW_HELP, CovariateOptions, SeedOption, option
 from geoppp.cli.running import print_result
 
@@ -60,8 +60,8 @@ def simulate(
     ] = False,
 ) -> None:
     """Simulate events with a known intensity and clustering, to try a method on."""
-    from geoppp.gis.layers import notes_of
-    from geoppp.models.export import Record, save_geopackage
+    from geoppp.gis.reading.layers import notes_of
+    from geoppp.models.results.saving import Record, save_geopackage
     from geoppp.output.content import VectorLayer
     from geoppp.output.files import check_target
 

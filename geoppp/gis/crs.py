@@ -9,9 +9,9 @@ import pyproj
 import shapely
 from pyproj.exceptions import ProjError
 
-from geoppp._arrays import Floats
-from geoppp._bounds import Bounds, bounds_of, lattice
-from geoppp._errors import InputError
+from geoppp.basics.arrays import Floats
+from geoppp.basics.bounds import Bounds, bounds_of, lattice
+from geoppp.basics.errors import InputError
 
 CrsLike = str | int | pyproj.CRS | None
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self, cast
 
 if TYPE_CHECKING:
-    from geoppp.models.cross_validation import CrossValidation
+    from geoppp.models.checks.cross_validation import CrossValidation
 
 
 class Choosing:
@@ -22,7 +22,7 @@ class Choosing:
         >>> list(full.select().coefficients.term.unique())
         ['Intercept', 'log(income)']
         """
-        from geoppp.models.selection import select
+        from geoppp.models.checks.backward import select
 
         return select(cast(Any, self), level, keep)
 
@@ -44,7 +44,7 @@ class Choosing:
         >>> "log(income)" in set(fit.screen(folds=3).coefficients.term)
         True
         """
-        from geoppp.models.screening import screen
+        from geoppp.models.checks.screening import screen
 
         return screen(cast(Any, self), l1_ratio, keep, folds, block_size, seed)
 
@@ -65,6 +65,6 @@ class Choosing:
         >>> bool(scores.gain[0] > scores.gain[1])
         True
         """
-        from geoppp.models.cross_validation import cross_validate
+        from geoppp.models.checks.cross_validation import cross_validate
 
         return cross_validate(cast(Any, self), formulas, folds, block_size, seed)

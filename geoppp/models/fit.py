@@ -9,31 +9,31 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import pandas as pd
 
 from geoppp import se
-from geoppp._arrays import Floats
-from geoppp._errors import require_choice
-from geoppp._methods import Method, resolve_method
-from geoppp.models import summary
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import require_choice
+from geoppp.models.checks.wald import Hypothesis, WaldTest, wald
 from geoppp.models.choosing import Choosing
-from geoppp.models.design import Design
-from geoppp.models.formula import Formula
-from geoppp.models.hypotheses import Hypothesis, WaldTest, wald
-from geoppp.models.surface import Surface
-from geoppp.stats.estimating import EstimatingEquation, Uncertainty
-from geoppp.stats.inference import coefficient_table
+from geoppp.models.formulas.design import Design
+from geoppp.models.formulas.parsing import Formula
+from geoppp.models.regression.methods import Method, resolve_method
+from geoppp.models.results.surface import Surface
+from geoppp.models.results.text import Summarised, coefficient_lines, summary_text
+from geoppp.stats.core.estimating import EstimatingEquation, Uncertainty
+from geoppp.stats.core.inference import coefficient_table
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from matplotlib.figure import Figure
 
-    from geoppp.gis.layers import Source
-    from geoppp.gis.sampler import Sampler
-    from geoppp.gis.study import Study
-    from geoppp.models.effects import Effects
-    from geoppp.models.selection import Selection
+    from geoppp.gis.covariates.sampler import Sampler
+    from geoppp.gis.reading.layers import Source
+    from geoppp.gis.study.study import Study
+    from geoppp.models.checks.backward import Selection
+    from geoppp.models.checks.effects import Effects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Choosing, summary.Summarised):
+class Fit(Choosing, Summarised):
     """A fitted model with k coefficients. It never changes: each table is a fresh copy."""
 
     _model: ClassVar[str]  # "multitype" or "intensity"
@@ -100,7 +100,7 @@ class Fit(Choosing, summary.Summarised):
         >>> print(fit.summary())
         Multitype regression of 3,660 events...
         """
-        return summary.summary_text(*self._summary_parts(), self.notes)
+        return summary_text(*self._summary_parts(), self.notes)
 
     def with_se(self, se: str | Method) -> Self:
         """The same fit with other standard errors. Nothing is refitted.
@@ -134,7 +134,7 @@ class Fit(Choosing, summary.Summarised):
         >>> "jackknife" in table and len(table) == len(fit.coefficients)
         True
         """
-        from geoppp.models.comparison import ErrorComparison
+        from geoppp.models.checks.compare_errors import ErrorComparison
 
         require_choice("by", by, ("method", "block-size"))
         comparison = ErrorComparison(self)
@@ -149,7 +149,7 @@ class Fit(Choosing, summary.Summarised):
         >>> bool(curve.estimate.is_monotonic_decreasing)
         True
         """
-        from geoppp.models.effects import effects
+        from geoppp.models.checks.effects import effects
 
         return effects(self, names)
 
@@ -161,7 +161,7 @@ class Fit(Choosing, summary.Summarised):
 
         >>> fit.plot("residuals").savefig("residuals.png")
         """
-        from geoppp.models.fit_plots import plot
+        from geoppp.models.presenting.plots import plot
 
         return plot(self, kind)
 
@@ -182,7 +182,7 @@ class Fit(Choosing, summary.Summarised):
         >>> "residuals" in fit.to_geopackage("result.gpkg")
         True
         """
-        from geoppp.models.fit_files import write_files
+        from geoppp.models.presenting.files import write_files
 
         return write_files(
             self, geopackage=path, zones=zones, events=events, include=include, overwrite=overwrite
@@ -200,7 +200,7 @@ class Fit(Choosing, summary.Summarised):
 
         >>> fit.to_html("report.html")
         """
-        from geoppp.models.fit_files import write_files
+        from geoppp.models.presenting.files import write_files
 
         write_files(self, report=path, zones=zones, include=include, overwrite=overwrite)
 
@@ -250,7 +250,7 @@ class Fit(Choosing, summary.Summarised):
             return Uncertainty(self._poisson, label, settings={"se": "poisson"})
         if method is None or isinstance(method, se.PCF | se.PCFRatios):
             return self._pcf_errors(method)
-        from geoppp.models.resampling import resampled_uncertainty
+        from geoppp.models.regression.block_errors import resampled_uncertainty
 
         return resampled_uncertainty(self, method)
 
@@ -295,9 +295,9 @@ class Fit(Choosing, summary.Summarised):
             f"Standard errors: {self._uncertainty.label}",
         ]
         ratio = "odds ratio" if self._model == "multitype" else "rate ratio"
-        body = summary.coefficient_lines(self.coefficients, ratio)
+        body = coefficient_lines(self.coefficients, ratio)
         if self._selection is None:
             return heading, body
-        from geoppp.models.selection import CAUTION
+        from geoppp.models.checks.backward import CAUTION
 
         return [*heading, CAUTION], [*body, "", self._selection.summary()]

@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from geoppp._arrays import Floats
-from geoppp._grid import Grid
+from geoppp.basics.arrays import Floats
+from geoppp.basics.grid import Grid
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame

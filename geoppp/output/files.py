@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from geoppp._errors import InputError
+from geoppp.basics.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -14,11 +14,11 @@ import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from geoppp._errors import InputError
-from geoppp._json import plain
-from geoppp._names import beside, free_name
-from geoppp._progress import tracked
-from geoppp._version import __version__
+from geoppp.basics.errors import InputError
+from geoppp.basics.json import plain
+from geoppp.basics.names import beside, free_name
+from geoppp.basics.progress import tracked
+from geoppp.basics.version import __version__
 from geoppp.output.content import Layer, RasterLayer, Table, VectorLayer
 from geoppp.output.files import PathLike, check_target, replacing
 from geoppp.output.styles import layer_styles

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from geoppp._bounds import Bounds, longer_side
+from geoppp.basics.bounds import Bounds, longer_side
 from geoppp.output import scales
 from geoppp.output.content import Outline, RasterLayer, Shading
 

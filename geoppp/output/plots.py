@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from geoppp._arrays import Floats
+from geoppp.basics.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import numpy as np
 import rasterio
 from rasterio.errors import RasterioError
 
-from geoppp._arrays import Floats
-from geoppp._progress import tracked
+from geoppp.basics.arrays import Floats
+from geoppp.basics.progress import tracked
 from geoppp.output.content import RasterLayer
 
 NODATA = -9999.0

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoppp._progress import tracked
-from geoppp._text import p_text
-from geoppp._version import __version__
+from geoppp.basics.progress import tracked
+from geoppp.basics.text import p_text
+from geoppp.basics.version import __version__
 from geoppp.output.content import Picture, Section, Table
 from geoppp.output.files import PathLike, check_target, replacing
 

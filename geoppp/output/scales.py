@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from geoppp._arrays import Floats
+from geoppp.basics.arrays import Floats
 from geoppp.output.content import RasterLayer, ScaleKind
 
 DIVERGING = ("#2166ac", "#67a9cf", "#d1e5f0", "#eeece3", "#fddbc7", "#ef8a62", "#b2182b")

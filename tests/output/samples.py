@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from geoppp._grid import Grid
+from geoppp.basics.grid import Grid
 from geoppp.output.content import RasterLayer, Shading, VectorLayer
 
 FORMAT_1 = Path(__file__).with_name("format_1.gpkg")

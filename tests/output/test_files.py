@@ -23,7 +23,7 @@ from tests.output.samples import raster, zones
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits, links or modes")
 KILLED = """
 import os, sys
-from geoppp._progress import listening
+from geoppp.basics.progress import listening
 from geoppp.output.geopackage import write_geopackage
 from tests.output.samples import zones
 with listening(lambda label, done: done and os.kill(os.getpid(), 9)):

@@ -7,8 +7,8 @@ import pytest
 import typer
 
 import geoppp
-from geoppp._methods import SUITED
 from geoppp.cli.app import app
+from geoppp.models.regression.methods import SUITED
 from tests.qgis_plugin.installation import PROJECT
 
 # Flags that a tool builds itself, or that mean nothing once QGIS has opened the layers.

@@ -10,7 +10,7 @@ import pyogrio
 import pytest
 import rasterio
 
-from geoppp.gis.layers import read_layer
+from geoppp.gis.reading.layers import read_layer
 from geoppp.output.geopackage import write_geopackage
 from tests.output.samples import raster, zones
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from geoppp._grid import Grid
-from geoppp.stats.count_covariance import CountCovariance
-from geoppp.stats.pieces import Pieces
-from geoppp.stats.poisson import fit_poisson
+from geoppp.basics.grid import Grid
+from geoppp.stats.clustering.count_covariance import CountCovariance
+from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.intensity.poisson import fit_poisson
 
 
 def small_problem(pcf, repeats=0.0, seed=0):

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, limits, the grid, number formats, progress and the joblib map."""

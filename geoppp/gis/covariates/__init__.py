@@ -1,0 +1,1 @@
+"""The kinds of covariate, and their values at any place."""

@@ -1,0 +1,135 @@
+"""Distance to, and density of, a layer of points, lines or polygons."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.bounds import Bounds
+from geoppp.basics.errors import InputError, counted
+from geoppp.gis.cells.overlay import Geometries, edges_of
+from geoppp.gis.covariates.specs import Density, Distance
+from geoppp.gis.reading.layers import Layer
+from geoppp.gis.study.study import Study
+
+CHUNK = 100_000  # points handed to GEOS at a time
+TOUCHING = 0.005  # metres: closer than this is the same place, but for a change of CRS
+
+
+@dataclass(frozen=True, eq=False)
+class DistanceField:
+    """Metres to the nearest feature. Each member is None if there are no such features."""
+
+    points: Any  # k-d tree
+    edges: shapely.STRtree | None  # the straight stretches of lines and of polygons' boundaries
+    interior: shapely.Geometry | None
+    touching: float
+    labels = None
+
+    def at(self, xy: Floats) -> Floats:
+        distance = np.zeros(len(xy))
+        outside = ~self.inside(xy)
+        distance[outside] = self.to_outline(xy[outside])
+        return np.where(distance < self.touching, 0, distance)
+
+    def inside(self, xy: Floats) -> Bools:
+        """Whether each point is inside a polygon."""
+        if self.interior is None:
+            return np.zeros(len(xy), dtype=bool)
+        shapely.prepare(self.interior)
+        return shapely.contains_xy(self.interior, *xy.T)
+
+    def to_outline(self, xy: Floats) -> Floats:
+        """Metres to the nearest point, line or boundary of a polygon."""
+        distance = np.full(len(xy), np.inf) if self.points is None else self.points.query(xy)[0]
+        if self.edges is not None:
+            for start in range(0, len(xy), CHUNK):
+                part = slice(start, start + CHUNK)
+                _, nearest = self.edges.query_nearest(
+                    shapely.points(xy[part]), return_distance=True, all_matches=False
+                )
+                distance[part] = np.minimum(distance[part], nearest)
+        return distance
+
+
+@dataclass(frozen=True, eq=False)
+class DensityField:
+    """Features per km² within ``radius``."""
+
+    points: Any  # k-d tree, or None
+    shapes: shapely.STRtree | None
+    radius: float
+    labels = None
+
+    def at(self, xy: Floats) -> Floats:
+        count = np.zeros(len(xy))
+        if self.points is not None:
+            count += self.points.query_ball_point(xy, self.radius, return_length=True)
+        if self.shapes is not None:
+            step = max(1, min(CHUNK, 100 * CHUNK // len(self.shapes)))  # bounds the pairs found
+            for start in range(0, len(xy), step):
+                places = shapely.points(xy[start : start + step])
+                near, _ = self.shapes.query(places, predicate="dwithin", distance=self.radius)
+                count[start : start + step] += np.bincount(near, minlength=len(places))
+        return count / (math.pi * self.radius**2 / 1e6)
+
+
+def load_features(
+    covariate: Distance | Density, layer: Layer, study: Study, bounds: Bounds
+) -> tuple[DistanceField | DensityField, tuple[str, ...]]:
+    """Index a layer's features in the working CRS."""
+    shapes = study.frame.project(layer.table.geometry)
+    usable = np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    if not usable.any():
+        raise InputError(f"{layer.name} has no features with a location near the study area.")
+    notes = layer.notes + (
+        f"{counted((~usable).sum(), 'feature')} of {layer.name} with no usable location "
+        "did not count.",
+    ) * (not usable.all())
+    shapes = shapes[usable]
+    notes += _reach_notes(covariate, layer.name, shapes, bounds)
+    if isinstance(covariate, Distance):
+        extent = math.dist(bounds[:2], bounds[2:])
+        return _distance_field(shapes, min(TOUCHING, extent * 1e-5)), notes
+    are_points = shapely.get_dimensions(shapes) == 0
+    others = shapely.STRtree(shapes[~are_points]) if not are_points.all() else None
+    return DensityField(_point_tree(shapes[are_points]), others, float(covariate.radius)), notes
+
+
+def _reach_notes(
+    covariate: Distance | Density, name: str, shapes: Geometries, bounds: Bounds
+) -> tuple[str, ...]:
+    gap = shapely.distance(shapely.envelope(shapes), shapely.box(*bounds)).min()
+    where = f"The nearest feature of {name} is {gap / 1000:,.1f} km from the study area"
+    if isinstance(covariate, Density) and gap > covariate.radius:
+        raise InputError(
+            f"{where}, so its density within {covariate.radius:g} m is zero everywhere. Check "
+            "the file and its CRS, or use a larger radius."
+        )
+    far = gap > math.dist(bounds[:2], bounds[2:])
+    return (f"{where}. Check that it is the right file, in the right CRS.",) * bool(far)
+
+
+def _distance_field(shapes: Geometries, touching: float) -> DistanceField:
+    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
+        shapes = shapely.get_parts(shapes)
+    shapes = shapes[~shapely.is_empty(shapes)]
+    points, lines, polygons = (shapes[shapely.get_dimensions(shapes) == d] for d in range(3))
+    _, starts, ends = edges_of(np.concatenate([lines, shapely.get_rings(polygons)]))
+    edges = shapely.linestrings(np.stack([starts, ends], axis=1))
+    filled = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
+    return DistanceField(
+        _point_tree(points),
+        shapely.STRtree(edges, node_capacity=4) if len(edges) else None,
+        shapely.union_all(filled) if len(polygons) else None,
+        touching,
+    )
+
+
+def _point_tree(points: Geometries) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(shapely.get_coordinates(points)) if len(points) else None

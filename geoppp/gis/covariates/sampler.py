@@ -1,0 +1,287 @@
+"""The one covariate sampler: what each name in a formula means, and its value at any point."""
+
+import os
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.basics.errors import InputError, listed, suggest
+from geoppp.gis.covariates.features import DensityField, DistanceField, load_features
+from geoppp.gis.covariates.polygons import EventColumn, ZoneField, coded, event_values, per_km2
+from geoppp.gis.covariates.rasters import RasterField, load_raster
+from geoppp.gis.covariates.specs import Covariate, Polygons, Raster
+from geoppp.gis.reading.layers import read_layer
+from geoppp.gis.study.study import Study
+from geoppp.gis.study.window import Window, load_zones
+from geoppp.gis.values.coercion import as_covariate
+from geoppp.gis.values.names import find_column, matching_columns
+
+Field = ZoneField | RasterField | DistanceField | DensityField
+FEW_CODES = 12  # a column of no more whole numbers than this may be classes
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Gives a column for each name: floats with NaN where missing, or a categorical."""
+
+    names: tuple[str, ...]
+    fields: Mapping[str, Field]
+    columns: Mapping[str, EventColumn]
+    notes: tuple[str, ...]
+    inputs: Mapping[str, str]
+    paths: tuple[Path, ...]
+
+    @property
+    def event_names(self) -> tuple[str, ...]:
+        """The names that are known only at events."""
+        return tuple(self.columns)
+
+    def only(self, names: Collection[str]) -> "Sampler":
+        """The sampler of some of the names. The record of what was read stays whole."""
+        return replace(
+            self,
+            names=tuple(name for name in self.names if name in names),
+            fields={name: source for name, source in self.fields.items() if name in names},
+            columns={name: source for name, source in self.columns.items() if name in names},
+        )
+
+    def at_events(self, study: Study) -> pd.DataFrame:
+        values = self.values_at(study.xy, study.zone) | self._from_table(study.events)
+        return self.table(values, len(study.xy))
+
+    def at_points(self, xy: Floats, table: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Values at points (n, 2). ``table`` supplies the columns that came with the events."""
+        given = self._from_table(pd.DataFrame() if table is None else table)
+        return self.table(self.values_at(xy) | given, len(xy))
+
+    def values_at(
+        self, xy: Floats, zone: Ints | None = None, names: Iterable[str] | None = None
+    ) -> dict[str, Floats]:
+        """Each field, or those named, at each point. ``zone`` is the window's polygon, if known."""
+        located: dict[int, Ints] = {}
+        values = {}
+        for name in self.fields if names is None else names:
+            source = self.fields[name]
+            if not isinstance(source, ZoneField):
+                values[name] = source.at(xy)
+                continue
+            if id(source.layer) not in located:
+                known = zone if source.is_window else None
+                located[id(source.layer)] = source.layer.locate(xy) if known is None else known
+            values[name] = source.values[located[id(source.layer)]]
+        return values
+
+    def table(self, values: Mapping[str, Floats], count: int) -> pd.DataFrame:
+        """Values as a table, with classes under their labels."""
+        columns: dict[str, object] = {}
+        for name in self.names:
+            labels = (self.fields.get(name) or self.columns[name]).labels
+            if labels is None:
+                columns[name] = values[name]
+            else:
+                codes = np.nan_to_num(values[name], nan=-1).astype(np.int32)
+                columns[name] = pd.Categorical.from_codes(codes, list(labels))
+        return pd.DataFrame(columns, index=pd.RangeIndex(count), copy=False)
+
+    def exposure_at(self, name: str, xy: Floats) -> Floats:
+        """The count ``name`` per km² at each point, spread evenly over its polygon or pixel."""
+        source = self.fields[name]
+        if isinstance(source, ZoneField):
+            return per_km2(source)[source.layer.locate(xy)]
+        assert isinstance(source, RasterField)
+        return source.at(xy) / source.placement.pixel_area(xy) * 1e6
+
+    def code_notes(self, slopes: Iterable[str], at_events: pd.DataFrame) -> tuple[str, ...]:
+        """Point out which of ``slopes``, the names that a formula takes bare, may be classes."""
+        found = {name: self._codes(name, at_events[name]) for name in slopes}
+        return tuple(
+            f"{name!r} has only {len(codes)} values, whole numbers from {codes[0]:g} to "
+            f"{codes[-1]:g}, and was fitted as an amount. If they are codes for classes, write "
+            f"C({name if name.isidentifier() else f'`{name}`'}) in the formula."
+            for name, codes in found.items()
+            if len(codes) > 2  # for two classes, a slope is the same model
+        )
+
+    def _codes(self, name: str, at_events: pd.Series) -> Floats:
+        """The covariate's values in order, if they are a few whole numbers that recur."""
+        source = self.fields.get(name) or self.columns[name]
+        if source.labels is not None or isinstance(source, DistanceField | DensityField):
+            return np.empty(0)
+        values = source.values if isinstance(source, ZoneField) else at_events.to_numpy()
+        codes = pd.unique(values[~np.isnan(values)])
+        if isinstance(source, RasterField):
+            few = source.is_classes
+        else:
+            few = len(codes) <= min(FEW_CODES, len(values) / 2) and not (codes % 1).any()
+        return np.sort(codes) if few else np.empty(0)
+
+    def _from_table(self, table: pd.DataFrame) -> dict[str, Floats]:
+        values = {}
+        for name, source in self.columns.items():
+            if (column := _matching(table, source.column)) is None:
+                raise InputError(
+                    f"{name!r} is a column of the events, so it is not known at other places. "
+                    f"Give points that have a column {source.column!r}."
+                )
+            values[name] = event_values(table[column], name, source.labels)
+        return values
+
+
+def resolve_covariates(
+    names: Iterable[str],
+    covariates: Mapping[str, object] | None,
+    study: Study,
+    *,
+    event_columns: bool,
+    classes: Collection[str] = (),
+) -> Sampler:
+    """Find each name among ``covariates``, else the window's columns, else the events'.
+
+    Rasters named in ``classes`` are never averaged.
+    """
+    names = tuple(dict.fromkeys(names))
+    entries = _entries(covariates)
+    owners = {
+        name: _owner(name, entries, study, event_columns) for name in names if name not in entries
+    }
+    if unused := [name for name in entries if name not in names]:
+        raise InputError(
+            f"The formula does not use the covariate {listed(unused)}. Add it to the formula, or "
+            "leave it out (covariates=; --raster, --distance, --density or --polygons)."
+        )
+    loader = _Loader(study)
+    for name in names:
+        if name in entries:
+            loader.load(name, entries[name], name in classes)
+        else:
+            loader.take_column(name, *owners[name])
+    notes, paths = tuple(dict.fromkeys(loader.notes)), tuple(dict.fromkeys(loader.paths))
+    return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths)
+
+
+@dataclass
+class _Loader:
+    """Gathers the fields with their notes, reading each polygon layer once."""
+
+    study: Study
+    fields: dict[str, Field] = field(default_factory=dict)
+    columns: dict[str, EventColumn] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    inputs: dict[str, str] = field(default_factory=dict)
+    paths: list[Path] = field(default_factory=list)
+    layers: dict[object, Window] = field(default_factory=dict)
+
+    def take_column(self, name: str, layer: Window | None, column: str) -> None:
+        table = self.study.events if layer is None else layer.table
+        series, notes = as_covariate(table[column], name)
+        self.notes += notes
+        values, labels = coded(series)
+        if layer is None:
+            self.columns[name] = EventColumn(column, labels)
+        else:
+            values = np.append(values, np.nan)
+            self.fields[name] = ZoneField(layer, values, labels, layer is self.study.window)
+
+    def load(self, name: str, covariate: Covariate, is_classes: bool) -> None:
+        study, role = self.study, f"covariate {name}"
+        if isinstance(covariate, Polygons):
+            zones = self._zones(covariate, name)
+            self.take_column(name, zones, find_column(zones.table, covariate.column, zones.name))
+            self.inputs[role] = f"column {covariate.column} of {zones.name}"
+        elif isinstance(covariate, Raster):
+            raster, notes = load_raster(covariate, study, study.bounds, is_classes=is_classes)
+            self.fields[name] = raster
+            self.inputs[role] = f"band {covariate.band} of {raster.band.name}"
+            self._record(notes, raster.band.path)
+        else:
+            layer = read_layer(covariate.features, crs=study.crs, role=f"{name} features")
+            self.fields[name], notes = load_features(covariate, layer, study, study.bounds)
+            radius = getattr(covariate, "radius", None)
+            kind = "distance to" if radius is None else f"density within {radius:g} m of"
+            self.inputs[role] = f"{kind} {layer.name}"
+            self._record(notes, layer.path)
+
+    def _zones(self, covariate: Polygons, name: str) -> Window:
+        source, study = covariate.source, self.study
+        key = str(source) if isinstance(source, str | os.PathLike) else id(source)
+        if key not in self.layers:
+            self.layers[key], notes = load_zones(source, study.frame, study.crs, f"{name} polygons")
+            if not self.layers[key].union.intersects(shapely.box(*study.bounds)):
+                raise InputError(
+                    f"The polygon layer of {name!r} does not reach the study area. Check that it "
+                    "is the right file, and that its CRS is the one its coordinates are in."
+                )
+            self._record(notes, self.layers[key].path)
+        return self.layers[key]
+
+    def _record(self, notes: Iterable[str], path: Path | None) -> None:
+        self.notes += notes
+        self.paths += [path] if path else []
+
+
+def _entries(covariates: Mapping[str, object] | None) -> dict[str, Covariate]:
+    if covariates is not None and (
+        not isinstance(covariates, Mapping) or hasattr(covariates, "grid")
+    ):
+        raise InputError(
+            "covariates must be a dict from name to covariate, such as "
+            f"{{'police': Distance('stations.gpkg')}}, not a {type(covariates).__name__}."
+        )
+    entries: dict[str, Covariate] = {}
+    for name, entry in (covariates or {}).items():
+        if isinstance(entry, str | os.PathLike) or hasattr(entry, "bands"):
+            entry = Raster(entry)
+        if not isinstance(entry, Covariate):
+            raise InputError(
+                f"The covariate {name!r} is a {type(entry).__name__}. Wrap it in Raster, "
+                "Polygons, Distance or Density to say how it is to be used."
+            )
+        entries[name] = entry
+    return entries
+
+
+def _owner(
+    name: str, entries: Iterable[str], study: Study, event_columns: bool
+) -> tuple[Window | None, str]:
+    """The window if it has the column ``name``, or None for the events; and its spelling there."""
+    window = study.window
+    of_window = None if window is None else _matching(window.table, name)
+    of_events = _matching(study.events, name)
+    if of_window is not None and of_events is not None and event_columns:
+        raise InputError(
+            f"{name!r} is a column of both the window and the events. For the window's, add "
+            f"covariates={{{name!r}: Polygons(window, {of_window!r})}} (--polygons "
+            f"{of_window}=WINDOW). For the events', rename that column."
+        )
+    if of_window is not None:
+        return window, of_window
+    if of_events is not None and event_columns:
+        return None, of_events
+    if of_events is not None:
+        raise InputError(
+            f"{name!r} is known only at the events, but an intensity needs its value everywhere "
+            "in the window. Give it as a column of the window, a raster or a polygon layer "
+            "(covariates=, --raster, --polygons), or compare types of event with fit_multitype."
+        )
+    tables = [window.table] if window else []
+    tables += [study.events] * event_columns
+    choices = [*entries, *(column for table in tables for column in _attributes(table))]
+    places = "the window or the events" if event_columns else "the window"
+    raise InputError(
+        f"{name!r} is neither a covariate nor a column of {places}. "
+        + (suggest(name, choices) or "Add it (covariates=; --raster, --distance or --polygons).")
+    )
+
+
+def _attributes(table: pd.DataFrame) -> list[str]:
+    return [column for column, kind in table.dtypes.items() if kind.name != "geometry"]
+
+
+def _matching(table: pd.DataFrame, name: str) -> str | None:
+    found = set(matching_columns(table, name)) & set(_attributes(table))
+    return find_column(table, name) if found else None

@@ -1,0 +1,188 @@
+"""Any supported file as a DataFrame, or a GeoDataFrame where it has geometry."""
+
+import json
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+import pyarrow as pa
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from geoppp.basics.errors import InputError
+from geoppp.gis.formats.encodings import survey_text
+from geoppp.gis.formats.sources import choose_layer, require_within_limit, zip_members
+from geoppp.gis.formats.tables import is_table, read_table, to_frame
+from geoppp.gis.values.names import renumbered
+
+Rows = tuple[pd.DataFrame, tuple[str, ...]]
+
+ROW_NUMBERS = ("", "fid", "objectid", "ogc_fid", "gid", "id", "index")
+_SHAPEFILE_PARTS = "A shapefile needs its .shx and .dbf files, and its .prj, in the same folder."
+_UNREADABLE = (
+    DataLayerError,
+    DataSourceError,
+    EOFError,
+    OSError,
+    UnicodeError,
+    pa.ArrowException,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def read_file(path: Path, layer: str | None, kind: str | None) -> Rows:
+    """Read one layer. Among several, the only one of this ``kind`` of geometry needs no name."""
+    suffix = path.suffix.lower()
+    if suffix == ".xls":
+        raise InputError(f"{path.name} is in Excel's old format. Save it as .xlsx or CSV.")
+    try:
+        if is_table(path):
+            return read_table(path, layer)
+        if suffix in (".parquet", ".geoparquet"):
+            return _read_parquet(path, layer)
+        if suffix == ".zip":
+            return _read_zip(path, layer, kind)
+        if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".dbf", ".DBF")):
+            raise InputError(f"{path.name} cannot be read. {_SHAPEFILE_PARTS}")
+        if suffix in (".geojson", ".json"):
+            return _read_geojson(path, layer, kind)
+        return _read_gdal(_address(path), path.name, layer, kind)
+    except _UNREADABLE as error:
+        raise InputError(f"{path.name} cannot be read. {_reason(error)}") from None
+
+
+def _address(path: Path) -> str:
+    """The path for pyogrio, which would cut a plain one at "!" or ";" as if it were a URL."""
+    address = str(path.absolute())
+    return address if {"!", ";"}.isdisjoint(address) else f"/vsisubfile/0,{address}"
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).split("; It might help")[0].rstrip(".")
+    if ".shx" in text:
+        return _SHAPEFILE_PARTS
+    if "not recognized as" in text:
+        return (
+            "It is damaged, or is not a table or a vector layer. Give a GeoPackage, shapefile, "
+            "GeoJSON, File Geodatabase, GeoParquet, .csv or .xlsx file."
+        )
+    return f"{text}. Check that the file is whole and that you may open it, or export it again."
+
+
+def _read_geojson(path: Path, layer: str | None, kind: str | None) -> Rows:
+    """GDAL takes only UTF-8, and skips without a word any feature whose "type" is misspelt."""
+    encoding, _, notes = survey_text(path)
+    source = _address(path) if encoding == "utf-8-sig" else path.read_text(encoding).encode()
+    table, more = _read_gdal(source, path.name, layer, kind)
+    text = path.read_text(encoding)
+    features = _count_features(text) if text.count('"geometry"') > len(table) else 0
+    if features > len(table):
+        raise InputError(
+            f"Only {len(table):,} of the {features:,} features in {path.name} can be read. Each "
+            'must have "type": "Feature", spelt just so.'
+        )
+    return table, notes + more
+
+
+def _count_features(text: str) -> int:
+    try:
+        return len(json.loads(text)["features"])
+    except (ValueError, KeyError, TypeError):  # one feature a line, or a lone geometry
+        return 0
+
+
+def _read_zip(path: Path, layer: str | None, kind: str | None) -> Rows:
+    members = zip_members(path)
+    notes: tuple[str, ...] = ()
+    if len(members) == 1 and layer not in members:
+        (name,) = members
+    else:
+        (name, notes), layer = choose_layer(list(members), layer, [], path.name), None
+    with zipfile.ZipFile(path) as archive:
+        member = zipfile.Path(archive, members[name])
+        if is_table(member):
+            table, more = read_table(member, layer)
+        else:
+            inside = f"/vsizip/{{{path.absolute()}}}/{members[name]}"
+            table, more = _read_gdal(inside, path.name, layer, kind)
+    return table, notes + more
+
+
+def _read_parquet(path: Path, layer: str | None) -> Rows:
+    import pyarrow.parquet
+
+    if layer is not None:
+        raise InputError(f"{path.name} is one table, so it has no layer {layer!r}. Name none.")
+    dataset = pyarrow.parquet.ParquetDataset(path)
+    require_within_limit(sum(part.count_rows() for part in dataset.fragments), f"{path.name} has")
+    spatial = json.loads((dataset.schema.metadata or {}).get(b"geo", "null"))
+    table = gpd.read_parquet(path) if spatial else pd.read_parquet(path)
+    table.attrs = {}
+    return renumbered(table), ()
+
+
+def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | None) -> Rows:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        shapes = {
+            name: (shape or "").lower()
+            for name, shape in pyogrio.list_layers(address)
+            if name != "layer_styles"
+        }
+        fitting = [
+            name
+            for name, shape in shapes.items()
+            if shape and (kind is None or kind in shape or shape == "unknown")
+        ]
+        name, notes = choose_layer(list(shapes), layer, fitting, owner)
+        chosen = name if isinstance(address, str) else None  # bytes get a new name at each call
+        info = pyogrio.read_info(address, layer=chosen)
+        require_within_limit(info["features"], f"{owner} has")
+        key = info["fid_column"]  # a GeoPackage's primary key may be an identifier worth keeping
+        keep_key = key.lower() not in ROW_NUMBERS and key not in info["fields"]
+        table = pyogrio.read_dataframe(
+            address, layer=chosen, force_2d=True, on_invalid="fix", fid_as_index=keep_key
+        )
+        _restore_whole_numbers(table, address, chosen, info)
+    if keep_key:
+        table = table.rename_axis(key).reset_index()
+    if info["driver"] == "ESRI Shapefile":
+        table = _mend_utf8(table)
+    said = dict.fromkeys(
+        str(each.message).rstrip(".") for each in caught or () if each.category is RuntimeWarning
+    )
+    return table, notes + tuple(f"Reading {owner}, GDAL said: {text}." for text in list(said)[:3])
+
+
+def _restore_whole_numbers(
+    table: pd.DataFrame, address: str | bytes, layer: str | None, info: dict[str, Any]
+) -> None:
+    """pyogrio makes floats of a field of whole numbers or booleans that has a blank."""
+    for name, kind in zip(info["fields"], info["dtypes"], strict=True):
+        if not kind.startswith(("int", "bool")) or table[name].dtype.kind != "f":
+            continue
+        if table[name].abs().max() < 2**53:
+            table[name] = table[name].astype("boolean" if kind == "bool" else "Int64")
+        elif table[name].notna().any():  # an identifier, such as an H3 cell, has lost digits
+            _, exact = pyogrio.read_arrow(address, layer=layer, columns=[name], read_geometry=False)
+            table[name] = to_frame(exact)[name].array
+
+
+def _mend_utf8(table: pd.DataFrame) -> pd.DataFrame:
+    """Undo the reading of UTF-8 as Latin-1, which befalls a shapefile with no .cpg file."""
+
+    def mended(text: str) -> str:
+        try:
+            return text.encode("latin-1").decode("utf-8")
+        except UnicodeError:
+            return text
+
+    for name in table.columns:
+        if pd.api.types.infer_dtype(table[name]) == "string":
+            garbled = table[name].str.contains("[\xc2-\xf4][\x80-\xbf]", na=False)
+            table.loc[garbled, name] = table.loc[garbled, name].map(mended)
+    return table.rename(columns=mended)

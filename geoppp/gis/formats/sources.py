@@ -1,0 +1,92 @@
+"""From what a user passes as an input to a file on disk and a layer in it."""
+
+import os
+import re
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from geoppp.basics import limits
+from geoppp.basics.errors import InputError, listed, suggest
+from geoppp.gis.values.names import fold
+
+Source = str | os.PathLike[str] | pd.DataFrame
+File = Path | zipfile.Path
+
+_ZIPPED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".tab", ".kml", ".csv", ".tsv", ".xlsx")
+
+
+def split_source(source: object, layer: str | None, role: str) -> tuple[Path, str | None]:
+    """The file that ``source`` names, and the layer in ``layer`` or after "|layername="."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"The {role} must be a path or a GeoDataFrame, not {type(source).__name__}."
+        )
+    text = os.fsdecode(source)
+    if re.match(r"[a-zA-Z][\w+]+:/|/vsi", text):
+        raise InputError(f"The {role} must be a file on disk, not {text!r}. Download it first.")
+    text, _, named = text.partition("|layername=")
+    if named and layer not in (None, named):
+        raise InputError(f"The path names the layer {named!r}, but layer= is {layer!r}. Give one.")
+    if "|" in named or ("|" in text and not os.path.lexists(text)):
+        raise InputError(
+            f"Only '|layername=NAME' may follow a path, unlike in {os.fsdecode(source)!r}. To "
+            "choose some of the events, use where= (--where)."
+        )
+    path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser fails on "~$a.xlsx")
+    if not text or not os.path.exists(path):  # noqa: PTH110 (Path.exists fails on long names)
+        raise InputError(f"The {role} file {text!r} does not exist. {_near(path)}".strip())
+    return path, named or layer
+
+
+def choose_layer(
+    names: Sequence[str], layer: str | None, fitting: Sequence[str], owner: str
+) -> tuple[str, tuple[str, ...]]:
+    """The layer that was asked for, else the only one, else the only ``fitting`` one."""
+    if not names:
+        raise InputError(f"{owner} holds no layer or table.")
+    if layer is not None:
+        matches = [name for name in names if name == layer] or [
+            name for name in names if fold(name) == fold(layer)
+        ]
+        if len(matches) != 1:
+            raise InputError(f"{owner} has no layer {layer!r}. {suggest(layer, names)}")
+        return matches[0], ()
+    if len(names) == 1:
+        return names[0], ()
+    if len(fitting) == 1:
+        return fitting[0], (f"Of the {len(names)} layers in {owner}, {fitting[0]!r} was read.",)
+    raise InputError(
+        f"{owner} holds several layers: {listed(names)}. Choose one by ending the path with "
+        f'|layername=NAME, as in "{owner}|layername={(fitting or names)[0]}".'
+    )
+
+
+def zip_members(path: Path) -> dict[str, str]:
+    """The data sets in a zip file, at any depth: each one's name and its path in the archive."""
+    with zipfile.ZipFile(path) as archive:
+        entries = [re.sub(r"(?i)(\.gdb)/.*", r"\1", entry) for entry in archive.namelist()]
+    members = sorted(
+        {entry for entry in entries if entry.lower().endswith(_ZIPPED) and "__MACOSX" not in entry}
+    )
+    stems = [Path(member).stem for member in members]
+    return dict(zip(stems if len(set(stems)) == len(stems) else members, members, strict=True))
+
+
+def require_within_limit(rows: float, what: str) -> None:
+    """Refuse more rows or events than the limit. ``what`` ends in a verb: "big.csv has"."""
+    if rows > limits.MAX_EVENTS:
+        raise InputError(
+            f"{what} more than the limit of {limits.MAX_EVENTS:,} events or features. Split the "
+            "data, for instance by year or district, and fit each part."
+        )
+
+
+def _near(path: Path) -> str:
+    try:
+        hint = suggest(path.name, (entry.name for entry in path.parent.iterdir()))
+    except (OSError, ValueError):
+        return ""
+    return hint if hint.startswith("Did") else ""

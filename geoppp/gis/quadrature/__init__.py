@@ -1,0 +1,1 @@
+"""The window cut into the pieces over which an intensity is integrated."""

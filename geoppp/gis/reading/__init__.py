@@ -1,0 +1,1 @@
+"""Tables turned into layers and events, and the filters on their rows."""

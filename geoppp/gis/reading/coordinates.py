@@ -1,0 +1,168 @@
+"""Geometry for a plain table, from its coordinate columns or its well-known text."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+from pandas.api import types
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import InputError, counted, listed
+from geoppp.gis.crs import WGS84, located_on_earth, parse_crs
+from geoppp.gis.formats.headers import are_degrees, coordinate_pairs, wkt_columns
+from geoppp.gis.values.names import find_column
+from geoppp.gis.values.number_text import NO_VALUE, read_numerals
+
+_ADDRESS = re.compile(r"\d(?![\d,.]* (?:rows?|records?)\b)")  # any number but a footer's count
+_WKT_START = r"(?i)\s*(SRID=\d+;\s*)?(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)"
+_ANGLE = re.compile(
+    r"(?P<before>[-NSEW])? ?(?P<d>\d{1,3}(\.\d+)?)([°º] ?((?P<m>\d+(\.\d+)?)['′’] ?"
+    r"((?P<s>\d+(\.\d+)?)(\"|″|”|''))?)?)? ?(?P<after>[NSEW])?",
+    re.ASCII,
+)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where the rows of a table are."""
+
+    geometry: np.ndarray  # None where a row has no place
+    columns: tuple[str, ...]  # x and y, or the one column of geometry or well-known text
+    crs: pyproj.CRS | None  # what the geometry, the columns' names or an SRID say
+    notes: tuple[str, ...]
+
+
+def geometry_column(table: pd.DataFrame) -> str | None:
+    """The name of a GeoDataFrame's geometry, if it has any."""
+    active = table.active_geometry_name if isinstance(table, gpd.GeoDataFrame) else None
+    return active if active in list(table.columns) else None
+
+
+def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -> Places:
+    """Use the geometry, the columns named, longitude and latitude, WKT, or else x and y."""
+    if column := geometry_column(table):
+        if x is not None or y is not None:
+            raise InputError(
+                f"x= and y= (--x and --y) do not apply to {owner}, which has geometry."
+            )
+        shapes = table[column].array
+        return Places(np.asarray(shapes), (column,), located_on_earth(shapes.crs), ())
+    if (x is None) != (y is None):
+        raise InputError("Name both coordinate columns, x= and y= (--x and --y), or neither.")
+    if x is not None:
+        x, y = find_column(table, x, owner), find_column(table, y, owner)
+        if x == y:
+            raise InputError(f"x= and y= (--x and --y) both name the column {x!r}.")
+        return _from_pair(table, x, y, owner, ())
+    named = coordinate_pairs(table.columns)
+    pairs = [pair for pair in named if table[list(pair)].notna().any(axis=None)] or named
+    degrees = [pair for pair in pairs if are_degrees(*pair)]
+    if not degrees and (column := _wkt_column(table)):
+        return _from_wkt(table[column], column, owner)
+    if not pairs:
+        raise InputError(
+            f"No coordinates were found in {owner}, whose columns are {listed(table.columns, 30)}. "
+            "Call two of them longitude and latitude, or name them with x= and y= (--x and --y)."
+        )
+    first, *rivals = degrees or pairs
+    for rival in rivals:
+        if not np.array_equal(table[list(first)].astype(str), table[list(rival)].astype(str)):
+            raise InputError(
+                f"The coordinates of {owner} could be {listed(first)} or {listed(rival)}. Choose "
+                "with x= and y= (--x and --y)."
+            )
+    note = f"Coordinates were taken from the columns {first[0]!r} and {first[1]!r} of {owner}."
+    return _from_pair(table, *first, owner, (note,) if len(named) > 1 else ())
+
+
+def _from_pair(table: pd.DataFrame, x: str, y: str, owner: str, notes: tuple[str, ...]) -> Places:
+    (east, x_notes), (north, y_notes) = (_axis(table[name], name, owner) for name in (x, y))
+    geometry = shapely.points(east, north)
+    geometry[~(np.isfinite(east) & np.isfinite(north))] = None
+    crs = WGS84 if are_degrees(x, y) else None
+    return Places(geometry, (x, y), crs, notes + x_notes + y_notes)
+
+
+def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[str, ...]]:
+    if types.is_numeric_dtype(series):
+        return series.to_numpy(dtype=float, na_value=np.nan), ()
+    numerals = read_numerals(series)
+    for entry in np.flatnonzero(numerals.unreadable):
+        numerals.values[entry] = _angle(numerals.texts[entry])
+        numerals.unreadable[entry] = np.isnan(numerals.values[entry])
+    unreadable = np.append(numerals.unreadable, False)[numerals.codes].sum()
+    if not unreadable:
+        return numerals.rows, ()
+    # A few phrases, such as "Total" or "20 rows selected", are rows without a place. Digits with
+    # no word are places in a spelling that was not understood.
+    misspelt = any(
+        re.search(r"\d", text) and not re.search(r"[^\W\d]{3}", text)
+        for text in numerals.where(numerals.unreadable)
+    )
+    if misspelt or unreadable > np.isfinite(numerals.rows).sum():
+        examples = listed(numerals.where(numerals.unreadable), most=3)
+        raise InputError(
+            f"The coordinate column {name!r} of {owner} has values that are not numbers: "
+            f"{examples}. Write them all as plain decimals, such as -77.0365, or leave them blank."
+        )
+    examples = _harmless(numerals.where(numerals.unreadable))
+    return numerals.rows, (
+        f"In {counted(unreadable, 'row')} of {owner}, {name!r} is not a number{examples}.",
+    )
+
+
+def _harmless(texts: Iterable[str]) -> str:
+    """Examples to end a note with. Notes are shared, and text with digits may be an address."""
+    words = [text[:40] for text in dict.fromkeys(texts) if not _ADDRESS.search(text)]
+    return f": {listed(words, most=3)}" if words else ""
+
+
+def _angle(text: str) -> float:
+    """Degrees from 77°01′48″W or 77.03 W, or NaN."""
+    match = _ANGLE.fullmatch(text.replace(",", ".").upper())
+    if match is None or (match["before"] and match["after"]):
+        return np.nan
+    degrees, minutes, seconds = (float(match[part] or 0) for part in ("d", "m", "s"))
+    sign = -1 if (match["before"] or match["after"]) in ("-", "S", "W") else 1
+    return (
+        sign * (degrees + minutes / 60 + seconds / 3600) if max(minutes, seconds) <= 60 else np.nan
+    )
+
+
+def _wkt_column(table: pd.DataFrame) -> str | None:
+    """The column that holds geometry as well-known text or as shapely objects."""
+    found = []
+    for name in table.columns:
+        if not types.is_numeric_dtype(table[name]):
+            sample = table[name].dropna().head(20).astype(object).map(str)  # bytes need not be text
+            if len(sample) and sample.str.match(_WKT_START).sum() > len(sample) / 2:
+                found.append(name)
+    found = wkt_columns(found) or found
+    if len(found) > 1:
+        raise InputError(f"The columns {listed(found)} all hold geometry. Keep only one of them.")
+    return found[0] if found else None
+
+
+def _from_wkt(series: pd.Series, name: str, owner: str) -> Places:
+    texts = series.astype(object).where(series.notna(), "").astype(str).str.strip()
+    codes = texts.str.extract(r"(?i)^SRID=(\d+);", expand=False).dropna().unique()
+    if len(codes) > 1:
+        raise InputError(
+            f"The column {name!r} of {owner} mixes the SRIDs {listed(codes)}. Export it in one CRS."
+        )
+    bare = texts.str.replace(r"(?i)^SRID=\d+;", "", regex=True).to_numpy(dtype=object)
+    geometry = shapely.from_wkt(bare, on_invalid="fix")
+    broken = shapely.is_missing(geometry) & ~texts.str.casefold().isin(NO_VALUE).to_numpy()
+    notes: tuple[str, ...] = ()
+    if broken.any():
+        notes = (
+            f"In {counted(broken.sum(), 'row')} of {owner}, {name!r} is not well-known text"
+            f"{_harmless(texts[broken])}.",
+        )
+    crs = parse_crs(f"EPSG:{codes[0]}") if len(codes) and int(codes[0]) else None
+    return Places(geometry, (name,), crs, notes)

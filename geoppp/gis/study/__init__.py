@@ -1,0 +1,1 @@
+"""Events and their window, together in the working CRS."""

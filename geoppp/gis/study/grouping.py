@@ -1,0 +1,127 @@
+"""A study split by the values of a column of its events or of its window."""
+
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geoppp.basics.errors import InputError, counted, suggest
+from geoppp.basics.limits import MAX_GROUPS
+from geoppp.gis.crs import Frame
+from geoppp.gis.reading.comparisons import operand, split_date_part
+from geoppp.gis.reading.layers import Layer, with_origin
+from geoppp.gis.study.study import Study
+from geoppp.gis.study.window import Window
+from geoppp.gis.values.coercion import as_labels
+from geoppp.gis.values.names import find_column, fold, matching_columns
+
+
+@dataclass(frozen=True)
+class Group:
+    """The inputs of one group's fit, in memory."""
+
+    label: str
+    events: gpd.GeoDataFrame
+    window: gpd.GeoDataFrame | None
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """``study`` holds the events that have a group, and ``labels`` the group of each."""
+
+    study: Study
+    labels: pd.Series
+    groups: list[Group]
+    splits_window: bool
+    notes: tuple[str, ...]
+
+
+def split_study(study: Study, by: str) -> Grouping:
+    """Groups by a column of the window, which is then split too, or else of the events."""
+    if not isinstance(by, str):
+        raise InputError(f"by= must name one column, not {by!r}.")
+    name, part = split_date_part(by)
+    window = study.window
+    in_events = bool(matching_columns(study.events, name))
+    in_window = window is not None and part is None and bool(matching_columns(window.table, name))
+    if not (in_events or in_window):
+        tables = [study.events, *([window.table] if window else [])]
+        columns = [column for table in tables for column in table if column != "geometry"]
+        raise InputError(f"by= (--by) is {by!r}, which is no column. {suggest(name, columns)}")
+    zones, notes = None, tuple[str, ...]()
+    if in_events:
+        column = operand(study.events, name, part, "the events")
+        labels, notes = as_labels(column.series, by)
+        notes = (*column.notes, *notes)
+    if window is not None and in_window:
+        by_zone, zone_notes = as_labels(window.table[find_column(window.table, name)], by)
+        located = by_zone.take(study.zone).reset_index(drop=True)
+        if not in_events or _agreement(labels, located) > 0.5:
+            zones, labels, notes = by_zone, located, zone_notes + _window_notes(by, by_zone)
+        else:
+            notes += (f"The groups follow the events' {by!r}, which differs from the window's.",)
+    if len(labels.cat.categories) > MAX_GROUPS:
+        raise InputError(
+            f"by= (--by) is {by!r}, which has {len(labels.cat.categories):,} values, past the "
+            f"limit of {MAX_GROUPS:,} groups. For dates, try 'year({name})'."
+        )
+    known = labels.notna().to_numpy()
+    study, labels = study.keep(known, f"with no {by!r}"), labels[known].reset_index(drop=True)
+    return Grouping(study, labels, _groups(study, labels, zones), zones is not None, notes)
+
+
+def keep_apart(grouping: Grouping) -> bool:
+    """Whether the groups lie in areas of their own: a site's neighbours are then of its group."""
+    from scipy.spatial import KDTree
+
+    rows = np.column_stack([grouping.study.xy, grouping.labels.cat.codes])
+    sites = np.unique(rows, axis=0)
+    if len(sites) < 20:
+        return False
+    sample = sites[:: max(1, len(sites) // 5000)]
+    nearest = KDTree(sites[:, :2]).query(sample[:, :2], k=2)[1]
+    mixed = np.mean(sites[nearest[:, 0], 2] != sites[nearest[:, 1], 2])
+    shares = np.bincount(sites[:, 2].astype(int)) / len(sites)
+    return bool(mixed < 0.25 * (1 - shares @ shares))  # 1 - Σ share² is the rate by chance
+
+
+def _agreement(first: pd.Series, second: pd.Series) -> float:
+    folded = [labels.cat.rename_categories(fold).astype(object) for labels in (first, second)]
+    return float((folded[0] == folded[1]).mean())
+
+
+def _window_notes(by: str, labels: pd.Series) -> tuple[str, ...]:
+    notes = (f"Each group is the polygons of the window with one {by!r}, and the events in them.",)
+    if blank := labels.isna().sum():
+        return (*notes, f"Left out {counted(blank, 'polygon')} with no {by!r}.")
+    return notes
+
+
+def _groups(study: Study, labels: pd.Series, zones: pd.Series | None) -> list[Group]:
+    window = study.window
+    table = None
+    if window is not None:
+        table = window.table if zones is None else _without_overlaps(window, study.frame)
+    groups = []
+    for label in labels.cat.categories:
+        rows = study.events[(labels == label).to_numpy()]
+        events = with_origin(Layer(rows, (), study.inputs["events"], study.events_path))
+        polygons = None
+        if window is not None and table is not None:
+            part = table if zones is None else table[(zones == label).to_numpy()]
+            polygons = with_origin(Layer(part, (), window.name, window.path))
+        groups.append(Group(label, events, polygons))
+    return groups
+
+
+def _without_overlaps(window: Window, frame: Frame) -> gpd.GeoDataFrame:
+    """The window's table, less any ground that a polygon lost to another and so to its group."""
+    table = window.table.copy()
+    drawn = shapely.area(frame.project(table.geometry))
+    trimmed = ~np.isclose(shapely.area(window.polygons), drawn, rtol=1e-9, atol=0)
+    table.loc[trimmed, "geometry"] = shapely.transform(
+        window.polygons[trimmed], lambda xy: frame.transform_to(xy, table.crs)
+    )
+    return table

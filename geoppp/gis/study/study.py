@@ -1,0 +1,140 @@
+"""A study: events and their window, together in the working CRS."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geoppp.basics.arrays import Bools, Floats, Ints
+from geoppp.basics.bounds import Bounds, bounds_of
+from geoppp.basics.errors import InputError, counted
+from geoppp.gis.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
+from geoppp.gis.reading.events import to_points
+from geoppp.gis.reading.layers import Layer, Source, read_layer, with_origin
+from geoppp.gis.study.misplaced import crowded_sites, explain_outside, find_strays
+from geoppp.gis.study.window import Window, load_window
+from geoppp.gis.values.names import renumbered
+
+
+@dataclass(frozen=True)
+class Study:
+    """The events that are kept, row for row in ``events``, ``xy`` and ``zone``."""
+
+    frame: Frame
+    events: gpd.GeoDataFrame  # in their own CRS
+    xy: Floats  # (n, 2) in the working CRS
+    window: Window | None
+    zone: Ints | None  # each event's row of the window
+    notes: tuple[str, ...]
+    inputs: dict[str, str]  # by role, a name to display
+    paths: tuple[Path, ...]  # the files read, which no output may replace
+    crs: CrsLike  # the crs= argument, for inputs that carry none
+    events_path: Path | None = None
+
+    @property
+    def bounds(self) -> Bounds:
+        """Of the window or, without one, of the events."""
+        return self.window.bounds if self.window else bounds_of(self.xy)
+
+    def keep(self, mask: Bools, reason: str) -> "Study":
+        """The study with only the events in ``mask``. The others are counted in a note.
+
+        ``reason`` ends the sentence "Left out 3 events of 200 ...", as "with no type" does.
+        """
+        mask = np.asarray(mask, dtype=bool)
+        if mask.all():
+            return self
+        if not mask.any():
+            raise InputError(f"No events remain: all {len(mask):,} were left out {reason}.")
+        note = f"Left out {counted((~mask).sum(), 'event')} of {len(mask):,} {reason}."
+        return replace(
+            self,
+            events=self.events[mask].reset_index(drop=True),
+            xy=self.xy[mask],
+            zone=None if self.zone is None else self.zone[mask],
+            notes=(*self.notes, note),
+        )
+
+    def locate_points(self, points: Source) -> tuple[gpd.GeoDataFrame, Floats]:
+        """Read other points, and give them in their own CRS and (n, 2) in the working one.
+
+        Rows with no location are left out. The rest keep their index, and ``layers.notes_of``
+        gives the table's notes.
+        """
+        crs = self.crs if self.frame.crs else LOCAL
+        layer, xy = to_points(read_layer(points, crs=crs, role="points", kind="point"), "point")
+        xy = self.frame.transform_from(xy, layer.table.crs)
+        if not np.isfinite(xy).all():
+            raise InputError(
+                f"Some points of {layer.name} are too far from the study area to place. Check "
+                "their CRS and the order of their coordinates."
+            )
+        return with_origin(layer), xy
+
+
+def load_study(
+    events: Source, window: Source | shapely.Geometry | None = None, crs: CrsLike = None
+) -> Study:
+    """Read the events and the window, choose the working CRS, and keep the events inside."""
+    layer, own_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
+    if window is None:
+        study = _without_window(layer, own_xy, crs)
+    else:
+        study = _within_window(layer, own_xy, window, crs)
+    notes = crowded_sites(study.xy, study.events) + _crs_notes(study)
+    return replace(study, notes=study.notes + notes)
+
+
+def _start(layer: Layer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
+    return Study(
+        frame=frame,
+        events=renumbered(layer.table),
+        xy=np.ascontiguousarray(frame.transform_from(own_xy, layer.table.crs)),
+        window=None,
+        zone=None,
+        notes=layer.notes,
+        inputs={"events": layer.name},
+        paths=(layer.path,) if layer.path else (),
+        crs=crs,
+        events_path=layer.path,
+    )
+
+
+def _without_window(layer: Layer, own_xy: Floats, crs: CrsLike) -> Study:
+    strays, notes = find_strays(own_xy, layer.table.crs)
+    study = _start(layer, own_xy, choose_frame(own_xy[~strays], layer.table.crs), crs)
+    study = study.keep(np.isfinite(study.xy[:, 0]), "for being too far away to map")
+    return replace(study, notes=study.notes + notes)
+
+
+def _within_window(
+    layer: Layer, own_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
+) -> Study:
+    frame, window, notes = load_window(source, crs)
+    study = _start(layer, own_xy, frame, crs)
+    zone = window.locate(study.xy)
+    outside = zone < 0
+    hints = explain_outside(layer, own_xy, outside, frame, window) if outside.any() else ()
+    study = replace(
+        study,
+        window=window,
+        zone=zone,
+        notes=study.notes + notes,
+        inputs=study.inputs | {"window": window.name},
+        paths=study.paths + ((window.path,) if window.path else ()),
+    ).keep(~outside, "for lying outside the window")
+    return replace(study, notes=study.notes + hints)
+
+
+def _crs_notes(study: Study) -> tuple[str, ...]:
+    """Record a working CRS that geoppp chose, and a crs= that the inputs overrule."""
+    tables = [study.events] + ([study.window.table] if study.window else [])
+    notes: tuple[str, ...] = ()
+    if study.frame.crs is not tables[-1].crs and study.frame.crs != tables[-1].crs:
+        notes += (f"Distances and areas are measured in {study.frame.description}.",)
+    if study.crs is not None and parse_crs(study.crs) not in [table.crs for table in tables]:
+        subject = "events and the window" if study.window else "events"
+        notes += (f"The {subject} carry their own CRS, so crs= (--crs) does not apply to them.",)
+    return notes

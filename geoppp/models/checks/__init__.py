@@ -1,0 +1,1 @@
+"""Tests, effect curves, comparisons and choices of terms, for any regression."""

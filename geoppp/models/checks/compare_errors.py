@@ -1,0 +1,173 @@
+"""Every standard error that suits a fit, side by side, and the error against the block size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from geoppp import se
+from geoppp.basics.bounds import longer_side
+from geoppp.basics.errors import FitError, InputError
+from geoppp.models.regression.block_errors import layout_of, smallest_size
+from geoppp.models.regression.block_size import LEAST_BLOCKS
+from geoppp.models.regression.methods import METHODS, SUITED, Method
+from geoppp.models.results.text import aligned, number
+from geoppp.output import plots
+from geoppp.output.content import Bullets, Layer, Picture, Section, Table
+from geoppp.stats.blocks import jackknife
+from geoppp.stats.blocks.size import FEWEST_BLOCKS
+from geoppp.stats.core.estimating import Uncertainty
+from geoppp.stats.core.inference import coefficient_table
+from geoppp.stats.core.tiling import Tiling
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from geoppp.models.fit import Fit
+
+SIZES = 8
+MOST_BLOCKS = 1000
+MOST_PANELS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorComparison:
+    """The tables, plots and report section. Each part is worked out when it is first used."""
+
+    _fit: "Fit"
+
+    @cached_property
+    def _outcomes(self) -> dict[str, Uncertainty | str]:
+        """By method: its uncertainty, or why it has none. The fit's own keeps its settings."""
+        fit, outcomes = self._fit, dict[str, Uncertainty | str]()
+        for name in SUITED[fit._model]:
+            try:
+                own = fit._uncertainty.settings["se"] == name
+                errors = fit._uncertainty if own else fit._errors(_method(name))
+            except (FitError, InputError) as error:
+                outcomes[name] = str(error)
+                continue
+            used = errors.settings["se"]
+            outcomes[name] = errors if used == name else f"It gave way to {used!r} on these data."
+        return outcomes
+
+    @property
+    def _errors(self) -> dict[str, Uncertainty]:
+        return {name: each for name, each in self._outcomes.items() if not isinstance(each, str)}
+
+    @property
+    def notes(self) -> list[str]:
+        """Why any method is missing."""
+        missing = {name: why for name, why in self._outcomes.items() if isinstance(why, str)}
+        return [f"The comparison of errors has no {name!r}. {why}" for name, why in missing.items()]
+
+    @property
+    def by_method(self) -> pd.DataFrame:
+        """A column for each method. ``attrs["notes"]`` has their settings and any refusal."""
+        columns = {name: np.sqrt(np.diag(each.covariance)) for name, each in self._errors.items()}
+        table = pd.DataFrame({**self._fit._labels, "estimate": self._fit._estimate, **columns})
+        table.attrs["notes"] = [*self._labels, *self.notes]
+        return table
+
+    @cached_property
+    def by_block_size(self) -> pd.DataFrame:
+        """The jackknife's error and interval for each coefficient, at each of several sizes."""
+        fit, tables = self._fit, []
+        for tiling in _tilings(fit):
+            deletions = jackknife.delete_blocks(fit._equation, tiling)
+            spread = jackknife.spread(deletions)
+            numbers = coefficient_table(fit._estimate, spread.covariance, spread.degrees)
+            blocks = {"block_size": tiling.size, "blocks": len(deletions.blocks)}
+            more = {"degrees": spread.degrees, "se_poisson": np.sqrt(np.diag(fit._poisson))}
+            tables.append(pd.DataFrame({**fit._labels, **blocks, **numbers, **more}))
+        return pd.concat(tables, ignore_index=True)
+
+    def method_plot(self) -> "Figure":
+        fit, tables = self._fit, []
+        places = {"panel": fit._labels["term"], "row": fit._labels.get("type", "")}
+        for name, errors in self._errors.items():
+            numbers = coefficient_table(fit._estimate, errors.covariance, errors.degrees)
+            ends = {"low": numbers["ci_low"], "high": numbers["ci_high"]}
+            series = {"series": name} | ({} if "type" in fit._labels else {"row": name})
+            tables.append(pd.DataFrame({**places, **series, "estimate": fit._estimate, **ends}))
+        table = _first_terms(pd.concat(tables), "panel")
+        if "type" not in fit._labels:
+            table = table.assign(series="")
+        return plots.interval_plot(table, "Estimate and 95% interval, by each method")
+
+    def block_size_plot(self) -> "Figure":
+        table = _first_terms(self.by_block_size, "term")
+        table = table.assign(ratio=table.se / table.se_poisson, type=table.get("type", "jackknife"))
+        panels = []
+        for term, rows in table.groupby("term", sort=False):
+            curves = [
+                plots.Curve(str(kind), part.block_size.to_numpy(), part.ratio.to_numpy())
+                for kind, part in rows.groupby("type", sort=False)
+            ]
+            labels = ("Block size (m)", "Error over Poisson error")
+            panels.append(plots.Panel(str(term), curves, *labels, reference=1, log_x=True))
+        return plots.curve_plot(panels)
+
+    def summary(self) -> str:
+        table = self.by_method[list(self._errors)]
+        rows = [
+            [name, *map(number, row)]
+            for name, row in zip(self._fit._names, table.to_numpy(), strict=True)
+        ]
+        return "\n".join(["Standard errors by method", *aligned([["", *table], *rows])])
+
+    @property
+    def _labels(self) -> list[str]:
+        return [f"{name}: {errors.label}" for name, errors in self._errors.items()]
+
+    def _json(self) -> dict[str, object]:
+        return {"errors": self.by_method, "errors_by_block_size": self.by_block_size}
+
+    def _layers(self) -> list[Layer]:
+        return [
+            Table("errors", self.by_method, "Standard errors by each method that applies"),
+            Table("errors_by_block_size", self.by_block_size, "Jackknife errors by block size"),
+        ]
+
+    def _sections(self) -> list[Section]:
+        parts: list[str | Bullets | Table | Picture] = [
+            "The methods rest on different assumptions. A finding that holds under all but the "
+            "Poisson errors does not depend on the choice. Poisson errors ignore clustering.",
+            Table("errors", self.by_method, "Standard errors by each method that applies."),
+            Bullets([*self._labels, *self.notes]),
+            Picture(self.method_plot, "The interval for each coefficient, by each method."),
+            Picture(
+                self.block_size_plot,
+                "Jackknife errors rise with the block size until blocks hold whole clusters. The "
+                "largest blocks are few, so the right-hand end of each curve is noisy.",
+            ),
+        ]
+        return [Section("Standard errors compared", parts)]
+
+
+def _method(name: str) -> Method:
+    """Its defaults, except that subsampling without overlap would repeat the jackknife."""
+    return se.Subsampling(overlap=0.5) if name == "subsampling" else METHODS[name]()
+
+
+def _tilings(fit: "Fit") -> list[Tiling]:
+    """From small blocks to the largest that the jackknife can use."""
+    layout, least = layout_of(fit), len(fit._estimate) + 1
+    side = longer_side(layout.bounds) or 1.0
+    most, fewest = (
+        side / layout.size_for(count)
+        for count in (max(MOST_BLOCKS, 2 * least), max(FEWEST_BLOCKS, least))
+    )
+    across = np.geomspace(most, fewest, SIZES).round()
+    sizes = [size for size in np.unique(side / across) if size >= smallest_size(fit)]
+    tilings = [Tiling.covering(layout.bounds, size) for size in sizes]
+    if tilings := [each for each in tilings if each.labels(fit._equation.xy)[1] >= LEAST_BLOCKS]:
+        return tilings
+    raise FitError("Too few blocks: the data fill fewer than four, whatever their size.")
+
+
+def _first_terms(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The rows of as many terms as one figure can show."""
+    return table[table[column].isin(table[column].unique()[:MOST_PANELS])]

@@ -1,0 +1,139 @@
+"""Effect curves: what a fit predicts as one covariate varies and the others stay typical."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import as_list
+from geoppp.basics.errors import InputError, suggest
+from geoppp.models.formulas.expressions import class_name
+from geoppp.models.results.text import Summarised, aligned, number
+from geoppp.output import plots
+from geoppp.output.content import Layer, Picture, Section, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from geoppp.models.fit import Fit
+
+SHARES = np.linspace(0.01, 0.99, 99)  # of the events, at whose values a curve is drawn
+FEW_VALUES = 20  # a covariate with no more than these is drawn at every one
+PARTS = {"estimate": "", "se": "_se", "ci_low": "_low", "ci_high": "_high"}
+MEANING = (
+    "Each covariate runs over its values at the events, without the outer 1% at each end. The "
+    "others stay at their median, or commonest class. Bands are 95% intervals at each value."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Effects(Summarised):
+    """What `Fit.effect` returns. Pass it as ``include=`` to save it with the fit."""
+
+    _table: pd.DataFrame
+    _label: str  # of the vertical axis
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each ``covariate``, ``value`` (or ``class``) and, if there are types, ``type``.
+
+        >>> list(fit.effect("renters").table.columns)
+        ['covariate', 'value', 'class', 'type', 'estimate', 'se', 'ci_low', 'ci_high']
+        """
+        return self._table.copy()
+
+    def plot(self) -> "Figure":
+        """A panel for each covariate.
+
+        >>> len(fit.effect("renters").plot().axes)
+        1
+        """
+        panels = []
+        for name, rows in self._table.groupby("covariate", sort=False):
+            kinds = rows.groupby("type", sort=False) if "type" in rows else [("", rows)]
+            curves = [_curve(str(kind), part) for kind, part in kinds]
+            label = self._label
+            if len(curves) == 2:  # the baseline only mirrors the other, and would flatten it
+                curves, label = curves[:1], f"{label} of {curves[0].label}"
+            panels.append(plots.Panel(str(name), curves, y_label=label))
+        return plots.curve_plot(panels)
+
+    def summary(self) -> str:
+        """The two ends of each curve, and every class.
+
+        >>> print(fit.effect("renters").summary())
+        Probability at low and high values...
+        """
+        keys = [key for key in ("covariate", "type") if key in self._table]
+        rows = [["", "at", "estimate", "95% interval"]]
+        for names, part in self._table.groupby(keys, sort=False):
+            for _, row in (part if part["value"].isna().all() else part.iloc[[0, -1]]).iterrows():
+                at = row["class"] if pd.isna(row["value"]) else number(row["value"])
+                interval = f"{number(row.ci_low)} to {number(row.ci_high)}"
+                rows.append([", ".join(map(str, names)), at, number(row.estimate), interval])
+        return "\n".join([f"{self._label} at low and high values", *aligned(rows)])
+
+    def _json(self) -> dict[str, object]:
+        return {"effects": self._table}
+
+    def _layers(self) -> list[Layer]:
+        return [Table("effects", self._table, f"{self._label} as each covariate varies")]
+
+    def _sections(self) -> list[Section]:
+        return [Section("Effect of each covariate", [Picture(self.plot, MEANING)])]
+
+
+def effects(fit: "Fit", names: str | Sequence[str] | None) -> Effects:
+    known = fit._design.formula.names
+    if not known:
+        raise InputError("The formula has no covariate, so there is no effect to draw.")
+    names = list(dict.fromkeys(() if names is None else as_list(names))) or known
+    for name in names:
+        if name not in known:
+            raise InputError(f"The formula has no covariate {name!r}. {suggest(name, known)}")
+    data = fit._event_data[list(known)]
+    typical = pd.DataFrame({name: _typical(fit, data[name]) for name in known})
+    tables = [table for name in names for table in _along(fit, typical, data[name])]
+    return Effects(pd.concat(tables, ignore_index=True), fit._response_label)
+
+
+def _is_classes(fit: "Fit", values: pd.Series) -> bool:
+    coded = values.name in fit._design.formula.coded_names
+    return coded or isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _typical(fit: "Fit", values: pd.Series) -> pd.Series:
+    if _is_classes(fit, values):
+        return values.mode()[:1]
+    return pd.Series([values.quantile(0.5, "nearest")])
+
+
+def _along(fit: "Fit", typical: pd.DataFrame, seen: pd.Series) -> list[pd.DataFrame]:
+    """Only values that occur are used, so that numbers that stand for classes stay valid."""
+    classes = _is_classes(fit, seen)
+    if not classes and seen.nunique() > FEW_VALUES:
+        seen = seen.quantile(SHARES, "nearest")
+    values = seen.drop_duplicates().sort_values(ignore_index=True)
+    data = typical.loc[np.zeros(len(values), int)].reset_index(drop=True)
+    data[values.name] = values
+    response = fit._response(fit._design.matrix(data))
+    labels = values.map(class_name) if classes else pd.Series([None] * len(values))
+    place = {
+        "covariate": values.name,
+        "value": np.nan if classes else values,
+        "class": labels.astype("string"),
+    }
+    kinds = [{"type": kind} for kind in getattr(fit, "_types", ())] or [{}]
+    return [
+        pd.DataFrame(place | kind | {part: response[name + end] for part, end in PARTS.items()})
+        for kind, name in zip(kinds, list(response)[:: len(PARTS)], strict=True)
+    ]
+
+
+def _curve(label: str, rows: pd.DataFrame) -> plots.Curve:
+    x = list(rows["class"]) if rows["value"].isna().all() else rows["value"].to_numpy()
+    return plots.Curve(
+        label, x, *(rows[part].to_numpy() for part in ("estimate", "ci_low", "ci_high"))
+    )

@@ -1,0 +1,160 @@
+"""Formulas in Wilkinson notation, read into a response and terms."""
+
+import ast
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Token
+
+from geoppp.basics.errors import InputError
+from geoppp.models.formulas.expressions import Expression, Spelling
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A product of factors."""
+
+    factors: tuple[Expression, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.text for factor in self.factors)
+
+    @property
+    def text(self) -> str:
+        """As it is written in a formula."""
+        return ":".join(factor.source for factor in self.factors)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.names))
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """The response, if there is one, and the terms after the intercept."""
+
+    response: str | None
+    terms: tuple[Term, ...]
+
+    @property
+    def text(self) -> str:
+        left = "" if self.response is None else Expression.lookup(self.response).source + " "
+        return f"{left}~ {' + '.join(term.text for term in self.terms) or '1'}"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The covariates that the terms read."""
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.names))
+
+    @property
+    def bare_names(self) -> tuple[str, ...]:
+        """The covariates that some term takes as they stand, with no function."""
+        trees = [factor.tree for term in self.terms for factor in term.factors]
+        return tuple(dict.fromkeys(tree.id for tree in trees if isinstance(tree, ast.Name)))
+
+    @property
+    def coded_names(self) -> set[str]:
+        """The covariates whose own values are classes, as in C(zone) but not C(income > 50)."""
+        names = set()
+        for tree in (factor.tree for term in self.terms for factor in term.factors):
+            match tree:
+                case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
+                    names.add(name)
+        return names
+
+    def keeping(self, labels: Iterable[str]) -> "Formula":
+        """The formula with only the terms of those labels."""
+        kept = set(labels)
+        return replace(self, terms=tuple(term for term in self.terms if term.label in kept))
+
+
+def squeezed(label: str) -> str:
+    """A term's label without the spaces and backticks that users may or may not type."""
+    return label.replace(" ", "").replace("`", "")
+
+
+def parse_formula(text: str, *, response: bool) -> Formula:
+    """Read ``type ~ a + b`` if there must be a response, or else ``~ a + b``."""
+    example = "offense ~ income + renters" if response else "~ income + renters"
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text such as {example!r}, not {text!r}.")
+    # formulaic rewrites calls by Python's grammar, which would drop the brackets of (a - 1)^2.
+    spelling = Spelling.of(text)
+    try:
+        parsed = formulaic.Formula(spelling.python)
+    except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
+        reason = spelling.restore(str(error)).partition("\n")[0].partition(". ")[0].rstrip(".")
+        fix = f"Write it like {example!r}, with backticks round names that hold spaces or signs."
+        if "operator" in reason and set(reason) & set("<>="):
+            fix = "Put a comparison inside I(), as in I(distance < 500)."
+        raise InputError(f"Cannot read the formula {text!r}: {reason}. {fix}") from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    if not isinstance(right, formulaic.SimpleFormula):
+        raise InputError(f"The formula {text!r} has several parts. Write it like {example!r}.")
+    if left is not None and not response:
+        raise InputError(
+            f"The formula {text!r} has a left-hand side, but an intensity model has none. Write "
+            f"it like {example!r}, and pick one type of event with where= (--where)."
+        )
+    terms = [
+        Term(tuple(_expression(factor, spelling) for factor in term.factors))
+        for term in right
+        if str(term) != "1"
+    ]
+    if len(terms) == len(right):
+        raise InputError(f"The formula {text!r} removes the intercept, which every model needs.")
+    column = _response(left, text, example) if response else None
+    kept = {"0", "1", column, *(factor.expr for term in right for factor in term.factors)}
+    _refuse_arithmetic(DefaultFormulaParser().get_ast(spelling.python), kept, text)
+    formula = Formula(column and spelling.names.get(column, column), tuple(terms))
+    if formula.response in formula.names:
+        raise InputError(f"{formula.response!r} stands on both sides of the formula {text!r}.")
+    return formula
+
+
+def _response(left: object, text: str, example: str) -> str:
+    if isinstance(left, formulaic.SimpleFormula) and len(left) == 1:
+        first, *others = left[0].factors
+        if not others and first.eval_method is Factor.EvalMethod.LOOKUP:
+            return first.expr
+    raise InputError(
+        f"The formula {text!r} must start with the column that holds the type of each event, "
+        f"like {example!r}."
+    )
+
+
+def _refuse_arithmetic(node: object, kept: Collection[str | None], text: str) -> None:
+    """Refuse what looks like arithmetic, but which the notation reads as something else."""
+    fault = None
+    if isinstance(node, Token) and node.token not in kept:
+        fault = "- removes a term, and does not subtract. For a difference, write I(a - b)"
+    elif isinstance(node, ASTNode):
+        symbol, arguments = node.operator.symbol, list(node.args)
+        if symbol == "/":
+            fault = "/ does not divide. For a ratio, write I(a / b); for b within a, write a + a:b"
+        elif symbol == "**":
+            if len(node.to_terms()) < 2:
+                fault = "a power of one term is just that term. For a square, write I(a^2)"
+            arguments = arguments[:1]
+        for argument in () if fault else arguments:
+            _refuse_arithmetic(argument, kept, text)
+    if fault:
+        raise InputError(f"In the formula {text!r}, {fault}.")
+
+
+def _expression(factor: Factor, spelling: Spelling) -> Expression:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return Expression.lookup(spelling.names.get(factor.expr, factor.expr))
+    expression = Expression.parse(spelling.restore(factor.expr))
+    if not expression.names:
+        raise InputError(
+            f"{factor.expr!r} in the formula names no covariate. Put arithmetic inside I(), and "
+            "a name that starts with a digit in backticks."
+        )
+    return expression

@@ -1,0 +1,1 @@
+"""One fit for each year, district or other group."""

@@ -1,0 +1,177 @@
+"""The GeoPackage, the report and the plot of a set of groups."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from geoppp.basics.errors import InputError
+from geoppp.basics.names import beside, slugs
+from geoppp.basics.parallel import parallel_map
+from geoppp.gis.reading.layers import Source, notes_of, read_layer, with_origin
+from geoppp.models.fit import Fit
+from geoppp.models.formulas.parsing import INTERCEPT
+from geoppp.models.groups.result import GroupFits, gathered_notes, stacked
+from geoppp.models.presenting.layers import event_layer, residual_layer, tables, type_slugs
+from geoppp.models.presenting.report import caution, methods
+from geoppp.models.presenting.sentences import readable_terms
+from geoppp.models.results import saving
+from geoppp.output.content import Layer, Picture, Section, Table, VectorLayer
+from geoppp.output.files import PathLike, check_target
+from geoppp.output.plots import interval_plot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PLOTTED = 60  # groups
+
+
+@dataclass(frozen=True)
+class _Part:
+    """What one group adds to the GeoPackage."""
+
+    layers: list[VectorLayer | Table]
+    notes: list[str]
+
+
+def write_files(
+    groups: GroupFits,
+    *,
+    geopackage: PathLike | None = None,
+    report: PathLike | None = None,
+    zones: Source | None = None,
+    events: bool = True,
+    overwrite: bool = False,
+) -> tuple[list[str], list[str]]:
+    """Write either file or both. Return the names of the layers, and all the notes."""
+    first = groups._first
+    record = saving.Record(
+        model=first._model,
+        inputs={**first._study.inputs, **first._sampler.inputs},
+        paths=(*first._study.paths, *first._sampler.paths),
+        settings=groups._settings,
+        notes=groups.notes,
+        n_events=groups.n_events,
+    )
+    if zones is not None:  # read here, once, since a worker may not see the file
+        crs = first._study.crs if first._study.frame.crs else "local"
+        layer = read_layer(zones, crs=crs, role="zones", kind="polygon")
+        paths = (*record.paths, *([layer.path] if layer.path else []))
+        record = replace(record, inputs={**record.inputs, "zones": layer.name}, paths=paths)
+        zones = with_origin(layer)
+    if report is not None:
+        check_target(report, overwrite, record.paths, ".html", ".htm")
+    names = []
+    if geopackage is not None:
+        check_target(geopackage, overwrite, record.paths, ".gpkg")
+        layers, notes = _layers(groups, zones, events)
+        record = replace(record, notes=list(dict.fromkeys([*record.notes, *notes])))
+        names = saving.save_geopackage(geopackage, layers, record, overwrite=overwrite)
+    if report is not None:
+        saving.save_report(report, groups._title, _sections(groups), record, overwrite=overwrite)
+    return names, list(record.notes)
+
+
+def group_plot(groups: GroupFits) -> "Figure":
+    if len(groups.fits) > MOST_PLOTTED:
+        raise InputError(
+            f"{len(groups.fits)} groups are too many to draw; the most is {MOST_PLOTTED}. Plot "
+            "some rows of .coefficients instead."
+        )
+    table = groups.coefficients
+    alone = (table["term"] == INTERCEPT).all()
+    table = table[alone | (table["term"] != INTERCEPT)]
+    rows = table.rename(columns={"group": "row", "ci_low": "low", "ci_high": "high"}).assign(
+        panel=readable_terms(table["term"]), series=table.get("type", "")
+    )
+    measure = "Rate" if alone else "Rate ratio"
+    if "type" in table:
+        kinds = table["type"].unique()
+        subject = f"of {kinds[0]} " if len(kinds) == 1 else ""  # one series gets no legend
+        measure = f"Odds {'' if alone else 'ratio '}{subject}against {groups._settings['baseline']}"
+    label = f"{measure}{'' if alone else ' for one unit of the term'}, with 95% intervals"
+    return interval_plot(rows, label, ratios=True, zero=not alone)
+
+
+def _part(fit: Fit, zones: Source | None, events: bool) -> _Part:
+    vectors, notes = [], []
+    if zones is None and fit._study.window is None:
+        notes.append("There are no residuals, because they need a window or zones.")
+    else:
+        try:
+            vectors.append(residual_layer(fit, zones)[0])
+        except InputError as error:  # the zones may cover only some districts
+            notes.append(f"There are no residuals. {error}")
+    if events and (points := event_layer(fit)):
+        vectors.append(points)
+    notes += [note for layer in vectors for note in notes_of(layer.table)]
+    return _Part([*vectors, *tables(fit)], notes)
+
+
+def _layers(groups: GroupFits, zones: Source | None, events: bool) -> tuple[list[Layer], list[str]]:
+    """One layer of each kind with a ``group`` column, unless the groups' maps would overlap."""
+    fits = groups.fits
+    make = partial(_part, zones=zones, events=events)
+    parts = dict(zip(fits, parallel_map(make, fits.values(), "Mapping the groups"), strict=True))
+    notes = gathered_notes({label: part.notes for label, part in parts.items()})
+    kinds: dict[str, dict[str, VectorLayer | Table]] = {}
+    for label, part in parts.items():
+        for layer in part.layers:
+            kinds.setdefault(layer.name, {})[label] = layer
+    suffixes = dict(zip(fits, slugs(fits), strict=True))
+    # Types such as "A/B" and "A&B" may swap their columns' names between groups.
+    named = {pair for fit in fits.values() for pair in type_slugs(fit).items()}
+    same_columns = len(named) == len(dict(named)) == len({slug for _, slug in named})
+    layers: list[Layer] = []
+    for name, each in kinds.items():
+        vectors = {label: layer for label, layer in each.items() if isinstance(layer, VectorLayer)}
+        overlap = name == "residuals" and (zones is not None or not groups._splits_window)
+        if not vectors:
+            table = stacked({label: layer.table for label, layer in each.items()})
+            layers.append(replace(next(iter(each.values())), table=table))
+        elif overlap or not same_columns:
+            layers += [replace(v, name=f"{name}_{suffixes[label]}") for label, v in vectors.items()]
+        else:
+            merged, renamed = _merged(vectors)
+            layers.append(merged)
+            notes += renamed
+    return [*layers, Table("groups", groups._table, "Each group, and why any has no fit")], notes
+
+
+def _merged(layers: dict[str, VectorLayer]) -> tuple[VectorLayer, tuple[str, ...]]:
+    table = pd.concat([layer.table for layer in layers.values()], ignore_index=True)
+    labels = pd.Series(list(layers)).repeat([len(layer.table) for layer in layers.values()])
+    table, notes = beside(table, labels.to_frame("group"))
+    styles = tuple(dict.fromkeys(style for layer in layers.values() for style in layer.styles))
+    return replace(next(iter(layers.values())), table=table, styles=styles), notes
+
+
+def _sections(groups: GroupFits) -> list[Section]:
+    table = groups.coefficients
+    columns = [name for name in ("group", "type", "term", "estimate", "se") if name in table]
+    shown = table[[*columns, "p_value", "ratio"]].assign(
+        term=readable_terms(table["term"]), ci_low=table["ratio_low"], ci_high=table["ratio_high"]
+    )
+    caption = (
+        "Each group was fitted alone. Groups that share places share their quirks too, so overlap "
+        "of two intervals is no test of the difference between them."
+    )
+    pictures = [Picture(partial(group_plot, groups), caption)] * (len(groups.fits) <= MOST_PLOTTED)
+    sizes = groups._table.drop(columns=[] if groups.failures else "failure").fillna("")
+    estimates = Table(
+        "coefficients", shown, "Estimates on the log scale; the ratio's 95% interval."
+    )
+    return [
+        Section("Groups", [Table("groups", sizes), *pictures, caution(groups._first)]),
+        Section("Estimates", [estimates]),
+        _methods(groups),
+    ]
+
+
+def _methods(groups: GroupFits) -> Section:
+    """One paragraph, or one for each set of groups whose methods differ."""
+    each = {label: methods(fit) for label, fit in groups.fits.items()}
+    texts = gathered_notes({label: [str(section.parts[0])] for label, section in each.items()})
+    cited = dict.fromkeys(name for section in each.values() for name in section.references)
+    return Section("Methods", texts, tuple(cited))

@@ -1,0 +1,142 @@
+"""One fit for each year, district or other group."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from geoppp.basics import progress
+from geoppp.basics.errors import FitError, InputError, suggest
+from geoppp.basics.parallel import parallel_map
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.grouping import Group, Grouping, keep_apart, split_study
+from geoppp.gis.study.study import load_study
+from geoppp.gis.values.coercion import as_labels
+from geoppp.gis.values.names import find_column
+from geoppp.models.fit import Fit
+from geoppp.models.formulas.parsing import parse_formula
+from geoppp.models.groups.result import GroupFits
+from geoppp.models.intensity.fit import fit_intensity
+from geoppp.models.multitype.fit import fit_multitype
+
+HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting
+
+
+def fit_groups(
+    function: Callable[..., Fit], events: Source, formula: str = "~ 1", *, by: str, **options: Any
+) -> GroupFits:
+    """Fit the same model to each group, and gather the results.
+
+    A group that cannot be fitted is reported, and the rest are kept. The fits run through joblib:
+    on every local core, or wherever ``joblib.parallel_config`` says, such as a Dask cluster.
+
+    Parameters
+    ----------
+    function
+        `fit_multitype` or `fit_intensity`.
+    events, formula
+        As for that function.
+    by
+        A column of the events; the year, month or hour of one, as in ``"year(date)"``; or a column
+        of the window, in which case each group is fitted within its own polygons.
+    options
+        That function's other arguments. The default baseline is the commonest type of all.
+
+    Examples
+    --------
+    >>> years = geoppp.fit_groups(
+    ...     geoppp.fit_multitype, city / "incidents.csv", "offense ~ renters", by="year(date)",
+    ...     window=city / "tracts.gpkg", se="poisson")
+    >>> list(years.fits), list(years.coefficients.columns[:4])
+    (['2021', '2022', '2023'], ['group', 'type', 'term', 'estimate'])
+    """
+    _require_arguments(function, options)
+    response = parse_formula(formula, response=function is fit_multitype).response
+    progress.report("Reading the events")
+    grouping = split_study(load_study(events, options.pop("window", None), options.get("crs")), by)
+    notes = grouping.study.notes + grouping.notes
+    if function is fit_intensity:
+        _refuse_districts_without_borders(grouping, by)
+    if function is fit_multitype and options.get("baseline") is None:
+        options["baseline"] = _commonest(grouping.study.events, str(response))
+        notes += (f"The baseline is {options['baseline']!r}, the commonest type over all groups.",)
+    if isinstance(options.get("covariates"), Mapping):
+        options["covariates"] = {n: _anchored(c) for n, c in options["covariates"].items()}
+    fit_one = partial(_fit_group, partial(function, formula=formula, **options))
+    heavy = len(grouping.study.xy) >= HEAVY_EVENTS
+    results = parallel_map(fit_one, grouping.groups, "Fitting the groups", heavy=heavy)
+    outcomes = {group.label: result for group, result in zip(grouping.groups, results, strict=True)}
+    _require_a_fit(outcomes)
+    sizes = {group.label: len(group.events) for group in grouping.groups}
+    return GroupFits(by, outcomes, sizes, grouping.splits_window, notes)
+
+
+def _fit_group(function: Callable[..., Fit], group: Group) -> Fit | InputError | FitError:
+    """The group's fit, or the reason that it has none."""
+    if not len(group.events):
+        return FitError("It has no events.")
+    try:
+        return function(group.events, window=group.window)
+    except (InputError, FitError) as error:
+        return type(error)(str(error))  # without the traceback, which holds the group's arrays
+    except Exception as error:  # even running out of memory must not cost the other groups
+        return FitError(f"It stopped with {type(error).__name__}: {error}")
+
+
+def _require_arguments(function: Callable[..., Fit], options: Mapping[str, Any]) -> None:
+    if function is not fit_multitype and function is not fit_intensity:
+        given = getattr(function, "__name__", None) or f"a {type(function).__name__}"
+        raise InputError(
+            f"fit_groups takes geoppp.fit_multitype or geoppp.fit_intensity first, not {given}."
+        )
+    known = list(inspect.signature(function).parameters)[2:]
+    for name in options:
+        if name not in known:
+            raise InputError(
+                f"{function.__name__} has no argument {name!r}. {suggest(name, known)}"
+            )
+
+
+def _require_a_fit(outcomes: Mapping[str, Fit | InputError | FitError]) -> None:
+    """If every group failed, raise the commonest error: a misspelt name fails them all alike."""
+    errors = {label: error for label, error in outcomes.items() if isinstance(error, Exception)}
+    if len(errors) < len(outcomes):
+        return
+    texts = [str(error) for error in errors.values()]
+    label = max(errors, key=lambda each: texts.count(str(errors[each])))
+    raise type(errors[label])(f"No group could be fitted. In {label!r}: {errors[label]}")
+
+
+def _commonest(events: pd.DataFrame, name: str) -> str:
+    column = find_column(events, name, "the events")
+    counts = as_labels(events[column], column)[0].value_counts(sort=False)
+    if counts.empty:
+        raise InputError(f"The column {column!r}, which should hold the types, is blank.")
+    return str(counts.idxmax())
+
+
+def _refuse_districts_without_borders(grouping: Grouping, by: str) -> None:
+    """Districts in a column of the events would each be spread over the whole city."""
+    if not grouping.splits_window and keep_apart(grouping):
+        raise InputError(
+            f"The groups of {by!r} lie in separate areas, like districts, but the window does not "
+            f"say where each one ends, so their rates would be wrong. Give the window a column "
+            f"{by!r} with the same values, or group by one of its own. If a group's events could "
+            "have occurred anywhere in the window, fit it alone with where= (--where)."
+        )
+
+
+def _anchored(covariate: Any) -> Any:
+    """A covariate with its path made absolute, since a worker may have another working folder."""
+    if isinstance(covariate, str | os.PathLike):
+        file, bar, rest = os.fsdecode(covariate).partition("|")
+        return f"{Path(file).absolute()}{bar}{rest}" if os.path.lexists(file) else covariate
+    if is_dataclass(covariate) and not isinstance(covariate, type):
+        names = {field.name for field in fields(covariate)} & {"source", "features"}
+        return replace(covariate, **{name: _anchored(getattr(covariate, name)) for name in names})
+    return covariate

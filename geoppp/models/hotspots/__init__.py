@@ -1,0 +1,1 @@
+"""Hotspots and scores, for any map that predicts where events will be."""

@@ -1,0 +1,259 @@
+"""`score` and `hotspots`, for any result that predicts where events will be."""
+
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.basics.errors import InputError, counted, is_number
+from geoppp.basics.grid import Grid
+from geoppp.gis.cells.outlines import cell_within, regions
+from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.reading.layers import Source, notes_of, read_attributes
+from geoppp.gis.study.study import Study
+from geoppp.models.results.text import aligned
+from geoppp.output.content import (
+    Facts,
+    Layer,
+    Outline,
+    Picture,
+    RasterLayer,
+    Section,
+    Table,
+    VectorLayer,
+)
+from geoppp.stats.prediction.hit_rates import scores, top_share
+
+HOTSPOT_STYLE = Outline("Hotspots")
+LONE_SITES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Expected events per km² in each cell of the window; zero where the model has nothing."""
+
+    study: Study
+    grid: Grid
+    areas: Floats  # (rows, columns) km² inside the window
+    intensity: Floats  # (rows, columns)
+
+    @classmethod
+    def of_pieces(cls, study: Study, grid: Grid, cell: Ints, expected: Floats) -> "Forecast":
+        """From the cell and the expected count of each piece of a quadrature."""
+        assert study.window is not None
+        areas = cell_areas(study.window.union, grid) / 1e6
+        totals = np.bincount(cell, expected, minlength=grid.size).reshape(grid.shape)
+        return cls(study, grid, areas, totals / np.where(areas > 0, areas, np.inf))
+
+
+class Score(dict[str, float]):
+    """A dict of the four scores. ``notes`` says what was scored, and counts what was left out."""
+
+    notes: list[str]
+    _area_share: float
+    _paths: tuple[object, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *(f"# {note}" for note in self.notes)])
+
+    def summary(self) -> str:
+        """The scores as text.
+
+        >>> print(intensity_fit.score(city / "incidents.csv").summary())
+        Score on other events...
+        """
+        return "\n".join(["Score on other events", *aligned(list(self._facts().items()))])
+
+    def _json(self) -> dict[str, object]:
+        return {"score": {"area_share": self._area_share, **self}}
+
+    def _facts(self) -> dict[str, str]:
+        top = f"the top {100 * self._area_share:g}% of the area"
+        return {
+            f"Hit rate in {top}": f"{self['hit_rate']:.1%}",
+            "Predictive accuracy index (PAI)": f"{self['pai']:.2f}",
+            "Predictive efficiency index (PEI)": f"{self['pei']:.2f}",
+            "Log score": f"{self['log_score']:.3f}",
+        }
+
+    def _layers(self) -> list[Layer]:
+        table = pd.DataFrame([{"area_share": self._area_share, **self}])
+        return [Table("score", table, "How well the map picks out other events")]
+
+    def _sections(self) -> list[Section]:
+        reading = (
+            "The hit rate is the share of the other events that fall in the hotspots. PAI is how "
+            "many times more that is than by chance. PEI compares it with the best choice of cells "
+            "in hindsight. The log score judges the whole map: a flat map scores 0, and higher is "
+            "better."
+        )
+        return [Section("Score on other events", [Facts(self._facts()), reading])]
+
+
+class Hotspots(gpd.GeoDataFrame):
+    """A GeoDataFrame of hotspots that also has ``notes``, and that ``include=`` takes."""
+
+    _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_forecast"]  # noqa: RUF012
+    notes: list[str]
+    _forecast: Forecast
+
+    def summary(self) -> str:
+        """Their number, area and events, as text.
+
+        >>> intensity_fit.hotspots().summary()
+        '... hotspots of ... km² in all, where ... events lie'
+        """
+        return (
+            f"{counted(len(self), 'hotspot')} of {self.area_km2.sum():,.2f} km² in all, where "
+            f"{counted(self.observed.sum(), 'event')} lie"
+        )
+
+    def _json(self) -> dict[str, object]:
+        return {"hotspots": self._attributes()}
+
+    def _attributes(self) -> pd.DataFrame:
+        return pd.DataFrame(self.drop(columns="geometry"))
+
+    def _layers(self) -> list[Layer]:
+        table = gpd.GeoDataFrame(self)
+        return [VectorLayer("hotspots", table, "Where intensity is highest", (HOTSPOT_STYLE,))]
+
+    def _sections(self) -> list[Section]:
+        from geoppp.output.maps import raster_map
+
+        forecast, window = self._forecast, self._forecast.study.window
+        assert window is not None
+        values = np.where(forecast.areas > 0, forecast.intensity, np.nan)
+        layer = RasterLayer("intensity", values, forecast.grid, forecast.study.frame.crs)
+        outlines = [(HOTSPOT_STYLE, self.union_all())]
+        picture = Picture(
+            lambda: raster_map(
+                {"Hotspots": layer}, "Events per km²", window=window.union, outlines=outlines
+            ),
+            self.notes[0],
+        )
+        top = Table("hotspots", self._attributes().head(10), "The first hotspots")
+        return [Section("Hotspots", [picture, top])]
+
+
+class Forecasting:
+    """What a result gains by giving a `Forecast`."""
+
+    def _forecast(self) -> Forecast:
+        raise NotImplementedError
+
+    def score(self, events: Source, area_share: float = 0.05) -> Score:
+        """Score the map on events that it was not made from, such as later ones.
+
+        The hotspots are the cells with the highest intensity, up to ``area_share`` of the window.
+        The dict has ``hit_rate``, the share of the events in them; ``pai``, that over
+        ``area_share``; ``pei``, that over the best any cells of that area could do; and
+        ``log_score``, the mean log of the map's density at the events over a flat map's.
+
+        >>> earlier = geoppp.read_events(city / "incidents.csv").iloc[:1800]
+        >>> later = geoppp.read_events(city / "incidents.csv").iloc[1800:]
+        >>> density = geoppp.kernel_density(earlier, window=city / "tracts.gpkg")
+        >>> density.score(later)["pai"] > 2
+        True
+        """
+        require_share(area_share)
+        forecast = self._forecast()
+        study, grid, inside = forecast.study, forecast.grid, forecast.areas > 0
+        assert study.window is not None
+        table, xy = study.locate_points(events)
+        within = study.window.locate(xy) >= 0
+        if not within.any():
+            raise InputError(
+                f"None of the {counted(len(xy), 'event')} to score lies in the window. Check the "
+                "file and its CRS."
+            )
+        cell = cell_within(xy[within], grid, forecast.areas)
+        counts = np.bincount(cell, minlength=grid.size)[inside.ravel()]
+        result = Score(
+            scores(forecast.intensity[inside], forecast.areas[inside], counts, area_share)
+        )
+        notes = [f"The score is of {counted(len(cell), 'event')}, on cells of {grid.dx:.4g} m."]
+        if outside := len(xy) - len(cell):
+            notes.append(f"It leaves out {counted(outside, 'event')} outside the window.")
+        if blank := int(np.sum(forecast.intensity.ravel()[cell] == 0)):
+            notes.append(
+                f"The map expects nothing at {counted(blank, 'event')}, as where a covariate is "
+                "missing or nobody lives. They count as misses, and weigh heavily in the log score."
+            )
+        notes += _reuse_notes(study.xy, xy[within])
+        result.notes = notes + [f"Among the events to score: {note}" for note in notes_of(table)]
+        result._area_share = float(area_share)
+        result._paths = tuple(filter(None, [read_attributes(table).path]))
+        return result
+
+    def hotspots(self, area_share: float = 0.05) -> Hotspots:
+        """Polygons of the ``area_share`` of the window with the highest intensity.
+
+        A GeoDataFrame with ``rank``, ``area_km2``, ``expected`` events, their ``intensity`` per
+        km², and the events ``observed`` there. The hotspot that expects most events comes first.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> top = density.hotspots(0.05)  # of 46.5 km²
+        >>> round(float(top.area_km2.sum()), 1)
+        2.3
+        """
+        require_share(area_share)
+        forecast = self._forecast()
+        study, grid, areas = forecast.study, forecast.grid, forecast.areas
+        assert study.window is not None
+        chosen = areas > 0
+        chosen[chosen] = top_share(forecast.intensity[chosen], areas[chosen], area_share) > 0
+        if chosen.sum() == np.count_nonzero(areas) and area_share < 0.5:
+            raise InputError(
+                f"The map is flat or has too few cells, so no {100 * area_share:g}% of it is "
+                "higher than the rest. Add covariates, or use smaller cells."
+            )
+        polygons, region = regions(chosen, grid, study.window.union)
+        area = np.bincount(region[chosen], areas[chosen])
+        expected = np.bincount(region[chosen], (forecast.intensity * areas)[chosen])
+        of_events = region.ravel()[cell_within(study.xy, grid, areas)]
+        observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
+        order = np.argsort(-expected, kind="stable")
+        columns = {"area_km2": area, "expected": expected, "intensity": expected / area}
+        columns = {name: v[order] for name, v in (columns | {"observed": observed}).items()}
+        ranked = {"rank": np.arange(1, len(order) + 1), **columns}
+        result = Hotspots(ranked, geometry=polygons[order], crs=study.frame.crs)
+        result._forecast = forecast
+        result.notes = [_hotspot_note(forecast, area.sum(), expected.sum(), area_share)]
+        return result
+
+
+def require_share(area_share: object) -> None:
+    """Refuse anything but a number between 0 and 1."""
+    if not is_number(area_share) or not 0 < area_share <= 1:
+        raise InputError(
+            f"The share of the area (area_share=, --hotspots) must be above 0 and at most 1, as "
+            f"0.05 is for 5%; not {area_share!r}."
+        )
+
+
+def _reuse_notes(own: Floats, scored: Floats) -> list[str]:
+    """Say so if the events that made the map are all among those that it is scored on."""
+    if len(scored) < len(own):
+        return []
+    sites, site = np.unique(np.vstack([own, scored]).round(2) @ (1, 1j), return_inverse=True)
+    had, has = (np.bincount(part, minlength=len(sites)) for part in np.split(site, [len(own)]))
+    if (has == had).all():
+        return ["The map was made from the very events it is scored on, which flatters it."]
+    # New events come back to every busy address, but not to every one that had a single event.
+    if (has >= had).all() and (had == 1).sum() >= LONE_SITES:
+        return ["The events that made the map are among those it is scored on, which flatters it."]
+    return []
+
+
+def _hotspot_note(forecast: Forecast, area: float, expected: float, area_share: float) -> str:
+    share = area / forecast.areas.sum()
+    held = expected / (forecast.intensity * forecast.areas).sum()
+    note = (
+        f"The hotspots cover {share:.1%} of the window and hold {held:.1%} of the expected events."
+    )
+    if share > 1.02 * area_share:
+        note += f" That is more than {100 * area_share:g}%, since all cells tied at the cut are in."
+    return note

@@ -1,0 +1,86 @@
+"""What an intensity model expects in each of some zones, and how far the counts may stray."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.gis.cells.overlay import overlay
+from geoppp.gis.quadrature.build import Quadrature
+from geoppp.gis.study.window import Window
+from geoppp.stats.clustering.count_covariance import CountCovariance
+from geoppp.stats.core.estimating import inverse
+
+if TYPE_CHECKING:
+    from geoppp.models.intensity.result import IntensityFit
+
+FITTED_EXACTLY = 1e-5  # a residual with less than this share of its count's variance is zero
+SLIVER = 1e-7  # of a cell: a zone that has less of it only touches it, but for rounding
+FEWEST_ZONES = 10  # to measure the residuals' spread from
+
+
+class Shares(NamedTuple):
+    """Each pair of a zone and a piece that overlap, with the share of the piece in the zone."""
+
+    zone: Ints
+    piece: Ints
+    share: Floats
+    zones: int
+
+    def totals(self, values: Floats) -> Floats:
+        """The sum in each zone (zones, k) of the pieces' values (m, k)."""
+        sums = [np.bincount(self.zone, self.share * v[self.piece], self.zones) for v in values.T]
+        return np.column_stack(sums)
+
+
+def zone_shares(quadrature: Quadrature, window: Window, zones: Window) -> Shares:
+    """Lay zones over the pieces. The pieces of one patch in one cell are shared alike."""
+    count, grid = len(quadrature.cell), quadrature.grid
+    if zones is window:
+        return Shares(quadrature.zone, np.arange(count), np.ones(count), len(zones.polygons))
+    polygons, patch = quadrature.patches
+    zone, polygon = shapely.STRtree(polygons).query(zones.polygons, "intersects")
+    parts = shapely.intersection(zones.polygons[zone], polygons[polygon])
+    parts, pair = shapely.get_parts(parts, return_index=True)
+    pair, parts = pair[shapely.area(parts) > 0], parts[shapely.area(parts) > 0]
+    if not len(parts):
+        return Shares(zone[:0], zone[:0], np.empty(0), len(zones.polygons))
+    part, cell, area = overlay(parts, grid)
+    cut = {"zone": zone[pair[part]], "polygon": polygon[pair[part]], "cell": cell, "area": area}
+    whole = dict(zip(("polygon", "cell", "whole"), overlay(polygons, grid), strict=True))
+    pieces = {"polygon": patch, "cell": quadrature.cell, "piece": np.arange(count)}
+    table = pd.DataFrame(cut).merge(pd.DataFrame(whole)).merge(pd.DataFrame(pieces))
+    table = table[table["area"] > SLIVER * grid.dx * grid.dy]
+    share = (table["area"] / table["whole"]).to_numpy().clip(max=1)
+    return Shares(table["zone"].to_numpy(), table["piece"].to_numpy(), share, len(zones.polygons))
+
+
+def residual_variances(fit: "IntensityFit", counts: CountCovariance, shares: Shares) -> Floats:
+    """Var(N − μ̂) in each zone, NaN where the fit leaves no room for a residual.
+
+    To first order the residual is 1ᵀ(Y − μ) − dᵀ S⁻¹ fᵀ(Y − μ), where d is the zone's gradient.
+    """
+    equation = fit._equation
+    pull = shares.totals(equation.design * equation.expected[:, None]) @ inverse(
+        equation.sensitivity
+    )
+    with_score = counts.times(equation.weights)
+    of_count = counts.of_totals(*shares)
+    of_fit = np.sum(pull @ (equation.weights.T @ with_score) * pull, axis=1)
+    variance = of_count - 2 * np.sum(pull * shares.totals(with_score), axis=1) + of_fit
+    return np.where(variance > FITTED_EXACTLY * of_count, variance, np.nan)
+
+
+def with_measured_spread(z: Floats) -> tuple[Floats, str]:
+    """Residuals that took events for independent, over the root of their Pearson dispersion."""
+    known, reason = z[np.isfinite(z)], "With no pair correlation, the z of the residuals"
+    if len(known) < FEWEST_ZONES:
+        note = f"{reason} needs {FEWEST_ZONES} zones to measure their spread, so it is null."
+        return np.full(len(z), np.nan), note
+    spread = max(1.0, float(np.sqrt(np.mean(known**2))))
+    return z / spread, (
+        f"{reason} is scaled by their own spread, taken as {spread:.1f} times that of independent "
+        "events. It shows which zones stand out from the rest, not whether the model fits."
+    )

@@ -1,0 +1,211 @@
+"""What the two kernel maps share: their grid, and the face of their results."""
+
+import math
+import os
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import FitError, InputError, counted, require_positive
+from geoppp.basics.grid import Grid
+from geoppp.basics.limits import MAX_CELLS
+from geoppp.gis.crs import CrsLike
+from geoppp.gis.quadrature.cell_size import default_grid, sparse_window_notes
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.study import Study, load_study
+from geoppp.gis.study.window import Window
+from geoppp.models.results.surface import Surface
+from geoppp.models.results.text import Summarised, aligned, summary_text
+from geoppp.output.content import Layer, Section
+from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, too_narrow
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from geoppp.models.results.saving import Record
+
+FEWEST_SITES = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelMap(Summarised):
+    """A smoothed map. ``bandwidth`` is the standard deviation of its Gaussian kernel, in metres."""
+
+    bandwidth: float
+    _study: Study
+    _surface: Surface
+    _own_notes: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        for band in self._surface.bands.values():
+            band.flags.writeable = False
+
+    @property
+    def n_events(self) -> int:
+        """The number of events used.
+
+        >>> geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg").n_events
+        3660
+        """
+        return len(self._study.xy)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out, and what was chosen automatically.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> any("bandwidth was chosen" in note for note in density.notes)
+        True
+        """
+        return [*self._study.notes, *self._own_notes]
+
+    def surface(self) -> Surface:
+        """The map as named arrays on a grid, NaN outside the window.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> list(density.surface())
+        ['intensity']
+        """
+        return self._surface
+
+    def summary(self) -> str:
+        """The settings, the main figures and the notes, as text.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> print(density.summary())
+        Kernel density of 3,660 events...
+        """
+        return summary_text(*self._summary_parts(), self.notes)
+
+    @abstractmethod
+    def plot(self) -> "Figure":
+        """The map, as a matplotlib figure."""
+
+    def to_geopackage(
+        self, path: str | os.PathLike[str], *, include: Iterable[Any] = (), overwrite: bool = False
+    ) -> list[str]:
+        """Write the map's layers, and return their names. No event's location is written.
+
+        ``include`` takes the results of `hotspots` and `score`.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> "hotspots" in density.to_geopackage("map.gpkg", include=[density.hotspots()])
+        True
+        """
+        from geoppp.models.results.saving import save_geopackage
+
+        return save_geopackage(
+            path, self._layers(), self._record(), include=include, overwrite=overwrite
+        )
+
+    def to_html(
+        self, path: str | os.PathLike[str], *, include: Iterable[Any] = (), overwrite: bool = False
+    ) -> None:
+        """Write a report in one file. ``include`` takes the results of `hotspots` and `score`.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> density.to_html("map.html")
+        """
+        from geoppp.models.results.saving import save_report
+
+        save_report(
+            path,
+            self._title(),
+            self._sections(),
+            self._record(),
+            include=include,
+            overwrite=overwrite,
+        )
+
+    @property
+    def _window(self) -> Window:
+        assert self._study.window is not None
+        return self._study.window
+
+    @property
+    def _paths(self) -> tuple[object, ...]:
+        return self._study.paths
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "bandwidth": self.bandwidth,
+            "cell_size": self._surface.grid.dx,
+            "working_crs": self._study.frame.description,
+        }
+
+    def _summary_parts(self) -> tuple[list[str], list[str]]:
+        smoothing = f"Bandwidth {self.bandwidth:,g} m, cells of {self._surface.grid.dx:,g} m"
+        return [self._title(), smoothing], aligned(list(self._facts().items()))
+
+    def _record(self) -> "Record":
+        from geoppp.models.results.saving import Record
+
+        study = self._study
+        return Record(
+            self._model, study.inputs, study.paths, self._settings, self.notes, self.n_events
+        )
+
+    @property
+    @abstractmethod
+    def _model(self) -> str: ...
+
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    @abstractmethod
+    def _facts(self) -> dict[str, str]: ...
+
+    @abstractmethod
+    def _layers(self) -> list[Layer]: ...
+
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+
+def load_mapped(
+    events: Source, window: Source, bandwidth: float | None, cell_size: float | None, crs: CrsLike
+) -> tuple[Study, Window]:
+    """Check the arguments of a kernel map, and read its events and window."""
+    require_positive("bandwidth", bandwidth)
+    require_positive("cell_size", cell_size)
+    if window is None:
+        raise InputError("A kernel map needs the polygons of the study area (window=, --window).")
+    study = load_study(events, window, crs)
+    assert study.window is not None
+    return study, study.window
+
+
+def count_sites(xy: Floats) -> int:
+    """The number of distinct places, if they are enough to choose a bandwidth from."""
+    if (sites := len(distinct_sites(xy)[0])) < FEWEST_SITES:
+        raise FitError(
+            f"The events lie at only {counted(sites, 'place')}, too few to choose a bandwidth "
+            "from. Give one in metres (bandwidth=, --bandwidth)."
+        )
+    return sites
+
+
+def map_grid(
+    window: Window, bandwidth: float, cell_size: float | None
+) -> tuple[Grid, tuple[str, ...]]:
+    """The grid of a kernel map, with a note if its cell size was not given."""
+    west, south, east, north = window.bounds
+    box, fine_enough = (east - west) * (north - south), bandwidth / CELLS_PER_BANDWIDTH
+    if box / fine_enough**2 > 0.8 * MAX_CELLS:
+        raise too_narrow(bandwidth, box)
+    if cell_size is not None:
+        if cell_size > (longest := max(east - west, north - south)):
+            raise InputError(
+                f"Cells of {cell_size:,g} m are wider than the window, which is {longest:,.4g} m "
+                "across. Use a smaller cell size (cell_size=, --cell-size)."
+            )
+        coarse = f"Cells of {cell_size:,g} m are wider than the bandwidth, so they hide detail."
+        return Grid.covering(window.bounds, cell_size), (coarse,) * (cell_size > bandwidth)
+    unit = 10.0 ** (math.floor(math.log10(fine_enough)) - 1)
+    size = min(default_grid(window).dx, float(f"{fine_enough // unit * unit:.2g}"))
+    grid, chosen = Grid.covering(window.bounds, size), f"chosen automatically: {size:g} m"
+    return grid, (f"The cell size was {chosen}.", *sparse_window_notes(window, grid))

@@ -1,0 +1,165 @@
+"""Kernel density: events per km², smoothed and corrected at the window's edge."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from geoppp.basics import progress
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import counted
+from geoppp.basics.grid import Grid
+from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.crs import CrsLike
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.window import Window
+from geoppp.models.hotspots.ranking import Forecast, Forecasting
+from geoppp.models.kernels.base import KernelMap, count_sites, load_mapped, map_grid
+from geoppp.models.results.references import KERNEL_DENSITY
+from geoppp.models.results.surface import Surface
+from geoppp.models.results.text import number
+from geoppp.output.content import Facts, Layer, Picture, RasterLayer, Section
+from geoppp.stats.kernels.bandwidth import candidates, cross_validated
+from geoppp.stats.kernels.smoothing import Binning, Smoother, edge_corrected, working_grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+UNITS = "Events per km²"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelDensity(KernelMap, Forecasting):
+    """The result of `kernel_density`. Its surface has one array, ``intensity``, per km²."""
+
+    _areas: Floats  # (rows, columns) km² inside the window
+
+    _model = "density"
+
+    def plot(self) -> "Figure":
+        """The map, as a matplotlib figure.
+
+        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
+        >>> density.plot().savefig("density.png")
+        """
+        from geoppp.output.maps import raster_map
+
+        title = f"Kernel density, bandwidth {self.bandwidth:,g} m"
+        return raster_map({title: self._raster()}, UNITS, window=self._window.union)
+
+    def _forecast(self) -> Forecast:
+        intensity = np.nan_to_num(self._surface["intensity"])
+        return Forecast(self._study, self._surface.grid, self._areas, intensity)
+
+    def _raster(self) -> RasterLayer:
+        surface = self._surface
+        return RasterLayer("intensity", surface["intensity"], surface.grid, surface.crs, UNITS)
+
+    def _title(self) -> str:
+        return f"Kernel density of {counted(self.n_events, 'event')}"
+
+    def _facts(self) -> dict[str, str]:
+        area = self._window.area / 1e6
+        return {
+            "Area of the window, km²": number(area),
+            "Mean events per km²": number(self.n_events / area),
+            "Highest events per km²": number(float(np.nanmax(self._surface["intensity"]))),
+        }
+
+    def _layers(self) -> list[Layer]:
+        return [self._raster()]
+
+    def _sections(self) -> list[Section]:
+        caption = (
+            "Events per km² over the whole period of the data. The map shows where events are, "
+            "not where each person's risk is high, and it has no test."
+        )
+        picture = Picture(self.plot, caption)
+        methods = (
+            "The events were smoothed by a Gaussian kernel with a standard deviation of "
+            f"{self.bandwidth:,g} m, corrected for the edge of the study area (Diggle, 1985). "
+            f"Distances and areas were measured in {self._study.frame.description}."
+        )
+        return [
+            Section("Kernel density", [Facts(self._facts()), picture]),
+            Section("Methods", [methods], (KERNEL_DENSITY,)),
+        ]
+
+
+def kernel_density(
+    events: Source,
+    *,
+    window: Source,
+    bandwidth: float | None = None,
+    cell_size: float | None = None,
+    crs: CrsLike = None,
+) -> KernelDensity:
+    """Map events per km² by kernel smoothing.
+
+    λ(u) = Σᵢ k(u − xᵢ) / ∫_W k(u − v) dv, where k is a Gaussian density and the xᵢ are the events.
+    The divisor makes up for the part of the kernel outside the window W (Diggle, 1985).
+
+    Parameters
+    ----------
+    events
+        A path, a GeoDataFrame, or a DataFrame with coordinate columns.
+    window
+        Polygons. Events outside them are left out.
+    bandwidth
+        The kernel's standard deviation in metres; the "radius" of a GIS heat map is about 2.8 times
+        this. By default, the one that best predicts each address from all the others.
+    cell_size
+        Of the map, in metres.
+    crs
+        The CRS of inputs that carry none; "local" means plain metres.
+
+    Examples
+    --------
+    The map adds up to about the number of events:
+
+    >>> import numpy as np
+    >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg",
+    ...                                 bandwidth=200, cell_size=50)
+    >>> total = np.nansum(density.surface()["intensity"]) * 0.05**2
+    >>> round(float(total / density.n_events), 1)
+    1.0
+    """
+    study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
+    notes: tuple[str, ...] = ()
+    if bandwidth is None:
+        bandwidth, notes = _choose_bandwidth(study.xy, zones)
+    progress.report("Smoothing")
+    grid, grid_notes = map_grid(zones, bandwidth, cell_size)
+    areas = cell_areas(zones.union, grid) / 1e6
+    intensity = np.where(areas > 0, _per_m2(study.xy, zones, bandwidth, grid) * 1e6, np.nan)
+    surface = Surface(grid, study.frame.crs, {"intensity": intensity})
+    return KernelDensity(float(bandwidth), study, surface, notes + grid_notes, areas)
+
+
+def _per_m2(xy: Floats, window: Window, bandwidth: float, grid: Grid) -> Floats:
+    """The value at each cell's centre or, if cells are wider than the bandwidth, its mean."""
+    fine, centres = working_grid(grid, bandwidth)
+    areas = cell_areas(window.union, fine)
+    smooth = edge_corrected(Smoother.of(fine, bandwidth), Binning.of(xy, fine).totals(), areas)
+    if grid.dx <= bandwidth:
+        return smooth[centres]
+    blocks = (grid.rows, centres[0].step, grid.columns, centres[1].step)
+    events, area = (v[1:-1, 1:-1].reshape(blocks).sum(axis=(1, 3)) for v in (smooth * areas, areas))
+    return events / np.where(area > 0, area, np.inf)
+
+
+def _choose_bandwidth(xy: Floats, window: Window) -> tuple[float, tuple[str, ...]]:
+    sites = count_sites(xy)
+    tried = candidates(window.bounds, window.area, sites)
+    best = cross_validated(xy, tried, window.bounds, partial(cell_areas, window.union))
+    bandwidth = float(f"{best:.3g}")
+    note = (
+        f"The bandwidth was chosen automatically: {bandwidth:,g} m best predicts each of the "
+        f"{sites:,} distinct places from the others."
+    )
+    if best == tried[0]:
+        note += " It is the widest tried: the events show little pattern."
+    elif best == tried[-1]:
+        note += " It is the narrowest tried: the events lie in tight clumps."
+    return bandwidth, (note,)

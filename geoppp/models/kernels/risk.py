@@ -1,0 +1,222 @@
+"""Relative risk: where cases are commoner than controls, and whether by more than chance."""
+
+import math
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.errors import FitError, InputError, counted, listed, require_count
+from geoppp.basics.grid import Grid
+from geoppp.gis.cells.outlines import cell_within, regions
+from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.crs import CrsLike
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.study import Study
+from geoppp.gis.study.window import Window
+from geoppp.gis.values.coercion import as_labels, find_label
+from geoppp.gis.values.names import find_column
+from geoppp.models.kernels.base import count_sites, load_mapped, map_grid
+from geoppp.models.kernels.risk_result import LEVEL, RelativeRisk
+from geoppp.models.results.surface import Surface
+from geoppp.stats.kernels.bandwidth import oversmoothed
+from geoppp.stats.kernels.relabelling import SUPPORT, Relabelling, case_share, relabel
+from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, Binning, Smoother, working_grid
+
+FEWEST_EVENTS = 5  # of the cases, and of the controls
+MOST_PERMUTATIONS = 1_000_000
+ASSUMPTION = (
+    "The p-values assume that, apart from location, each event is a case independently of the "
+    "others. Events may cluster in any way that cases and controls share. If cases also cluster "
+    "among themselves, by contagion, households or repeat offending, the p-values are too small."
+)
+
+
+def relative_risk(
+    events: Source,
+    column: str,
+    *,
+    case: object,
+    window: Source,
+    bandwidth: float | None = None,
+    cell_size: float | None = None,
+    crs: CrsLike = None,
+    permutations: int = 999,
+    seed: int = 0,
+) -> RelativeRisk:
+    """Map the risk of being a case rather than a control, and test whether it varies.
+
+    The log relative risk is log(f₁(u) / f₀(u)), where f₁ and f₀ are kernel densities of the cases
+    and of the controls, each scaled by its number of events (Kelsall and Diggle, 1995). The tests
+    shuffle the labels, so they assume that cases do not cluster among themselves.
+
+    Parameters
+    ----------
+    events
+        A path, a GeoDataFrame, or a DataFrame with coordinate columns.
+    column, case
+        Events with the value ``case`` in ``column`` are the cases; any other value is a control.
+    window
+        Polygons. Events outside them are left out.
+    bandwidth
+        The kernel's standard deviation in metres. The default is broad, and ignores the labels.
+    cell_size
+        Of the map, in metres.
+    crs
+        The CRS of inputs that carry none; "local" means plain metres.
+    permutations, seed
+        The number of shuffles, and their seed.
+
+    Examples
+    --------
+    >>> risk = geoppp.relative_risk(city / "incidents.csv", "offense", case="Robbery",
+    ...                             window=city / "tracts.gpkg", permutations=199)
+    >>> risk.p_value
+    0.005
+    >>> bool((risk.raised_risk.relative_risk > 1).all())
+    True
+    """
+    require_count("permutations", permutations, least=round(1 / LEVEL) - 1)
+    if permutations > MOST_PERMUTATIONS:
+        raise InputError(
+            f"permutations is {permutations:,}, past the limit of {MOST_PERMUTATIONS:,}."
+        )
+    require_count("seed", seed, least=0)
+    study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
+    study, is_case, label, notes = _cases(study, column, case)
+    if bandwidth is None:
+        bandwidth = _choose_bandwidth(study.xy, is_case)
+        notes += (
+            f"The bandwidth was chosen automatically: {bandwidth:,g} m, by the oversmoothing rule. "
+            "A smaller one can show smaller hot spots (bandwidth=, --bandwidth).",
+        )
+    grid, grid_notes = map_grid(zones, bandwidth, cell_size)
+    areas = cell_areas(zones.union, grid)
+    bands, nearby = _estimates(study.xy, is_case, bandwidth, grid, areas > 0)
+    mapped = np.isfinite(bands["log_risk"])
+    if not mapped.any():
+        raise InputError(
+            f"No centre of a {grid.dx:g} m cell is near an event. Use a smaller cell size "
+            "(cell_size=, --cell-size)."
+        )
+    test, onto_map = _test(study.xy, is_case, zones, bandwidth, grid, mapped, permutations, seed)
+    for name in ("p_pointwise", "p_adjusted"):
+        bands[name] = np.full(grid.shape, np.nan)
+    bands["p_pointwise"][mapped] = onto_map.interpolate(test.pointwise)
+    bands["p_adjusted"][mapped] = test.adjusted(onto_map.interpolate(test.z))
+    surface = Surface(grid, study.frame.crs, bands)
+    notes += grid_notes + _result_notes(test, areas[~mapped].sum() / areas.sum(), bandwidth)
+    return RelativeRisk(
+        bandwidth=float(bandwidth),
+        p_value=test.p_value,
+        _study=study,
+        _surface=surface,
+        _own_notes=notes,
+        _raised=_raised_risk(study, is_case, surface, areas),
+        _nearby=nearby,
+        _case=label,
+        _cases=int(is_case.sum()),
+        _permutations=int(permutations),
+        _seed=int(seed),
+    )
+
+
+def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, tuple[str, ...]]:
+    """The events that have a label, which of them are cases, the cases' label, and notes."""
+    column = find_column(study.events, column, "the events")
+    labels, notes = as_labels(study.events[column], column)
+    study = study.keep(labels.notna().to_numpy(), f"with no {column!r}")
+    labels = labels.dropna().cat.remove_unused_categories()
+    label = find_label(labels.cat.categories, case, "case= (--case)")
+    is_case = (labels == label).to_numpy()
+    if min(is_case.sum(), (~is_case).sum()) < FEWEST_EVENTS:
+        raise FitError(
+            f"The column {column!r} gives {counted(is_case.sum(), 'case')} ({label!r}) and "
+            f"{counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_EVENTS} of "
+            "each. To map one type alone, use kernel_density (geoppp density)."
+        )
+    if len(others := labels.cat.categories.drop(label)) > 1:
+        notes += (f"The controls are all the other types: {listed(others)}.",)
+    return study, is_case, label, notes
+
+
+def _choose_bandwidth(xy: Floats, is_case: Bools) -> float:
+    """It uses only the numbers of cases and controls, which shuffling leaves alone."""
+    sites = count_sites(xy)
+    share = is_case.mean()
+    return float(f"{oversmoothed(xy, sites * math.sqrt(share * (1 - share))):.3g}")
+
+
+def _estimates(
+    xy: Floats, is_case: Bools, bandwidth: float, grid: Grid, inside: Bools
+) -> tuple[dict[str, Floats], Floats]:
+    """The maps, and the events near each cell. The edge correction cancels in the ratios."""
+    fine, centres = working_grid(grid, bandwidth)
+    binning, smoother = Binning.of(xy, fine), Smoother.of(fine, bandwidth)
+    cases, controls = (
+        smoother(binning.totals(1.0 * group))[centres] for group in (is_case, ~is_case)
+    )
+    probability, log_odds = np.where(inside, case_share(cases, controls, bandwidth), np.nan)
+    overall = math.log(is_case.sum() / (~is_case).sum())
+    nearby = (cases + controls) * 2 * math.pi * bandwidth**2
+    return {"log_risk": log_odds - overall, "probability": probability}, nearby
+
+
+def _test(
+    xy: Floats,
+    is_case: Bools,
+    window: Window,
+    bandwidth: float,
+    grid: Grid,
+    mapped: Bools,
+    permutations: int,
+    seed: int,
+) -> tuple[Relabelling, Binning]:
+    """Test on the coarsest grid that resolves the kernel, and give the way from it to the map.
+
+    The map's values are interpolated, so none is above the peak that the test allowed for.
+    """
+    side = min(bandwidth / CELLS_PER_BANDWIDTH, math.sqrt(window.area) / 10)
+    coarse, _ = working_grid(Grid.covering(window.bounds, side), bandwidth)
+    onto_map = Binning.of(grid.centres(np.flatnonzero(mapped)), coarse)
+    areas, tested = cell_areas(window.union, coarse), onto_map.totals() > 0
+    binning = Binning.of(xy, coarse)
+    return relabel(xy, is_case, binning, bandwidth, areas, tested, permutations, seed), onto_map
+
+
+def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) -> gpd.GeoDataFrame:
+    assert study.window is not None
+    raised = surface["p_adjusted"] <= LEVEL
+    polygons, region = regions(raised, surface.grid, study.window.union)
+    cells = pd.DataFrame({name: band[raised] for name, band in surface.items()})
+    cells["area"] = areas[raised] / 1e6
+    by_region = cells.groupby(region[raised])
+    of_events = region.ravel()[cell_within(study.xy, surface.grid, areas)] + 1
+    area = by_region.area.sum()
+    columns = {
+        "area_km2": area,
+        "cases": np.bincount(of_events[is_case], minlength=len(polygons) + 1)[1:],
+        "controls": np.bincount(of_events[~is_case], minlength=len(polygons) + 1)[1:],
+        "relative_risk": np.exp((cells.log_risk * cells.area).groupby(region[raised]).sum() / area),
+        "p_adjusted": by_region.p_adjusted.min(),
+    }
+    table = gpd.GeoDataFrame(columns, geometry=gpd.GeoSeries(polygons, crs=surface.crs))
+    return table.sort_values(["p_adjusted", "cases"], ascending=[True, False], ignore_index=True)
+
+
+def _result_notes(test: Relabelling, blank: float, bandwidth: float) -> tuple[str, ...]:
+    notes = [ASSUMPTION]
+    if test.p_shared_sites <= 0.01:
+        notes.append(
+            "Events at one address are of the same type more often than shuffling gives (p = "
+            f"{test.p_shared_sites:.3g}). If that is more than the local risk explains, the "
+            "p-values are too small: keep one event an address, or use fit_multitype, whose "
+            "errors allow for clustering."
+        )
+    if blank > 0:
+        notes.append(
+            f"The map is blank on {100 * blank:.2g}% of the window, where no event lies within "
+            f"about {SUPPORT * bandwidth:,.0f} m."
+        )
+    return tuple(notes)

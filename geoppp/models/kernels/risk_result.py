@@ -1,0 +1,169 @@
+"""The result of `relative_risk`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import pandas as pd
+
+from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.errors import counted
+from geoppp.models.kernels.base import KernelMap
+from geoppp.models.results.references import RELATIVE_RISK
+from geoppp.output.content import (
+    Facts,
+    Layer,
+    Outline,
+    Picture,
+    RasterLayer,
+    ScaleKind,
+    Section,
+    Table,
+    VectorLayer,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVEL = 0.05
+COLOUR_LIMIT = 2.3  # ten times the risk: far from any case, the log falls without bound
+RAISED_STYLE = Outline("Significantly raised risk")
+BANDS: dict[str, tuple[str, ScaleKind]] = {
+    "log_risk": ("Log relative risk: 0 is the overall risk, 0.69 twice it", "diverging"),
+    "probability": ("The chance that an event here is a case", "sequential"),
+    "p_pointwise": ("P-value of raised risk, for one place chosen beforehand", "sequential"),
+    "p_adjusted": ("P-value of raised risk, allowing for a search of the whole map", "sequential"),
+}
+NOT_ADJUSTED = (
+    "The map shows where risk differs, not why. It is adjusted for nothing: the age of residents, "
+    "or the way events are reported and recorded, may explain it."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RelativeRisk(KernelMap):
+    """A map of relative risk. ``p_value`` is that of the test that risk is the same everywhere.
+
+    Its surface has ``log_risk``; ``probability``, that an event there is a case; and two one-sided
+    p-values: ``p_pointwise``, for a place chosen beforehand, and ``p_adjusted``, for a place found
+    by looking at the map.
+    """
+
+    p_value: float
+    _raised: gpd.GeoDataFrame
+    _nearby: Floats  # (rows, columns) events, each counted by its kernel's height over the peak
+    _case: str
+    _cases: int
+    _permutations: int
+    _seed: int
+
+    _model = "risk"
+
+    @property
+    def raised_risk(self) -> gpd.GeoDataFrame:
+        """Polygons where ``p_adjusted`` is at most 0.05. One map in 20 has any by chance alone.
+
+        >>> risk = geoppp.relative_risk(city / "incidents.csv", "offense", case="Robbery",
+        ...                             window=city / "tracts.gpkg", permutations=99)
+        >>> list(risk.raised_risk)
+        ['area_km2', 'cases', 'controls', 'relative_risk', 'p_adjusted', 'geometry']
+        """
+        return self._raised.copy()
+
+    def plot(self) -> "Figure":
+        """The log relative risk with the polygons of raised risk, as a matplotlib figure.
+
+        It is hatched where events are so few that less than one case, or one control, is expected.
+
+        >>> risk = geoppp.relative_risk(city / "incidents.csv", "offense", case="Robbery",
+        ...                             window=city / "tracts.gpkg", permutations=99)
+        >>> risk.plot().savefig("risk.png")
+        """
+        from geoppp.output.maps import raster_map
+
+        title = f"Risk of {self._case}, bandwidth {self.bandwidth:,g} m"
+        sparse = self._sparse()
+        figure = raster_map(
+            {title: self._raster("log_risk")},
+            BANDS["log_risk"][0] + ". Hatched: very few events" * bool(sparse.any()),
+            window=self._window.union,
+            outlines=[(RAISED_STYLE, self._raised.union_all())] if len(self._raised) else [],
+        )
+        if sparse.any():
+            west, south, east, north = self._surface.grid.bounds
+            panel = figure.axes[0]
+            hatching = panel.contourf(
+                1.0 * sparse, [0.5, 1.5], origin="upper", extent=(west, east, south, north),
+                colors="white", alpha=0.6, hatches=["//"], zorder=0.5,
+            )  # fmt: skip
+            hatching.set_clip_path(panel.images[0].get_clip_path())
+        return figure
+
+    def _sparse(self) -> Bools:
+        """Cells, unless of raised risk, with less than one of the rarer kind expected nearby."""
+        rarer = min(self._cases, self.n_events - self._cases) / self.n_events
+        return (self._surface["p_adjusted"] > LEVEL) & (rarer * self._nearby < 1)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        shuffles = {"permutations": self._permutations, "seed": self._seed}
+        return {"case": self._case, **super()._settings, **shuffles}
+
+    def _raster(self, name: str) -> RasterLayer:
+        surface = self._surface
+        return RasterLayer(
+            name, surface[name], surface.grid, surface.crs, *BANDS[name], limit=COLOUR_LIMIT
+        )
+
+    def _title(self) -> str:
+        controls = counted(self.n_events - self._cases, "control")
+        return f"Relative risk of {self._case}: {counted(self._cases, 'case')}, {controls}"
+
+    def _summary_parts(self) -> tuple[list[str], list[str]]:
+        heading, body = super()._summary_parts()
+        return [*heading, "The p-values assume that cases do not cluster among themselves."], body
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            f"Test of equal risk everywhere, p from {self._permutations:,} shuffles": (
+                f"{self.p_value:.3g}"
+            ),
+            "Areas of significantly raised risk": f"{len(self._raised):,}",
+            "Their area, km²": f"{self._raised.area_km2.sum():,.2f}",
+        }
+
+    def _layers(self) -> list[Layer]:
+        test = {
+            "p_value": self.p_value,
+            "permutations": self._permutations,
+            "cases": self._cases,
+            "controls": self.n_events - self._cases,
+        }
+        raised = "Where risk is raised at the 5% level, allowing for a search of the whole map"
+        return [
+            VectorLayer("raised_risk", self._raised, raised, (RAISED_STYLE,)),
+            *map(self._raster, BANDS),
+            Table("global_test", pd.DataFrame([test]), "The test of equal risk everywhere"),
+        ]
+
+    def _sections(self) -> list[Section]:
+        caption = (
+            "The odds of being a case against the overall odds, on a log scale. Colours are least "
+            "certain where events are few. Outlines, if any, mark significantly raised risk: if "
+            "risk were the same everywhere, one map in 20 would have one."
+        )
+        parts: list[Any] = [Facts(self._facts()), Picture(self.plot, caption)]
+        if len(self._raised):
+            table = pd.DataFrame(self._raised.drop(columns="geometry"))
+            parts.append(Table("raised_risk", table, "Areas of significantly raised risk"))
+        methods = (
+            "Relative risk was estimated as the ratio of Gaussian kernel densities of the cases "
+            f"and the controls, with a standard deviation of {self.bandwidth:,g} m (Kelsall and "
+            f"Diggle, 1995). The tests shuffled the labels {self._permutations:,} times, so they "
+            "assume that cases do not cluster among themselves. Distances and areas were measured "
+            f"in {self._study.frame.description}."
+        )
+        return [
+            Section("Relative risk", [*parts, NOT_ADJUSTED]),
+            Section("Methods", [methods], (RELATIVE_RISK,)),
+        ]

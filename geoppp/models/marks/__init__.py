@@ -1,0 +1,1 @@
+"""Means of marks, with bootstrap intervals."""

@@ -1,0 +1,169 @@
+"""The result of a bootstrap of marks."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import counted
+from geoppp.models.marks.data import Marks
+from geoppp.models.results.references import LOCAL_BOOTSTRAP
+from geoppp.models.results.text import Summarised, coefficient_lines, summary_text
+from geoppp.output.content import Layer, Picture, Section, Table
+from geoppp.output.plots import Curve, Panel, curve_plot
+from geoppp.stats.core.estimating import Uncertainty
+from geoppp.stats.core.inference import coefficient_table
+from geoppp.stats.marks.block_size import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from geoppp.models.results.saving import Record
+
+METHODS = (
+    "Means were resampled in blocks (Garner and Politis, 2016), and intervals use t quantiles on "
+    "the effective number of blocks. The marks are taken to have one mean throughout, and not to "
+    "affect where or when events occur."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MarkMeans(Summarised):
+    """Means of marks, or r functions of them, with bootstrap errors.
+
+    >>> result = geoppp.bootstrap_marks(city / "incidents.csv", "loss", replicates=200)
+    >>> result.n_events, result.replicates.shape, result.covariance.shape
+    (3660, (200, 1), (1, 1))
+    >>> list(result.coefficients)
+    ['term', 'estimate', 'se', 'ci_low', 'ci_high']
+    >>> print(result.summary())
+    Means of marks at 3,660 events, resampled in space...
+    >>> result.notes[-1]
+    'The bandwidth was set to five blocks: ... m.'
+    >>> result.plot().savefig("block-size.png")
+    >>> result.to_geopackage("marks.gpkg")
+    ['coefficients', 'covariance', 'block_sizes', 'run', ...]
+    >>> result.to_html("marks.html")
+    """
+
+    _marks: Marks
+    _terms: tuple[str, ...]
+    _estimate: Floats  # (r,)
+    _independent: Floats  # (r,) the errors if marks were independent
+    _draws: Floats  # (replicates, r)
+    _trials: tuple[Trial, ...]
+    _uncertainty: Uncertainty
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Each estimate, with its error and 95% interval."""
+        errors = self._uncertainty
+        numbers = coefficient_table(self._estimate, errors.covariance, errors.degrees)
+        return pd.DataFrame({"term": self._terms, **numbers}, copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        terms = list(self._terms)
+        return pd.DataFrame(self._uncertainty.covariance, terms, terms, copy=True)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The estimates in each replicate, with no correction."""
+        return pd.DataFrame(self._draws, columns=list(self._terms), copy=True)
+
+    @property
+    def n_events(self) -> int:
+        """The number of events that were used."""
+        return len(self._marks.xy)
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that was left out, with its reason, and every automatic choice."""
+        return list(dict.fromkeys(self._uncertainty.notes))
+
+    def summary(self) -> str:
+        """The table as text, with the notes."""
+        return summary_text(*self._summary_parts(), self.notes)
+
+    def plot(self) -> "Figure":
+        """Each standard error against the block size. It should level off."""
+        panels = []
+        for index, (term, rows) in enumerate(self._block_sizes().groupby("term", sort=False)):
+            sizes, level = rows["block_size"].to_numpy(), np.ones(len(rows))
+            curves = [
+                Curve("corrected", sizes, rows["se_corrected"].to_numpy()),
+                Curve("uncorrected", sizes, rows["se"].to_numpy()),
+                Curve("if independent", sizes, level * self._independent[index], dashed=True),
+            ]
+            label = f"Block size ({self._marks.unit})"
+            panels.append(Panel(str(term), curves, label, "Standard error", 0.0))
+        return curve_plot(panels)
+
+    def to_geopackage(self, path: str | PathLike[str], *, overwrite: bool = False) -> list[str]:
+        """Write the tables, and return their names."""
+        from geoppp.models.results.saving import save_geopackage
+
+        return save_geopackage(path, self._layers(), self._record(), overwrite=overwrite)
+
+    def to_html(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a report in one file."""
+        from geoppp.models.results.saving import save_report
+
+        save_report(path, "Means of marks", self._sections(), self._record(), overwrite=overwrite)
+
+    @property
+    def _settings(self) -> dict[str, object]:
+        columns = list(self._marks.columns)
+        return {"model": "marks", "columns": columns, **self._uncertainty.settings}
+
+    def _summary_parts(self) -> tuple[list[str], list[str]]:
+        along = f"time, by {self._marks.time!r}" if self._marks.time else "space"
+        heading = [
+            f"Means of marks at {counted(self.n_events, 'event')}, resampled in {along}",
+            f"Standard errors: {self._uncertainty.label}",
+        ]
+        return heading, coefficient_lines(self.coefficients)
+
+    def _block_sizes(self) -> pd.DataFrame:
+        rows = [
+            (term, trial.size, trial.blocks, variance**0.5, (variance * inflation) ** 0.5)
+            for trial in self._trials
+            for term, variance, inflation in zip(
+                self._terms, trial.variance, trial.inflation, strict=True
+            )
+        ]
+        return pd.DataFrame(rows, columns=["term", "block_size", "blocks", "se", "se_corrected"])
+
+    def _record(self) -> "Record":
+        from geoppp.models.results.saving import Record
+
+        marks = self._marks
+        return Record("marks", marks.inputs, marks.paths, self._settings, self.notes, self.n_events)
+
+    def _layers(self) -> list[Layer]:
+        covariance = self.covariance.reset_index(names="term", allow_duplicates=True)
+        return [
+            Table("coefficients", self.coefficients, "Estimates with 95% intervals"),
+            Table("covariance", covariance, "Covariance of the estimates"),
+            Table("block_sizes", self._block_sizes(), "Standard errors at each block size tried"),
+        ]
+
+    def _sections(self) -> list[Section]:
+        table = self.coefficients.assign(independent=self._independent)
+        table.columns = ["Term", "Estimate", "Error", "95% from", "95% to", "Error if independent"]
+        what, *_ = self._summary_parts()[0]
+        parts: list[str | Table | Picture] = [
+            f"{what}. Events that are near one another often have similar values, so they say "
+            "less about the mean than independent ones would. The intervals allow for that.",
+            Table("coefficients", table, f"Standard errors: {self._uncertainty.label}."),
+            Picture(
+                self.plot,
+                "The error grows with the block size until blocks hold all the dependence. If the "
+                "corrected curve is still rising at the right, the interval may be too narrow.",
+            ),
+        ]
+        return [Section("Estimates", parts), Section("Methods", [METHODS], (LOCAL_BOOTSTRAP,))]

@@ -1,0 +1,1 @@
+"""Multitype regression."""

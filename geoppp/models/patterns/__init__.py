@@ -1,0 +1,1 @@
+"""Summaries of a pattern that need no fitted model."""

@@ -1,0 +1,194 @@
+"""The K function and the pair correlation of events in a polygon window."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import InputError, counted, require_choice
+from geoppp.basics.grid import Grid
+from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.crs import CrsLike
+from geoppp.gis.reading.layers import Layer, Source, with_origin
+from geoppp.gis.study.window import Window
+from geoppp.models.patterns.given_intensity import study_with_intensity
+from geoppp.stats.clustering import k_function as stats
+from geoppp.stats.core.inference import critical_value
+from geoppp.stats.core.lags import Lags, Overlap
+
+DISTANCES = 129
+CELLS_ACROSS = 16  # to the window's mean thickness, its area over its perimeter
+FEWEST_CELLS, MOST_CELLS = 128**2, 1500**2
+MOST_PARTS = 20_000_000  # sites times distances, for the intervals
+DOMINANT = 0.1  # an event with this share of all the weight is pointed out
+
+
+def k_function(
+    events: Source,
+    *,
+    window: Source,
+    intensity: Any = None,
+    r: ArrayLike | None = None,
+    renormalise: bool = True,
+    crs: CrsLike = None,
+    se: str | None = None,
+) -> pd.DataFrame:
+    """Ripley's K and the pair correlation, with the translation edge correction.
+
+    K(r) is the number of other events within r metres of an event, over the intensity. Without
+    clustering it is πr². With weights 1/λ it measures the clustering that an uneven intensity
+    does not explain (Baddeley, Møller and Waagepetersen, 2000).
+
+    Parameters
+    ----------
+    events, window, crs
+        As for `fit_intensity`.
+    intensity
+        In events per km²: a result of `fit_intensity` or `kernel_density`, a raster, a column of
+        the events or the window, a value for each event, or one number. By default it is even.
+    r
+        Distances in metres; by default from zero to a quarter of the window's shorter side, or
+        to the radius that holds 1,000 events.
+    renormalise
+        Scale K by |W| / Σ 1/λ, which steadies it. It has no effect without ``intensity``.
+    se
+        "subsampling" adds ``k_se`` and the pointwise 95% interval ``k_low`` to ``k_high``.
+
+    Returns
+    -------
+    A table of ``r``; ``k`` in m²; ``k_poisson``, which is πr²; ``l``, which is √(K/π); and ``g``,
+    the mean pair correlation in a narrow ring about r. Events at one address count in K from
+    r = 0, and not in g. What was left out or approximated is in ``attrs["notes"]``.
+
+    Examples
+    --------
+    The fitted intensity explains much of the simulated city's clustering, but not all:
+
+    >>> given = {"window": city / "tracts.gpkg", "r": [100, 400]}
+    >>> even = geoppp.k_function(city / "incidents.csv", **given)
+    >>> fitted = geoppp.k_function(city / "incidents.csv", intensity=intensity_fit, **given)
+    >>> bool((even.k > fitted.k).all() and (fitted.k > fitted.k_poisson).all())
+    True
+    """
+    _require_options(window, renormalise, se)
+    asked = None if r is None else _distances(r)
+    given = study_with_intensity(events, window, intensity, crs)
+    study, polygons, count = given.study, given.study.window, len(given.study.xy)
+    assert polygons is not None
+    if count < 2:
+        raise InputError(f"K needs two events or more in the window, and there is {count}.")
+    grid, cover = given.cover or _cover(polygons)
+    area = float(cover.sum())
+    weights, power = _weights(given.values, count, area, renormalise)
+
+    west, south, east, north = polygons.bounds
+    shorter = min(east - west, north - south)
+    usual = stats.default_range(shorter, count / area)
+    half = min(stats.smoothing_distance(count / area), usual / 4)
+    reach = min(usual if asked is None else asked.max(), shorter) + half
+    overlap = Overlap.of(Lags.reaching(grid, reach).products(cover), grid, area)
+    trusted = overlap.trusted_range()
+    r = np.linspace(0, min(usual, trusted), DISTANCES) if asked is None else asked
+    if r.max() > trusted:
+        raise InputError(
+            f"r reaches {r.max():,.0f} m, but beyond {trusted:,.0f} m the window hardly overlaps "
+            "a shifted copy of itself, so K cannot be corrected for its edges. Use shorter r."
+        )
+
+    sites = stats.Sites.of(study.xy)
+    inner, outer = (r - half).clip(0), (r + half).clip(max=trusted)
+    estimate = stats.estimate_k(sites, weights, overlap, np.concatenate([r, inner, outer]))
+    k, *ends = estimate.values.reshape(3, -1)
+    columns = {"r": r, "k": k, "k_poisson": math.pi * r**2, "l": np.sqrt(k.clip(0) / math.pi)}
+    columns["g"] = stats.ring_correlation(inner, outer, *ends)
+    notes = (*study.notes, *given.notes, *_weight_notes(weights), *estimate.notes)
+    if se is not None:
+        intervals, chosen = _intervals(sites, weights, overlap, r, power, polygons)
+        columns, notes = columns | intervals, notes + chosen
+    return with_origin(Layer(pd.DataFrame(columns), notes, "the K function", None))
+
+
+def _require_options(window: object, renormalise: object, se: object) -> None:
+    if window is None:
+        raise InputError("K needs the polygons within which events were recorded, as window=.")
+    if not isinstance(renormalise, bool | np.bool_):
+        raise InputError(f"renormalise must be True or False, not {renormalise!r}.")
+    if se is not None:
+        require_choice("se", se, ["subsampling"])
+
+
+def _distances(r: ArrayLike) -> Floats:
+    try:
+        distances = np.array(r, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        distances = np.empty(0)
+    if distances.ndim != 1 or not distances.size or not np.isfinite(distances).all():
+        raise InputError(f"r must be one or more finite distances in metres, not {r!r}.")
+    if distances.min() < 0:
+        raise InputError(f"r must hold distances of zero or more, not {distances.min():g}.")
+    return distances
+
+
+def _cover(window: Window) -> tuple[Grid, Floats]:
+    """The window's area in each cell of a grid that fits its bounds and resolves its outline."""
+    west, south, east, north = window.bounds
+    width, height = east - west, north - south
+    if window.is_rectangle:  # its overlap is bilinear, so any grid gives it exactly
+        grid = Grid(west, north, width / 64, height / 64, 64, 64)
+        return grid, np.full(grid.shape, window.area / grid.size)
+    side = window.area / window.union.length / CELLS_ACROSS
+    side = float(np.clip(side, *np.sqrt(width * height / np.array([MOST_CELLS, FEWEST_CELLS]))))
+    rows, columns = math.ceil(height / side), math.ceil(width / side)
+    grid = Grid(west, north, width / columns, height / rows, rows, columns)
+    return grid, cell_areas(window.union, grid)
+
+
+def _weights(
+    intensity: Floats | None, count: int, area: float, renormalise: bool
+) -> tuple[Floats, int]:
+    """Each event's 1/λ in m², and the power of the number of events that K is divided by."""
+    if intensity is None:
+        return np.full(count, area / math.sqrt(count * (count - 1))), 2
+    weights = 1e6 / intensity
+    return (weights * math.sqrt(area / weights.sum()), 1) if renormalise else (weights, 0)
+
+
+def _weight_notes(weights: Floats) -> tuple[str, ...]:
+    share = weights.max() / weights.sum()
+    if share < max(DOMINANT, 10 / len(weights)):
+        return ()
+    return (
+        f"One event lies where the intensity is so low that it has {share:.0%} of the weight of "
+        f"all {counted(len(weights), 'event')}, so K is unsteady.",
+    )
+
+
+def _intervals(
+    sites: stats.Sites, weights: Floats, overlap: Overlap, r: Floats, power: int, window: Window
+) -> tuple[dict[str, Floats], tuple[str, ...]]:
+    """Subsampling (Biscio and Waagepetersen 2018) of K, linearised in its divisor."""
+    from geoppp.models.sums.subsample import total_uncertainty
+
+    affordable = stats.affordable_range(sites.xy, float(r.max()))
+    if affordable < r.max() or len(sites.xy) * len(r) > MOST_PARTS:
+        raise InputError(
+            f"Intervals for K at {counted(len(sites.xy), 'location')} need r up to "
+            f"{affordable:,.0f} m at most, and {counted(MOST_PARTS // len(sites.xy), 'distance')} "
+            "at most. Give fewer or shorter distances as r=."
+        )
+    parts = stats.k_by_site(sites, weights, overlap, r)
+    k, shares = parts.sum(axis=0), sites.totals(weights) / weights.sum()
+    error, margin = np.full((2, len(r)), np.nan)
+    notes: tuple[str, ...] = ()
+    if (found := k > 0).any():  # with no pair within r, there is nothing to resample
+        linearised = (parts - power * np.outer(shares, k))[:, found]
+        result = total_uncertainty(linearised, sites.xy, window)
+        error[found] = np.sqrt(np.diag(result.covariance))
+        margin[found] = critical_value(result.degrees) * error[found]
+        notes = (f"The intervals are by {result.label}.", *result.notes)
+    # K is positive and its error grows with it, so the interval is made on the log scale.
+    factor = np.exp(margin / np.where(found, k, np.nan))
+    return {"k_se": error, "k_low": k / factor, "k_high": k * factor}, notes

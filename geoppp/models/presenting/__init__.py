@@ -1,0 +1,1 @@
+"""Any regression as layers, plots, sentences, a report and files."""

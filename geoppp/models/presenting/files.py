@@ -1,0 +1,55 @@
+"""The GeoPackage and the report of a fitted model."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from geoppp.gis.reading.layers import Source, notes_of
+from geoppp.models.checks.compare_errors import ErrorComparison
+from geoppp.models.fit import Fit
+from geoppp.models.presenting.layers import event_layer, fit_maps, tables
+from geoppp.models.results import saving
+from geoppp.output.content import Layer
+from geoppp.output.files import PathLike, check_target
+
+
+def write_files(
+    fit: Fit,
+    *,
+    geopackage: PathLike | None = None,
+    report: PathLike | None = None,
+    zones: Source | None = None,
+    events: bool = True,
+    include: Iterable[Any] = (),
+    overwrite: bool = False,
+) -> tuple[list[str], list[str]]:
+    """Write either file or both. Return the names of the layers, and all the notes."""
+    checks = saving.as_checks(include, named={"errors": ErrorComparison(fit)})
+    if fit._selection is not None:
+        checks.insert(0, fit._selection)
+    maps = fit_maps(fit, zones)
+    points = event_layer(fit) if geopackage is not None and events else None
+    record = saving.Record(
+        model=fit._model,
+        inputs={**fit._study.inputs, **fit._sampler.inputs, **maps.inputs},
+        paths=(*fit._study.paths, *fit._sampler.paths, *maps.paths),
+        settings=fit._settings,
+        notes=(*fit.notes, *maps.notes, *(notes_of(points.table) if points else ())),
+        n_events=fit.n_events,
+    )
+    record = saving.with_checks(record, checks)
+    if report is not None:  # so that one file is not written if the other is refused
+        check_target(report, overwrite, record.paths, ".html", ".htm")
+    names = []
+    if geopackage is not None:
+        vectors: list[Layer] = [layer for layer in (maps.residuals, points) if layer]
+        layers = [*vectors, *maps.rasters, *tables(fit)]
+        names = saving.save_geopackage(
+            geopackage, layers, record, include=checks, overwrite=overwrite
+        )
+    if report is not None:
+        from geoppp.models.presenting.report import sections, title
+
+        saving.save_report(
+            report, title(fit), sections(fit, maps), record, include=checks, overwrite=overwrite
+        )
+    return names, list(record.notes)

@@ -1,0 +1,1 @@
+"""What every result is made of: text, surfaces, zones, and saving to files."""

@@ -1,0 +1,128 @@
+"""Saving any result, with the checks that were asked for, as a GeoPackage or a report."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+from geoppp.basics.errors import InputError, listed
+from geoppp.output.content import Bullets, Facts, Layer, Section
+from geoppp.output.files import PathLike
+
+
+@runtime_checkable
+class Check(Protocol):
+    """What ``include=`` takes. It may also have ``notes``, and ``_paths`` of files it read."""
+
+    def _layers(self) -> Sequence[Layer]: ...
+
+    def _sections(self) -> Sequence[Section]: ...
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a result was made."""
+
+    model: str
+    inputs: Mapping[str, str]  # by role, a name to display
+    paths: Sequence[Path]  # the files read, which no output may replace
+    settings: Mapping[str, object]
+    notes: Sequence[str]
+    n_events: int
+
+
+def save_geopackage(
+    path: PathLike,
+    layers: Sequence[Layer],
+    record: Record,
+    *,
+    include: Iterable[Any] = (),
+    overwrite: bool = False,
+) -> list[str]:
+    """Write the layers, those of the checks and the ``run`` table, and return their names."""
+    from geoppp.output.geopackage import write_geopackage
+
+    checks = as_checks(include)
+    record = with_checks(record, checks)
+    formula = {key: value for key, value in record.settings.items() if key == "formula"}
+    run = {
+        "model": record.model,
+        "inputs": dict(record.inputs),
+        **formula,
+        "n_events": record.n_events,
+        "settings": dict(record.settings),
+        "notes": list(record.notes),
+    }
+    layers = [*layers, *(layer for check in checks for layer in check._layers())]
+    return write_geopackage(path, layers, run, overwrite=overwrite, inputs=record.paths)
+
+
+def save_report(
+    path: PathLike,
+    title: str,
+    sections: Sequence[Section],
+    record: Record,
+    *,
+    include: Iterable[Any] = (),
+    overwrite: bool = False,
+) -> None:
+    """Write the sections, with those of the checks, the inputs, the notes and the settings.
+
+    The data and notes follow the first section. A section called "Methods" follows the checks.
+    """
+    from geoppp.output.report import write_report
+
+    checks = as_checks(include)
+    record = with_checks(record, checks)
+    ordered = [
+        *sections[:1],
+        _data_section(record),
+        *(section for section in sections[1:] if section.title != "Methods"),
+        *(section for check in checks for section in check._sections()),
+        *(section for section in sections[1:] if section.title == "Methods"),
+        Section("Settings", [Facts({name: _exact(v) for name, v in record.settings.items()})]),
+    ]
+    write_report(path, title, ordered, overwrite=overwrite, inputs=record.paths)
+
+
+def as_checks(include: Any, named: Mapping[str, Check] | None = None) -> list[Check]:
+    """The checks that ``include=`` gives: one or a list, each a result or a key of ``named``."""
+    many = isinstance(include, Iterable) and not isinstance(include, Check | str | Mapping)
+    checks: list[Any] = [
+        (named or {}).get(item, item) if isinstance(item, str) else item
+        for item in (include if many else [include])
+    ]
+    for check in checks:
+        if not isinstance(check, Check):
+            given = repr(check) if isinstance(check, str) else f"a {type(check).__name__}"
+            words = f", or {listed(named)}" if named else ""
+            raise InputError(
+                f"include= takes the results of checks, such as fit.cross_validate(){words}; "
+                f"not {given}."
+            )
+    return checks
+
+
+def with_checks(record: Record, checks: Sequence[Check]) -> Record:
+    """The record with the checks' notes and input files too."""
+    notes = [note for part in (record, *checks) for note in getattr(part, "notes", ())]
+    paths = [path for check in checks for path in getattr(check, "_paths", ())]
+    return replace(record, notes=list(dict.fromkeys(notes)), paths=[*record.paths, *paths])
+
+
+def _data_section(record: Record) -> Section:
+    inputs = {role[:1].upper() + role[1:]: name for role, name in record.inputs.items()}
+    facts = Facts({**inputs, "Events used": record.n_events})
+    if not record.notes:
+        return Section("Data", [facts, "Nothing was left out."])
+    lead = "These notes count everything that was left out, and record each automatic choice."
+    return Section("Data", [facts, lead, Bullets(record.notes)])
+
+
+def _exact(value: object) -> str:
+    """A setting with the digits that are needed to repeat the run."""
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {_exact(item)}" for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_exact, value))
+    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)

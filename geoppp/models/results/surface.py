@@ -1,0 +1,80 @@
+"""Values on a grid, as results give them and as `Raster` takes them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.basics.errors import counted, listed
+from geoppp.basics.grid import Grid
+
+if TYPE_CHECKING:
+    import geopandas
+    import pyproj
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surface(Mapping[str, Floats]):
+    """Named arrays (rows, columns) on one north-up grid, NaN outside the window.
+
+    It reads like the dict of arrays ``bands``. ``crs`` is None for plain metres.
+
+    >>> import geoppp
+    >>> fit = geoppp.fit_multitype(city / "incidents.csv", "offense ~ renters",
+    ...                            window=city / "tracts.gpkg")
+    >>> surface = fit.surface(cell_size=100)
+    >>> surface["probability_robbery"].ndim, surface.transform.a
+    (2, 100.0)
+    >>> cells = surface.to_frame()
+    >>> bool((cells.probability_robbery_low < cells.probability_robbery).all())
+    True
+    """
+
+    grid: Grid
+    crs: "pyproj.CRS | None"
+    bands: Mapping[str, Floats]
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    @classmethod
+    def _scattered(
+        cls, grid: Grid, crs: "pyproj.CRS | None", cells: Ints, values: Mapping[str, Floats]
+    ) -> "Surface":
+        """From the values of some cells."""
+        bands = {name: np.full(grid.shape, np.nan) for name in values}
+        for name, band in bands.items():
+            band.flat[cells] = values[name]
+        return cls(grid, crs, bands)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.bands[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.bands)
+
+    def __len__(self) -> int:
+        return len(self.bands)
+
+    def __repr__(self) -> str:
+        cells = f"{self.grid.rows:,} by {counted(self.grid.columns, 'cell')} of {self.grid.dx:g} m"
+        return f"<Surface of {cells}: {listed(self.bands)}>"
+
+    @property
+    def transform(self) -> Any:
+        """The affine transform from (column, row) to (x, y), as rasterio takes it."""
+        from rasterio.transform import Affine
+
+        return Affine(self.grid.dx, 0, self.grid.west, 0, -self.grid.dy, self.grid.north)
+
+    def to_frame(self) -> "geopandas.GeoDataFrame":
+        """A point at the centre of each cell that has a value, with a column for each array."""
+        import geopandas
+
+        columns = {name: band.ravel() for name, band in self.bands.items()}
+        cells = np.flatnonzero(np.any([~np.isnan(band) for band in columns.values()], axis=0))
+        points = geopandas.points_from_xy(*self.grid.centres(cells).T, crs=self.crs)
+        values = {name: band[cells] for name, band in columns.items()}
+        return geopandas.GeoDataFrame(values, geometry=points)

@@ -1,0 +1,91 @@
+"""The places that results are given for: zones, the cells of a map, and the user's own rows."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.basics.errors import InputError, counted
+from geoppp.basics.grid import Grid
+from geoppp.basics.names import beside
+from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.quadrature.cell_size import FEW_CELLS, MOST_BOX_CELLS
+from geoppp.gis.reading.layers import Layer, Source, notes_of, with_origin
+from geoppp.gis.study.study import Study
+from geoppp.gis.study.window import Window, load_zones
+
+MAP_CELLS = 60_000  # in the bounding box of a surface that needs no finer grid
+
+
+def residual_zones(study: Study, zones: Source | None) -> tuple[Window, Ints, tuple[str, ...]]:
+    """The zones, by default the window's; the zone of each event, or −1; and the notes on them."""
+    if zones is None:
+        if study.window is None or study.zone is None:
+            raise InputError(
+                "Residuals need zones, and this fit has no window. Give polygons as zones= "
+                "(--zones), or fit with window= (--window)."
+            )
+        return study.window, study.zone, ()
+    layer, notes = load_zones(zones, study.frame, study.crs)
+    zone = layer.locate(study.xy)
+    if (zone < 0).all():
+        raise InputError(f"No event lies in the zones of {layer.name}. Check their CRS and extent.")
+    if outside := int((zone < 0).sum()):
+        notes += (
+            f"The residuals leave out {counted(outside, 'event')} in no zone of {layer.name}.",
+        )
+    return layer, zone, notes
+
+
+def map_cells(study: Study, cell_size: float | None) -> tuple[Grid, Ints, Floats]:
+    """A grid over the window or else the events' hull, its cells inside that, and their centres."""
+    if study.window is not None:
+        region = study.window.union
+    else:
+        region = shapely.convex_hull(shapely.linestrings(np.vstack([study.xy, study.xy[:1]])))
+        region = region.buffer(max(region.length / 1000, 1.0))
+    if cell_size is None:
+        cell_size = _map_cell_size(region)
+    grid = Grid.covering(region.bounds, cell_size)
+    cells = np.flatnonzero(cell_areas(region, grid))
+    centres = grid.centres(cells)
+    shapely.prepare(region)
+    inside = shapely.intersects_xy(region, *centres.T)
+    return grid, cells[inside], centres[inside]
+
+
+def _map_cell_size(region: shapely.Geometry) -> float:
+    """Finer than usual where the region hardly fills its bounding box, as islands do."""
+    box = region.envelope.area
+    usual = float(f"{math.sqrt(box / MAP_CELLS):.1g}")
+    needed = math.sqrt(max(region.area / FEW_CELLS, box / MOST_BOX_CELLS))
+    return min(usual, float(f"{needed:.2g}"))
+
+
+def unpredicted(values: Floats) -> tuple[str, ...]:
+    """A note that counts the points whose prediction is NaN."""
+    if not (missing := int(np.isnan(values).sum())):
+        return ()
+    return (
+        f"There is no prediction at {counted(missing, 'point')} where a covariate is missing, or "
+        "has a value that the formula cannot take.",
+    )
+
+
+def with_columns(
+    own: gpd.GeoDataFrame,
+    columns: Mapping[str, Any],
+    notes: Iterable[str] = (),
+    zones: Window | None = None,
+) -> gpd.GeoDataFrame:
+    """The user's rows with results beside them. The table carries its notes, for `notes_of`."""
+    table, renamed = beside(own, pd.DataFrame(columns))
+    table.attrs = {}
+    name, path = (zones.name, zones.path) if zones else ("the points", None)
+    earlier = () if zones else notes_of(own)
+    return with_origin(Layer(table, (*earlier, *notes, *renamed), name, path))

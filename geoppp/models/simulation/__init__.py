@@ -1,0 +1,1 @@
+"""Simulated events in a window."""

@@ -1,0 +1,1 @@
+"""Sums over events or pairs, with their errors."""

@@ -1,0 +1,1 @@
+"""Variances from square blocks of the study area."""

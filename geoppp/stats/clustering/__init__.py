@@ -1,0 +1,1 @@
+"""The K function, and pair correlations fitted to it."""

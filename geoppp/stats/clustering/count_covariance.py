@@ -1,0 +1,137 @@
+"""The covariance V of the counts in a quadrature's pieces, applied by FFT and never formed.
+
+Guan, Jalilian and Waagepetersen (2015), §5.2, with a term for events that share an address:
+
+    V_ij = μ_i (1 + repeats_i) 1(i = j) + μ_i μ_j [g(u_i − u_j) − 1].
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.grid import Grid
+from geoppp.stats.clustering.pair_correlation import PairCorrelation, correlation_range, covariance
+from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.convolution import Convolution
+
+NEGLIGIBLE = 1e-8  # the share of the integral of g − 1 that may lie beyond the padding
+AVERAGED_LAGS = 16  # beyond this many cells, g − 1 at the centres is as good as its average
+RESOLVED = 0.01  # centres will do if they miss the integral of g − 1 by less than this share
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+@dataclass(frozen=True, eq=False)
+class CellCorrelation:
+    """g − 1 between the cells of a grid."""
+
+    convolution: Convolution
+    quadrant: Floats  # at lags of 0, 1, ... rows and columns
+    spectrum: Floats
+
+    @classmethod
+    def on(cls, grid: Grid, pcf: PairCorrelation) -> "CellCorrelation":
+        """The paper's values at the cells' centres, or averages where the cells are too coarse."""
+        convolution = Convolution.reaching(grid, correlation_range(pcf, NEGLIGIBLE))
+        rows, columns = (np.arange(reach + 1) for reach in convolution.reach)
+        quadrant = covariance(pcf, np.hypot(rows[:, None] * grid.dy, columns * grid.dx))
+        near = quadrant[:AVERAGED_LAGS, :AVERAGED_LAGS]
+        averages = _averages(pcf, grid, near.shape)
+        if abs(_mirrored(near - averages).sum()) > RESOLVED * _mirrored(quadrant).sum():
+            near[:] = averages
+        return cls(convolution, quadrant, convolution.kernel_spectrum(_mirrored(quadrant)))
+
+    def times(self, fields: Floats) -> Floats:
+        """Σ_v [g(u − v) − 1] field(v) at each cell u of fields (..., rows, columns)."""
+        return self.convolution.apply(self.spectrum, fields)
+
+    def wrapped_spectrum(self, convolution: Convolution) -> Floats:
+        """The spectrum of g − 1 wrapped round the edges of a grid with less padding."""
+        kernel = _mirrored(self.quadrant)
+        rows, columns = (
+            np.arange(-reach, reach + 1) % period
+            for reach, period in zip(self.convolution.reach, convolution.padded, strict=True)
+        )
+        place = (rows[:, None] * convolution.padded[1] + columns).ravel()
+        wrapped = sum_by(place, kernel.ravel(), math.prod(convolution.padded))
+        return convolution.spectrum(wrapped.reshape(convolution.padded)).real
+
+    def pair_sum(self, cell: Ints, values: Floats) -> float:
+        """Σ_ij values_i values_j [g − 1] over some cells, at the cost of their bounding box."""
+        grid = self.convolution.grid
+        row, column = (index - index.min() for index in np.divmod(cell, grid.columns))
+        box = Grid(0.0, 0.0, grid.dx, grid.dy, int(row.max()) + 1, int(column.max()) + 1)
+        field = sum_by(row * box.columns + column, values, box.size).reshape(box.shape)
+        local = Convolution.reaching(box)
+        spectrum = local.spectrum(field)
+        products = local.correlate(spectrum, spectrum)
+        kernel = np.zeros(box.shape)
+        shared = tuple(map(slice, np.minimum(box.shape, self.quadrant.shape)))
+        kernel[shared] = self.quadrant[shared]
+        return float(np.vdot(products, _mirrored(kernel)))
+
+
+@dataclass(frozen=True, eq=False)
+class CountCovariance:
+    """V for m pieces."""
+
+    pieces: Pieces
+    mean: Floats  # (m,) μ
+    pcf: PairCorrelation
+    repeats: Floats  # (m,) the mean number of other events at an event's address
+
+    @cached_property
+    def correlation(self) -> CellCorrelation:
+        return CellCorrelation.on(self.pieces.grid, self.pcf)
+
+    def times(self, weights: Floats) -> Floats:
+        """V f for the columns f of ``weights`` (m, k): each count's covariance with Σ f Y."""
+        product = weights * (1 + self.repeats)[:, None]
+        if self.pcf.variance:
+            for column, values in enumerate(weights.T):
+                field = self.pieces.gather(self.mean * values)
+                product[:, column] += self.pieces.spread(self.correlation.times(field))
+        product *= self.mean[:, None]
+        return product
+
+    def of_totals(self, zone: Ints, piece: Ints, share: Floats, zones: int) -> Floats:
+        """The variance (zones,) of the count in each zone, which holds a share of some pieces."""
+        mean = share * self.mean[piece]
+        variance = sum_by(zone, mean * (1 + self.repeats[piece]), zones)
+        if self.pcf.variance:
+            order = np.argsort(zone, kind="stable")
+            cell, mean = self.pieces.cell[piece[order]], mean[order]
+            ends = np.searchsorted(zone[order], np.arange(zones + 1))
+            for index, (start, stop) in enumerate(pairwise(ends)):
+                if stop > start:
+                    variance[index] += self.correlation.pair_sum(cell[start:stop], mean[start:stop])
+        return variance
+
+
+def _averages(pcf: PairCorrelation, grid: Grid, lags: tuple[int, ...]) -> Floats:
+    """The mean of g − 1 between a point in one cell and a point in another, at each lag."""
+    (y, down), (x, across) = _tents(lags[0], grid.dy, pcf), _tents(lags[1], grid.dx, pcf)
+    return down @ covariance(pcf, np.hypot(y[:, None], x)) @ across.T
+
+
+def _tents(lags: int, side: float, pcf: PairCorrelation) -> tuple[Floats, Floats]:
+    """Nodes (t,) along one axis, and weights (lags, t) for the distance between two cells' points.
+
+    That distance has a triangular density about the lag. The nodes crowd toward zero, where
+    g peaks.
+    """
+    halvings = int(np.clip(np.log2(side / pcf.scale) + 3, 1, 40))
+    edges = np.concatenate([[0], 0.5 ** np.arange(halvings, 0, -1), np.arange(1, lags + 1)])
+    half = np.diff(edges)[:, None] / 2
+    nodes = (edges[:-1, None] + half * (1 + _NODES)).ravel()
+    weights = (1 - np.abs(nodes - np.arange(lags)[:, None])).clip(0) * (half * _WEIGHTS).ravel()
+    weights[0] *= 2  # lag 0 takes in the negative distances too
+    return nodes * side, weights
+
+
+def _mirrored(quadrant: Floats) -> Floats:
+    rows, columns = (np.abs(np.arange(1 - count, count)) for count in quadrant.shape)
+    return quadrant[rows][:, columns]

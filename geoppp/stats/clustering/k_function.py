@@ -1,0 +1,195 @@
+"""The inhomogeneous K function with the translation correction, exact while that is affordable.
+
+Baddeley, Møller and Waagepetersen (2000), with weights w = 1/λ and the window's overlap γ:
+
+    K(r) = Σ_{i≠j} w_i w_j 1(|x_i − x_j| ≤ r) / γ(x_i − x_j).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.grid import Grid
+from geoppp.stats.core.lags import Lags, Overlap
+from geoppp.stats.core.pairs import Pairs, sweep, sweep_cost
+from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.core.threads import compiled
+
+EXACT_PAIRS = 60_000_000  # candidate pairs of sites that the exact sweep may look at
+BINS_IN_EXACT_RANGE = 8  # so binning starts well beyond the distances that it blurs
+MOST_BINS = 5_000_000
+LOOKUP = 8192  # even steps of distance, each of which knows the first r that it can lie within
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The s distinct locations of n events."""
+
+    xy: Floats  # (s, 2)
+    of_event: Ints  # (n,)
+
+    @classmethod
+    def of(cls, xy: Floats) -> "Sites":
+        places, of_event, _ = distinct_sites(xy)
+        return cls(places, of_event)
+
+    def totals(self, weights: Floats) -> Floats:
+        """The sum (s,) at each location of the events' weights (n,)."""
+        return sum_by(self.of_event, weights, len(self.xy))
+
+    def companions(self) -> Ints:
+        """The number of other events (n,) at each event's location."""
+        return np.bincount(self.of_event)[self.of_event] - 1
+
+    def coincident(self, weights: Floats) -> float:
+        """Σ w_i w_j over ordered pairs of distinct events at one location."""
+        return float(weights @ (self.totals(weights)[self.of_event] - weights))
+
+
+@dataclass(frozen=True, eq=False)
+class KEstimate:
+    values: Floats  # in m², at each distance asked for
+    notes: tuple[str, ...] = ()
+
+
+def default_range(shorter_side: float, intensity: float) -> float:
+    """spatstat's rule: a quarter of the shorter side, or the radius that holds 1,000 events."""
+    return min(shorter_side / 4, math.sqrt(1000 / (math.pi * intensity)))
+
+
+def estimate_k(sites: Sites, weights: Floats, overlap: Overlap, r: Floats) -> KEstimate:
+    """K at distances r, in any order. Pairs beyond the reach of the exact sweep are binned."""
+    totals = sites.totals(weights)
+    exact_range = affordable_range(sites.xy, float(r.max()))
+    radii, place = np.unique(np.append(r.clip(max=exact_range), exact_range), return_inverse=True)
+    coincident = sites.coincident(weights) / overlap.at_zero
+    exact = (coincident + _exact(sites.xy, totals, overlap, radii))[place]
+    if exact_range >= r.max():
+        return KEstimate(exact[:-1])
+    binned, side = _binned(sites.xy, totals, overlap, np.append(r, exact_range))
+    binned += coincident
+    note = (
+        f"K is exact up to {exact_range:,.0f} m. Pairs further apart are too many to visit, so "
+        f"they were counted on a grid of {side:.3g} m. At {exact_range:,.0f} m the two ways "
+        f"differ by {abs(binned[-1] / exact[-1] - 1):.2%}, and the error shrinks with distance."
+    )
+    return KEstimate(np.where(r <= exact_range, exact[:-1], binned[:-1]), (note,))
+
+
+def k_by_site(sites: Sites, weights: Floats, overlap: Overlap, r: Floats) -> Floats:
+    """Each site's part (s, t) of the exact K at t distances. The columns sum to K."""
+    from scipy import sparse
+
+    radii, place = np.unique(r, return_inverse=True)
+    totals, shape = sites.totals(weights), (len(sites.xy), len(radii))
+
+    def total(pairs: Pairs, ring: Ints, terms: Floats) -> Any:
+        ends = np.append(pairs.first, pairs.second)
+        return sparse.csr_array((np.tile(terms, 2), (ends, np.tile(ring, 2))), shape=shape)
+
+    parts = _over_pairs(sites.xy, totals, overlap, radii, total).toarray()
+    parts[:, 0] += (totals**2 - sites.totals(weights**2)) / overlap.at_zero
+    return parts.cumsum(axis=1)[:, place]
+
+
+def smoothing_distance(intensity: float) -> float:
+    """Stoyan's half-width in metres for the rings of a pair correlation."""
+    return 0.15 / math.sqrt(intensity)
+
+
+def ring_correlation(inner: Floats, outer: Floats, k_inner: Floats, k_outer: Floats) -> Floats:
+    """The mean of g over rings, from K at their two radii. Coincident pairs are in no ring."""
+    return (k_outer - k_inner) / (math.pi * (outer**2 - inner**2))
+
+
+def affordable_range(xy: Floats, wanted: float) -> float:
+    """``wanted``, or the shorter distance within which the pairs of sites can all be visited."""
+    if len(xy) ** 2 <= 2 * EXACT_PAIRS:
+        return wanted
+    sample = xy[np.random.default_rng(0).permutation(len(xy))[:50_000]]
+    distance = wanted
+    for _ in range(20):
+        cost = sweep_cost(sample, distance) * (len(xy) / len(sample)) ** 2
+        if cost <= EXACT_PAIRS:
+            break
+        distance *= 0.9 * math.sqrt(EXACT_PAIRS / cost)
+    return distance
+
+
+def _exact(xy: Floats, weights: Floats, overlap: Overlap, r: Floats) -> Floats:
+    """The sum over pairs of distinct sites, at increasing distances r."""
+
+    def total(pairs: Pairs, ring: Ints, terms: Floats) -> Floats:
+        return sum_by(ring, terms, len(r))
+
+    return 2 * np.cumsum(_over_pairs(xy, weights, overlap, r, total))
+
+
+def _over_pairs(
+    xy: Floats,
+    weights: Floats,
+    overlap: Overlap,
+    r: Floats,
+    total: Callable[[Pairs, Ints, Floats], Any],
+) -> Any:
+    """The sum of ``total`` over chunks of pairs, given the first r that holds each and its term."""
+    x, y = np.ascontiguousarray((xy - xy[0]).T / [[overlap.dx], [-overlap.dy]])
+    per_metre = LOOKUP / (r[-1] or 1.0)
+    first_guess = np.searchsorted(r, (np.arange(LOOKUP + 1) - 1e-6) / per_metre)
+
+    def visit(pairs: Pairs) -> Any:
+        ring, terms = _terms(*pairs[:3], x, y, weights, overlap.table, r, first_guess, per_metre)
+        return total(pairs, ring, terms)
+
+    return sweep(xy, float(r[-1]), visit, "Counting pairs of events")
+
+
+@compiled
+def _terms(
+    first: Ints,
+    second: Ints,
+    distance: Floats,
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    table: Floats,
+    r: Floats,
+    first_guess: Ints,
+    per_metre: float,
+) -> tuple[Ints, Floats]:
+    rings, terms = np.empty(len(first), np.int64), np.empty(len(first))
+    rows, columns = table.shape
+    flat, one, width = table.ravel(), np.uint64(1), np.uint64(columns)  # unsigned indices are fast
+    least = 1e-3 * table[rows // 2, columns // 2]  # events may lie just outside the window
+    for pair in range(len(first)):
+        i, j = np.uint64(first[pair]), np.uint64(second[pair])
+        down = min(max(y[j] - y[i] + rows // 2, 0.0), rows - 1.001)
+        across = min(max(x[j] - x[i] + columns // 2, 0.0), columns - 1.001)
+        row, column = int(down), int(across)
+        down, across, at = down - row, across - column, np.uint64(row * columns + column)
+        upper = flat[at] + across * (flat[at + one] - flat[at])
+        lower = flat[at + width] + across * (flat[at + width + one] - flat[at + width])
+        terms[pair] = weights[i] * weights[j] / max(upper + down * (lower - upper), least)
+        ring = np.uint64(first_guess[np.uint64(int(distance[pair] * per_metre))])
+        while distance[pair] > r[ring]:
+            ring += one
+        rings[pair] = ring
+    return rings, terms
+
+
+def _binned(xy: Floats, weights: Floats, overlap: Overlap, r: Floats) -> tuple[Floats, float]:
+    """The same sum with the sites moved to the centres of cells, and the side of those cells."""
+    extent = np.ptp(xy, axis=0)
+    finest = math.sqrt((extent + 2 * r.max()).prod() / MOST_BINS)
+    side = max(float(r[-1]) / BINS_IN_EXACT_RANGE, finest)
+    grid = Grid.covering((*(xy.min(axis=0) - side / 2), *(xy.max(axis=0) + side / 2)), side)
+    lags = Lags.reaching(grid, float(r.max()))
+    field = sum_by(grid.cell_of(xy), weights, grid.size).reshape(grid.shape)
+    products = lags.products(field)
+    products[lags.middle] -= weights @ weights / lags.cell_area
+    divisor = overlap.at_lags(lags).clip(1e-3 * overlap.at_zero)
+    return lags.within(products / divisor, r), side

@@ -1,0 +1,78 @@
+"""The one grid convolution: FFTs padded just enough that nothing wraps round the edges."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.grid import Grid
+from geoppp.stats.core.threads import thread_count
+
+Spectrum = NDArray[Any]
+THREADED_CELLS = 100_000  # waking threads costs more than a smaller transform does
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """Sums over pairs of cells of ``grid``, exact for lags up to the reach along each axis.
+
+    Arrays may have leading axes, which are carried through.
+    """
+
+    grid: Grid
+    reach: tuple[int, int]  # in rows and columns
+    padded: tuple[int, int]
+
+    @classmethod
+    def reaching(cls, grid: Grid, distance: float = math.inf) -> "Convolution":
+        """For kernels that are zero beyond ``distance`` metres."""
+        rows = math.ceil(min(distance / grid.dy, grid.rows - 1))
+        columns = math.ceil(min(distance / grid.dx, grid.columns - 1))
+        padded = (
+            fft.next_fast_len(grid.rows + rows, real=True),
+            fft.next_fast_len(grid.columns + columns, real=True),
+        )
+        return cls(grid, (rows, columns), padded)
+
+    def lag_distances(self) -> Floats:
+        """The length in metres of each lag (2 reach + 1, 2 reach + 1); lag 0 is in the middle."""
+        rows, columns = (np.arange(-reach, reach + 1) for reach in self.reach)
+        return np.hypot(rows[:, None] * self.grid.dy, columns * self.grid.dx)
+
+    def spectrum(self, fields: Floats) -> Spectrum:
+        """The transform of fields (..., rows, columns)."""
+        across = fft.rfft(fields, self.padded[1], workers=self._workers)  # not the rows of padding
+        return fft.fft(across, self.padded[0], -2, overwrite_x=True, workers=self._workers)
+
+    def kernel_spectrum(self, kernel: Floats) -> Floats:
+        """The transform, which is real, of an even kernel laid out like ``lag_distances``."""
+        wrapped = np.zeros((*kernel.shape[:-2], *self.padded), kernel.dtype)
+        wrapped[self._lags()] = kernel
+        return self.spectrum(wrapped).real.copy()
+
+    def apply(self, kernel_spectrum: Floats, fields: Floats) -> Floats:
+        """Σ_v kernel(u − v) field(v) at each cell u."""
+        product = self.spectrum(fields) * kernel_spectrum
+        return self._inverse(product, slice(self.grid.rows))[..., : self.grid.columns]
+
+    def correlate(self, first: Spectrum, second: Spectrum) -> Floats:
+        """Σ_u first(u) second(u + lag), from two spectra, laid out like ``lag_distances``."""
+        _, rows, columns = self._lags()
+        return self._inverse(first.conj() * second, rows[:, 0])[..., columns]
+
+    def _inverse(self, spectrum: Spectrum, rows: Any) -> Floats:
+        """Some rows of the inverse transform."""
+        down = fft.ifft(spectrum, axis=-2, overwrite_x=True, workers=self._workers)[..., rows, :]
+        return fft.irfft(down, self.padded[1], workers=self._workers)
+
+    @property
+    def _workers(self) -> int:
+        return thread_count() if self.padded[0] * self.padded[1] > THREADED_CELLS else 1
+
+    def _lags(self) -> tuple[Any, ...]:
+        rows, columns = (np.arange(-reach, reach + 1) for reach in self.reach)
+        return ..., rows[:, None], columns

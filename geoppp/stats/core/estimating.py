@@ -1,0 +1,69 @@
+"""What the estimators hand to the variance methods, and what those hand back."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
+
+
+class EstimatingEquation(Protocol):
+    """An estimating function at its root, as a sum over m places, for k coefficients."""
+
+    @property
+    def xy(self) -> Floats:
+        """The places (m, 2): sites of events, and pieces of the quadrature if there is one."""
+
+    @property
+    def sensitivity(self) -> Floats:
+        """Minus the derivative of the whole estimating function (k, k)."""
+
+    def scores(self, labels: Ints, count: int) -> Floats:
+        """The score (count, k) of the places with each label. Places labelled −1 are skipped."""
+
+    def sums(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
+        """Those scores, and the sensitivities (count, k, k) of the same places."""
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The covariance of k estimates, and how it was made."""
+
+    covariance: Floats
+    label: str  # follows "Standard errors: " in the summary
+    degrees: float | Floats = math.inf  # of freedom of the t quantile: one number, or (k,)
+    settings: Mapping[str, object] = field(default_factory=dict)  # plain JSON values
+    notes: tuple[str, ...] = ()
+    from_blocks: bool = True  # the spread of block sums, not a model of the clustering
+
+
+def sandwich(sensitivity: Floats, score_variance: Floats) -> Floats:
+    """S⁻¹ Σ S⁻ᵀ, the covariance of the root of an estimating function."""
+    bread = inverse(sensitivity)
+    covariance = bread @ score_variance @ bread.T
+    return (covariance + covariance.T) / 2
+
+
+def inverse(matrix: Floats) -> Floats:
+    """The inverse of a matrix with a positive diagonal, whatever the units of its rows."""
+    scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    return np.linalg.inv(matrix / scale) / scale
+
+
+def is_positive_definite(matrix: Floats) -> bool:
+    """Whether a symmetric matrix is finite and positive definite, whatever its rows' units."""
+    diagonal = np.diag(matrix)
+    if not np.isfinite(matrix).all() or (diagonal <= 0).any():
+        return False
+    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-14)
+
+
+def orthonormal_basis(design: Floats, mean: Floats) -> Floats:
+    """T (k, k), such that the columns of ``design`` T have the identity as their information."""
+    information = design.T @ (design * mean[:, None])
+    scale = np.sqrt(np.diag(information))
+    lower = np.linalg.cholesky(information / np.outer(scale, scale))
+    return np.linalg.inv(lower).T / scale[:, None]

@@ -1,0 +1,194 @@
+"""The one sweep over pairs of nearby points. It never holds more than a chunk of them.
+
+Points are sorted into horizontal strips and by x within each. The later neighbours of a point
+then lie in three runs of that order: the rest of its own strip, and a stretch of the next two.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.basics.progress import tracked
+from geoppp.stats.core.threads import compiled, threaded
+
+CHUNK = 1 << 18  # candidate pairs handed to a thread at a time
+SAMPLED_POINTS = 100_000
+STRIPS = 2  # strips to one maximum distance
+STRATA = (1 / 27, 1 / 9, 1 / 3, 1.0)  # outer radii of a sampled sweep's rings, over the maximum
+
+
+class Pairs(NamedTuple):
+    """A chunk of c unordered pairs of distinct points. Those with one ``first`` lie together."""
+
+    first: Ints
+    second: Ints
+    distance: Floats
+    weight: Floats  # the number of pairs that each stands for: 1 unless sampled
+
+
+Visitor = Callable[[Pairs], Floats]
+
+
+def sweep(xy: Floats, max_distance: float, visit: Visitor, label: str = "Summing pairs") -> Floats:
+    """The sum of ``visit`` over chunks that hold every pair within ``max_distance`` once.
+
+    Pairs of distinct points at distance 0 count. ``visit`` runs on several threads at once, and
+    gets at least one chunk, which may be empty.
+    """
+    runs = _Runs.within(xy, max_distance)
+    ones = np.ones(len(xy), np.int64)
+    return runs.total(visit, -1.0, ones, ones - 1, label)
+
+
+def sampled_sweep(
+    xy: Floats,
+    max_distance: float,
+    visit: Visitor,
+    *,
+    budget: float,
+    replicates: int = 1,
+    seed: int = 0,
+    label: str = "Sampling pairs",
+) -> Floats:
+    """Independent unbiased estimates (replicates, ...) of a sweep that is linear in ``weight``.
+
+    They look at about ``budget`` pairs in all. The sample is systematic, and stratified by point
+    and by ring of distance, so sparse places and short distances are summed in full.
+    """
+    random = np.random.default_rng(seed)
+    each = budget / (len(xy) * len(STRATA) * replicates)
+    totals: list[list[Floats]] = []
+    inner = -1.0
+    for ring, share in enumerate(STRATA, start=1):
+        runs = _Runs.within(xy, share * max_distance)
+        stride = np.ceil(runs.candidates / each).astype(np.int64).clip(1)
+        step = f"{label} (ring {ring} of {len(STRATA)})"
+        totals.append(
+            [
+                runs.total(visit, inner, stride, random.integers(stride), step)
+                for _ in range(replicates)
+            ]
+        )
+        inner = runs.radius
+    return np.sum(totals, axis=0)
+
+
+def thinned_sweep(
+    xy: Floats, max_distance: float, visit: Visitor, *, budget: float, seed: int, label: str
+) -> Floats:
+    """One `sampled_sweep` of at most ``SAMPLED_POINTS`` points: enough for a mean or a share."""
+    kept = _thinning(len(xy), seed)
+    scale = math.comb(len(xy), 2) / max(math.comb(len(kept), 2), 1)
+
+    def visit_kept(pairs: Pairs) -> Floats:
+        return visit(
+            Pairs(kept[pairs.first], kept[pairs.second], pairs.distance, scale * pairs.weight)
+        )
+
+    return sampled_sweep(xy[kept], max_distance, visit_kept, budget=budget, seed=seed, label=label)[
+        0
+    ]
+
+
+def sweep_cost(xy: Floats, max_distance: float) -> int:
+    """Roughly the candidates that an exact sweep would look at: about 1.3 for each pair."""
+    kept = _thinning(len(xy), 0)
+    candidates = _Runs.within(xy[kept], max_distance).candidates.sum()
+    return int(candidates * (len(xy) / max(len(kept), 1)) ** 2)
+
+
+def _thinning(count: int, seed: int) -> Ints:
+    if count <= SAMPLED_POINTS:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(seed).choice(count, SAMPLED_POINTS, replace=False))
+
+
+@dataclass(frozen=True)
+class _Runs:
+    """For each of n sorted points, the runs of later points that may lie within the radius."""
+
+    radius: float
+    order: Ints  # (n,)
+    x: Floats
+    y: Floats
+    starts: Ints  # (STRIPS + 1, n)
+    stops: Ints
+
+    @classmethod
+    def within(cls, xy: Floats, radius: float) -> "_Runs":
+        x, y = (xy - xy.min(axis=0) if len(xy) else xy).T.astype(np.float64)
+        # The margin outweighs rounding in the keys, so no pair at the radius itself is missed.
+        reach = radius * (1 + 1e-6) + 1e-6 * max(x.max(initial=0), y.max(initial=0)) + 1e-12
+        height, width = reach / STRIPS, x.max(initial=0) + 3 * reach
+        strip = np.floor(y / height)
+        order = np.argsort(strip * width + x, kind="stable")
+        x, y, strip = x[order], y[order], strip[order]
+        key = strip * width + x
+        starts, stops = [np.arange(1, len(x) + 1)], [key.searchsorted(key + reach, "right")]
+        for above in range(1, STRIPS + 1):
+            chord = np.sqrt((reach**2 - ((strip + above) * height - y) ** 2).clip(0))
+            starts.append(key.searchsorted(key + above * width - chord, "left"))
+            stops.append(key.searchsorted(key + above * width + chord, "right"))
+        return cls(float(radius), order, x, y, np.array(starts), np.array(stops))
+
+    @property
+    def candidates(self) -> Ints:
+        return (self.stops - self.starts).sum(axis=0)
+
+    def total(self, visit: Visitor, inner: float, stride: Ints, skip: Ints, label: str) -> Floats:
+        """Visit every ``stride``-th candidate after ``skip``, if it lies beyond ``inner``."""
+        before = np.concatenate([[0], np.cumsum(-(-self.candidates // stride))])
+        cuts = np.unique(before.searchsorted(np.arange(CHUNK, before[-1], CHUNK)))
+        chunks = list(pairwise([0, *cuts.tolist(), len(stride)]))
+
+        def visit_chunk(points: tuple[int, int]) -> Floats:
+            room = int(before[points[1]] - before[points[0]])
+            indices, values = np.empty((2, room), np.int64), np.empty((2, room))
+            found = _collect(
+                self.x, self.y, self.order, self.starts, self.stops, stride, skip,
+                *points, inner, self.radius, indices, values,
+            )  # fmt: skip
+            return visit(Pairs(*(row[:found] for row in (*indices, *values))))
+
+        parts = tracked(threaded(visit_chunk, chunks), label, len(chunks))
+        return sum(parts, start=next(parts))
+
+
+@compiled
+def _collect(
+    x: Floats,
+    y: Floats,
+    order: Ints,
+    starts: Ints,
+    stops: Ints,
+    stride: Ints,
+    skip: Ints,
+    begin: int,
+    end: int,
+    inner: float,
+    outer: float,
+    indices: Ints,
+    values: Floats,
+) -> int:
+    # Unsigned indices and values read once make this three times faster.
+    first, second, distances, weights = indices[0], indices[1], values[0], values[1]
+    found = np.uint64(0)
+    for point in range(begin, end):
+        offset, step = skip[point], stride[point]
+        own, own_x, own_y = order[point], x[point], y[point]
+        for run in range(len(starts)):
+            position, stop = starts[run, point] + offset, stops[run, point]
+            while position < stop:
+                other = np.uint64(position)
+                distance = np.sqrt((own_x - x[other]) ** 2 + (own_y - y[other]) ** 2)
+                first[found], second[found] = own, order[other]
+                distances[found], weights[found] = distance, step
+                found += np.uint64((inner < distance) & (distance <= outer))
+                position += step
+            offset = position - stop
+    return int(found)

@@ -1,0 +1,57 @@
+"""A first-order estimating function (Guan, Jalilian and Waagepetersen 2015, (4)) at its root."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class IntensityEquation:
+    """Σ f(event) − Σ f(piece) μ(piece) = 0, for n events in m pieces and k coefficients.
+
+    f is z for the composite likelihood, wz for the weighted one and φ for the quasi-likelihood.
+    The places of the equation are the pieces, each with its own events.
+    """
+
+    xy: Floats  # (m, 2)
+    design: Floats  # (m, k) z
+    weights: Floats  # (m, k) f
+    expected: Floats  # (m,) μ
+    event_piece: Ints  # (n,)
+    event_weights: Floats  # (n, k) f
+
+    @cached_property
+    def counts(self) -> Ints:
+        """The number of events (m,) in each piece."""
+        return np.bincount(self.event_piece, minlength=len(self.xy))
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        return self.weights.T @ (self.design * self.expected[:, None])
+
+    def moved(self, change: Floats, weights: Floats, event_weights: Floats) -> "IntensityEquation":
+        """The equation with other f, whose root lies ``change`` (k,) from this one's."""
+        expected = self.expected * np.exp(self.design @ change)
+        return replace(self, weights=weights, event_weights=event_weights, expected=expected)
+
+    def scores(self, labels: Ints, count: int) -> Floats:
+        observed = _adder(labels[self.event_piece], count, 1.0) @ self.event_weights
+        return observed - _adder(labels, count, self.expected) @ self.weights
+
+    def sums(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
+        adder = _adder(labels, count, self.expected)
+        rows = [adder.multiply(column) @ self.design for column in self.weights.T]
+        return self.scores(labels, count), np.stack(rows, axis=1)
+
+
+def _adder(labels: Ints, count: int, factors: float | Floats) -> Any:
+    """The sparse matrix (count, places) that adds up rows by label, each times its factor."""
+    from scipy import sparse
+
+    (kept,) = np.nonzero(labels >= 0)
+    values = np.broadcast_to(factors, labels.shape)[kept]
+    return sparse.csr_array((values, (labels[kept], kept)), shape=(count, len(labels)))

@@ -1,0 +1,1 @@
+"""Kernel smoothing, its bandwidth, and tests by relabelling."""

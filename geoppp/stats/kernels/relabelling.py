@@ -1,0 +1,105 @@
+"""Kernel relative risk, and its tests by relabelling (Kelsall and Diggle, 1995).
+
+S₁(u) and S(u) are the kernel sums over the cases and over all events, so S₁/S is the local share
+of cases. Under the null hypothesis, which events are the cases is a simple random sample.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from geoppp.basics.arrays import Bools, Floats, Ints
+from geoppp.basics.progress import tracked
+from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.kernels.smoothing import Binning, Smoother
+
+SUPPORT = 5.0  # bandwidths: with no event this near, a place has no estimate
+FLOOR = 1e-10  # of one event's peak: a smaller sum is rounding error
+BATCH_VALUES = 2_000_000
+TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Relabelling:
+    """The observed statistics, and what they come to when the labels are shuffled."""
+
+    z: Floats  # (rows, columns) standardised excess of cases
+    pointwise: Floats  # (rows, columns) one-sided p-value of each place on its own
+    peaks: Floats  # (permutations,) the largest z on each shuffled map, in rising order
+    p_value: float  # of the global test
+    p_shared_sites: float  # that events at one site are as alike as they are
+
+    def adjusted(self, z: Floats) -> Floats:
+        """The chance that a map with no true difference reaches ``z`` anywhere."""
+        above = len(self.peaks) - np.searchsorted(self.peaks, z - TIE)
+        return (1 + above) / (1 + len(self.peaks))
+
+
+def case_share(cases: Floats, controls: Floats, bandwidth: float) -> tuple[Floats, Floats]:
+    """S₁/S and log(S₁/S₀) from the two kernel sums; NaN far from every event."""
+    peak = 1 / (2 * math.pi * bandwidth**2)
+    supported = np.where(cases + controls >= peak * math.exp(-(SUPPORT**2) / 2), 1, np.nan)
+    cases, controls = np.maximum(cases, FLOOR * peak), np.maximum(controls, FLOOR * peak)
+    return supported * cases / (cases + controls), supported * np.log(cases / controls)
+
+
+def relabel(
+    xy: Floats,
+    is_case: Bools,
+    binning: Binning,
+    bandwidth: float,
+    areas: Floats,
+    tested: Bools,
+    permutations: int,
+    seed: int,
+) -> Relabelling:
+    """Test on the binning's grid, whose cells have ``areas`` in the window.
+
+    The global statistic is ∫_W S (S₁/S − p)², where p is the overall share of cases. The local one
+    is z = 2√m (arcsin √(S₁/S) − arcsin √p), where m = S²/Σk² is the effective number of events.
+    Its largest value is sought among the ``tested`` cells.
+    """
+    count, cases = len(xy), int(is_case.sum())
+    smoother, totals = Smoother.of(binning.grid, bandwidth), binning.totals()
+    pooled = np.maximum(smoother(totals), FLOOR / bandwidth**2)
+    squares = Smoother.of(binning.grid, bandwidth / math.sqrt(2))(totals) / (
+        4 * math.pi * bandwidth**2
+    )
+    supported = np.isfinite(case_share(pooled, 0 * pooled, bandwidth)[0])
+    # Far from events Σk² is lost in rounding, but m is never below one.
+    effective = np.maximum(pooled**2 / np.maximum(squares, FLOOR / bandwidth**4), 1)
+    scale, weight = 2 * np.sqrt(effective) * supported, pooled * areas * supported
+    _, site, site_counts = distinct_sites(xy)
+    shares_site = site_counts[site] > 1
+
+    def statistics(samples: list[Ints]) -> tuple[Floats, Floats, Floats]:
+        sums = smoother(np.stack([binning.take(sample).totals() for sample in samples]))
+        share = np.minimum(sums / pooled, 1)
+        z = scale * (np.arcsin(np.sqrt(share)) - math.asin(math.sqrt(cases / count)))
+        departure = (weight * (share - cases / count) ** 2).sum(axis=(1, 2))
+        alike = [_alike_pairs(site[s[shares_site[s]]], site_counts) for s in samples]
+        return z, departure, np.array(alike, dtype=float)
+
+    observed = [values[0] for values in statistics([np.flatnonzero(is_case)])]
+    reached = [np.ones(np.shape(values)) for values in observed]
+    peaks = []
+    rng, order = np.random.default_rng(seed), np.argsort(site, kind="stable")
+    batch = max(1, BATCH_VALUES // max(binning.grid.size, cases))
+    starts = range(0, permutations, batch)
+    for start in tracked(starts, "Shuffling the labels", len(starts)):
+        size = min(batch, permutations - start)
+        shuffled = statistics([rng.choice(order, cases, replace=False) for _ in range(size)])
+        for tally, values, own in zip(reached, shuffled, observed, strict=True):
+            tally += (values >= own - TIE * (1 + np.abs(own))).sum(axis=0)
+        peaks.append(shuffled[0][:, tested].max(axis=1))
+    pointwise, p_value, p_shared = (tally / (1 + permutations) for tally in reached)
+    return Relabelling(
+        observed[0], pointwise, np.sort(np.concatenate(peaks)), float(p_value), float(p_shared)
+    )
+
+
+def _alike_pairs(case_sites: Ints, site_counts: Ints) -> int:
+    """Pairs at one site that are both cases or both controls, less the number of all such pairs."""
+    sites, cases = np.unique(case_sites, return_counts=True)
+    return -int(cases @ (site_counts[sites] - cases))

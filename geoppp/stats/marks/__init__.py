@@ -1,0 +1,1 @@
+"""Block bootstraps for the means of marks."""

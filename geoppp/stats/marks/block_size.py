@@ -1,0 +1,100 @@
+"""The block size for a bootstrap of marks, and the variance that blocks of that size miss.
+
+Blocks of side b weigh a pair of events by 1 − distance/b (Garner and Politis, (4.1)), so the
+bootstrap variance V(b) falls short by about a constant over b. V(b) − V(b/2) estimates that
+shortfall, which gives both a rule for b and a correction.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.bounds import Bounds
+from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.core.tiling import effective_count, size_for_count
+from geoppp.stats.marks.bootstrap import Lattice, Pair, moving_sums
+
+FEWEST_BLOCKS = 8  # in effect, at the largest size that is tried
+SIZES = 5  # each with twice as many blocks as the last
+LEAST_BLOCKS = 3.5  # in effect: four blocks that hold nearly equal numbers of events
+LEAST_GAIN = 1.1  # in blocks, that makes a smaller size worth trying
+SPARSEST = 4  # events to a block
+TOLERATED_SHORTFALL = 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What blocks of one size say of the means of r series."""
+
+    size: float
+    blocks: float  # how many equally filled blocks they are worth
+    variance: Floats  # (r,) V(b)
+    shortfall: Floats  # (r,) 1 − V(b/2)/V(b), or zero if that is negative
+
+    @property
+    def degrees(self) -> float:
+        """Of freedom of the t quantile."""
+        return self.blocks - 1
+
+    @property
+    def inflation(self) -> Floats:
+        """The factor (r,) that makes up the shortfall: V(b)/V(b/2), kept between 1 and 2."""
+        return 1 / (1 - np.minimum(self.shortfall, 0.5))
+
+
+def try_size(bounds: Bounds, size: float, xy: Floats, centred: Floats, replica: bool) -> Trial:
+    """V(b) and its shortfall for marks (n, r) that sum to zero."""
+    lattice = Lattice.cutting(bounds, size, replica=replica)
+    totals = lattice.totals(xy, np.column_stack([np.ones(len(xy)), centred]))
+    across, up = lattice.cells
+    whole = _tapered_variance(totals, lattice.cells)
+    half = _tapered_variance(totals, (max(1, across // 2), max(1, up // 2)))
+    shortfall = np.divide(whole - half, whole, out=np.zeros_like(whole), where=whole > 0)
+    return Trial(size, float(effective_count(lattice.counts(xy))), whole, shortfall.clip(min=0))
+
+
+def _tapered_variance(totals: Floats, cells: Pair) -> Floats:
+    """(4.1) over n², from cell totals of 1 and of each mark, made unbiased for independence."""
+    padded = np.pad(totals, [(0, cells[0] - 1), (0, cells[1] - 1), (0, 0)])
+    squares = (moving_sums(padded, cells) ** 2).sum(axis=(0, 1)) / (cells[0] * cells[1])
+    events = totals[..., 0].sum()
+    return squares[1:] / max(events**2 - squares[0], 1.0)
+
+
+def try_sizes(bounds: Bounds, xy: Floats, centred: Floats, replica: bool) -> list[Trial]:
+    """Trials from small blocks to large. Each has enough blocks, and more than the next."""
+    trials: list[Trial] = []
+    for size in _sizes(bounds, xy, replica):
+        trial = try_size(bounds, size, xy, centred, replica)
+        if trials and trial.blocks < LEAST_GAIN * trials[0].blocks:
+            break
+        if trial.blocks >= LEAST_BLOCKS:
+            trials.insert(0, trial)
+    return trials
+
+
+def _sizes(bounds: Bounds, xy: Floats, replica: bool) -> list[float]:
+    """Falling sizes. The first gives eight blocks, were no site to hold over half of one."""
+    sides = np.subtract(bounds[2:], bounds[:2])
+    if not sides.any():
+        return []
+    stretch = np.sqrt(sides.prod()) / sides if replica and sides.all() else np.ones(2)
+    places, _, counts = distinct_sites((xy - bounds[:2]) * stretch)
+    weights = np.minimum(counts, max(1, len(xy) / (2 * FEWEST_BLOCKS)))
+    width, height = sides * stretch
+    side = max(width, height)
+    across = side / size_for_count((0, 0, width, height), places, weights, FEWEST_BLOCKS)
+    axes = 2 if min(width, height) * across > side else 1
+    steps = [step for step in range(1, SIZES) if FEWEST_BLOCKS * 2**step * SPARSEST <= len(xy)]
+    return sorted({side / round(across * 2 ** (step / axes)) for step in [0, *steps]}, reverse=True)
+
+
+def choose(trials: list[Trial]) -> Trial:
+    """The smallest blocks that miss little, unless the next size up shows that they do."""
+    for trial, larger in pairwise(trials):
+        noise = 1 / np.sqrt(larger.blocks)
+        if max(trial.shortfall.max(), larger.shortfall.max() - noise) <= TOLERATED_SHORTFALL:
+            return trial
+    return trials[-1]

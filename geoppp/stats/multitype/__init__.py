@@ -1,0 +1,1 @@
+"""Multinomial regression, and its sandwich with ratios of pair correlations."""

@@ -1,0 +1,166 @@
+"""Sums over pairs of events of p_i(u) p_j(v) T_ij(u, v) (Hessellund et al., 2019, (3.10)).
+
+With G the ratios at the distance between u and v, and g = p(u)ᵀ G p(v) the pooled one,
+
+    T_ij(u, v) = (g + G_ij − (G p(v))_i − (G p(u))_j) / g.
+
+Each function here makes a visitor for the pair sweep. Its sum counts a pair of sites once, and
+`within_sites` gives the pairs of events at one site in the same form.
+"""
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.stats.core.pairs import Pairs, Visitor
+from geoppp.stats.core.threads import compiled
+from geoppp.stats.multitype.multinomial import MultinomialEquation
+from geoppp.stats.multitype.pcf_ratios import Ratios
+
+
+def within_sites(fit: MultinomialEquation) -> Pairs:
+    """Each site of n > 1 events, paired with itself and weighted for its n (n − 1) / 2 pairs."""
+    sites = np.flatnonzero(fit.totals > 1)
+    return Pairs(sites, sites, np.zeros(len(sites)), (1 - 1 / fit.totals[sites]) / 2)
+
+
+def score_terms(fit: MultinomialEquation, ratios: Ratios) -> Visitor:
+    """The pair sum of (3.12), (k, k), over one order of each pair: add its transpose."""
+    return lambda pairs: score_sum(
+        fit, pairs, ratios.between, intervals(ratios, pairs.distance), True
+    )
+
+
+def score_sum(
+    fit: MultinomialEquation, pairs: Pairs, tables: Floats, table: Ints, divide: bool
+) -> Floats:
+    """Σ z(u) z(v)ᵀ p_i(u) p_j(v) T_ij with G = ``tables[table]``, times g unless ``divide``."""
+    design, others = fit.sites.design, tables.shape[1] - 1
+    terms, size = design.shape[1], len(fit.estimate)
+    total = np.zeros((terms, terms * others * others))
+    # Pairs that share their first site lie together, so its covariates multiply their sum once.
+    starts = np.flatnonzero(np.diff(pairs.first, prepend=-1, append=-1))
+    batch = max((1 << 17) // total.shape[1], 1)
+    for begin in range(0, len(starts) - 1, batch):
+        edges = starts[begin : begin + batch + 1]
+        partial = np.zeros((len(edges) - 1, terms, others * others))
+        _add_scores(
+            pairs.first, pairs.second, pairs.weight, edges, tables, table, divide,
+            fit.probabilities, fit.totals, design, partial,
+        )  # fmt: skip
+        total += design[pairs.first[edges[:-1]]].T @ partial.reshape(len(partial), -1)
+    return total.reshape(terms, terms, others, others).transpose(2, 0, 3, 1).reshape(size, size)
+
+
+def negative_terms(fit: MultinomialEquation, ratios: Ratios) -> Visitor:
+    """In each interval of distance, the pairs with a negative T_ii for each type, then all."""
+
+    def visit(pairs: Pairs) -> Floats:
+        interval = intervals(ratios, pairs.distance)
+        return _own_terms(fit, ratios, pairs, interval, interval, len(ratios.between), True)
+
+    return visit
+
+
+def zone_terms(fit: MultinomialEquation, ratios: Ratios, zone: Ints, zones: int) -> Visitor:
+    """Half the pair sum of §6.2 for each zone and type (zones, p), from pairs within a zone."""
+
+    def visit(pairs: Pairs) -> Floats:
+        interval = intervals(ratios, pairs.distance)
+        return _own_terms(fit, ratios, pairs, interval, zone[pairs.first], zones, False)[:, :-1]
+
+    return visit
+
+
+def intervals(ratios: Ratios, distance: Floats) -> Ints:
+    """Which of ``ratios.between`` each distance takes."""
+    return np.minimum((distance / ratios.step).astype(np.int64), len(ratios.between) - 1)
+
+
+def _own_terms(
+    fit: MultinomialEquation,
+    ratios: Ratios,
+    pairs: Pairs,
+    interval: Ints,
+    label: Ints,
+    labels: int,
+    signs: bool,
+) -> Floats:
+    sums = np.zeros((labels, fit.probabilities.shape[1] + 1))
+    _add_own_terms(
+        pairs.first, pairs.second, pairs.weight, ratios.between, interval,
+        label.astype(np.int64, copy=False), signs, fit.probabilities, fit.totals, sums,
+    )  # fmt: skip
+    return sums
+
+
+@compiled
+def _add_scores(
+    first: Ints,
+    second: Ints,
+    weight: Floats,
+    edges: Ints,
+    tables: Floats,
+    table: Ints,
+    divide: bool,
+    probability: Floats,
+    totals: Floats,
+    design: Floats,
+    partial: Floats,
+) -> None:
+    types = probability.shape[1]
+    others = types - 1
+    given_u, given_v, term = np.empty(types), np.empty(types), np.empty(others * others)
+    for group in range(len(edges) - 1):
+        for pair in range(edges[group], edges[group + 1]):
+            u, v, at = first[pair], second[pair], table[pair]
+            pooled = 0.0
+            for i in range(types):
+                from_u, from_v = 0.0, 0.0
+                for j in range(types):
+                    from_u += tables[at, i, j] * probability[u, j]
+                    from_v += tables[at, i, j] * probability[v, j]
+                given_u[i], given_v[i] = from_u, from_v
+                pooled += probability[u, i] * from_v
+            scale = weight[pair] * totals[u] * totals[v] / (pooled if divide else 1.0)
+            for i in range(others):
+                left, shift = scale * probability[u, i], pooled - given_v[i]
+                for j in range(others):
+                    bracket = shift + tables[at, i, j] - given_u[j]
+                    term[i * others + j] = left * probability[v, j] * bracket
+            for column in range(design.shape[1]):
+                value = design[v, column]
+                for entry in range(others * others):
+                    partial[group, column, entry] += value * term[entry]
+
+
+@compiled
+def _add_own_terms(
+    first: Ints,
+    second: Ints,
+    weight: Floats,
+    tables: Floats,
+    table: Ints,
+    label: Ints,
+    signs: bool,
+    probability: Floats,
+    totals: Floats,
+    sums: Floats,
+) -> None:
+    types = probability.shape[1]
+    given_both = np.empty(types)
+    for pair in range(len(first)):
+        u, v, at = first[pair], second[pair], table[pair]
+        pooled = 0.0
+        for i in range(types):
+            from_u, from_v = 0.0, 0.0
+            for j in range(types):
+                from_u += tables[at, i, j] * probability[u, j]
+                from_v += tables[at, i, j] * probability[v, j]
+            given_both[i] = from_u + from_v
+            pooled += probability[u, i] * from_v
+        events = weight[pair] * totals[u] * totals[v]
+        for i in range(types):
+            term = 1 + (tables[at, i, i] - given_both[i]) / pooled
+            value = (term < -1e-12) * 1.0 if signs else probability[u, i] * probability[v, i] * term
+            sums[label[pair], i] += events * value
+        sums[label[pair], types] += events

@@ -1,0 +1,155 @@
+"""The sandwich with PCF ratios, and the variances of residuals (Hessellund et al., 2019).
+
+Pair sums are exact while that is affordable. Beyond it they are binned or sampled.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
+from geoppp.stats.core.estimating import sandwich
+from geoppp.stats.core.pairs import Pairs, sampled_sweep, sweep, sweep_cost, thinned_sweep
+from geoppp.stats.multitype import pcf_ratios, ratio_grids, ratio_sums
+from geoppp.stats.multitype.multinomial import MultinomialEquation
+from geoppp.stats.multitype.pcf_ratios import Ratios
+
+EXACT_PAIRS = 30_000_000  # the most candidate pairs of sites that are summed one by one
+SAMPLED_PAIRS = 4_000_000
+REPLICATES = 6  # independent samples, whose spread gives the sampling error
+MENDABLE = 1.1  # the most that lifting negative variances may raise any standard error
+
+
+@dataclass(frozen=True, eq=False)
+class RatioEstimate:
+    """The ratios, and how they were made."""
+
+    ratios: Ratios
+    bandwidth: float
+    constraint_start: float | None  # R*, if the ratios are refined
+    cell_size: float | None  # of the grid that events were moved to, if they were
+
+
+def estimate_ratios(
+    fit: MultinomialEquation,
+    max_distance: float,
+    bandwidth: float,
+    *,
+    refined: bool,
+    reference: int,
+    seed: int,
+) -> RatioEstimate:
+    """The naive ratios (3.15) to the type ``reference``, or the refined ones (3.17)."""
+    histogram, cell_size = histogram_of_pairs(fit, max_distance, bandwidth / 16)
+    naive = pcf_ratios.naive_ratios(histogram, max_distance, bandwidth, reference)
+    if not refined:
+        return RatioEstimate(naive, bandwidth, None, cell_size)
+    start = _constraint_start(fit, naive, seed)
+    return RatioEstimate(pcf_ratios.refine(naive, start, reference), bandwidth, start, cell_size)
+
+
+def histogram_of_pairs(
+    fit: MultinomialEquation, max_distance: float, cell_size: float
+) -> tuple[Floats, float | None]:
+    """`pcf_ratios.pair_histogram`; if it had to be binned, with the side of the cells."""
+    if sweep_cost(fit.xy, max_distance) > EXACT_PAIRS:
+        finest = min(cell_size, max_distance / 100)
+        binning = ratio_grids.binning(fit.xy, max_distance, finest, fit.probabilities.shape[1])
+        if binning.grid.dx < max_distance / 4:  # coarser cells would blur the range itself
+            return ratio_grids.binned_histogram(fit, max_distance, binning), binning.grid.dx
+    return pcf_ratios.pair_histogram(fit, max_distance), None
+
+
+def ratio_covariance(fit: MultinomialEquation, ratios: Ratios, seed: int) -> tuple[Floats, float]:
+    """The covariance from (3.11) and (3.12), which need not be positive definite.
+
+    With it comes the largest relative sampling error of a standard error, or 0 if it is exact.
+    """
+    visit = ratio_sums.score_terms(fit, ratios)
+    if sweep_cost(fit.xy, ratios.r[-1]) <= EXACT_PAIRS:
+        sums = sweep(fit.xy, ratios.r[-1], visit, "Standard errors")[None]
+    else:
+        sums = ratio_grids.sampled_scores(fit, ratios, SAMPLED_PAIRS, REPLICATES, seed)
+    sums = sums + visit(ratio_sums.within_sites(fit))
+    estimates = np.array([sandwich(fit.sensitivity, fit.sensitivity + s + s.T) for s in sums])
+    covariance = estimates.mean(axis=0)
+    if len(estimates) == 1:
+        return covariance, 0.0
+    spread = np.diag(estimates.std(axis=0, ddof=1)) / math.sqrt(len(estimates))
+    return covariance, float(np.abs(spread / np.diag(covariance)).max() / 2)
+
+
+def mend_correlations(covariance: Floats, poisson: Floats) -> Floats | None:
+    """A positive definite matrix with the variances of a slightly indefinite one, or else None.
+
+    Combinations whose variance is not positive get their Poisson variance, and the result is
+    scaled back to the original diagonal.
+    """
+    root = np.linalg.cholesky(poisson)
+    whitened = np.linalg.solve(root, np.linalg.solve(root, covariance).T)
+    inflation, directions = np.linalg.eigh(whitened)
+    basis = root @ directions
+    lifted = (basis * np.where(inflation > 0, inflation, 1)) @ basis.T
+    kept = np.diag(covariance) / np.diag(lifted)
+    if not (kept > MENDABLE**-2).all():
+        return None
+    return lifted * np.sqrt(np.outer(kept, kept))
+
+
+def zone_variances(
+    fit: MultinomialEquation, ratios: Ratios | None, zone: Ints, zones: int, seed: int
+) -> tuple[Floats, bool]:
+    """The variance (zones, p) of each raw residual (§6.2), and whether pairs were sampled.
+
+    ``zone`` is that of each site, or −1. Without ratios, events are taken to be independent.
+    """
+    inside = np.flatnonzero(zone >= 0)
+    single = fit.totals[:, None] * fit.probabilities * (1 - fit.probabilities)
+    variances = np.zeros((zones, single.shape[1]))
+    np.add.at(variances, zone[inside], single[inside])
+    if ratios is None or not len(inside):
+        return variances, False
+    terms = ratio_sums.zone_terms(fit, ratios, zone, zones)
+
+    def visit(pairs: Pairs) -> Floats:
+        return terms(pairs._replace(first=inside[pairs.first], second=inside[pairs.second]))
+
+    apart, span = _set_apart(fit.xy[inside], zone[inside], zones)
+    reach, budget = min(ratios.r[-1], span), 4 * SAMPLED_PAIRS
+    if sampled := sweep_cost(apart, reach) > EXACT_PAIRS:
+        between = sampled_sweep(apart, reach, visit, budget=budget, seed=seed, label="Residuals")[0]
+    else:
+        between = sweep(apart, reach, visit, "Residuals")
+    repeats = ratio_sums.within_sites(fit)
+    within = terms(Pairs._make(column[zone[repeats.first] >= 0] for column in repeats))
+    return variances + 2 * (between + within), sampled
+
+
+def _constraint_start(fit: MultinomialEquation, naive: Ratios, seed: int) -> float:
+    """R*, looked for among the near pairs first, where it usually is."""
+    visit = ratio_sums.negative_terms(fit, naive)
+    repeats, label = visit(ratio_sums.within_sites(fit)), "Refining pair correlations"
+    for reach in (naive.r[10], naive.r[33], naive.r[-1]):
+        if sweep_cost(fit.xy, reach) > EXACT_PAIRS:
+            signs = thinned_sweep(
+                fit.xy, reach, visit, budget=SAMPLED_PAIRS, seed=seed, label=label
+            )
+        else:
+            signs = sweep(fit.xy, reach, visit, label)
+        if (start := pcf_ratios.constraint_start(naive, signs + repeats)) < reach:
+            break
+    return start
+
+
+def _set_apart(xy: Floats, zone: Ints, zones: int) -> tuple[Floats, float]:
+    """The points with each zone moved away from the others, and a bound on a zone's diameter.
+
+    Points within that bound of each other are then in the same zone.
+    """
+    corners = np.full((zones, 2), np.inf)
+    np.minimum.at(corners, zone, xy)
+    local = xy - np.floor(corners[zone])  # whole metres, which lose no digits
+    span = math.ceil(np.hypot(*local.max(axis=0))) + 1
+    slot = np.column_stack(np.divmod(zone, math.isqrt(zones) + 1))
+    return local + 3 * span * slot, span

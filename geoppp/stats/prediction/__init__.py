@@ -1,0 +1,1 @@
+"""Folds, penalised fits, and scores on other events."""

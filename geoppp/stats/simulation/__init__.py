@@ -1,0 +1,1 @@
+"""Random fields and point processes."""

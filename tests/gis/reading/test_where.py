@@ -1,0 +1,113 @@
+"""The `where` filter."""
+
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from geoppp import InputError
+from geoppp.gis.reading.where import filter_rows
+
+TABLE = pd.DataFrame(
+    {
+        "Offense": ["Theft", " THEFT", "Robbery", "O'Hare [x]", None],
+        "Report Year": [2019, 2020, 2021, np.nan, 2023],
+        "tract": ["001", "1", "002", "002", "003"],
+        "date": ["1/31/2024 23:00", "2/1/2024 0:00", "12/25/2023 9:00", "", "3/1/2024 9:30"],
+        "loss": ["$1,200", "$90", "-", "$5", "$10,000"],
+        "armed": [True, False, True, False, False],
+    },
+    index=[9, 9, 3, 2, 1],
+)
+
+
+@pytest.mark.parametrize(
+    ("where", "rows"),
+    [
+        ("offense = 'theft'", [0, 1]),
+        ('offense == "Theft" & report_year >= 2020', [1]),
+        ('"Report Year" BETWEEN 2020 AND 2021 OR offense IS NULL', [1, 2, 4]),
+        ("`Report Year` not in [2019, 2020,]", [2, 4]),
+        ("offense <> ‘Theft’", [2, 3]),
+        ("offense = 'O''Hare [x]'", [3]),
+        ("offense like '%[x]' or offense like 'r_b%'", [2, 3]),
+        ("tract = '001'", [0]),
+        ("tract = 1", [1]),
+        ("loss > 100", [0, 4]),
+        ("loss = 1200", [0]),
+        ("loss is null", [2]),
+        ("date <= '2024-01-31'", [0, 2]),
+        ("date > '2024-01-31 22:00' and date != 2024-03-01", [0, 1]),
+        ("year(date) = 2024 and hour(date) > 0", [0, 4]),
+        ("armed = true", [0, 2]),
+    ],
+)
+def test_filters(where, rows):
+    assert np.flatnonzero(filter_rows(TABLE, where, "t")[0]).tolist() == rows
+
+
+def test_random_filters_agree_with_sqlite():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"a": random.choice([1, 2, 3, np.nan], 60), "b": random.choice(["p", "q", None], 60)}
+    )
+    tests = ["a < 2", "a >= 3", "a <> 1", "a NOT IN (1, 3)", "b = 'p'", "b != 'q'", "b IS NOT NULL"]
+
+    def condition(depth):
+        if not depth:
+            return random.choice(tests)
+        form = random.choice(
+            ["{} AND {}", "{} OR {}", "({} OR {})", "NOT ({} AND {})", "NOT {} OR {}"]
+        )
+        return form.format(condition(depth - 1), condition(depth - 1))
+
+    with closing(sqlite3.connect(":memory:")) as database:
+        table.to_sql("t", database, index_label="row")
+        for _ in range(15):
+            where = condition(2) + " OR a = 2 AND b = 'q'"
+            expected = [
+                row for (row,) in database.execute(f"SELECT row FROM t WHERE {where} ORDER BY row")
+            ]
+            assert np.flatnonzero(filter_rows(table, where, "t")[0]).tolist() == expected
+
+
+def test_what_was_left_out_and_a_misspelt_value_are_noted():
+    _, notes = filter_rows(TABLE, "offense in ('Theft', 'Robery')", "t")
+    assert notes[0] == "No row has 'Robery' in 'Offense'. Did you mean 'Robbery'?"
+    assert "kept 2 rows of 5 in t. Of the rest, 1 had a blank" in notes[1]
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ("", "ends where it needs a column's name"),
+        ("offense = Theft", "has 'Theft' where it needs a number, or text in quotation marks"),
+        ("offense = 'Theft", "needs a number, or text"),
+        ("ofense = 'Theft'", "Did you mean 'Offense'"),
+        ("offense = 'Thef'", "No row of t meets .* Did you mean"),
+        ("offense > 'Theft'", "neither a number nor a date"),
+        ("report_year = 'late'", "holds numbers"),
+        ("report_year > 2020-01-01", "plain numbers, not dates"),
+        ("date > '1/2/2024'", "year-month-day"),
+        ("date < 2024", r"holds dates.*compare year\("),
+        ("date = 2024", r"holds dates.*compare year\("),
+        ("(armed = true", r"needs '\)'"),
+        ("armed = true; select 1", "has ';'"),
+        ("offense.str.len() > 3", "has '.'"),
+        ("(" * 100, "nests more than"),
+        (3, "must be text"),
+    ],
+)
+def test_refusals(where, message):
+    with pytest.raises(InputError, match=message):
+        filter_rows(TABLE, where, "t")
+
+
+def test_a_filter_cannot_run_code(tmp_path):
+    target = tmp_path / "made"
+    for where in (f"open('{target}', 'w') = 1", f"armed = __import__('os').mkdir('{target}')"):
+        with pytest.raises(InputError, match="The filter"):
+            filter_rows(TABLE, where, "t")
+    assert not target.exists()

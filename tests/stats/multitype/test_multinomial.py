@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from statsmodels.discrete.discrete_model import MNLogit
+
+from geoppp.stats.core.estimating import inverse
+from geoppp.stats.multitype import multinomial
+from tests.stats.multitype_paper import clustered
+
+
+@pytest.fixture(scope="module")
+def events():
+    return clustered(0, events=900, addresses=400)
+
+
+@pytest.fixture(scope="module")
+def oracle(events):
+    return MNLogit((events.types + 1) % 3, events.z).fit(disp=False, tol=1e-12)
+
+
+def test_sites_keep_every_event(events):
+    sites = events.fit.sites
+    assert len(sites.xy) == len(np.unique(np.hstack([events.xy, events.z]), axis=0)) < 900
+    np.testing.assert_array_equal(sites.xy[events.site], events.xy)
+    np.testing.assert_array_equal(sites.design[events.site], events.z)
+    np.testing.assert_array_equal(sites.counts.sum(axis=0), np.bincount(events.types))
+
+
+def test_fit_matches_statsmodels(events, oracle, monkeypatch):
+    monkeypatch.setattr(multinomial, "BLOCK_VALUES", 1)
+    fit = multinomial.fit_multinomial(events.fit.sites)
+    np.testing.assert_allclose(fit.estimate, oracle.params.T.ravel(), atol=1e-7)
+    np.testing.assert_allclose(inverse(fit.sensitivity), oracle.cov_params(), atol=1e-8)
+
+
+def test_sums_by_label_match_statsmodels_scores(events, oracle):
+    labels = np.random.default_rng(0).integers(-1, 3, len(events.fit.xy))
+    each = oracle.model.score_obs(oracle.params.T.ravel())
+    expected = [each[labels[events.site] == label].sum(axis=0) for label in range(4)]
+    np.testing.assert_allclose(events.fit.scores(labels, 4), expected, atol=1e-5)
+    np.testing.assert_allclose(events.fit.sums(labels, 4)[0], expected, atol=1e-5)
+    np.testing.assert_allclose(events.fit.sums(labels + 1, 4)[1].sum(0), events.fit.sensitivity)
+
+
+def test_delta_method_matches_numerical_derivatives(events):
+    z, estimate, covariance = events.z[:20], events.fit.estimate, inverse(events.fit.sensitivity)
+
+    def logits(beta):
+        p = np.exp(multinomial.log_probabilities(z, beta))
+        return np.log(p / (1 - p))
+
+    slopes = np.array([logits(estimate + h) - logits(estimate - h) for h in 1e-6 * np.eye(6)])
+    expected = np.sqrt(np.einsum("ani,ab,bni->ni", slopes, covariance, slopes)) / 2e-6
+    logit, error = multinomial.logit_errors(z, estimate, covariance)
+    np.testing.assert_allclose(logit, logits(estimate))
+    np.testing.assert_allclose(error, expected, rtol=1e-6)
