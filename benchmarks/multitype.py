@@ -87,12 +87,12 @@ def at_scale(folder: Path) -> None:
 
 
 def approximation() -> None:
-    events, usual = simulated(50_000), ratio_variance.EXACT_PAIRS
+    events, usual = simulated(50_000), ratio_variance.EXACT_RATIO_PAIRS
     for reach in (1000, 3000):
         errors = []
-        for ratio_variance.EXACT_PAIRS in (np.inf, 0):
+        for ratio_variance.EXACT_RATIO_PAIRS in (np.inf, 0):
             errors.append(fit(events, reach).coefficients.se)
-        ratio_variance.EXACT_PAIRS = usual
+        ratio_variance.EXACT_RATIO_PAIRS = usual
         gap = 100 * (errors[1] / errors[0] - 1).abs().max()
         show(f"50,000 events, range {reach}: approximate errors off by", gap, "%", most=2)
 

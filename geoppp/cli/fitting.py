@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError
-from geoppp.cli.choosing import ChoiceOptions
 from geoppp.cli.groups import GroupOptions, on_cluster, run_groups
 from geoppp.cli.options import OutputOptions, option
 from geoppp.cli.running import print_analysis
+from geoppp.cli.selection import SelectionOptions
 
 CHECKS = "Checking the model"
 
 
 @dataclass(frozen=True)
-class FitOptions(GroupOptions, ChoiceOptions):
+class FitOptions(GroupOptions, SelectionOptions):
     zones: Annotated[
         str | None, option("Output", "PATH", "Polygons for the residuals, if not the window's.")
     ] = None

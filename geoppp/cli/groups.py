@@ -38,7 +38,7 @@ def run_groups(
     out: OutputOptions,
 ) -> None:
     """Fit each group, write the files and print the result."""
-    from geoppp.models.groups.files import write_files
+    from geoppp.models.groups.files import write_group_files
     from geoppp.models.groups.fit import fit_groups
 
     if zones and not out.output:
@@ -46,7 +46,7 @@ def run_groups(
             "With --by, --zones sets the zones of the residual layers, so it needs -o."
         )
     groups = fit_groups(function, events, formula, by=by, **arguments)
-    layers, notes = write_files(
+    layers, notes = write_group_files(
         groups,
         geopackage=out.output,
         report=out.report,

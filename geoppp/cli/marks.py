@@ -16,7 +16,7 @@ from geoppp.cli.options import (
 )
 from geoppp.cli.running import print_analysis
 
-PANEL = "Bootstrap"
+BOOTSTRAP = "Bootstrap"
 
 
 def marks(
@@ -31,18 +31,21 @@ def marks(
         str | None, option(None, "EXPR", 'A function of the means, such as "loss / minutes".')
     ] = None,
     method: Annotated[
-        str, option(PANEL, "NAME", "local or circular; with --time also piecewise or smoothed.")
+        str,
+        option(BOOTSTRAP, "NAME", "local or circular; with --time also piecewise or smoothed."),
     ] = "local",
     block_size: Annotated[
-        float | None, option(PANEL, "SIZE", "In metres; with --time, days or the column's unit.")
+        float | None,
+        option(BOOTSTRAP, "SIZE", "In metres; with --time, days or the column's unit."),
     ] = None,
     bandwidth: Annotated[
-        float | None, option(PANEL, "SIZE", "How far a block may move, in the same unit.")
+        float | None, option(BOOTSTRAP, "SIZE", "How far a block may move, in the same unit.")
     ] = None,
     wrap: Annotated[
-        bool, option(PANEL, None, "Wrap round a period or a rectangular window.", "--wrap")
+        bool,
+        option(BOOTSTRAP, None, "Wrap round a period or a rectangular window.", "--wrap"),
     ] = False,
-    replicates: Annotated[int, typer.Option(help="Resamples.", rich_help_panel=PANEL)] = 2000,
+    replicates: Annotated[int, typer.Option(help="Resamples.", rich_help_panel=BOOTSTRAP)] = 2000,
     seed: SeedOption = 0,
     reading: EventOptions,
     out: OutputOptions,

@@ -6,20 +6,26 @@ from typing import Annotated, Any
 from geoppp.basics.errors import InputError
 from geoppp.cli.options import EventOptions, option
 
-PANEL = "Prediction"
+SCORING = "Prediction"
 
 
 @dataclass(frozen=True)
 class ScoreOptions:
     hotspots: Annotated[
-        float | None, option(PANEL, "SHARE", "Outline this top share of the area, such as 0.05.")
+        float | None,
+        option(SCORING, "SHARE", "Outline this top share of the area, such as 0.05."),
     ] = None
     score: Annotated[
         str | None,
-        option(PANEL, "PATH", "Score the hotspots (by default 0.05) on other events, read alike."),
+        option(
+            SCORING,
+            "PATH",
+            "Score the hotspots (by default 0.05) on other events, read alike.",
+        ),
     ] = None
     score_where: Annotated[
-        str | None, option(PANEL, "EXPR", "Keep only some rows of --score; --where is not applied.")
+        str | None,
+        option(SCORING, "EXPR", "Keep only some rows of --score; --where is not applied."),
     ] = None
 
     def check(self) -> None:

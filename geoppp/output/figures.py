@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-WIDTH = 9.0  # inches
+FIGURE_WIDTH = 9.0  # inches
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 GREY = "#8c8c8c"
@@ -31,7 +31,7 @@ def panels(count: int, height: float, extra: float = 0.0) -> tuple[Figure, list[
     """A figure with ``count`` panels, each ``height`` inches tall, and ``extra`` for a legend."""
     columns = panel_columns(count)
     rows = math.ceil(count / columns)
-    width = WIDTH if count > 1 else 0.75 * WIDTH
+    width = FIGURE_WIDTH if count > 1 else 0.75 * FIGURE_WIDTH
     figure = Plot(figsize=(width, rows * height + extra))
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.07)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -41,7 +41,7 @@ def panels(count: int, height: float, extra: float = 0.0) -> tuple[Figure, list[
     return figure, axes
 
 
-def plain(text: object, width: int = 32, lines: int = 3) -> str:
+def label_text(text: object, width: int = 32, lines: int = 3) -> str:
     """Text wrapped to fit, which matplotlib will not read as mathematics."""
     wrapped = textwrap.wrap(str(text), width)
     shown = "\n".join(wrapped[:lines]) + ("…" if len(wrapped) > lines else "")
@@ -50,7 +50,7 @@ def plain(text: object, width: int = 32, lines: int = 3) -> str:
 
 def set_title(panel: Axes, title: str, count: int) -> None:
     """Title one of ``count`` panels."""
-    panel.set_title(plain(title, 75 // panel_columns(count)), fontsize=10, fontweight="bold")
+    panel.set_title(label_text(title, 75 // panel_columns(count)), fontsize=10, fontweight="bold")
 
 
 def add_legend(figure: Figure, handles: dict[str, Any], columns: int = 4) -> None:
@@ -64,4 +64,4 @@ def add_legend(figure: Figure, handles: dict[str, Any], columns: int = 4) -> Non
         fontsize=9,
     )
     for text, label in zip(legend.get_texts(), handles, strict=True):
-        text.set_text(plain(label, 130 // min(len(handles), columns), lines=2))
+        text.set_text(label_text(label, 130 // min(len(handles), columns), lines=2))

@@ -94,7 +94,9 @@ def raster_map(
         beyond = int((values < low).any()) + 2 * int((values > high).any())
         extend = ("neither", "min", "max", "both")[beyond]
         bar = figure.colorbar(image, location="bottom", shrink=0.7, pad=0.02, extend=extend)
-        bar.set_label(figures.plain(label, 110 // figures.panel_columns(len(axes))), fontsize=9)
+        bar.set_label(
+            figures.label_text(label, 110 // figures.panel_columns(len(axes))), fontsize=9
+        )
         bar.ax.tick_params(labelsize=8)
         bar.ax.locator_params(nbins=5)
         for colour, width, geometry in borders:
@@ -112,7 +114,9 @@ def _map_panels(
     from geoppp.output import figures
 
     west, south, east, north = bounds
-    width = min(figures.WIDTH / figures.panel_columns(len(titles)), 0.75 * figures.WIDTH)
+    width = min(
+        figures.FIGURE_WIDTH / figures.panel_columns(len(titles)), 0.75 * figures.FIGURE_WIDTH
+    )
     height = np.clip(width * (north - south) / (east - west), 1.0, 5.5 if len(titles) == 1 else 4)
     figure, axes = figures.panels(len(titles), height + 0.45 + bar, extra)
     margin = 0.01 * max(east - west, north - south)

@@ -52,7 +52,7 @@ def interval_plot(
 
     rows, series = (list(dict.fromkeys(table[name])) for name in ("row", "series"))
     groups = list(table.groupby("panel", sort=False))
-    names = [figures.plain(row, 24) for row in rows]
+    names = [figures.label_text(row, 24) for row in rows]
     lines = 1 + max(name.count("\n") for name in names)
     height = 0.75 + len(rows) * max(0.12 + 0.11 * len(series), 0.08 + 0.15 * lines)
     figure, axes = figures.panels(len(groups), height, extra=0.8)
@@ -77,7 +77,7 @@ def interval_plot(
         panel.tick_params(axis="y", length=0)
         panel.spines["left"].set_visible(False)
         figures.set_title(panel, title, len(groups))
-    figure.supxlabel(figures.plain(label, 90), fontsize=10)
+    figure.supxlabel(figures.label_text(label, 90), fontsize=10)
     if len(series) > 1:
         figures.add_legend(figure, handles)
     return figure
@@ -98,8 +98,8 @@ def curve_plot(panels: Sequence[Panel]) -> "Figure":
             drawn.axhline(panel.reference, color="black", linewidth=0.7, zorder=0)
         if panel.log_x:
             _use_log_x(drawn)
-        drawn.set_xlabel(figures.plain(panel.x_label, 36), fontsize=9)
-        drawn.set_ylabel(figures.plain(panel.y_label, 30), fontsize=9)
+        drawn.set_xlabel(figures.label_text(panel.x_label, 36), fontsize=9)
+        drawn.set_ylabel(figures.label_text(panel.y_label, 30), fontsize=9)
         figures.set_title(drawn, panel.title, len(panels))
     if len(labels) > 1:
         figures.add_legend(figure, {label: handles[label] for label in labels})
@@ -107,7 +107,7 @@ def curve_plot(panels: Sequence[Panel]) -> "Figure":
 
 
 def _draw_curve(panel: "Axes", curve: Curve, colour: str) -> Any:
-    from geoppp.output.figures import plain
+    from geoppp.output.figures import label_text
 
     x = np.asarray(curve.x)
     if x.dtype.kind in "iuf":
@@ -116,7 +116,7 @@ def _draw_curve(panel: "Axes", curve: Curve, colour: str) -> Any:
         style = "o-" if len(x) < 15 else "-"
         return panel.plot(x, curve.y, "--" if curve.dashed else style, color=colour, ms=4)[0]
     places = np.arange(len(x))
-    panel.set_xticks(places, [plain(name, 14, 2) for name in x], rotation=30, ha="right")
+    panel.set_xticks(places, [label_text(name, 14, 2) for name in x], rotation=30, ha="right")
     panel.set_xlim(-0.5, len(x) - 0.5)
     if curve.low is not None and curve.high is not None:
         panel.vlines(places, curve.low, curve.high, color=colour, linewidth=2, alpha=0.6)

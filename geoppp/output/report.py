@@ -70,7 +70,7 @@ def write_report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def number(value: float) -> str:
+def significant(value: float) -> str:
     """Three significant digits; more if they come before the point, or tell a ratio from 1."""
     if not np.isfinite(value):
         return "–" if np.isnan(value) else "∞" if value > 0 else "−∞"
@@ -92,7 +92,7 @@ def _cell(value: object, column: str = "") -> str:
     if isinstance(value, Real):
         if column == "p_value" and not np.isnan(float(value)):
             return p_text(float(value))
-        return number(float(value))
+        return significant(float(value))
     if isinstance(value, list | tuple):
         return ", ".join(map(_cell, value))
     return "–" if value is None or value is pd.NA else str(value)

@@ -8,7 +8,7 @@ import pytest
 
 from geoppp.output.content import Bullets, Facts, Picture, Section, Table
 from geoppp.output.plots import Curve, Panel, curve_plot
-from geoppp.output.report import number, write_report
+from geoppp.output.report import significant, write_report
 from tests.output.page import Page
 from tests.output.samples import ODD
 
@@ -67,4 +67,4 @@ def test_types_head_their_rows(tmp_path):
     ],
 )
 def test_numbers(value, text):
-    assert number(value) == text
+    assert significant(value) == text

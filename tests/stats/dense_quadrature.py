@@ -4,7 +4,7 @@ import numpy as np
 
 from geoppp.basics.grid import Grid
 from geoppp.stats.clustering.count_covariance import CountCovariance
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.intensity.poisson import fit_poisson
 
 
@@ -20,7 +20,7 @@ def small_problem(pcf, repeats=0.0, seed=0):
     observed = random.poisson(area / 40 * np.exp(x / 200 + design[:, 2] / 2 + np.sin(x / 15) / 2))
     observed[area.argmin()] = 1
     mean = area * np.exp(design @ fit_poisson(design, area, observed @ design))
-    return design, observed, CountCovariance(Pieces(grid, cell, area), mean, pcf, repeats * mean)
+    return design, observed, CountCovariance(CellParts(grid, cell, area), mean, pcf, repeats * mean)
 
 
 def dense_correlation(counts):

@@ -18,7 +18,7 @@ from geoppp.basics.grid import Grid
 Geometries = NDArray[Any]
 
 ROUNDING = 1e-12  # a smaller share of a cell is rounding error
-WHOLE = np.array([[1.0], [0.5], [0.5]])  # the share and the centroid of a whole cell
+WHOLE_CELL = np.array([[1.0], [0.5], [0.5]])  # the share and the centroid of a whole cell
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,9 @@ class Mesh:
         """The width and height of each given cell."""
         return np.diff(self.across)[column], np.diff(self.down)[row]
 
-    def parts(self, polygon: Ints, row: Ints, column: Ints, moments: Floats = WHOLE) -> "Parts":
+    def parts(
+        self, polygon: Ints, row: Ints, column: Ints, moments: Floats = WHOLE_CELL
+    ) -> "Parts":
         """Parts in metres, from their shares of their cells and their centroids within them."""
         (share, east, south), (width, height) = moments, self.sides(row, column)
         x = self.west + (self.across[column] + east * width)
@@ -103,7 +105,7 @@ class Coverage:
         keep &= ~cut | (self.moments[0, entry] > ROUNDING)
         polygon, row, column, entry = (index[keep] for index in (polygon, row, column, entry))
         cut = cut[keep]
-        moments = np.repeat(WHOLE, len(row), axis=1)
+        moments = np.repeat(WHOLE_CELL, len(row), axis=1)
         moments[:, cut] = self.moments[:, entry[cut]]
         return self.mesh.parts(polygon, row, column, moments)
 

@@ -12,10 +12,10 @@ from geoppp.basics.bounds import Bounds
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.cells.overlay import Geometries, edges_of
 from geoppp.gis.covariates.specs import Density, Distance
-from geoppp.gis.reading.layers import Layer
+from geoppp.gis.reading.layers import InputLayer
 from geoppp.gis.study.study import Study
 
-CHUNK = 100_000  # points handed to GEOS at a time
+POINTS_AT_ONCE = 100_000  # points handed to GEOS at a time
 TOUCHING = 0.005  # metres: closer than this is the same place, but for a change of CRS
 
 
@@ -46,8 +46,8 @@ class DistanceField:
         """Metres to the nearest point, line or boundary of a polygon."""
         distance = np.full(len(xy), np.inf) if self.points is None else self.points.query(xy)[0]
         if self.edges is not None:
-            for start in range(0, len(xy), CHUNK):
-                part = slice(start, start + CHUNK)
+            for start in range(0, len(xy), POINTS_AT_ONCE):
+                part = slice(start, start + POINTS_AT_ONCE)
                 _, nearest = self.edges.query_nearest(
                     shapely.points(xy[part]), return_distance=True, all_matches=False
                 )
@@ -69,7 +69,9 @@ class DensityField:
         if self.points is not None:
             count += self.points.query_ball_point(xy, self.radius, return_length=True)
         if self.shapes is not None:
-            step = max(1, min(CHUNK, 100 * CHUNK // len(self.shapes)))  # bounds the pairs found
+            step = max(
+                1, min(POINTS_AT_ONCE, 100 * POINTS_AT_ONCE // len(self.shapes))
+            )  # bounds the pairs found
             for start in range(0, len(xy), step):
                 places = shapely.points(xy[start : start + step])
                 near, _ = self.shapes.query(places, predicate="dwithin", distance=self.radius)
@@ -78,7 +80,7 @@ class DensityField:
 
 
 def load_features(
-    covariate: Distance | Density, layer: Layer, study: Study, bounds: Bounds
+    covariate: Distance | Density, layer: InputLayer, study: Study, bounds: Bounds
 ) -> tuple[DistanceField | DensityField, tuple[str, ...]]:
     """Index a layer's features in the working CRS."""
     shapes = study.frame.project(layer.table.geometry)

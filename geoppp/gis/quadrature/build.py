@@ -15,14 +15,14 @@ from geoppp.gis.covariates.polygons import ZoneField
 from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.covariates.sampler import Field, Sampler
 from geoppp.gis.quadrature.cell_size import default_grid, sparse_window_notes
-from geoppp.gis.quadrature.cutting import Layout, Pieces, Reason, cut_pieces, lay_out
+from geoppp.gis.quadrature.cutting import CuttingPlan, Pieces, Reason, cut_pieces, lay_out
 from geoppp.gis.quadrature.exposure import counts_field, name_notes, refuse_negative
 from geoppp.gis.quadrature.polygon_cuts import matching
 from geoppp.gis.quadrature.refinement import distance_over
 from geoppp.gis.study.study import Study
 
-NEGLIGIBLE = 1e-9  # a smaller share of the window is rounding error
-TOUCHING = (1, 20)  # metres: by chance, few events within the second are within the first
+NEGLIGIBLE_AREA = 1e-9  # a smaller share of the window is rounding error
+ON_AND_NEAR = (1, 20)  # metres: by chance, few events within the second are within the first
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Quadrature:
     event_data: pd.DataFrame  # n rows
     notes: tuple[str, ...]
     _sampler: Sampler
-    _layout: Layout
+    _layout: CuttingPlan
     _pieces: Pieces
 
     @property
@@ -115,7 +115,7 @@ def build_quadrature(
     )
 
 
-def _on_pieces(name: str, field: Field, layout: Layout, pieces: Pieces) -> Floats:
+def _on_pieces(name: str, field: Field, layout: CuttingPlan, pieces: Pieces) -> Floats:
     if isinstance(field, RasterField):
         return pieces.values[name]
     if isinstance(field, ZoneField):
@@ -126,7 +126,12 @@ def _on_pieces(name: str, field: Field, layout: Layout, pieces: Pieces) -> Float
 
 
 def _event_pieces(
-    layout: Layout, pieces: Pieces, xy: Floats, zone: Ints, own: Mapping[str, Floats], usable: Bools
+    layout: CuttingPlan,
+    pieces: Pieces,
+    xy: Floats,
+    zone: Ints,
+    own: Mapping[str, Floats],
+    usable: Bools,
 ) -> Ints:
     """The piece that each event lies in or, for one on an edge, the nearest one like it."""
     patch = layout.patches.locate(xy, zone)
@@ -179,7 +184,7 @@ def _loss_notes(
     for (name, kind), count in events.items():
         area = areas[name, kind]
         state = f"{name!r} is missing" if kind == "missing" else f"the exposure {name!r} is zero"
-        if area > NEGLIGIBLE * window_area:
+        if area > NEGLIGIBLE_AREA * window_area:
             percent = _rounded(100 * area / window_area)
             size = f"{_rounded(area / 1e6)} km² ({percent}% of the window)"
             notes.append(f"Left out {size} and {counted(count, 'event')} where {state}.")
@@ -189,7 +194,7 @@ def _loss_notes(
 
 
 def _grid_notes(
-    layout: Layout, pieces: Pieces, fields: Mapping[str, Field], automatic: bool
+    layout: CuttingPlan, pieces: Pieces, fields: Mapping[str, Field], automatic: bool
 ) -> tuple[str, ...]:
     grid = layout.grid
     sides = " by ".join(dict.fromkeys(_rounded(side) for side in (grid.dx, grid.dy)))
@@ -220,10 +225,10 @@ def _touching_notes(own: Mapping[str, Floats], sampler: Sampler) -> tuple[str, .
     notes = []
     for name, field in sampler.fields.items():
         if isinstance(field, DistanceField) and field.interior is None:
-            touching, near = (int((own[name] < reach).sum()) for reach in TOUCHING)
+            touching, near = (int((own[name] < reach).sum()) for reach in ON_AND_NEAR)
             if max(5, near / 3) <= touching < len(own[name]):
                 notes.append(
-                    f"{counted(touching, 'event')} lie within {TOUCHING[0]} m of the features of "
+                    f"{counted(touching, 'event')} lie within {ON_AND_NEAR[0]} m of the features of "
                     f"{name!r}. If geocoding put them there, the effect of that distance is "
                     "overstated, above all on a log scale; a Density is less sensitive to it."
                 )

@@ -31,7 +31,7 @@ Reason = tuple[str, str]  # a name, and "missing" or "zero"
 
 
 @dataclass(frozen=True)
-class Layout:
+class CuttingPlan:
     """Where the window is cut."""
 
     grid: Grid
@@ -73,7 +73,7 @@ class Pieces:
 
 def lay_out(
     window: Window, grid: Grid, fields: Mapping[str, Field], exposure: str | None
-) -> Layout:
+) -> CuttingPlan:
     rasters = {name: field for name, field in fields.items() if isinstance(field, RasterField)}
     mesh, exact = reading_mesh(grid, list(rasters.values()))
     may_split = (len(mesh.across) - 1) * (len(mesh.down) - 1) <= max(MOST_PIXEL_PIECES, grid.size)
@@ -82,7 +82,7 @@ def lay_out(
         for name, raster in rasters.items()
         if raster.is_classes or (may_split and raster.pixel**2 > 0.98 * grid.dx * grid.dy)
     )
-    return Layout(
+    return CuttingPlan(
         grid,
         mesh,
         cut_window(window, fields.values()),
@@ -94,7 +94,7 @@ def lay_out(
     )
 
 
-def cut_pieces(layout: Layout) -> Pieces:
+def cut_pieces(layout: CuttingPlan) -> Pieces:
     """Cut the window, read the covariates and spread the exposure."""
     polygons = layout.patches.polygons
     rasters = [name for name, field in layout.fields.items() if isinstance(field, RasterField)]
@@ -124,7 +124,7 @@ def cut_pieces(layout: Layout) -> Pieces:
     return Pieces(patch, xy, area, weight, dict(zip(rasters, columns, strict=True)), lost)
 
 
-def _strips(layout: Layout) -> Iterator[Parts]:
+def _strips(layout: CuttingPlan) -> Iterator[Parts]:
     """The parts of the mesh, in strips of whole rows of the grid."""
     grid, mesh, polygons = layout.grid, layout.mesh, layout.patches.polygons
     cover = coverage(polygons, mesh)
@@ -135,7 +135,7 @@ def _strips(layout: Layout) -> Iterator[Parts]:
         yield layout.refinement.refined(cover.parts(rows[strip], rows[strip + 1]), polygons, mesh)
 
 
-def _values(layout: Layout, parts: Parts) -> dict[str, Floats]:
+def _values(layout: CuttingPlan, parts: Parts) -> dict[str, Floats]:
     return {
         name: field.values[layout.patches.polygon_in(field)][parts.polygon]
         if isinstance(field, ZoneField)
@@ -144,7 +144,7 @@ def _values(layout: Layout, parts: Parts) -> dict[str, Floats]:
     }
 
 
-def _weight(layout: Layout, parts: Parts, values: Mapping[str, Floats]) -> Floats:
+def _weight(layout: CuttingPlan, parts: Parts, values: Mapping[str, Floats]) -> Floats:
     if layout.exposure is None:
         return parts.area / 1e6
     field, counts = layout.fields[layout.exposure], values[layout.exposure]
@@ -155,7 +155,7 @@ def _weight(layout: Layout, parts: Parts, values: Mapping[str, Floats]) -> Float
 
 
 def _joined(
-    layout: Layout, parts: Parts, weight: Floats, values: Mapping[str, Floats]
+    layout: CuttingPlan, parts: Parts, weight: Floats, values: Mapping[str, Floats]
 ) -> list[Ints | Floats]:
     """The patch, centroid, area, weight and raster values of the pieces that the parts make."""
     key = combined(layout.keys(parts.polygon, parts.xy, values))

@@ -11,7 +11,7 @@ from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.formats.sources import require_within_limit
-from geoppp.gis.reading.layers import Layer, Source, read_attributes, read_layer, with_origin
+from geoppp.gis.reading.layers import InputLayer, Source, read_attributes, read_layer, with_origin
 from geoppp.gis.reading.where import filter_rows
 from geoppp.gis.values.coercion import as_numbers
 from geoppp.gis.values.names import find_column, renumbered
@@ -73,7 +73,7 @@ def read_rows(
     return with_origin(replace(read, table=renumbered(pd.DataFrame(read.table))))
 
 
-def to_points(layer: Layer, noun: str = "event") -> tuple[Layer, Floats]:
+def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Floats]:
     """The layer with one point in each row, under its old index, and those points (n, 2)."""
     layer = _single_points(layer, noun)
     table, shapes = layer.table, np.asarray(layer.table.geometry.array)
@@ -92,14 +92,14 @@ def to_points(layer: Layer, noun: str = "event") -> tuple[Layer, Floats]:
     return replace(layer, table=table[located], notes=(*layer.notes, note)), xy[located]
 
 
-def _select(layer: Layer, where: str | None, count: str | None) -> Layer:
+def _select(layer: InputLayer, where: str | None, count: str | None) -> InputLayer:
     if where is not None:
         keep, notes = filter_rows(layer.table, where, layer.name)
         layer = replace(layer, table=layer.table[keep], notes=layer.notes + notes)
     return layer if count is None else _repeat(layer, count)
 
 
-def _repeat(layer: Layer, count: str) -> Layer:
+def _repeat(layer: InputLayer, count: str) -> InputLayer:
     """Each row as many times as its count says. The column goes, since it no longer applies."""
     column = find_column(layer.table, count, layer.name)
     numbers, notes = as_numbers(layer.table[column], column)
@@ -128,7 +128,7 @@ def _repeat(layer: Layer, count: str) -> Layer:
     return replace(layer, table=table, notes=layer.notes + notes)
 
 
-def _single_points(layer: Layer, noun: str) -> Layer:
+def _single_points(layer: InputLayer, noun: str) -> InputLayer:
     """Split multipoints into their points, and refuse lines and polygons."""
     table, shapes = layer.table, np.asarray(layer.table.geometry.array)
     others = shapely.get_type_id(shapes) > shapely.GeometryType.POINT

@@ -17,7 +17,7 @@ from geoppp.gis.formats.sources import Source, require_within_limit, split_sourc
 from geoppp.gis.reading.coordinates import Places, find_places, geometry_column
 from geoppp.gis.values.names import distinct_names
 
-__all__ = ["Layer", "Source", "notes_of", "read_attributes", "read_layer", "with_origin"]
+__all__ = ["InputLayer", "Source", "notes_of", "read_attributes", "read_layer", "with_origin"]
 
 _ORIGIN = "geoppp"  # the key in DataFrame.attrs under which the name and the path travel
 _NAME_THE_CRS = 'Name the CRS with crs= (--crs), such as "EPSG:32618"'
@@ -28,7 +28,7 @@ _LATER_INPUTS = {  # by role, for what is read after a fit, by a method that has
 
 
 @dataclass(frozen=True)
-class Layer:
+class InputLayer:
     """An input as it was read. Once it has geometry, a CRS of None means local metres."""
 
     table: gpd.GeoDataFrame
@@ -46,7 +46,7 @@ def read_layer(
     kind: str | None = None,
     x: str | None = None,
     y: str | None = None,
-) -> Layer:
+) -> InputLayer:
     """Read ``source`` with flat geometry in a column called "geometry", and its rows all kept.
 
     ``crs`` applies only if the source carries none. ``role`` names the input in messages, and
@@ -81,7 +81,7 @@ def read_layer(
 
 def read_attributes(
     source: Source, *, layer: str | None = None, role: str = "layer", kind: str | None = None
-) -> Layer:
+) -> InputLayer:
     """Read ``source`` with tidy column names, without looking for geometry or a CRS."""
     if isinstance(source, pd.DataFrame):
         if layer is not None:
@@ -104,10 +104,10 @@ def read_attributes(
         table = pd.DataFrame(table).set_axis(names, axis="columns")
         if place is not None:
             table = gpd.GeoDataFrame(table, geometry=names[place])
-    return Layer(table, notes + renamed, name, path)
+    return InputLayer(table, notes + renamed, name, path)
 
 
-def with_origin(layer: Layer) -> gpd.GeoDataFrame:
+def with_origin(layer: InputLayer) -> gpd.GeoDataFrame:
     """The layer's table, carrying its notes, name and path for whichever function reads it next."""
     table = layer.table.copy(deep=False)
     table.attrs["notes"] = list(layer.notes)

@@ -11,7 +11,7 @@ from geoppp.basics.errors import InputError, counted, suggest
 from geoppp.basics.limits import MAX_GROUPS
 from geoppp.gis.crs import Frame
 from geoppp.gis.reading.comparisons import operand, split_date_part
-from geoppp.gis.reading.layers import Layer, with_origin
+from geoppp.gis.reading.layers import InputLayer, with_origin
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
 from geoppp.gis.values.coercion import as_labels
@@ -107,11 +107,11 @@ def _groups(study: Study, labels: pd.Series, zones: pd.Series | None) -> list[Gr
     groups = []
     for label in labels.cat.categories:
         rows = study.events[(labels == label).to_numpy()]
-        events = with_origin(Layer(rows, (), study.inputs["events"], study.events_path))
+        events = with_origin(InputLayer(rows, (), study.inputs["events"], study.events_path))
         polygons = None
         if window is not None and table is not None:
             part = table if zones is None else table[(zones == label).to_numpy()]
-            polygons = with_origin(Layer(part, (), window.name, window.path))
+            polygons = with_origin(InputLayer(part, (), window.name, window.path))
         groups.append(Group(label, events, polygons))
     return groups
 

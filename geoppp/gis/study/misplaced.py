@@ -10,7 +10,7 @@ import pyproj
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import Frame
-from geoppp.gis.reading.layers import Layer, swap_advice
+from geoppp.gis.reading.layers import InputLayer, swap_advice
 from geoppp.gis.study.window import Window
 
 _NEAR_MISS = 25.0  # metres
@@ -19,7 +19,7 @@ _CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5
 
 
 def explain_outside(
-    layer: Layer, own_xy: Floats, outside: Bools, frame: Frame, window: Window
+    layer: InputLayer, own_xy: Floats, outside: Bools, frame: Frame, window: Window
 ) -> tuple[str, ...]:
     """Say why events may have missed the window. If all or most did so by a swap, refuse."""
     crs, missed = layer.table.crs, own_xy[outside]

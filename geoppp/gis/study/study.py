@@ -12,7 +12,7 @@ from geoppp.basics.bounds import Bounds, bounds_of
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
 from geoppp.gis.reading.events import to_points
-from geoppp.gis.reading.layers import Layer, Source, read_layer, with_origin
+from geoppp.gis.reading.layers import InputLayer, Source, read_layer, with_origin
 from geoppp.gis.study.misplaced import crowded_sites, explain_outside, find_strays
 from geoppp.gis.study.window import Window, load_window
 from geoppp.gis.values.names import renumbered
@@ -87,7 +87,7 @@ def load_study(
     return replace(study, notes=study.notes + notes)
 
 
-def _start(layer: Layer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
+def _start(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
     return Study(
         frame=frame,
         events=renumbered(layer.table),
@@ -102,7 +102,7 @@ def _start(layer: Layer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
     )
 
 
-def _without_window(layer: Layer, own_xy: Floats, crs: CrsLike) -> Study:
+def _without_window(layer: InputLayer, own_xy: Floats, crs: CrsLike) -> Study:
     strays, notes = find_strays(own_xy, layer.table.crs)
     study = _start(layer, own_xy, choose_frame(own_xy[~strays], layer.table.crs), crs)
     study = study.keep(np.isfinite(study.xy[:, 0]), "for being too far away to map")
@@ -110,7 +110,7 @@ def _without_window(layer: Layer, own_xy: Floats, crs: CrsLike) -> Study:
 
 
 def _within_window(
-    layer: Layer, own_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
+    layer: InputLayer, own_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
 ) -> Study:
     frame, window, notes = load_window(source, crs)
     study = _start(layer, own_xy, frame, crs)

@@ -11,7 +11,7 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.bounds import Bounds
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import CrsLike, Frame, choose_frame
-from geoppp.gis.reading.layers import Layer, Source, read_layer
+from geoppp.gis.reading.layers import InputLayer, Source, read_layer
 from geoppp.gis.study import repair
 from geoppp.gis.values.names import renumbered
 
@@ -100,7 +100,7 @@ def load_zones(
     return _to_window(_read_polygons(source, crs if frame.crs else "local", role), frame)
 
 
-def _read_polygons(source: Source | shapely.Geometry, crs: CrsLike, role: str) -> Layer:
+def _read_polygons(source: Source | shapely.Geometry, crs: CrsLike, role: str) -> InputLayer:
     layer = read_layer(source, crs=crs, role=role, kind="polygon")
     shapes = np.asarray(layer.table.geometry.array)
     if not ((shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)).any():
@@ -109,7 +109,7 @@ def _read_polygons(source: Source | shapely.Geometry, crs: CrsLike, role: str) -
     return layer
 
 
-def _to_window(layer: Layer, frame: Frame) -> tuple[Window, tuple[str, ...]]:
+def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[str, ...]]:
     table, name = layer.table, layer.name
     shapes = frame.project(table.geometry)
     xy, row = shapely.get_coordinates(shapes, return_index=True)

@@ -11,7 +11,7 @@ from geoppp.basics import progress
 from geoppp.basics.errors import InputError, is_number, listed
 from geoppp.basics.text import p_text
 from geoppp.models.formulas import hierarchy
-from geoppp.models.results.text import aligned, number
+from geoppp.models.results.text import aligned, decimals
 from geoppp.output.content import Layer, Picture, Section, Table
 
 if TYPE_CHECKING:
@@ -145,7 +145,10 @@ def _lines(table: pd.DataFrame) -> list[str]:
     columns = [
         [
             name,
-            *("" if pd.isna(value) else formats.get(name, number)(value) for value in table[name]),
+            *(
+                "" if pd.isna(value) else formats.get(name, decimals)(value)
+                for value in table[name]
+            ),
         ]
         for name in table
     ]

@@ -13,7 +13,7 @@ from geoppp.basics.errors import FitError, InputError
 from geoppp.models.regression.block_errors import layout_of, smallest_size
 from geoppp.models.regression.block_size import LEAST_BLOCKS
 from geoppp.models.regression.methods import METHODS, SUITED, Method
-from geoppp.models.results.text import aligned, number
+from geoppp.models.results.text import aligned, decimals
 from geoppp.output import plots
 from geoppp.output.content import Bullets, Layer, Picture, Section, Table
 from geoppp.stats.blocks import jackknife
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
     from geoppp.models.fit import Fit
 
-SIZES = 8
-MOST_BLOCKS = 1000
+COMPARED_SIZES = 8
+MOST_COMPARED_BLOCKS = 1000
 MOST_PANELS = 24
 
 
@@ -113,7 +113,7 @@ class ErrorComparison:
     def summary(self) -> str:
         table = self.by_method[list(self._errors)]
         rows = [
-            [name, *map(number, row)]
+            [name, *map(decimals, row)]
             for name, row in zip(self._fit._names, table.to_numpy(), strict=True)
         ]
         return "\n".join(["Standard errors by method", *aligned([["", *table], *rows])])
@@ -158,9 +158,9 @@ def _tilings(fit: "Fit") -> list[Tiling]:
     side = longer_side(layout.bounds) or 1.0
     most, fewest = (
         side / layout.size_for(count)
-        for count in (max(MOST_BLOCKS, 2 * least), max(FEWEST_BLOCKS, least))
+        for count in (max(MOST_COMPARED_BLOCKS, 2 * least), max(FEWEST_BLOCKS, least))
     )
-    across = np.geomspace(most, fewest, SIZES).round()
+    across = np.geomspace(most, fewest, COMPARED_SIZES).round()
     sizes = [size for size in np.unique(side / across) if size >= smallest_size(fit)]
     tilings = [Tiling.covering(layout.bounds, size) for size in sizes]
     if tilings := [each for each in tilings if each.labels(fit._equation.xy)[1] >= LEAST_BLOCKS]:

@@ -10,7 +10,7 @@ import pandas as pd
 from geoppp.basics.arrays import as_list
 from geoppp.basics.errors import InputError, suggest
 from geoppp.models.formulas.expressions import class_name
-from geoppp.models.results.text import Summarised, aligned, number
+from geoppp.models.results.text import Summarised, aligned, decimals
 from geoppp.output import plots
 from geoppp.output.content import Layer, Picture, Section, Table
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from geoppp.models.fit import Fit
 
 SHARES = np.linspace(0.01, 0.99, 99)  # of the events, at whose values a curve is drawn
-FEW_VALUES = 20  # a covariate with no more than these is drawn at every one
+DRAWN_IN_FULL = 20  # a covariate with no more than these is drawn at every one
 PARTS = {"estimate": "", "se": "_se", "ci_low": "_low", "ci_high": "_high"}
 MEANING = (
     "Each covariate runs over its values at the events, without the outer 1% at each end. The "
@@ -70,9 +70,9 @@ class Effects(Summarised):
         rows = [["", "at", "estimate", "95% interval"]]
         for names, part in self._table.groupby(keys, sort=False):
             for _, row in (part if part["value"].isna().all() else part.iloc[[0, -1]]).iterrows():
-                at = row["class"] if pd.isna(row["value"]) else number(row["value"])
-                interval = f"{number(row.ci_low)} to {number(row.ci_high)}"
-                rows.append([", ".join(map(str, names)), at, number(row.estimate), interval])
+                at = row["class"] if pd.isna(row["value"]) else decimals(row["value"])
+                interval = f"{decimals(row.ci_low)} to {decimals(row.ci_high)}"
+                rows.append([", ".join(map(str, names)), at, decimals(row.estimate), interval])
         return "\n".join([f"{self._label} at low and high values", *aligned(rows)])
 
     def _json(self) -> dict[str, object]:
@@ -113,7 +113,7 @@ def _typical(fit: "Fit", values: pd.Series) -> pd.Series:
 def _along(fit: "Fit", typical: pd.DataFrame, seen: pd.Series) -> list[pd.DataFrame]:
     """Only values that occur are used, so that numbers that stand for classes stay valid."""
     classes = _is_classes(fit, seen)
-    if not classes and seen.nunique() > FEW_VALUES:
+    if not classes and seen.nunique() > DRAWN_IN_FULL:
         seen = seen.quantile(SHARES, "nearest")
     values = seen.drop_duplicates().sort_values(ignore_index=True)
     data = typical.loc[np.zeros(len(values), int)].reset_index(drop=True)

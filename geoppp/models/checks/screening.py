@@ -16,7 +16,7 @@ from geoppp.output.plots import Curve, Panel, curve_plot
 from geoppp.stats.prediction import elastic_net
 from geoppp.stats.prediction.held_out import Likelihood, held_out_scores
 
-Net = Callable[[Likelihood], list[Floats]]  # the estimates at each penalty
+PenaltyPath = Callable[[Likelihood], list[Floats]]  # the estimates at each penalty
 
 
 def screen(
@@ -60,7 +60,9 @@ def screen(
     return recorded(fit, fit if table["kept"].all() else fit._refit(formula.keeping(kept)), choice)
 
 
-def _relaxed(design: Design, net: Net, least: float, likelihood: Likelihood) -> list[Floats]:
+def _relaxed(
+    design: Design, net: PenaltyPath, least: float, likelihood: Likelihood
+) -> list[Floats]:
     """For each penalty, the refit of the terms that it keeps: the model that a user would get."""
 
     @cache

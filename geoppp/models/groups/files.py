@@ -35,7 +35,7 @@ class _Part:
     notes: list[str]
 
 
-def write_files(
+def write_group_files(
     groups: GroupFits,
     *,
     geopackage: PathLike | None = None,

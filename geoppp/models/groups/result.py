@@ -117,9 +117,9 @@ class GroupFits(Summarised):
         >>> group_fits.to_geopackage("years.gpkg")[:2]
         ['residuals_2021', 'residuals_2022']
         """
-        from geoppp.models.groups.files import write_files
+        from geoppp.models.groups.files import write_group_files
 
-        names, _ = write_files(
+        names, _ = write_group_files(
             self, geopackage=path, zones=zones, events=events, overwrite=overwrite
         )
         return names
@@ -129,9 +129,9 @@ class GroupFits(Summarised):
 
         >>> group_fits.to_html("years.html")
         """
-        from geoppp.models.groups.files import write_files
+        from geoppp.models.groups.files import write_group_files
 
-        write_files(self, report=path, overwrite=overwrite)
+        write_group_files(self, report=path, overwrite=overwrite)
 
     @property
     def _first(self) -> Fit:

@@ -27,7 +27,12 @@ from geoppp.models.regression.block_size import (
     paper_note,
 )
 from geoppp.models.regression.methods import method_name
-from geoppp.stats.blocks.block_variance import Field, Moves, block_excess, thinned_bootstrap
+from geoppp.stats.blocks.block_variance import (
+    Moves,
+    WeightedIntensity,
+    block_excess,
+    thinned_bootstrap,
+)
 from geoppp.stats.blocks.jackknife import whitener
 from geoppp.stats.blocks.size import Dependence, Layout, candidate_sizes
 from geoppp.stats.core.estimating import Uncertainty, is_positive_definite, sandwich
@@ -36,9 +41,9 @@ from geoppp.stats.core.tiling import Tiling, degrees_of_freedom, effective_count
 if TYPE_CHECKING:
     from geoppp.models.intensity.result import IntensityFit
 
-WHOLE = 0.995  # of a source block has an intensity: tracts seldom meet without slivers
+WHOLE_SOURCE = 0.995  # of a source block has an intensity: tracts seldom meet without slivers
 WANTED_SOURCES = 9
-LEAST_EVENTS = 20  # in the source blocks, and after thinning
+FEWEST_MOVED = 20  # in the source blocks, and after thinning
 MOST_WEIGHT = 2.0  # the sum of 1/λ over the sources' events, over their area
 MOST_EXACT_EVENTS = 100_000  # more are moved to the nearest node of a lattice as fine as the cells
 MOST_ENTRIES = 30_000_000  # sites times the sources that hold each
@@ -50,7 +55,7 @@ Moved = se.Blocks | se.ThinnedBootstrap
 
 
 @dataclass(frozen=True, eq=False)
-class _Ground:
+class _UsableArea:
     """The window, and the cells in which some of it has no intensity."""
 
     window: Window
@@ -71,7 +76,7 @@ class _Ground:
 
     def sources(self, tiling: Tiling) -> Bools:
         gaps = tiling.totals(self.gaps, self.gaps_xy)[:, 0]
-        return block_areas(self.window, tiling) - gaps >= WHOLE * tiling.size**2
+        return block_areas(self.window, tiling) - gaps >= WHOLE_SOURCE * tiling.size**2
 
     def fitting(self, size: float) -> int:
         """How many sources of this side fit without overlap."""
@@ -91,7 +96,7 @@ def sum_uncertainty(
     fit: "IntensityFit", values: Floats, method: Moved, layout: Layout, dependence: Dependence
 ) -> Uncertainty:
     """Of the sum over events of Z, whose ``values`` (m, q) are given on the fit's pieces."""
-    ground, overlap = _Ground.of(fit), getattr(method, "overlap", 0.0)
+    ground, overlap = _UsableArea.of(fit), getattr(method, "overlap", 0.0)
     size = _size(fit, method, ground, layout, dependence)
     tiling, plain = ground.tiling(size.metres, overlap), ground.tiling(size.metres)
     targets = plain.corners()[block_areas(ground.window, plain) > 0]
@@ -100,7 +105,9 @@ def sum_uncertainty(
 
     pieces, mean = fit._quadrature, fit._equation.expected
     cells = [np.bincount(pieces.cell, mean * each, pieces.grid.size) for each in values.T]
-    field = Field(pieces.grid, np.column_stack(cells) / (pieces.grid.dx * pieces.grid.dy))
+    field = WeightedIntensity(
+        pieces.grid, np.column_stack(cells) / (pieces.grid.dx * pieces.grid.dy)
+    )
     intensity = mean / (pieces.area * 1e6)
     at_events = intensity[fit._equation.event_piece]
     notes += _check_weights(moves, at_events, size.metres)
@@ -125,7 +132,7 @@ def sum_uncertainty(
 
 
 def _size(
-    fit: "IntensityFit", method: Moved, ground: _Ground, layout: Layout, dependence: Dependence
+    fit: "IntensityFit", method: Moved, ground: _UsableArea, layout: Layout, dependence: Dependence
 ) -> BlockSize:
     if method.size is not None:
         size = BlockSize.given(method.size, dependence, SIZE_ARGUMENT)
@@ -170,7 +177,7 @@ def _places(fit: "IntensityFit", tiling: Tiling) -> tuple[Floats, tuple[str, ...
 def _bootstrap_excess(
     fit: "IntensityFit",
     method: se.ThinnedBootstrap,
-    field: Field,
+    field: WeightedIntensity,
     moves: Moves,
     intensity: Floats,
     corrected: bool,
@@ -179,7 +186,7 @@ def _bootstrap_excess(
     lowest = intensity.min()
     retention = lowest / intensity[fit._equation.event_piece]
     left = moves.by_site(retention)[moves.site].sum()
-    if left < LEAST_EVENTS:
+    if left < FEWEST_MOVED:
         raise FitError(
             f"Thinning to the lowest fitted intensity, {lowest * 1e6:.3g} events per km², leaves "
             f"about {counted(round(left), 'event')} of {len(retention):,} in the blocks, too few "
@@ -214,7 +221,7 @@ def _check_weights(moves: Moves, intensity: Floats, size: float) -> tuple[str, .
     """Events weigh 1/λ, which should add up to the sources' area and not rest on a few of them."""
     advice = "Use se='jackknife' (--se jackknife)."
     held = np.isin(moves.event_site, moves.site)
-    if held.sum() < LEAST_EVENTS:
+    if held.sum() < FEWEST_MOVED:
         raise FitError(
             f"The whole blocks of {amount(size)} inside the window hold only "
             f"{counted(held.sum(), 'event')}, too few to show how events cluster. {advice}"
@@ -226,7 +233,7 @@ def _check_weights(moves: Moves, intensity: Floats, size: float) -> tuple[str, .
             f"up to {excess:,.1f} times what they should. Many events lie where the model expects "
             f"almost none, as in a business district with few residents. {advice}"
         )
-    if effective_count(1 / intensity[held]) >= LEAST_EVENTS:
+    if effective_count(1 / intensity[held]) >= FEWEST_MOVED:
         return ()
     return (
         "A few events in places of very low fitted intensity carry most of the weight in this "

@@ -14,8 +14,8 @@ from geoppp.gis.quadrature.cell_size import MOST_BOX_CELLS
 from geoppp.gis.study.study import Study
 from geoppp.stats.clustering.contrast import SHAPES
 from geoppp.stats.clustering.count_covariance import CountCovariance
-from geoppp.stats.clustering.fitting import Clustering, MeasuredK, fit_restored, repeat_power
-from geoppp.stats.clustering.k_function import Sites, ring_correlation, smoothing_distance
+from geoppp.stats.clustering.fitting import Clustering, MeasuredK, fit_corrected, repeat_power
+from geoppp.stats.clustering.k_function import ring_correlation, smoothing_distance
 from geoppp.stats.clustering.pair_correlation import (
     FAMILIES,
     INDEPENDENT,
@@ -25,7 +25,8 @@ from geoppp.stats.clustering.pair_correlation import (
 )
 from geoppp.stats.clustering.residual_k import ResidualCurve
 from geoppp.stats.clustering.weighting import Weighting
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.cell_parts import CellParts
+from geoppp.stats.core.sites import Sites
 from geoppp.stats.intensity.equation import IntensityEquation
 
 FEWEST_CELLS = 2000  # in the window; fewer hide the shapes of its polygons from g
@@ -76,7 +77,7 @@ def divide_cells(
 class FirstStep:
     """The clustering is measured and fitted only when something asks for it, and then once."""
 
-    pieces: Pieces
+    pieces: CellParts
     xy: Floats  # (n, 2) the events
     equation: IntensityEquation  # of the composite likelihood
     choice: str | PairCorrelation  # as pcf= gave it
@@ -124,7 +125,7 @@ class FirstStep:
         curve = self._curve
         progress.report("Fitting the pair correlation")
         shapes = SHAPES if choice == "auto" else [(choice, 0.5 if choice == "matern" else None)]
-        return fit_restored(curve, self.equation.design, self._repeat_power, shapes)
+        return fit_corrected(curve, self.equation.design, self._repeat_power, shapes)
 
     @property
     def _is_beyond_k(self) -> bool:
@@ -148,7 +149,7 @@ class FirstStep:
     @cached_property
     def _repeat_power(self) -> float:
         intensity = (self.equation.expected / self.pieces.area)[self.equation.event_piece]
-        return repeat_power(intensity, self._sites.companions())
+        return repeat_power(intensity, self._sites.others_at_site())
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -17,11 +17,12 @@ from geoppp.models.results.text import Summarised, summary_text
 from geoppp.models.simulation.drawing import fitted_sampler, generator
 from geoppp.output.content import Layer, Picture, Section, Table
 from geoppp.output.plots import Curve, Panel, curve_plot
-from geoppp.stats.clustering.k_function import KEstimate, Sites
+from geoppp.stats.clustering.k_function import KEstimate
 from geoppp.stats.clustering.rank_envelope import rank_envelope
 from geoppp.stats.clustering.residual_k import address_spacing
 from geoppp.stats.clustering.weighting import Weighting
-from geoppp.stats.core.inference import LEVEL
+from geoppp.stats.core.inference import CONFIDENCE
+from geoppp.stats.core.sites import Sites
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +88,7 @@ class Envelope(Summarised):
 
     def _verdict(self) -> str:
         table, test = self._table, f"(global rank test, p = {self.p_value:.3g})"
-        if self.p_value > 1 - LEVEL + 1e-12:
+        if self.p_value > 1 - CONFIDENCE + 1e-12:
             return f"The events cluster as the model says, as far as K can tell {test}."
         sides = {"more": table.r[table.k > table.k_high], "less": table.r[table.k < table.k_low]}
         where = " and ".join(

@@ -26,10 +26,10 @@ from geoppp.gis.study.study import Study, load_study
 from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import Formula, parse_formula
 from geoppp.models.intensity.clustering import FirstStep, divide_cells, require_pcf
-from geoppp.models.intensity.result import METHODS, Choices, IntensityFit
+from geoppp.models.intensity.result import ESTIMATORS, IntensityFit, IntensityOptions
 from geoppp.models.regression.methods import Method, resolve_method
 from geoppp.stats.clustering.pair_correlation import PairCorrelation, is_clustered
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import Uncertainty, inverse, sandwich
 from geoppp.stats.core.newton import Diverging
 from geoppp.stats.intensity.equation import IntensityEquation
@@ -102,7 +102,7 @@ def fit_intensity(
     True
     """
     errors, parsed = resolve_method(se, "intensity"), parse_formula(formula, response=False)
-    require_choice("method", method, METHODS)
+    require_choice("method", method, ESTIMATORS)
     require_pcf(pcf)
     require_count("seed", seed, 0)
     _require_places(window, exposure)
@@ -124,7 +124,7 @@ def fit_intensity(
         event_piece=quadrature.event_piece[kept],
         event_data=quadrature.event_data[kept].reset_index(drop=True),
     )
-    choices = Choices(exposure, method, pcf, division)
+    choices = IntensityOptions(exposure, method, pcf, division)
     return fit_pieces(study, sampler, quadrature, parsed, choices, errors, seed)
 
 
@@ -133,7 +133,7 @@ def fit_pieces(
     sampler: Sampler,
     quadrature: Quadrature,
     formula: Formula,
-    choices: Choices,
+    choices: IntensityOptions,
     errors: Method | None,
     seed: int,
 ) -> IntensityFit:
@@ -145,7 +145,7 @@ def fit_pieces(
     equation = IntensityEquation(
         quadrature.xy, at_pieces, at_pieces, mean, quadrature.event_piece, at_events
     )
-    pieces = Pieces(quadrature.grid, quadrature.cell, quadrature.area * 1e6)
+    pieces = CellParts(quadrature.grid, quadrature.cell, quadrature.area * 1e6)
     first, method = FirstStep(pieces, study.xy, equation, choices.pcf), choices.method
     notes = _scarcity_notes(*at_events.shape) + (() if method == "cl" else first.notes)
     if method != "cl" and is_clustered(first.clustering.pcf):

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from geoppp.models.intensity.envelope import Envelope
     from geoppp.models.sums.result import Totals
 
-METHODS = {
+ESTIMATORS = {
     "cl": "composite likelihood",
     "wcl": "weighted composite likelihood",
     "ql": "quasi-likelihood",
@@ -42,7 +42,7 @@ METHODS = {
 
 
 @dataclass(frozen=True)
-class Choices:
+class IntensityOptions:
     """The arguments that a refit repeats."""
 
     exposure: str | None
@@ -59,7 +59,7 @@ class IntensityFit(Fit, Forecasting):
 
     _equation: IntensityEquation
     _quadrature: Quadrature  # holds only the events that were used
-    _choices: Choices
+    _choices: IntensityOptions
     _first: FirstStep
 
     @property
@@ -239,7 +239,7 @@ class IntensityFit(Fit, Forecasting):
         area = amount(self._quadrature.area.sum(), "km²")
         return [
             f"Intensity regression of {counted(self.n_events, 'event')} in {area}, by "
-            f"{METHODS[self._choices.method]}",
+            f"{ESTIMATORS[self._choices.method]}",
             f"Log of the events per {unit}",
         ]
 

@@ -11,7 +11,7 @@ from geoppp.basics import progress
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError
 from geoppp.models.intensity.clustering import FirstStep
-from geoppp.stats.clustering.fitting import degrees_of_freedom
+from geoppp.stats.clustering.fitting import pcf_degrees
 from geoppp.stats.clustering.pair_correlation import FAMILIES, correlation_range, is_clustered
 from geoppp.stats.core.estimating import Uncertainty, is_positive_definite, sandwich
 
@@ -51,7 +51,7 @@ def _by_pcf(fit: "IntensityFit") -> Uncertainty:
     label = f"sandwich with a {'fixed ' * first.is_fixed}{FAMILIES[pcf.family]} pair correlation"
     if first.is_fixed:
         return Uncertainty(covariance, label, math.inf, settings)
-    degrees = degrees_of_freedom(np.diag(fit._poisson) / np.diag(covariance))
+    degrees = pcf_degrees(np.diag(fit._poisson) / np.diag(covariance))
     settings |= {
         "se_pcf_variance": pcf.variance,
         "se_pcf_scale": pcf.scale,

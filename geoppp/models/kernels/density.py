@@ -18,7 +18,7 @@ from geoppp.models.hotspots.ranking import Forecast, Forecasting
 from geoppp.models.kernels.base import KernelMap, count_sites, load_mapped, map_grid
 from geoppp.models.results.references import KERNEL_DENSITY
 from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import number
+from geoppp.models.results.text import decimals
 from geoppp.output.content import Facts, Layer, Picture, RasterLayer, Section
 from geoppp.stats.kernels.bandwidth import candidates, cross_validated
 from geoppp.stats.kernels.smoothing import Binning, Smoother, edge_corrected, working_grid
@@ -62,9 +62,9 @@ class KernelDensity(KernelMap, Forecasting):
     def _facts(self) -> dict[str, str]:
         area = self._window.area / 1e6
         return {
-            "Area of the window, km²": number(area),
-            "Mean events per km²": number(self.n_events / area),
-            "Highest events per km²": number(float(np.nanmax(self._surface["intensity"]))),
+            "Area of the window, km²": decimals(area),
+            "Mean events per km²": decimals(self.n_events / area),
+            "Highest events per km²": decimals(float(np.nanmax(self._surface["intensity"]))),
         }
 
     def _layers(self) -> list[Layer]:

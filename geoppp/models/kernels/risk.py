@@ -18,13 +18,13 @@ from geoppp.gis.study.window import Window
 from geoppp.gis.values.coercion import as_labels, find_label
 from geoppp.gis.values.names import find_column
 from geoppp.models.kernels.base import count_sites, load_mapped, map_grid
-from geoppp.models.kernels.risk_result import LEVEL, RelativeRisk
+from geoppp.models.kernels.risk_result import SIGNIFICANCE, RelativeRisk
 from geoppp.models.results.surface import Surface
 from geoppp.stats.kernels.bandwidth import oversmoothed
 from geoppp.stats.kernels.relabelling import SUPPORT, Relabelling, case_share, relabel
 from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, Binning, Smoother, working_grid
 
-FEWEST_EVENTS = 5  # of the cases, and of the controls
+FEWEST_OF_EACH = 5  # of the cases, and of the controls
 MOST_PERMUTATIONS = 1_000_000
 ASSUMPTION = (
     "The p-values assume that, apart from location, each event is a case independently of the "
@@ -77,7 +77,7 @@ def relative_risk(
     >>> bool((risk.raised_risk.relative_risk > 1).all())
     True
     """
-    require_count("permutations", permutations, least=round(1 / LEVEL) - 1)
+    require_count("permutations", permutations, least=round(1 / SIGNIFICANCE) - 1)
     if permutations > MOST_PERMUTATIONS:
         raise InputError(
             f"permutations is {permutations:,}, past the limit of {MOST_PERMUTATIONS:,}."
@@ -130,10 +130,10 @@ def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, 
     labels = labels.dropna().cat.remove_unused_categories()
     label = find_label(labels.cat.categories, case, "case= (--case)")
     is_case = (labels == label).to_numpy()
-    if min(is_case.sum(), (~is_case).sum()) < FEWEST_EVENTS:
+    if min(is_case.sum(), (~is_case).sum()) < FEWEST_OF_EACH:
         raise FitError(
             f"The column {column!r} gives {counted(is_case.sum(), 'case')} ({label!r}) and "
-            f"{counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_EVENTS} of "
+            f"{counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_OF_EACH} of "
             "each. To map one type alone, use kernel_density (geoppp density)."
         )
     if len(others := labels.cat.categories.drop(label)) > 1:
@@ -187,7 +187,7 @@ def _test(
 
 def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) -> gpd.GeoDataFrame:
     assert study.window is not None
-    raised = surface["p_adjusted"] <= LEVEL
+    raised = surface["p_adjusted"] <= SIGNIFICANCE
     polygons, region = regions(raised, surface.grid, study.window.union)
     cells = pd.DataFrame({name: band[raised] for name, band in surface.items()})
     cells["area"] = areas[raised] / 1e6

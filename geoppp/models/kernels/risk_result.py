@@ -25,7 +25,7 @@ from geoppp.output.content import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEVEL = 0.05
+SIGNIFICANCE = 0.05
 COLOUR_LIMIT = 2.3  # ten times the risk: far from any case, the log falls without bound
 RAISED_STYLE = Outline("Significantly raised risk")
 BANDS: dict[str, tuple[str, ScaleKind]] = {
@@ -102,7 +102,7 @@ class RelativeRisk(KernelMap):
     def _sparse(self) -> Bools:
         """Cells, unless of raised risk, with less than one of the rarer kind expected nearby."""
         rarer = min(self._cases, self.n_events - self._cases) / self.n_events
-        return (self._surface["p_adjusted"] > LEVEL) & (rarer * self._nearby < 1)
+        return (self._surface["p_adjusted"] > SIGNIFICANCE) & (rarer * self._nearby < 1)
 
     @property
     def _settings(self) -> dict[str, Any]:

@@ -12,12 +12,12 @@ from geoppp.basics.errors import FitError, InputError, counted
 from geoppp.basics.text import amount
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
-from geoppp.models.marks.data import Marks, Smooth, Statistic, load_marks, smooth_function
+from geoppp.models.marks.data import Marks, MeansStatistic, Smooth, load_marks, smooth_function
 from geoppp.models.marks.options import Plan, advice, described, require_suitable
 from geoppp.models.marks.result import MarkMeans
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.marks import time_change
-from geoppp.stats.marks.block_size import LEAST_BLOCKS, Trial, choose, try_size, try_sizes
+from geoppp.stats.marks.block_size import LEAST_FILLED, Trial, choose, try_size, try_sizes
 from geoppp.stats.marks.bootstrap import Lattice, nets, resampled_sums, retained_share
 
 BANDWIDTH_IN_BLOCKS = 5
@@ -29,7 +29,7 @@ def bootstrap_marks(
     *,
     window: Source | None = None,
     time: str | None = None,
-    statistic: Statistic = None,
+    statistic: MeansStatistic = None,
     method: str | Callable[[Floats], Floats] = "local",
     block_size: float | None = None,
     bandwidth: float | None = None,
@@ -121,7 +121,7 @@ def _blocks(plan: Plan, marks: Marks, influence: Floats) -> tuple[list[Trial], T
             "at one, to fill four blocks. Marks that may agree there give no honest interval."
         )
     trial = try_size(marks.bounds, size, marks.xy, influence, not plan.local)
-    if trial.blocks < LEAST_BLOCKS:
+    if trial.blocks < LEAST_FILLED:
         raise InputError(
             f"Blocks of {amount(size, marks.unit)} are too few: the events fill "
             f"{trial.blocks:.1f} of them in effect, and a bootstrap needs four. Use a smaller "

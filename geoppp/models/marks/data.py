@@ -13,15 +13,15 @@ from geoppp.basics.arrays import Floats, as_list
 from geoppp.basics.bounds import Bounds, bounds_of
 from geoppp.basics.errors import FitError, InputError, counted, listed
 from geoppp.gis.crs import CrsLike
-from geoppp.gis.reading.layers import Layer, Source, read_attributes
+from geoppp.gis.reading.layers import InputLayer, Source, read_attributes
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.values.coercion import as_numbers
 from geoppp.gis.values.dates import as_times
 from geoppp.gis.values.names import find_column
 from geoppp.models.formulas.expressions import Expression
 
-Statistic = str | Callable[[Any], Any] | None
-LEAST_EVENTS = 10
+MeansStatistic = str | Callable[[Any], Any] | None
+FEWEST_MARKED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +80,14 @@ def load_marks(
     )
 
 
-def _layer(events: Source, study: Study | None) -> Layer:
+def _layer(events: Source, study: Study | None) -> InputLayer:
     if study is None:
         return read_attributes(events, role="events", kind="point")
-    return Layer(study.events, study.notes, study.inputs["events"], None)
+    return InputLayer(study.events, study.notes, study.inputs["events"], None)
 
 
 def _read_columns(
-    layer: Layer, columns: str | Sequence[str]
+    layer: InputLayer, columns: str | Sequence[str]
 ) -> tuple[tuple[str, ...], dict[str, pd.Series], tuple[str, ...]]:
     asked = as_list(columns)
     if not asked:
@@ -116,9 +116,9 @@ def _complete(columns: Mapping[str, pd.Series]) -> tuple[Any, tuple[str, ...]]:
         if lost := int((keep & column.isna().to_numpy()).sum()):
             notes.append(f"Left out {counted(lost, 'event')} of {count:,} with no {name!r}.")
         keep &= column.notna().to_numpy()
-    if keep.sum() < LEAST_EVENTS:
+    if keep.sum() < FEWEST_MARKED:
         raise InputError(
-            f"A bootstrap needs at least {LEAST_EVENTS} events with a value in {listed(columns)}, "
+            f"A bootstrap needs at least {FEWEST_MARKED} events with a value in {listed(columns)}, "
             f"but there are {keep.sum()}. {' '.join(notes)}".strip()
         )
     return keep, tuple(notes)
@@ -175,7 +175,7 @@ class Smooth:
         return influence
 
 
-def smooth_function(statistic: Statistic, marks: Marks) -> Smooth:
+def smooth_function(statistic: MeansStatistic, marks: Marks) -> Smooth:
     """The means themselves, an expression in the columns' names, or a user's function."""
     if statistic is None:
         return Smooth(marks.columns, lambda means: means)

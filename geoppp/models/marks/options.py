@@ -14,7 +14,7 @@ from geoppp.models.marks.data import Marks, Smooth
 from geoppp.stats.marks.block_size import Trial, choose
 from geoppp.stats.marks.bootstrap import Lattice
 
-METHODS = {
+BOOTSTRAPS = {
     "local": "local block bootstrap",
     "circular": "circular block bootstrap",
     "piecewise": "circular block bootstrap, in time evened out by a piecewise constant rate",
@@ -40,7 +40,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         if not callable(self.method):
-            require_choice("method", self.method, METHODS)
+            require_choice("method", self.method, BOOTSTRAPS)
         require_positive("block_size", self.block_size)
         require_positive("bandwidth", self.bandwidth)
         require_count("replicates", self.replicates, 50)
@@ -94,7 +94,7 @@ def described(
     sides = lattice.block_sides[lattice.block_sides > 0]
     blocks = " by ".join(dict.fromkeys(amount(side, marks.unit) for side in sides))
     name = "given" if callable(plan.method) else plan.method
-    label = METHODS.get(name, GIVEN_RATE) + (" with wrapping" if plan.wrap else "")
+    label = BOOTSTRAPS.get(name, GIVEN_RATE) + (" with wrapping" if plan.wrap else "")
     label += f", {plan.replicates:,} replicates, blocks of {blocks}"
     banded = name in ("local", "piecewise", "smoothed")
     if banded:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     from geoppp.models.results.saving import Record
 
-METHODS = (
+METHODS_TEXT = (
     "Means were resampled in blocks (Garner and Politis, 2016), and intervals use t quantiles on "
     "the effective number of blocks. The marks are taken to have one mean throughout, and not to "
     "affect where or when events occur."
@@ -166,4 +166,4 @@ class MarkMeans(Summarised):
                 "corrected curve is still rising at the right, the interval may be too narrow.",
             ),
         ]
-        return [Section("Estimates", parts), Section("Methods", [METHODS], (LOCAL_BOOTSTRAP,))]
+        return [Section("Estimates", parts), Section("Methods", [METHODS_TEXT], (LOCAL_BOOTSTRAP,))]

@@ -24,7 +24,7 @@ from geoppp.stats.core.estimating import Uncertainty, inverse
 from geoppp.stats.core.newton import Diverging
 from geoppp.stats.multitype import multinomial
 
-FEWEST_EVENTS = 5  # of a type, however few the terms
+FEWEST_OF_A_TYPE = 5  # of a type, however few the terms
 EVENTS_PER_TERM = 2  # a type with fewer is left out
 AMPLE_PER_TERM = 10  # a type with fewer is pointed out
 
@@ -120,7 +120,7 @@ def fit_events(
     """Fit the study's events, given their covariates and types with none missing."""
     _require_types(labels, str(formula.response))
     design, matrix = Design.learn(formula, data)
-    fewest = max(FEWEST_EVENTS, EVENTS_PER_TERM * len(design.columns))
+    fewest = max(FEWEST_OF_A_TYPE, EVENTS_PER_TERM * len(design.columns))
     if rare := _rare_types(labels, baseline, fewest):
         kept = ~labels.isin(rare).to_numpy()
         reason = f"of types too rare to fit, with fewer than {fewest} events ({_tally(rare)})"

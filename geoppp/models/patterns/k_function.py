@@ -12,16 +12,17 @@ from geoppp.basics.errors import InputError, counted, require_choice
 from geoppp.basics.grid import Grid
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
-from geoppp.gis.reading.layers import Layer, Source, with_origin
+from geoppp.gis.reading.layers import InputLayer, Source, with_origin
 from geoppp.gis.study.window import Window
 from geoppp.models.patterns.given_intensity import study_with_intensity
 from geoppp.stats.clustering import k_function as stats
 from geoppp.stats.core.inference import critical_value
 from geoppp.stats.core.lags import Lags, Overlap
+from geoppp.stats.core.sites import Sites
 
-DISTANCES = 129
-CELLS_ACROSS = 16  # to the window's mean thickness, its area over its perimeter
-FEWEST_CELLS, MOST_CELLS = 128**2, 1500**2
+TABLE_ROWS = 129
+CELLS_TO_THICKNESS = 16  # to the window's mean thickness, its area over its perimeter
+FEWEST_COVER_CELLS, MOST_COVER_CELLS = 128**2, 1500**2
 MOST_PARTS = 20_000_000  # sites times distances, for the intervals
 DOMINANT = 0.1  # an event with this share of all the weight is pointed out
 
@@ -91,14 +92,14 @@ def k_function(
     reach = min(usual if asked is None else asked.max(), shorter) + half
     overlap = Overlap.of(Lags.reaching(grid, reach).products(cover), grid, area)
     trusted = overlap.trusted_range()
-    r = np.linspace(0, min(usual, trusted), DISTANCES) if asked is None else asked
+    r = np.linspace(0, min(usual, trusted), TABLE_ROWS) if asked is None else asked
     if r.max() > trusted:
         raise InputError(
             f"r reaches {r.max():,.0f} m, but beyond {trusted:,.0f} m the window hardly overlaps "
             "a shifted copy of itself, so K cannot be corrected for its edges. Use shorter r."
         )
 
-    sites = stats.Sites.of(study.xy)
+    sites = Sites.of(study.xy)
     inner, outer = (r - half).clip(0), (r + half).clip(max=trusted)
     estimate = stats.estimate_k(sites, weights, overlap, np.concatenate([r, inner, outer]))
     k, *ends = estimate.values.reshape(3, -1)
@@ -108,7 +109,7 @@ def k_function(
     if se is not None:
         intervals, chosen = _intervals(sites, weights, overlap, r, power, polygons)
         columns, notes = columns | intervals, notes + chosen
-    return with_origin(Layer(pd.DataFrame(columns), notes, "the K function", None))
+    return with_origin(InputLayer(pd.DataFrame(columns), notes, "the K function", None))
 
 
 def _require_options(window: object, renormalise: object, se: object) -> None:
@@ -139,8 +140,10 @@ def _cover(window: Window) -> tuple[Grid, Floats]:
     if window.is_rectangle:  # its overlap is bilinear, so any grid gives it exactly
         grid = Grid(west, north, width / 64, height / 64, 64, 64)
         return grid, np.full(grid.shape, window.area / grid.size)
-    side = window.area / window.union.length / CELLS_ACROSS
-    side = float(np.clip(side, *np.sqrt(width * height / np.array([MOST_CELLS, FEWEST_CELLS]))))
+    side = window.area / window.union.length / CELLS_TO_THICKNESS
+    side = float(
+        np.clip(side, *np.sqrt(width * height / np.array([MOST_COVER_CELLS, FEWEST_COVER_CELLS])))
+    )
     rows, columns = math.ceil(height / side), math.ceil(width / side)
     grid = Grid(west, north, width / columns, height / rows, rows, columns)
     return grid, cell_areas(window.union, grid)
@@ -167,7 +170,7 @@ def _weight_notes(weights: Floats) -> tuple[str, ...]:
 
 
 def _intervals(
-    sites: stats.Sites, weights: Floats, overlap: Overlap, r: Floats, power: int, window: Window
+    sites: Sites, weights: Floats, overlap: Overlap, r: Floats, power: int, window: Window
 ) -> tuple[dict[str, Floats], tuple[str, ...]]:
     """Subsampling (Biscio and Waagepetersen 2018) of K, linearised in its divisor."""
     from geoppp.models.sums.subsample import total_uncertainty

@@ -13,7 +13,7 @@ from geoppp.basics.text import p_text
 from geoppp.gis.covariates.features import DistanceField
 from geoppp.models.fit import Fit
 from geoppp.models.formulas.parsing import Term
-from geoppp.output.report import number
+from geoppp.output.report import significant
 
 SAMPLE = 20_000  # events, evenly spaced, that show how much a term varies
 LARGEST_LOG = 700  # exp() of more overflows
@@ -145,7 +145,7 @@ def _sentence(change: Change, rows: pd.DataFrame) -> str:
 
 
 def _brief(ratio: float) -> str:
-    return f"{ratio:.2f}" if 0.1 <= ratio < 0.99 else number(ratio)
+    return f"{ratio:.2f}" if 0.1 <= ratio < 0.99 else significant(ratio)
 
 
 def _amount(ratio: float, plural: bool) -> str:

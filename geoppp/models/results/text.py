@@ -10,7 +10,7 @@ import pandas as pd
 
 from geoppp.basics.text import p_text
 
-WIDTH = 100
+LINE_WIDTH = 100
 
 
 class Summarised(ABC):
@@ -26,7 +26,7 @@ class Summarised(ABC):
         return f"<pre>{html.escape(self.summary())}</pre>"
 
 
-def number(value: float) -> str:
+def decimals(value: float) -> str:
     """Three decimals, or three significant digits for what is very small or very large."""
     if not math.isfinite(value):
         return str(value)
@@ -37,7 +37,7 @@ def ratio_text(value: float) -> str:
     """With the digits that tell it from 1, as a ratio per metre or per dollar needs."""
     if 1e-8 < abs(value - 1) < 0.005:
         return f"{value:.{1 - math.floor(math.log10(abs(value - 1)))}f}"
-    return number(value)
+    return decimals(value)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -61,21 +61,25 @@ def coefficient_lines(table: pd.DataFrame, ratio: str = "ratio") -> list[str]:
     for row in table.itertuples():
         if "type" in table and row.type != kind:
             rows.append([kind := row.type])
-        cells = [("  " if kind else "") + row.term, number(row.estimate), number(row.se)]
+        cells = [
+            ("  " if kind else "") + row.term,
+            decimals(row.estimate),
+            decimals(row.se),
+        ]
         if regression:
-            cells += [number(row.se_poisson), p_text(row.p_value), ratio_text(row.ratio)]
+            cells += [decimals(row.se_poisson), p_text(row.p_value), ratio_text(row.ratio)]
             cells.append(f"{ratio_text(row.ratio_low)} to {ratio_text(row.ratio_high)}")
         else:
-            cells.append(f"{number(row.ci_low)} to {number(row.ci_high)}")
+            cells.append(f"{decimals(row.ci_low)} to {decimals(row.ci_high)}")
         rows.append(cells)
     return aligned(rows)
 
 
 def summary_text(heading: Iterable[str], body: Iterable[str], notes: Sequence[str] = ()) -> str:
     """The heading, the body and the notes, a blank line apart."""
-    wrapped = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in heading]
+    wrapped = [textwrap.fill(line, LINE_WIDTH, subsequent_indent="  ") for line in heading]
     lines = [*wrapped, "", *body]
     if notes:
-        bullets = (textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in notes)
+        bullets = (textwrap.fill(f"- {note}", LINE_WIDTH, subsequent_indent="  ") for note in notes)
         lines += ["", "Notes", *bullets]
     return "\n".join(lines)

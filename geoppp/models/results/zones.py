@@ -15,7 +15,7 @@ from geoppp.basics.grid import Grid
 from geoppp.basics.names import beside
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.quadrature.cell_size import FEW_CELLS, MOST_BOX_CELLS
-from geoppp.gis.reading.layers import Layer, Source, notes_of, with_origin
+from geoppp.gis.reading.layers import InputLayer, Source, notes_of, with_origin
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_zones
 
@@ -88,4 +88,4 @@ def with_columns(
     table.attrs = {}
     name, path = (zones.name, zones.path) if zones else ("the points", None)
     earlier = () if zones else notes_of(own)
-    return with_origin(Layer(table, (*earlier, *notes, *renamed), name, path))
+    return with_origin(InputLayer(table, (*earlier, *notes, *renamed), name, path))

@@ -12,7 +12,7 @@ import numpy as np
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, is_number, listed, require_positive
 from geoppp.basics.grid import Grid
-from geoppp.gis.reading.layers import Layer, with_origin
+from geoppp.gis.reading.layers import InputLayer, with_origin
 from geoppp.gis.study.study import Study
 from geoppp.models.simulation.intensities import Rates, piece_rates, window_of
 from geoppp.stats.clustering.pair_correlation import MAX_LOG_VARIANCE, PairCorrelation
@@ -125,4 +125,4 @@ def events_table(
     own_notes = tuple(
         f"From the simulation: {note}" for note in dict.fromkeys([*study.notes, *notes])
     )
-    return with_origin(Layer(table, own_notes, "the simulated events", None))
+    return with_origin(InputLayer(table, own_notes, "the simulated events", None))

@@ -18,7 +18,7 @@ from geoppp.models.results.text import Summarised, coefficient_lines, summary_te
 from geoppp.models.sums.statistic import Statistic, point_values
 from geoppp.stats.blocks.size import measure_dependence, summing
 from geoppp.stats.core.estimating import Uncertainty, is_positive_definite
-from geoppp.stats.core.inference import LEVEL, coefficient_table, wald_test
+from geoppp.stats.core.inference import CONFIDENCE, coefficient_table, wald_test
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -117,10 +117,10 @@ class Totals(Summarised):
 
         covariance, degrees = self._joint()
         count = len(covariance)
-        bound = special.chdtri(count, 1 - LEVEL)
+        bound = special.chdtri(count, 1 - CONFIDENCE)
         if np.isfinite(degrees):
             left = degrees - count + 1
-            bound = special.fdtri(count, left, LEVEL) * degrees * count / left
+            bound = special.fdtri(count, left, CONFIDENCE) * degrees * count / left
         # The singular values of a Cholesky factor stay exact when the sums' units differ widely.
         vectors, lengths, _ = np.linalg.svd(np.linalg.cholesky(covariance))
         return pd.DataFrame((vectors * lengths * np.sqrt(bound)).T, columns=list(self._names))

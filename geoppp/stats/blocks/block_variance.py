@@ -18,7 +18,7 @@ from geoppp.stats.core.tiling import Tiling
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class WeightedIntensity:
     """Zλ per m², constant on each cell and zero outside the window."""
 
     grid: Grid
@@ -66,13 +66,13 @@ class Moves:
         """The matrix (count, e) that adds each entry, times its weight, into its row."""
         return sparse.csr_array((weights, (rows, np.arange(len(rows)))), (count, len(rows)))
 
-    def fields(self, field: Field) -> Iterator[Floats]:
+    def fields(self, field: WeightedIntensity) -> Iterator[Floats]:
         """The field (e, q) at the entries when they are moved to each target in turn."""
         for corner in tracked(self.targets, "Moving blocks", len(self.targets)):
             yield field.at(self.offsets + corner)
 
 
-def block_excess(field: Field, moves: Moves, intensity: Floats) -> Floats:
+def block_excess(field: WeightedIntensity, moves: Moves, intensity: Floats) -> Floats:
     """V̂₁ − V̂₂ (q, q), equations (15) and (16) in the form of Appendix A.
 
     ``intensity`` (n,) is λ at the events, per m². With sources that do not overlap, these are (9)
@@ -91,7 +91,7 @@ def block_excess(field: Field, moves: Moves, intensity: Floats) -> Floats:
 
 
 def thinned_bootstrap(
-    field: Field,
+    field: WeightedIntensity,
     moves: Moves,
     retention: Floats,
     thinnings: int,

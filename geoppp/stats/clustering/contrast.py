@@ -24,7 +24,9 @@ SHAPES: tuple[Shape, ...] = (
     ("lgcp", None),
 )
 STARTING_SCALES = 10
-NEGLIGIBLE = 1e-3  # a part that adds a smaller share to the variance of a count is set to zero
+NEGLIGIBLE_VARIANCE = (
+    1e-3  # a part that adds a smaller share to the variance of a count is set to zero
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +65,8 @@ class Contrast:
         free, _, result, *_ = leastsq(misfit, start, full_output=True, ftol=1e-7, factor=1.0)
         variance, scale, nugget = unpack(free)
         mass = scale**2 * disc_integral(*shape, variance, self.r[-1:] / scale)[0]
-        variance *= mass > NEGLIGIBLE * self.spacing
-        nugget *= nugget > NEGLIGIBLE * self.spacing
+        variance *= mass > NEGLIGIBLE_VARIANCE * self.spacing
+        nugget *= nugget > NEGLIGIBLE_VARIANCE * self.spacing
         pcf = PairCorrelation(shape[0], variance, scale, shape[1], nugget=nugget)
         return pcf, float(result["fvec"] @ result["fvec"])
 

@@ -15,10 +15,10 @@ import numpy as np
 from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.grid import Grid
 from geoppp.stats.clustering.pair_correlation import PairCorrelation, correlation_range, covariance
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.convolution import Convolution
 
-NEGLIGIBLE = 1e-8  # the share of the integral of g − 1 that may lie beyond the padding
+NEGLIGIBLE_TAIL = 1e-8  # the share of the integral of g − 1 that may lie beyond the padding
 AVERAGED_LAGS = 16  # beyond this many cells, g − 1 at the centres is as good as its average
 RESOLVED = 0.01  # centres will do if they miss the integral of g − 1 by less than this share
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -35,7 +35,7 @@ class CellCorrelation:
     @classmethod
     def on(cls, grid: Grid, pcf: PairCorrelation) -> "CellCorrelation":
         """The paper's values at the cells' centres, or averages where the cells are too coarse."""
-        convolution = Convolution.reaching(grid, correlation_range(pcf, NEGLIGIBLE))
+        convolution = Convolution.reaching(grid, correlation_range(pcf, NEGLIGIBLE_TAIL))
         rows, columns = (np.arange(reach + 1) for reach in convolution.reach)
         quadrant = covariance(pcf, np.hypot(rows[:, None] * grid.dy, columns * grid.dx))
         near = quadrant[:AVERAGED_LAGS, :AVERAGED_LAGS]
@@ -78,7 +78,7 @@ class CellCorrelation:
 class CountCovariance:
     """V for m pieces."""
 
-    pieces: Pieces
+    pieces: CellParts
     mean: Floats  # (m,) μ
     pcf: PairCorrelation
     repeats: Floats  # (m,) the mean number of other events at an event's address

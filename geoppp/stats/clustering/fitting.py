@@ -2,7 +2,7 @@
 
 Two fits are made in one family. One is the usual minimum-contrast fit to K (Guan, Jalilian and
 Waagepetersen 2015, §5.3). It understates the clustering, because the fitted intensity has absorbed
-some, so the standard errors use another: to the residual curve, with that part restored.
+some, so the standard errors use another: to the residual curve, with that part corrected.
 """
 
 import math
@@ -13,10 +13,10 @@ import numpy as np
 
 from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.stats.clustering.contrast import Contrast, Shape, k_contrast
-from geoppp.stats.clustering.k_function import Sites
 from geoppp.stats.clustering.pair_correlation import PairCorrelation, excess, is_clustered
 from geoppp.stats.clustering.residual_k import Absorption, ResidualCurve, address_spacing
 from geoppp.stats.clustering.weighting import Weighting
+from geoppp.stats.core.sites import Sites
 
 K_DISTANCES = 128
 THRESHOLD = 2.4  # of `evidence`; about one Poisson pattern in twenty passes it
@@ -70,7 +70,7 @@ class Clustering:
         return cls(pcf, pcf.nugget / jump * shape)
 
 
-def repeat_power(intensity: Floats, companions: Ints) -> float:
+def repeat_power(intensity: Floats, others: Ints) -> float:
     """The p from 0 to 1 for which λ^p (n,) best follows the other events at each one's address.
 
     Snapping to addresses makes p = 1. Several records of each incident make p = 0.
@@ -78,15 +78,15 @@ def repeat_power(intensity: Floats, companions: Ints) -> float:
     logs = np.log(intensity)
 
     def likelihood(power: float) -> float:
-        return power * (companions @ logs) - companions.sum() * np.log(np.exp(power * logs).sum())
+        return power * (others @ logs) - others.sum() * np.log(np.exp(power * logs).sum())
 
     return float(max(np.linspace(1, 0, 11), key=likelihood))
 
 
-def fit_restored(
+def fit_corrected(
     curve: ResidualCurve, design: Floats, power: float, shapes: Sequence[Shape]
 ) -> Clustering | None:
-    """The best of ``shapes`` for the restored curve; or g = 1, with no sign of clustering.
+    """The best of ``shapes`` for the corrected curve; or g = 1, with no sign of clustering.
 
     There is none if the events were moved to a coarse grid, or to the centres of zones.
     """
@@ -94,22 +94,22 @@ def fit_restored(
     absorption = Absorption.of(weighting, design)
     tolerance = np.hypot(r * math.sqrt(2 * math.pi / weighting.area), MISFIT)
 
-    def restore(pcf: PairCorrelation) -> Floats:
+    def correct(pcf: PairCorrelation) -> Floats:
         return curve.excess + absorption.under(pcf, Clustering.of(pcf, weighting, power).repeats, r)
 
     def contrast(guess: PairCorrelation) -> Contrast:
-        restored = restore(guess)
+        corrected = correct(guess)
         # An excess only grows with r. A dip in the curve is noise, and must not earn more weight.
         rising = (
-            excess(guess, r) if is_clustered(guess) else np.maximum.accumulate(restored.clip(0))
+            excess(guess, r) if is_clustered(guess) else np.maximum.accumulate(corrected.clip(0))
         )
         size = weighting.spacing + rising
         weight = (r / r[-1]) ** LONG_RANGE / np.hypot(size * tolerance, curve.blur)
         limits = (curve.atom, weighting.reach, weighting.spacing)
-        return Contrast(r, restored, np.zeros(len(r)), 1.0, weight, *limits)
+        return Contrast(r, corrected, np.zeros(len(r)), 1.0, weight, *limits)
 
     pcf = PairCorrelation(shapes[0][0], 0.0, weighting.reach, shapes[0][1])
-    if evidence(curve, restore(pcf)) >= THRESHOLD:
+    if evidence(curve, correct(pcf)) >= THRESHOLD:
         for _ in range(2):  # what was absorbed depends on the clustering
             pcf, _ = contrast(pcf).fit(PILOT)
         pcf, _ = min(map(contrast(pcf).fit, shapes), key=lambda fitted: fitted[1])
@@ -124,14 +124,14 @@ def _is_masked(curve: ResidualCurve, fitted: PairCorrelation) -> bool:
     return is_short or bool(excess(fitted, curve.r[-1:])[0] < 2 * curve.atom)
 
 
-def evidence(curve: ResidualCurve, restored: Floats) -> float:
-    """The restored curve's greatest height above zero, as a standard normal score."""
+def evidence(curve: ResidualCurve, corrected: Floats) -> float:
+    """The corrected curve's greatest height above zero, as a standard normal score."""
     noise = np.hypot(curve.noise, curve.blur)
     pairs = (math.pi * curve.r**2 / noise) ** 2  # a Poisson count with the same relative error
-    found = pairs + np.sqrt(pairs) * restored / noise
+    found = pairs + np.sqrt(pairs) * corrected / noise
     return float(2 * np.max(np.sqrt(found.clip(0)) - np.sqrt(pairs)))
 
 
-def degrees_of_freedom(poisson_share: Floats) -> Floats:
+def pcf_degrees(poisson_share: Floats) -> Floats:
     """Satterthwaite's, for variances (k,) whose Poisson share is known and whose rest is fitted."""
     return DEGREES / (1 - poisson_share).clip(1e-3) ** 2

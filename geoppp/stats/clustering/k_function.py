@@ -16,38 +16,13 @@ from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.grid import Grid
 from geoppp.stats.core.lags import Lags, Overlap
 from geoppp.stats.core.pairs import Pairs, sweep, sweep_cost
-from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.core.sites import Sites
 from geoppp.stats.core.threads import compiled
 
 EXACT_PAIRS = 60_000_000  # candidate pairs of sites that the exact sweep may look at
 BINS_IN_EXACT_RANGE = 8  # so binning starts well beyond the distances that it blurs
 MOST_BINS = 5_000_000
 LOOKUP = 8192  # even steps of distance, each of which knows the first r that it can lie within
-
-
-@dataclass(frozen=True, eq=False)
-class Sites:
-    """The s distinct locations of n events."""
-
-    xy: Floats  # (s, 2)
-    of_event: Ints  # (n,)
-
-    @classmethod
-    def of(cls, xy: Floats) -> "Sites":
-        places, of_event, _ = distinct_sites(xy)
-        return cls(places, of_event)
-
-    def totals(self, weights: Floats) -> Floats:
-        """The sum (s,) at each location of the events' weights (n,)."""
-        return sum_by(self.of_event, weights, len(self.xy))
-
-    def companions(self) -> Ints:
-        """The number of other events (n,) at each event's location."""
-        return np.bincount(self.of_event)[self.of_event] - 1
-
-    def coincident(self, weights: Floats) -> float:
-        """Σ w_i w_j over ordered pairs of distinct events at one location."""
-        return float(weights @ (self.totals(weights)[self.of_event] - weights))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geoppp.basics.arrays import Floats
-from geoppp.stats.core.inference import LEVEL
+from geoppp.stats.core.inference import CONFIDENCE
 
 
 class RankEnvelope(NamedTuple):
@@ -26,5 +26,5 @@ def rank_envelope(observed: Floats, simulated: Floats) -> RankEnvelope:
     # Rows in dictionary order: the most extreme rank decides, then how often it is reached.
     _, group, sizes = np.unique(ranks, axis=0, return_inverse=True, return_counts=True)
     as_extreme = np.cumsum(sizes)[group.ravel()] / len(curves)
-    ordinary = curves[as_extreme > 1 - LEVEL + 1e-12]
+    ordinary = curves[as_extreme > 1 - CONFIDENCE + 1e-12]
     return RankEnvelope(ordinary.min(axis=0), ordinary.max(axis=0), float(as_extreme[0]))

@@ -16,14 +16,14 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.stats.clustering.count_covariance import CellCorrelation
-from geoppp.stats.clustering.k_function import Sites
 from geoppp.stats.clustering.pair_correlation import PairCorrelation
 from geoppp.stats.clustering.weighting import Weighting
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import orthonormal_basis
 from geoppp.stats.core.lags import Lags
+from geoppp.stats.core.sites import Sites
 
-DISTANCES = 32
+CURVE_DISTANCES = 32
 FEWEST_PAIRS = 10  # expected by chance within the first of them
 NEAR_CELLS = 4  # the grid cannot tell distances apart within this many cells
 BIAS_CELLS = 2500  # the bias is smooth, so a coarse grid serves
@@ -77,7 +77,7 @@ def _distances(weighting: Weighting, atom: float) -> Floats:
     spacing, reach = weighting.spacing, weighting.reach
     informative = spacing * math.sqrt(2 * FEWEST_PAIRS / (math.pi * weighting.area))
     first = max(informative, math.sqrt(spacing) / 20, address_spacing(atom))
-    return np.geomspace(min(first, reach / 4), reach, DISTANCES)
+    return np.geomspace(min(first, reach / 4), reach, CURVE_DISTANCES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Absorption:
     D S⁻¹ (V Z)ᵀ, and by its transpose, less D S⁻¹ Zᵀ V Z S⁻¹ Dᵀ.
     """
 
-    pieces: Pieces
+    pieces: CellParts
     lags: Lags
     terms: Floats  # (m, k) Z, made orthonormal so that S = I
     mean: Floats  # (m,)
@@ -125,5 +125,5 @@ class Absorption:
         return self.lags.within(products / self.overlap.clip(1e-3 * self.overlap.max()), r)
 
 
-def _fields(pieces: Pieces, terms: Floats, factor: Floats) -> Floats:
+def _fields(pieces: CellParts, terms: Floats, factor: Floats) -> Floats:
     return np.stack([pieces.gather(factor * column) for column in terms.T])

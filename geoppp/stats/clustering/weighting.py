@@ -11,18 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints
-from geoppp.stats.clustering.k_function import KEstimate, Sites, default_range, estimate_k
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.clustering.k_function import KEstimate, default_range, estimate_k
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.lags import Lags, Overlap
+from geoppp.stats.core.sites import Sites
 
-FLOOR = 0.5  # of the median intensity at the events
+INTENSITY_FLOOR = 0.5  # of the median intensity at the events
 
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
     """The weights for one fitted intensity, and the overlap that goes with them."""
 
-    pieces: Pieces
+    pieces: CellParts
     mean: Floats  # (m,) μ
     weight: Floats  # (rows, columns) w in m²
     cover: Floats  # (rows, columns) the integral of q over each cell, in m²
@@ -31,23 +32,23 @@ class Weighting:
     reach: float  # the longest distance at which clustering is measured
 
     @classmethod
-    def floored(cls, pieces: Pieces, mean: Floats, event_piece: Ints) -> "Weighting":
+    def floored(cls, pieces: CellParts, mean: Floats, event_piece: Ints) -> "Weighting":
         """w = 1 / max(λ, floor): the usual K wherever the intensity varies mildly."""
         area = pieces.gather(pieces.area)
         intensity = pieces.gather(mean) / np.where(area > 0, area, 1.0)
-        floor = FLOOR * np.median(intensity.ravel()[pieces.cell[event_piece]])
+        floor = INTENSITY_FLOOR * np.median(intensity.ravel()[pieces.cell[event_piece]])
         reach = default_range(min(pieces.sides()), mean.sum() / area.sum())
         return cls._of(pieces, mean, 1 / intensity.clip(floor), reach)
 
     @classmethod
-    def even(cls, pieces: Pieces, mean: Floats) -> "Weighting":
+    def even(cls, pieces: CellParts, mean: Floats) -> "Weighting":
         """One weight everywhere, so that pairs count as they do in the variance of the score."""
         area = pieces.area.sum()
         weight = np.full(pieces.grid.shape, area / mean.sum())
         return cls._of(pieces, mean, weight, math.sqrt(area) / 4)
 
     @classmethod
-    def _of(cls, pieces: Pieces, mean: Floats, weight: Floats, reach: float) -> "Weighting":
+    def _of(cls, pieces: CellParts, mean: Floats, weight: Floats, reach: float) -> "Weighting":
         lags, cover = Lags.reaching(pieces.grid, reach), weight * pieces.gather(mean)
         at_zero = float(np.sum((pieces.spread(weight) * mean) ** 2 / pieces.area))
         overlap = Overlap.of(lags.products(cover), pieces.grid, at_zero)

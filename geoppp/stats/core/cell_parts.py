@@ -9,7 +9,7 @@ from geoppp.basics.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class CellParts:
     """m pieces of the window. A cell may hold none, one or several."""
 
     grid: Grid
@@ -33,7 +33,7 @@ class Pieces:
         row, column = np.divmod(self.cell, self.grid.columns)
         return float(np.ptp(column) + 1) * self.grid.dx, float(np.ptp(row) + 1) * self.grid.dy
 
-    def coarsened(self, step: int) -> "Pieces":
+    def coarsened(self, step: int) -> "CellParts":
         """The same pieces, in cells whose sides are ``step`` times as long."""
         grid = self.grid
         rows, columns = -(-grid.rows // step), -(-grid.columns // step)

@@ -8,12 +8,12 @@ from scipy import special
 from geoppp.basics.arrays import Floats
 from geoppp.stats.core.estimating import inverse
 
-LEVEL = 0.95
+CONFIDENCE = 0.95
 
 
 def critical_value(degrees: float | Floats = math.inf) -> Floats:
     """The multiple of the standard error on each side of a 95% interval."""
-    return special.stdtrit(degrees, (1 + LEVEL) / 2)
+    return special.stdtrit(degrees, (1 + CONFIDENCE) / 2)
 
 
 def coefficient_table(

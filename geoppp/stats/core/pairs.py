@@ -16,7 +16,7 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.progress import tracked
 from geoppp.stats.core.threads import compiled, threaded
 
-CHUNK = 1 << 18  # candidate pairs handed to a thread at a time
+PAIRS_AT_ONCE = 1 << 18  # candidate pairs handed to a thread at a time
 SAMPLED_POINTS = 100_000
 STRIPS = 2  # strips to one maximum distance
 STRATA = (1 / 27, 1 / 9, 1 / 3, 1.0)  # outer radii of a sampled sweep's rings, over the maximum
@@ -143,7 +143,7 @@ class _Runs:
     def total(self, visit: Visitor, inner: float, stride: Ints, skip: Ints, label: str) -> Floats:
         """Visit every ``stride``-th candidate after ``skip``, if it lies beyond ``inner``."""
         before = np.concatenate([[0], np.cumsum(-(-self.candidates // stride))])
-        cuts = np.unique(before.searchsorted(np.arange(CHUNK, before[-1], CHUNK)))
+        cuts = np.unique(before.searchsorted(np.arange(PAIRS_AT_ONCE, before[-1], PAIRS_AT_ONCE)))
         chunks = list(pairwise([0, *cuts.tolist(), len(stride)]))
 
         def visit_chunk(points: tuple[int, int]) -> Floats:

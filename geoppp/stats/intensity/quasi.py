@@ -17,7 +17,7 @@ from geoppp.stats.core.newton import Evaluation, solve
 
 MAX_ITERATIONS = 2000  # of conjugate gradients, in one solve
 ROUGH, FINE = 1e-2, 1e-6  # residuals allowed in φ, to steer the steps and at the root
-STEP = 1e-2  # the share of its residual that each step's solve may leave
+STEP_RESIDUAL = 1e-2  # the share of its residual that each step's solve may leave
 ADVICE = "Use method='cl' (--method cl), whose errors allow for clustering too."
 
 
@@ -156,7 +156,7 @@ class _Scoring:
         if np.abs(log_ratio).max() > 100:  # the solver then halves its step
             return Evaluation(np.full(len(change), np.nan), self.initial)
         root = np.sqrt(self.system.counts.mean * np.exp(log_ratio))
-        solution = self.system.solve(self.observed / root - root, self.guess, 0.0, STEP)
+        solution = self.system.solve(self.observed / root - root, self.guess, 0.0, STEP_RESIDUAL)
         score = (root * solution) @ self.terms + self.offset
         self.last = change, Evaluation(score, self._slope(change, score))
         return self.last[1]

@@ -18,17 +18,21 @@ from geoppp.stats.kernels.smoothing import (
     working_grid,
 )
 
-STEP = 2**0.25  # between the bandwidths that are tried
+BANDWIDTH_STEP = 2**0.25  # between the bandwidths that are tried
 PATIENCE = 4  # steps past the best before the search stops
-MOST_CELLS = 1_500_000
+MOST_TRIAL_CELLS = 1_500_000
 
 
 def candidates(bounds: Bounds, area: float, sites: int) -> Floats:
     """Falling bandwidths, from half the window's size to a quarter of the sites' mean spacing."""
     box = (bounds[2] - bounds[0]) * (bounds[3] - bounds[1])
-    least = max(math.sqrt(area / sites) / 4, CELLS_PER_BANDWIDTH * math.sqrt(box / MOST_CELLS))
+    least = max(
+        math.sqrt(area / sites) / 4, CELLS_PER_BANDWIDTH * math.sqrt(box / MOST_TRIAL_CELLS)
+    )
     most = max(math.sqrt(area) / 2, least)
-    return most / STEP ** np.arange(1 + math.floor(math.log(most / least, STEP)))
+    return most / BANDWIDTH_STEP ** np.arange(
+        1 + math.floor(math.log(most / least, BANDWIDTH_STEP))
+    )
 
 
 def cross_validated(

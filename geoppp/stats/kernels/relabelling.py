@@ -15,7 +15,7 @@ from geoppp.stats.core.sites import distinct_sites
 from geoppp.stats.kernels.smoothing import Binning, Smoother
 
 SUPPORT = 5.0  # bandwidths: with no event this near, a place has no estimate
-FLOOR = 1e-10  # of one event's peak: a smaller sum is rounding error
+ROUNDING_FLOOR = 1e-10  # of one event's peak: a smaller sum is rounding error
 BATCH_VALUES = 2_000_000
 TIE = 1e-9
 
@@ -40,7 +40,10 @@ def case_share(cases: Floats, controls: Floats, bandwidth: float) -> tuple[Float
     """S₁/S and log(S₁/S₀) from the two kernel sums; NaN far from every event."""
     peak = 1 / (2 * math.pi * bandwidth**2)
     supported = np.where(cases + controls >= peak * math.exp(-(SUPPORT**2) / 2), 1, np.nan)
-    cases, controls = np.maximum(cases, FLOOR * peak), np.maximum(controls, FLOOR * peak)
+    cases, controls = (
+        np.maximum(cases, ROUNDING_FLOOR * peak),
+        np.maximum(controls, ROUNDING_FLOOR * peak),
+    )
     return supported * cases / (cases + controls), supported * np.log(cases / controls)
 
 
@@ -62,13 +65,13 @@ def relabel(
     """
     count, cases = len(xy), int(is_case.sum())
     smoother, totals = Smoother.of(binning.grid, bandwidth), binning.totals()
-    pooled = np.maximum(smoother(totals), FLOOR / bandwidth**2)
+    pooled = np.maximum(smoother(totals), ROUNDING_FLOOR / bandwidth**2)
     squares = Smoother.of(binning.grid, bandwidth / math.sqrt(2))(totals) / (
         4 * math.pi * bandwidth**2
     )
     supported = np.isfinite(case_share(pooled, 0 * pooled, bandwidth)[0])
     # Far from events Σk² is lost in rounding, but m is never below one.
-    effective = np.maximum(pooled**2 / np.maximum(squares, FLOOR / bandwidth**4), 1)
+    effective = np.maximum(pooled**2 / np.maximum(squares, ROUNDING_FLOOR / bandwidth**4), 1)
     scale, weight = 2 * np.sqrt(effective) * supported, pooled * areas * supported
     _, site, site_counts = distinct_sites(xy)
     shares_site = site_counts[site] > 1

@@ -12,7 +12,7 @@ from geoppp.basics.limits import MAX_CELLS
 from geoppp.stats.core.convolution import Convolution
 
 CELLS_PER_BANDWIDTH = 3  # fewer would let binning show
-REACH = 7.0  # bandwidths: the kernel is 2e-11 of its peak there
+KERNEL_REACH = 7.0  # bandwidths: the kernel is 2e-11 of its peak there
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Smoother:
     def of(cls, grid: Grid, bandwidth: float, binnings: int = 1) -> "Smoother":
         """Each linear binning or interpolation adds a variance of cell²/6, which is taken off."""
         deviation = math.sqrt(bandwidth**2 - binnings * grid.dx * grid.dy / 6)
-        convolution = Convolution.reaching(grid, REACH * bandwidth)
+        convolution = Convolution.reaching(grid, KERNEL_REACH * bandwidth)
         kernel = np.exp(-0.5 * (convolution.lag_distances() / deviation) ** 2)
         spectrum = convolution.kernel_spectrum(kernel / (2 * math.pi * deviation**2))
         return cls(convolution, deviation, spectrum)

@@ -16,9 +16,9 @@ from geoppp.stats.core.sites import distinct_sites
 from geoppp.stats.core.tiling import effective_count, size_for_count
 from geoppp.stats.marks.bootstrap import Lattice, Pair, moving_sums
 
-FEWEST_BLOCKS = 8  # in effect, at the largest size that is tried
+BLOCKS_AT_LARGEST = 8  # in effect, at the largest size that is tried
 SIZES = 5  # each with twice as many blocks as the last
-LEAST_BLOCKS = 3.5  # in effect: four blocks that hold nearly equal numbers of events
+LEAST_FILLED = 3.5  # in effect: four blocks that hold nearly equal numbers of events
 LEAST_GAIN = 1.1  # in blocks, that makes a smaller size worth trying
 SPARSEST = 4  # events to a block
 TOLERATED_SHORTFALL = 0.12
@@ -70,7 +70,7 @@ def try_sizes(bounds: Bounds, xy: Floats, centred: Floats, replica: bool) -> lis
         trial = try_size(bounds, size, xy, centred, replica)
         if trials and trial.blocks < LEAST_GAIN * trials[0].blocks:
             break
-        if trial.blocks >= LEAST_BLOCKS:
+        if trial.blocks >= LEAST_FILLED:
             trials.insert(0, trial)
     return trials
 
@@ -82,12 +82,12 @@ def _sizes(bounds: Bounds, xy: Floats, replica: bool) -> list[float]:
         return []
     stretch = np.sqrt(sides.prod()) / sides if replica and sides.all() else np.ones(2)
     places, _, counts = distinct_sites((xy - bounds[:2]) * stretch)
-    weights = np.minimum(counts, max(1, len(xy) / (2 * FEWEST_BLOCKS)))
+    weights = np.minimum(counts, max(1, len(xy) / (2 * BLOCKS_AT_LARGEST)))
     width, height = sides * stretch
     side = max(width, height)
-    across = side / size_for_count((0, 0, width, height), places, weights, FEWEST_BLOCKS)
+    across = side / size_for_count((0, 0, width, height), places, weights, BLOCKS_AT_LARGEST)
     axes = 2 if min(width, height) * across > side else 1
-    steps = [step for step in range(1, SIZES) if FEWEST_BLOCKS * 2**step * SPARSEST <= len(xy)]
+    steps = [step for step in range(1, SIZES) if BLOCKS_AT_LARGEST * 2**step * SPARSEST <= len(xy)]
     return sorted({side / round(across * 2 ** (step / axes)) for step in [0, *steps]}, reverse=True)
 
 

@@ -14,7 +14,7 @@ from geoppp.basics.bounds import Bounds
 from geoppp.basics.errors import InputError
 from geoppp.basics.progress import tracked
 
-MAX_BLOCKS = 250_000
+MAX_LATTICE_BLOCKS = 250_000
 MAX_LATTICE_CELLS = 1_000_000
 CELLS_ACROSS = {1: 32, 2: 12}  # of a block, by the number of axes that are cut
 LOOKUPS = 250_000  # made at once
@@ -39,10 +39,10 @@ class Lattice:
         sides = np.subtract(bounds[2:], bounds[:2])
         measured = np.where(sides > 0, math.sqrt(sides.prod()), 0) if replica else sides
         counts = np.maximum(1, np.round((measured if sides.all() else sides) / size))
-        if counts.prod() > MAX_BLOCKS:
+        if counts.prod() > MAX_LATTICE_BLOCKS:
             raise InputError(
                 f"A block size of {size:.4g} makes {counts.prod():,.0f} blocks, past the limit of "
-                f"{MAX_BLOCKS:,}. Use a larger block size or bandwidth, and leave out "
+                f"{MAX_LATTICE_BLOCKS:,}. Use a larger block size or bandwidth, and leave out "
                 "events that lie far from the rest, as wrong places and dates do (--where)."
             )
         axes = max(1, int((counts > 1).sum()))

@@ -17,7 +17,7 @@ BLOCK_VALUES = 1 << 19  # rows are taken in blocks of about this many values, to
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class TypedSites:
     """Events gathered into m sites. Those of a site share their place and their covariates."""
 
     xy: Floats  # (m, 2)
@@ -25,7 +25,7 @@ class Sites:
     counts: Floats  # (m, p)
 
 
-def gather(xy: Floats, design: Floats, types: Ints, type_count: int) -> tuple[Sites, Ints]:
+def gather(xy: Floats, design: Floats, types: Ints, type_count: int) -> tuple[TypedSites, Ints]:
     """The sites of n events, from south to north, and the site of each event."""
     fingerprint = design @ np.cos(np.arange(design.shape[1]))
     order = np.lexsort((fingerprint, xy[:, 0], xy[:, 1]))
@@ -37,7 +37,7 @@ def gather(xy: Floats, design: Floats, types: Ints, type_count: int) -> tuple[Si
     site[order] = np.cumsum(starts) - 1
     first = order[starts]
     counts = np.bincount(site * type_count + types, minlength=len(first) * type_count)
-    return Sites(xy[first], design[first], counts.reshape(-1, type_count).astype(float)), site
+    return TypedSites(xy[first], design[first], counts.reshape(-1, type_count).astype(float)), site
 
 
 def log_probabilities(design: Floats, estimate: Floats) -> Floats:
@@ -77,7 +77,7 @@ def logit_errors(design: Floats, estimate: Floats, covariance: Floats) -> tuple[
 class MultinomialEquation:
     """The score (3.7) at its root."""
 
-    sites: Sites
+    sites: TypedSites
     estimate: Floats  # (k,)
     sensitivity: Floats  # (k, k)
 
@@ -115,7 +115,7 @@ class MultinomialEquation:
         return scores, sensitivities
 
 
-def fit_multinomial(sites: Sites) -> MultinomialEquation:
+def fit_multinomial(sites: TypedSites) -> MultinomialEquation:
     """Maximise the conditional composite likelihood (3.4). The first term is the intercept."""
     totals = sites.counts.sum(axis=0)
     start = np.zeros((len(totals) - 1, sites.design.shape[1]))

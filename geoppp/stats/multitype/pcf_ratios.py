@@ -10,7 +10,7 @@ from geoppp.stats.core.pairs import Pairs, sweep
 from geoppp.stats.core.threads import compiled
 from geoppp.stats.multitype.multinomial import MultinomialEquation
 
-DISTANCES = 100  # from 0 to the range, at which the ratios are estimated
+RATIO_DISTANCES = 100  # from 0 to the range, at which the ratios are estimated
 NODES = 991  # of the histogram of pair distances: ten to each step between those distances
 NEGATIVE_SHARE = 0.05  # of Remark 1
 
@@ -19,8 +19,8 @@ NEGATIVE_SHARE = 0.05  # of Remark 1
 class Ratios:
     """The matrix of g_ij(r) at distances from 0 to the range, each up to a common factor."""
 
-    r: Floats  # (DISTANCES,)
-    values: Floats  # (DISTANCES, p, p)
+    r: Floats  # (RATIO_DISTANCES,)
+    values: Floats  # (RATIO_DISTANCES, p, p)
 
     @property
     def step(self) -> float:
@@ -72,7 +72,7 @@ def naive_ratios(
     Where that type has no pairs, the ratios are relative to their mean, since the sandwich needs
     them only up to a factor. Where no type has, they are 1.
     """
-    r = np.linspace(0, max_distance, DISTANCES)
+    r = np.linspace(0, max_distance, RATIO_DISTANCES)
     lags = (np.linspace(0, max_distance, len(histogram)) - r[:, None]) / bandwidth
     sums = np.tensordot((1 - lags**2).clip(0), histogram, 1)
     own, mean = sums[:, reference, reference], sums.mean(axis=(1, 2))
@@ -116,7 +116,7 @@ def nearest_constrained(ratios: Floats, reference: int) -> Floats:
 def constraint_start(naive: Ratios, signs: Floats) -> float:
     """R* of Remark 1: the first distance past which over 5% of some type's T_ii are negative.
 
-    ``signs`` (DISTANCES − 1, p + 1) counts, between neighbouring distances, the pairs with a
+    ``signs`` (RATIO_DISTANCES − 1, p + 1) counts, between neighbouring distances, the pairs with a
     negative T_ii for each type and then all pairs.
     """
     exceeded = signs[:, :-1].max(axis=1) > NEGATIVE_SHARE * signs[:, -1]

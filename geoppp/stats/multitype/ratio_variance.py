@@ -15,7 +15,7 @@ from geoppp.stats.multitype import pcf_ratios, ratio_grids, ratio_sums
 from geoppp.stats.multitype.multinomial import MultinomialEquation
 from geoppp.stats.multitype.pcf_ratios import Ratios
 
-EXACT_PAIRS = 30_000_000  # the most candidate pairs of sites that are summed one by one
+EXACT_RATIO_PAIRS = 30_000_000  # the most candidate pairs of sites that are summed one by one
 SAMPLED_PAIRS = 4_000_000
 REPLICATES = 6  # independent samples, whose spread gives the sampling error
 MENDABLE = 1.1  # the most that lifting negative variances may raise any standard error
@@ -53,7 +53,7 @@ def histogram_of_pairs(
     fit: MultinomialEquation, max_distance: float, cell_size: float
 ) -> tuple[Floats, float | None]:
     """`pcf_ratios.pair_histogram`; if it had to be binned, with the side of the cells."""
-    if sweep_cost(fit.xy, max_distance) > EXACT_PAIRS:
+    if sweep_cost(fit.xy, max_distance) > EXACT_RATIO_PAIRS:
         finest = min(cell_size, max_distance / 100)
         binning = ratio_grids.binning(fit.xy, max_distance, finest, fit.probabilities.shape[1])
         if binning.grid.dx < max_distance / 4:  # coarser cells would blur the range itself
@@ -67,7 +67,7 @@ def ratio_covariance(fit: MultinomialEquation, ratios: Ratios, seed: int) -> tup
     With it comes the largest relative sampling error of a standard error, or 0 if it is exact.
     """
     visit = ratio_sums.score_terms(fit, ratios)
-    if sweep_cost(fit.xy, ratios.r[-1]) <= EXACT_PAIRS:
+    if sweep_cost(fit.xy, ratios.r[-1]) <= EXACT_RATIO_PAIRS:
         sums = sweep(fit.xy, ratios.r[-1], visit, "Standard errors")[None]
     else:
         sums = ratio_grids.sampled_scores(fit, ratios, SAMPLED_PAIRS, REPLICATES, seed)
@@ -117,7 +117,7 @@ def zone_variances(
 
     apart, span = _set_apart(fit.xy[inside], zone[inside], zones)
     reach, budget = min(ratios.r[-1], span), 4 * SAMPLED_PAIRS
-    if sampled := sweep_cost(apart, reach) > EXACT_PAIRS:
+    if sampled := sweep_cost(apart, reach) > EXACT_RATIO_PAIRS:
         between = sampled_sweep(apart, reach, visit, budget=budget, seed=seed, label="Residuals")[0]
     else:
         between = sweep(apart, reach, visit, "Residuals")
@@ -131,7 +131,7 @@ def _constraint_start(fit: MultinomialEquation, naive: Ratios, seed: int) -> flo
     visit = ratio_sums.negative_terms(fit, naive)
     repeats, label = visit(ratio_sums.within_sites(fit)), "Refining pair correlations"
     for reach in (naive.r[10], naive.r[33], naive.r[-1]):
-        if sweep_cost(fit.xy, reach) > EXACT_PAIRS:
+        if sweep_cost(fit.xy, reach) > EXACT_RATIO_PAIRS:
             signs = thinned_sweep(
                 fit.xy, reach, visit, budget=SAMPLED_PAIRS, seed=seed, label=label
             )

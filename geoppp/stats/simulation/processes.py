@@ -16,7 +16,7 @@ from geoppp.basics.grid import Grid
 from geoppp.basics.limits import MAX_EVENTS
 from geoppp.stats.clustering.pair_correlation import PairCorrelation, correlation_range, excess
 
-CHUNK = 1_000_000  # candidate points held at once
+OFFSPRING_AT_ONCE = 1_000_000  # candidate points held at once
 MAX_CANDIDATES = 25 * MAX_EVENTS
 MARGIN_SCALES = 15  # a Cauchy covariance has fallen to 3e-4 of its peak here
 
@@ -93,8 +93,10 @@ def _cluster_sizes(parents: float, mean: float, rng: np.random.Generator) -> Int
 def _chunks(ends: Ints) -> Iterator[Ints]:
     """The cluster of each offspring, a chunk at a time, from the clusters' running sizes."""
     total = int(ends[-1]) if len(ends) else 0
-    for start in range(0, total, CHUNK):
-        yield np.searchsorted(ends, np.arange(start, min(start + CHUNK, total)), side="right")
+    for start in range(0, total, OFFSPRING_AT_ONCE):
+        yield np.searchsorted(
+            ends, np.arange(start, min(start + OFFSPRING_AT_ONCE, total)), side="right"
+        )
 
 
 def _dispersal(pcf: PairCorrelation, count: int, rng: np.random.Generator) -> Floats:

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 from geoppp.basics.grid import Grid
-from geoppp.stats.blocks.block_variance import Field, Moves, block_excess, thinned_bootstrap
+from geoppp.stats.blocks.block_variance import (
+    Moves,
+    WeightedIntensity,
+    block_excess,
+    thinned_bootstrap,
+)
 from geoppp.stats.core.tiling import Tiling
 
 BOUNDS = (0, 0, 90, 60)
@@ -22,7 +27,7 @@ def pattern():
     intensity = 0.005 * np.exp(random.uniform(-0.5, 0.5, GRID.size))
     design = np.column_stack([np.ones(GRID.size), random.standard_normal(GRID.size)])
     xy = random.uniform((0, 0), (90, 60), (14, 2))[[*range(14), 0, 0, 3]]
-    return Field(GRID, design * intensity[:, None]), xy, intensity[GRID.cell_of(xy)]
+    return WeightedIntensity(GRID, design * intensity[:, None]), xy, intensity[GRID.cell_of(xy)]
 
 
 def plain_terms(field, xy, intensity, sources):

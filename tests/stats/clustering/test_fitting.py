@@ -11,10 +11,10 @@ import shapely
 import geoppp
 from geoppp import PairCorrelation
 from geoppp.basics.grid import Grid
-from geoppp.stats.clustering.k_function import Sites
 from geoppp.stats.clustering.residual_k import Absorption, ResidualCurve
 from geoppp.stats.clustering.weighting import Weighting
-from geoppp.stats.core.cell_parts import Pieces
+from geoppp.stats.core.cell_parts import CellParts
+from geoppp.stats.core.sites import Sites
 from tests.stats.dense_quadrature import dense_covariance, small_problem
 
 BOX = shapely.box(0, 0, 1000, 1000)
@@ -51,7 +51,7 @@ def test_what_a_fit_absorbs_equals_the_dense_projection():
 def test_the_residual_curve_of_a_poisson_process_has_mean_zero_and_the_stated_noise():
     random, scores = np.random.default_rng(0), []
     cells = np.flatnonzero(np.arange(600) % 30 + np.arange(600) // 30 < 35)
-    pieces = Pieces(Grid(0, 0, 10, 10, 20, 30), cells, np.full(len(cells), 100.0))
+    pieces = CellParts(Grid(0, 0, 10, 10, 20, 30), cells, np.full(len(cells), 100.0))
     mean = np.exp(random.normal(size=len(pieces.cell)) / 2)
     weighting = Weighting.even(pieces, mean)
     for _ in range(150):

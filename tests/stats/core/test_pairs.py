@@ -17,7 +17,7 @@ def as_matrix(size):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_pair_is_visited_once(seed, monkeypatch):
-    monkeypatch.setattr(pairs, "CHUNK", 500)
+    monkeypatch.setattr(pairs, "PAIRS_AT_ONCE", 500)
     rng = np.random.default_rng(seed)
     # On a lattice, with repeats, and with many pairs at exactly the range.
     xy = rng.integers(0, rng.integers(1, 30, 2), (150, 2)) * 10.0 + [300_000, 4_300_000]
@@ -36,7 +36,7 @@ def test_too_few_points_make_no_pair(count):
 
 
 def test_no_chunk_grows_with_the_number_of_pairs(monkeypatch):
-    monkeypatch.setattr(pairs, "CHUNK", 1000)
+    monkeypatch.setattr(pairs, "PAIRS_AT_ONCE", 1000)
     sizes = []
     xy = np.random.default_rng(0).random((400, 2))
     total = pairs.sweep(xy, 2, lambda chunk: sizes.append(len(chunk.first)) or chunk.weight.sum())
@@ -45,7 +45,7 @@ def test_no_chunk_grows_with_the_number_of_pairs(monkeypatch):
 
 
 def test_sums_do_not_depend_on_the_threads(monkeypatch):
-    monkeypatch.setattr(pairs, "CHUNK", 1000)
+    monkeypatch.setattr(pairs, "PAIRS_AT_ONCE", 1000)
     xy = np.random.default_rng(0).random((400, 2))
     sums = set()
     for threads in "125":

@@ -28,7 +28,7 @@ def test_naive_ratios_match_a_double_loop(events):
 
 @pytest.mark.parametrize("refined", [False, True])
 def test_sandwich_matches_a_double_loop(events, refined, monkeypatch):
-    monkeypatch.setattr(pairs, "CHUNK", 300)
+    monkeypatch.setattr(pairs, "PAIRS_AT_ONCE", 300)
     ratios = estimate(events.fit, refined).ratios
     covariance, error = ratio_variance.ratio_covariance(events.fit, ratios, 0)
     np.testing.assert_allclose(covariance, paper.covariance(events, ratios), rtol=1e-6, atol=1e-9)
@@ -117,7 +117,7 @@ def test_large_inputs_switch_to_close_approximations(monkeypatch):
 
     exact, exact_zones, switches = errors()
     assert not any(switches)
-    monkeypatch.setattr(ratio_variance, "EXACT_PAIRS", 0)
+    monkeypatch.setattr(ratio_variance, "EXACT_RATIO_PAIRS", 0)
     monkeypatch.setattr(ratio_variance, "SAMPLED_PAIRS", 100_000)
     approximate, zones, switches = errors()
     assert all(switches)

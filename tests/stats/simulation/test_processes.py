@@ -24,7 +24,7 @@ from geoppp.stats.simulation.fields import draw_on_cells, embedding
     ids=str,
 )
 def test_each_family_has_its_k_function(pcf, monkeypatch):
-    monkeypatch.setattr(processes, "CHUNK", 7_000)
+    monkeypatch.setattr(processes, "OFFSPRING_AT_ONCE", 7_000)
     grid, rate = Grid(0, 8000, 8000, 8000, 1, 1), 5e-4
     xy = processes.cluster_points(grid, np.array([[rate]]), pcf, np.random.default_rng(0))
     assert len(xy) == pytest.approx(rate * 8000**2, rel=0.05)

@@ -6,36 +6,37 @@ from typing import Annotated, Any
 from geoppp.basics.errors import InputError
 from geoppp.cli.options import option
 
-PANEL = "Choosing terms"
+TERMS = "Choosing terms"
 
 
 @dataclass(frozen=True)
-class ChoiceOptions:
+class SelectionOptions:
     screen: Annotated[
-        bool, option(PANEL, None, "Keep the terms that an elastic net keeps.", "--screen")
+        bool, option(TERMS, None, "Keep the terms that an elastic net keeps.", "--screen")
     ] = False
     select: Annotated[
-        bool, option(PANEL, None, "Remove terms by backward selection.", "--select")
+        bool, option(TERMS, None, "Remove terms by backward selection.", "--select")
     ] = False
     keep: Annotated[
-        list[str] | None, option(PANEL, "TERM", "A term that neither may remove. Repeat for more.")
+        list[str] | None,
+        option(TERMS, "TERM", "A term that neither may remove. Repeat for more."),
     ] = None
     select_level: Annotated[
-        float | None, option(PANEL, "P", "Remove terms with p above this; by default 0.05.")
+        float | None, option(TERMS, "P", "Remove terms with p above this; by default 0.05.")
     ] = None
     l1_ratio: Annotated[
-        float | None, option(PANEL, "F", "The lasso's share of the penalty; by default 0.9.")
+        float | None, option(TERMS, "F", "The lasso's share of the penalty; by default 0.9.")
     ] = None
     cross_validate: Annotated[
-        bool, option(PANEL, None, "Score each term on held-out blocks.", "--cross-validate")
+        bool, option(TERMS, None, "Score each term on held-out blocks.", "--cross-validate")
     ] = False
     cv_formula: Annotated[
-        list[str] | None, option(PANEL, "F", "Score this formula instead. Repeat for more.")
+        list[str] | None, option(TERMS, "F", "Score this formula instead. Repeat for more.")
     ] = None
     folds: Annotated[
-        int | None, option(PANEL, "N", "For --cross-validate and --screen; by default 5.")
+        int | None, option(TERMS, "N", "For --cross-validate and --screen; by default 5.")
     ] = None
-    cv_block_size: Annotated[float | None, option(PANEL, "M", "Side of their blocks.")] = None
+    cv_block_size: Annotated[float | None, option(TERMS, "M", "Side of their blocks.")] = None
 
     def check(self) -> None:
         """Refuse an option whose step was not asked for."""

@@ -1,0 +1,1 @@
+"""What results say beside their numbers. The TOML files here word every kind of note."""

@@ -1,0 +1,90 @@
+"""The record of one note, and the catalogue that words it."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib import resources
+from string import Formatter
+from typing import Any
+
+from geoppp.basics.errors import counted, listed
+from geoppp.basics.json import plain
+from geoppp.basics.text import amount
+
+
+class Note(str):
+    """A ``kind``, a ``level`` and plain ``values``. As text, it is their wording.
+
+    A "warning" may change the conclusion, and a "routine" note records a choice. A note that
+    quotes a warning among its values is a warning too.
+    """
+
+    kind: str
+    level: str
+    values: dict[str, Any]
+
+    def __new__(cls, kind: str, /, **values: Any) -> "Note":
+        level, wording = catalogue()[kind]
+        if any(isinstance(value, Note) and value.level == "warning" for value in values.values()):
+            level = "warning"
+        return _restored(_Wording().vformat(wording, (), values), kind, level, plain(values))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, self.stored()
+
+    def stored(self) -> tuple[str, str, str, dict[str, Any]]:
+        """The record in JSON's own types, for `recognised`."""
+        return str(self), self.kind, self.level, self.values
+
+
+def distinct(notes: Iterable[Note]) -> tuple[Note, ...]:
+    return tuple(dict.fromkeys(notes))
+
+
+def texts(notes: Iterable[Note]) -> list[str]:
+    """Notes as users get them: plain text, each once."""
+    return [str(note) for note in distinct(notes)]
+
+
+def recognised(lines: Iterable[str], stored: Iterable[Any]) -> tuple[Note, ...]:
+    """The records behind a list of `texts` that a user has held, and may have added to."""
+    known = {record[0]: _restored(*record) for record in stored}
+    return tuple(
+        line if isinstance(line, Note) else known.get(line) or Note("as_given", text=line)
+        for line in lines
+    )
+
+
+@cache
+def catalogue() -> Mapping[str, tuple[str, str]]:
+    """The level and the wording of each kind."""
+    files = [file for file in resources.files(__package__).iterdir() if file.name.endswith(".toml")]
+    return {
+        kind: (level, " ".join(wording.split()))
+        for file in files
+        for level, kinds in tomllib.loads(file.read_text("utf-8")).items()
+        for kind, wording in kinds.items()
+    }
+
+
+def _restored(text: str, kind: str, level: str, values: dict[str, Any]) -> Note:
+    note = str.__new__(Note, text)
+    note.kind, note.level, note.values = kind, level, values
+    return note
+
+
+class _Wording(Formatter):
+    """Python's formats, and ``{n:count event}``, ``{names:list}`` or ``{names:list 6}``,
+    ``{size:in m}``, and ``{more:then}`` for a further sentence that may be None."""
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        match format_spec.split(" ", 1):
+            case ["count", noun]:
+                return counted(value, noun)
+            case ["list", *most]:
+                return listed(value, *map(int, most))
+            case ["in", unit]:
+                return amount(value, unit)
+            case ["then"]:
+                return f" {value}" if value else ""
+        return format(value, format_spec)
