@@ -16,11 +16,11 @@ from geoppp.basics.errors import InputError
 CrsLike = str | int | pyproj.CRS | None
 
 LOCAL = "local"
-TRUE_SCALE = 0.005  # the share by which a working CRS may stretch or shrink a length
 WGS84 = pyproj.CRS.from_epsg(4326)
-_LONG_EDGE = 100_000.0  # metres: an edge this long bends visibly from one CRS to another
-_EDGE_PIECE = 2_000.0
-_EARTH_RADIUS = 6_371_000.0
+_EARTH_RADIUS = 6_371_000.0  # metres, the mean
+TRUE_SCALE = 0.005  # a judgement: the share by which a working CRS may stretch or shrink a length
+# Judgements, in metres: an edge that bends visibly from one CRS to another, and its pieces.
+_LONG_EDGE, _EDGE_PIECE = 100_000.0, 2_000.0
 
 
 @dataclass(frozen=True)
@@ -200,14 +200,9 @@ def _follow_long_edges(shapes: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
         shapes[across] = shapely.transform(
             shapes[across], lambda xy: np.column_stack([xy[:, 0] % 360, xy[:, 1]])
         )
-    large = np.flatnonzero(shapely.length(shapes) * metres > _LONG_EDGE)
-    rings = shapely.get_parts(
-        np.where(
-            shapely.get_dimensions(shapes[large]) == 2,
-            shapely.boundary(shapes[large]),
-            shapes[large],
-        )
-    )
+    large = shapes[shapely.length(shapes) * metres > _LONG_EDGE]
+    polygonal = shapely.get_dimensions(large) == 2
+    rings = shapely.get_parts(np.where(polygonal, shapely.boundary(large), large))
     xy, ring = shapely.get_coordinates(rings, return_index=True)
     edges = np.hypot(*np.diff(xy, axis=0).T)[np.diff(ring) == 0] * metres
     if _LONG_EDGE < edges.max(initial=0) < np.pi * _EARTH_RADIUS:

@@ -17,7 +17,7 @@ from geoppp.basics.grid import Grid
 
 Geometries = NDArray[Any]
 
-ROUNDING = 1e-12  # a smaller share of a cell is rounding error
+ROUNDING = 1e-12  # a judgement: a smaller share of a cell is rounding error
 WHOLE_CELL = np.array([[1.0], [0.5], [0.5]])  # the share and the centroid of a whole cell
 
 
@@ -223,9 +223,8 @@ def _in_cell(coordinate: Floats, gap: Ints, lines: Floats) -> Floats:
 
 def areal(shapes: Geometries) -> Geometries:
     """The shapes without the lines and points where polygons only touch."""
-    for index in np.flatnonzero(
-        shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
-    ):
+    mixed = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    for index in np.flatnonzero(mixed):
         parts = shapely.get_parts(shapes[index])
         shapes[index] = shapely.union_all(parts[shapely.area(parts) > 0])
     return np.where(shapely.area(shapes) > 0, shapes, shapely.Polygon())

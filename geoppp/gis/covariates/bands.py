@@ -13,6 +13,7 @@ import pyproj
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted, listed, suggest
+from geoppp.notes.note import Note
 
 Block = tuple[int, int, int, int]  # first row, row past the last, first column, column past
 
@@ -25,7 +26,7 @@ class Band:
     crs: pyproj.CRS | None
     transform: tuple[float, ...]  # x = a column + b row + c, y = d column + e row + f
     shape: tuple[int, int]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     path: Path | None = None
     address: str = ""  # what GDAL opens: the path, or one of the rasters in the file
     number: int = 1
@@ -51,9 +52,8 @@ class Band:
 
 def is_nodata_code(values: Floats) -> Any:
     """Whether each value is one that GIS programs write for no data, and nothing else would."""
-    return np.isin(values, (-9999, -99999, -999999, -32767, -32768, -(2**31))) | (
-        np.abs(values) > 1e30
-    )
+    codes = (-9999, -99999, -999999, -32767, -32768, -(2**31))
+    return np.isin(values, codes) | (np.abs(values) > 1e30)
 
 
 def open_band(source: object, band: int | str) -> Band:
@@ -91,13 +91,12 @@ def _file_band(path: Path, layer: str, band: int | str) -> Band:
         number = _band_number(band, dataset.descriptions, path.name)
         if "complex" in dataset.dtypes[number - 1]:
             raise InputError(f"{path.name} holds complex numbers. Save it with real values.")
-        notes = [
-            f"{path.name} has {dataset.count} bands; band {number} was used. "
-            "Raster(path, band=N), or PATH|band=N after --raster, chooses another."
-        ] * (dataset.count > 1)
+        notes: tuple[Note, ...] = ()
+        if dataset.count > 1:
+            notes = (Note("band_used", raster=path.name, bands=dataset.count, band=number),)
         crs = pyproj.CRS.from_wkt(dataset.crs.to_wkt()) if dataset.crs else None
         transform = tuple(dataset.transform)[:6]
-        return Band(path.name, crs, transform, dataset.shape, tuple(notes), path, address, number)
+        return Band(path.name, crs, transform, dataset.shape, notes, path, address, number)
 
 
 def _address(path: Path, layer: str) -> str:
@@ -138,8 +137,7 @@ def _opened(address: str, name: str) -> Iterator[Any]:
     from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             dataset = rasterio.open(address)
         with dataset:
             yield dataset

@@ -9,14 +9,17 @@ import shapely
 
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.bounds import Bounds
-from geoppp.basics.errors import InputError, counted
+from geoppp.basics.errors import InputError
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import Geometries, edges_of
 from geoppp.gis.covariates.specs import Density, Distance
 from geoppp.gis.reading.layers import InputLayer
 from geoppp.gis.study.study import Study
+from geoppp.notes.note import Note
 
-POINTS_AT_ONCE = 100_000  # points handed to GEOS at a time
-TOUCHING = 0.005  # metres: closer than this is the same place, but for a change of CRS
+# Memory budgets: the points handed to GEOS at a time, and the matches that it may find.
+POINTS_AT_ONCE, MATCHES_AT_ONCE = 100_000, 10_000_000
+TOUCHING = 0.005  # a judgement, in metres: closer is the same place, but for a change of CRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,50 +72,40 @@ class DensityField:
         if self.points is not None:
             count += self.points.query_ball_point(xy, self.radius, return_length=True)
         if self.shapes is not None:
-            step = max(
-                1, min(POINTS_AT_ONCE, 100 * POINTS_AT_ONCE // len(self.shapes))
-            )  # bounds the pairs found
+            step = max(1, min(POINTS_AT_ONCE, MATCHES_AT_ONCE // len(self.shapes)))
             for start in range(0, len(xy), step):
                 places = shapely.points(xy[start : start + step])
                 near, _ = self.shapes.query(places, predicate="dwithin", distance=self.radius)
                 count[start : start + step] += np.bincount(near, minlength=len(places))
-        return count / (math.pi * self.radius**2 / 1e6)
+        return count / (math.pi * self.radius**2 / KM2)
 
 
 def load_features(
     covariate: Distance | Density, layer: InputLayer, study: Study, bounds: Bounds
-) -> tuple[DistanceField | DensityField, tuple[str, ...]]:
+) -> tuple[DistanceField | DensityField, tuple[Note, ...]]:
     """Index a layer's features in the working CRS."""
     shapes = study.frame.project(layer.table.geometry)
     usable = np.isfinite(shapely.bounds(shapes)).all(axis=1)
     if not usable.any():
         raise InputError(f"{layer.name} has no features with a location near the study area.")
-    notes = layer.notes + (
-        f"{counted((~usable).sum(), 'feature')} of {layer.name} with no usable location "
-        "did not count.",
-    ) * (not usable.all())
-    shapes = shapes[usable]
-    notes += _reach_notes(covariate, layer.name, shapes, bounds)
+    shapes, notes = shapes[usable], layer.notes
+    if unusable := (~usable).sum():
+        notes += (Note("features_without_location", features=unusable, source=layer.name),)
+    gap = shapely.distance(shapely.envelope(shapes), shapely.box(*bounds)).min()
+    if isinstance(covariate, Density) and gap > covariate.radius:
+        raise InputError(
+            f"The nearest feature of {layer.name} is {gap / 1000:,.1f} km from the study area, so "
+            f"its density within {covariate.radius:g} m is zero everywhere. Check the file and its "
+            "CRS, or use a larger radius."
+        )
+    extent = math.dist(bounds[:2], bounds[2:])
+    if gap > extent:
+        notes += (Note("features_far_away", source=layer.name, km=gap / 1000),)
     if isinstance(covariate, Distance):
-        extent = math.dist(bounds[:2], bounds[2:])
         return _distance_field(shapes, min(TOUCHING, extent * 1e-5)), notes
     are_points = shapely.get_dimensions(shapes) == 0
     others = shapely.STRtree(shapes[~are_points]) if not are_points.all() else None
     return DensityField(_point_tree(shapes[are_points]), others, float(covariate.radius)), notes
-
-
-def _reach_notes(
-    covariate: Distance | Density, name: str, shapes: Geometries, bounds: Bounds
-) -> tuple[str, ...]:
-    gap = shapely.distance(shapely.envelope(shapes), shapely.box(*bounds)).min()
-    where = f"The nearest feature of {name} is {gap / 1000:,.1f} km from the study area"
-    if isinstance(covariate, Density) and gap > covariate.radius:
-        raise InputError(
-            f"{where}, so its density within {covariate.radius:g} m is zero everywhere. Check "
-            "the file and its CRS, or use a larger radius."
-        )
-    far = gap > math.dist(bounds[:2], bounds[2:])
-    return (f"{where}. Check that it is the right file, in the right CRS.",) * bool(far)
 
 
 def _distance_field(shapes: Geometries, touching: float) -> DistanceField:

@@ -11,7 +11,7 @@ from geoppp.basics.errors import InputError
 from geoppp.gis.covariates.bands import Band, Block
 from geoppp.gis.crs import CrsLike, Frame, located_on_earth, parse_crs
 
-PLACED = 1e-6  # pixels: a mapping that is linear to this accuracy is taken as linear
+NEARLY_LINEAR = 1e-6  # a judgement, in pixels: a mapping this close to linear is taken as linear
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Placement:
         if not np.isfinite(position).all() or (xy[-1] == xy[0]).any():
             return None
         per_metre = (position[-1] - position[0]) / (xy[-1] - xy[0])
-        if np.abs(position[0] + (xy - xy[0]) * per_metre - position).max() > PLACED:
+        if np.abs(position[0] + (xy - xy[0]) * per_metre - position).max() > NEARLY_LINEAR:
             return None
         return Lines(*(xy[0] - position[0] % 1 / per_metre), *np.abs(1 / per_metre))
 

@@ -8,6 +8,7 @@ import shapely
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, listed
+from geoppp.basics.units import KM2
 from geoppp.gis.study.window import Window
 from geoppp.gis.values.coercion import as_covariate
 
@@ -23,9 +24,6 @@ class ZoneField:
     labels: Labels
     is_window: bool
 
-    def at(self, xy: Floats) -> Floats:
-        return self.values[self.layer.locate(xy)]
-
 
 @dataclass(frozen=True, eq=False)
 class EventColumn:
@@ -37,7 +35,7 @@ class EventColumn:
 
 def per_km2(counts: ZoneField) -> Floats:
     """Each polygon's count over its area, then NaN."""
-    area = np.append(shapely.area(counts.layer.polygons), 0) / 1e6
+    area = np.append(shapely.area(counts.layer.polygons), 0) / KM2
     return np.divide(counts.values, area, out=np.full(len(area), np.nan), where=area > 0)
 
 

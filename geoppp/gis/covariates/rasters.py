@@ -13,12 +13,15 @@ from geoppp.gis.covariates.bands import Band, Block, is_nodata_code, open_band
 from geoppp.gis.covariates.pixels import Lines, Placement, place
 from geoppp.gis.covariates.specs import Raster
 from geoppp.gis.study.study import Study
+from geoppp.notes.note import Note
 
+# Budgets of memory and time, in pixels.
 HELD_PIXELS = 4_200_000  # a study area with no more than this is kept in memory
 SURVEYED_PIXELS = 200_000_000  # one with more is only checked at the events and a few other places
-TILE = 1024
+TILE = 1024  # the side of what is read at once
+# Judgements.
 FEW_VALUES = 32  # a raster of no more whole numbers than this may be classes, so is not averaged
-DOUBTFUL_CODES = (-999, -128, 255, 999, 9999, 32767, 65535)
+DOUBTFUL_CODES = (-999, -128, 255, 999, 9999, 32767, 65535)  # may mean no data, or be real
 ON_BORDER = 1e-7  # pixels: keeps a point on a border from rounding to the wrong side
 
 
@@ -80,7 +83,7 @@ class RasterField:
 
 def load_raster(
     raster: Raster, study: Study, bounds: Bounds, *, is_classes: bool
-) -> tuple[RasterField, tuple[str, ...]]:
+) -> tuple[RasterField, tuple[Note, ...]]:
     """Open a raster over the study's ``bounds``, and check the values it has there."""
     band = open_band(raster.source, raster.band)
     placement = place(band, study.frame, study.crs, bounds)
@@ -111,9 +114,9 @@ def load_raster(
             f"The raster ({band.name}) has no data in the study area. Check that it is the right "
             "file and band, and that its CRS is the one its coordinates are in."
         )
-    notes = band.notes + _code_notes(
-        band.name, undeclared, seen[: 0 if raster.categories else None]
-    )
+    notes = band.notes + tuple(Note("no_data_pixels", raster=band.name, code=c) for c in undeclared)
+    if not raster.categories:
+        notes += _doubtful_code(band.name, seen)
     is_classes |= len(seen) <= FEW_VALUES and bool((seen % 1 == 0).all())
     field = replace(field, is_classes=is_classes)
     return (_with_categories(field, raster, seen) if raster.categories else field), notes
@@ -126,21 +129,15 @@ def _distinct(pixels: Floats) -> Floats:
     return values if len(values) <= 2 * most else np.concatenate([values[:most], values[-most:]])
 
 
-def _code_notes(name: str, undeclared: Floats, seen: Floats) -> tuple[str, ...]:
-    notes = [
-        f"Pixels of {name} with the value {code:g} were taken as missing: it is a usual code for "
-        "no data, though the raster does not declare it."
-        for code in undeclared
-    ]
-    if len(seen) > 2:
-        for code, rest in ((seen[0], seen[1:]), (seen[-1], seen[:-1])):
-            if code in DOUBTFUL_CODES and np.abs(rest - code).min() > np.ptp(rest):
-                notes.append(
-                    f"Pixels of {name} with the value {code:g} were used as they stand, though "
-                    f"all others lie from {rest[0]:g} to {rest[-1]:g}. If it means no data, "
-                    "declare it as the raster's nodata value."
-                )
-    return tuple(notes)
+def _doubtful_code(name: str, seen: Floats) -> tuple[Note, ...]:
+    """Point out a usual code for no data that lies far from all the other values ``seen``."""
+    if len(seen) <= 2:
+        return ()
+    return tuple(
+        Note("possible_no_data_pixels", raster=name, code=code, low=rest[0], high=rest[-1])
+        for code, rest in ((seen[0], seen[1:]), (seen[-1], seen[:-1]))
+        if code in DOUBTFUL_CODES and np.abs(rest - code).min() > np.ptp(rest)
+    )
 
 
 def _with_categories(field: RasterField, raster: Raster, seen: Floats) -> RasterField:

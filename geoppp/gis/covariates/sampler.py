@@ -11,6 +11,7 @@ import shapely
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError, listed, suggest
+from geoppp.basics.units import KM2
 from geoppp.gis.covariates.features import DensityField, DistanceField, load_features
 from geoppp.gis.covariates.polygons import EventColumn, ZoneField, coded, event_values, per_km2
 from geoppp.gis.covariates.rasters import RasterField, load_raster
@@ -18,11 +19,11 @@ from geoppp.gis.covariates.specs import Covariate, Polygons, Raster
 from geoppp.gis.reading.layers import read_layer
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_zones
-from geoppp.gis.values.coercion import as_covariate
+from geoppp.gis.values.coercion import FEW_CODES, as_covariate
 from geoppp.gis.values.names import find_column, matching_columns
+from geoppp.notes.note import Note, distinct
 
 Field = ZoneField | RasterField | DistanceField | DensityField
-FEW_CODES = 12  # a column of no more whole numbers than this may be classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Sampler:
     names: tuple[str, ...]
     fields: Mapping[str, Field]
     columns: Mapping[str, EventColumn]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     inputs: Mapping[str, str]
     paths: tuple[Path, ...]
 
@@ -94,18 +95,18 @@ class Sampler:
         if isinstance(source, ZoneField):
             return per_km2(source)[source.layer.locate(xy)]
         assert isinstance(source, RasterField)
-        return source.at(xy) / source.placement.pixel_area(xy) * 1e6
+        return source.at(xy) / source.placement.pixel_area(xy) * KM2
 
-    def code_notes(self, slopes: Iterable[str], at_events: pd.DataFrame) -> tuple[str, ...]:
+    def code_notes(self, slopes: Iterable[str], at_events: pd.DataFrame) -> tuple[Note, ...]:
         """Point out which of ``slopes``, the names that a formula takes bare, may be classes."""
-        found = {name: self._codes(name, at_events[name]) for name in slopes}
-        return tuple(
-            f"{name!r} has only {len(codes)} values, whole numbers from {codes[0]:g} to "
-            f"{codes[-1]:g}, and was fitted as an amount. If they are codes for classes, write "
-            f"C({name if name.isidentifier() else f'`{name}`'}) in the formula."
-            for name, codes in found.items()
-            if len(codes) > 2  # for two classes, a slope is the same model
-        )
+        notes = []
+        for name in dict.fromkeys(slopes):
+            codes = self._codes(name, at_events[name])
+            if len(codes) > 2:  # for two classes, a slope is the same model
+                term = name if name.isidentifier() else f"`{name}`"
+                low, high, n = codes[0], codes[-1], len(codes)
+                notes.append(Note("codes_as_amount", name=name, n=n, low=low, high=high, term=term))
+        return tuple(notes)
 
     def _codes(self, name: str, at_events: pd.Series) -> Floats:
         """The covariate's values in order, if they are a few whole numbers that recur."""
@@ -160,7 +161,7 @@ def resolve_covariates(
             loader.load(name, entries[name], name in classes)
         else:
             loader.take_column(name, *owners[name])
-    notes, paths = tuple(dict.fromkeys(loader.notes)), tuple(dict.fromkeys(loader.paths))
+    notes, paths = distinct(loader.notes), tuple(dict.fromkeys(loader.paths))
     return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths)
 
 
@@ -171,7 +172,7 @@ class _Loader:
     study: Study
     fields: dict[str, Field] = field(default_factory=dict)
     columns: dict[str, EventColumn] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     inputs: dict[str, str] = field(default_factory=dict)
     paths: list[Path] = field(default_factory=list)
     layers: dict[object, Window] = field(default_factory=dict)
@@ -219,9 +220,10 @@ class _Loader:
             self._record(notes, self.layers[key].path)
         return self.layers[key]
 
-    def _record(self, notes: Iterable[str], path: Path | None) -> None:
+    def _record(self, notes: Iterable[Note], path: Path | None) -> None:
         self.notes += notes
-        self.paths += [path] if path else []
+        if path:
+            self.paths.append(path)
 
 
 def _entries(covariates: Mapping[str, object] | None) -> dict[str, Covariate]:
@@ -269,7 +271,8 @@ def _owner(
             "(covariates=, --raster, --polygons), or compare types of event with fit_multitype."
         )
     tables = [window.table] if window else []
-    tables += [study.events] * event_columns
+    if event_columns:
+        tables.append(study.events)
     choices = [*entries, *(column for table in tables for column in _attributes(table))]
     places = "the window or the events" if event_columns else "the window"
     raise InputError(

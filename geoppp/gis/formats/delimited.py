@@ -16,10 +16,11 @@ from geoppp.basics.errors import InputError, counted
 from geoppp.gis.formats.encodings import open_bytes, open_text, survey_text
 from geoppp.gis.formats.headers import header_row, names_places
 from geoppp.gis.formats.sources import File, require_within_limit
+from geoppp.notes.note import Note
 
 _SEPARATORS = "\t;|,"  # on a tie the first wins, since commas also occur in numbers
-_SAMPLE_LINES = 200
-_BATCH_ROWS = 50_000
+SAMPLE_LINES = 200  # a judgement: enough to find the separator, and the header below any title
+_BATCH_ROWS = 50_000  # a memory budget: rows held as Python objects at once
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,15 @@ class Cells:
     header: list[str]
     columns: list[pa.ChunkedArray]  # of text, one for each cell of the header
     separator: str | None  # None for a spreadsheet
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def read_delimited(file: File) -> Cells:
     """Split a text file into cells."""
-    encoding, lines, notes = survey_text(file, limits.MAX_EVENTS + _SAMPLE_LINES)
-    require_within_limit(lines - _SAMPLE_LINES, f"{file.name} has")  # less any title and header
+    encoding, lines, notes = survey_text(file, limits.MAX_EVENTS + SAMPLE_LINES)
+    require_within_limit(lines - SAMPLE_LINES, f"{file.name} has")  # less any title and header
     with open_text(file, encoding) as stream:
-        sample = [line.rstrip("\x1a") for line in islice(stream, _SAMPLE_LINES)]
+        sample = [line.rstrip("\x1a") for line in islice(stream, SAMPLE_LINES)]
     separator = _separator(sample)
     rows, ends = _sample_rows(sample, separator)
     if not any(cell.strip() for row in rows for cell in row):
@@ -114,7 +115,7 @@ def _regular_columns(
 
 def _irregular_columns(
     file: File, encoding: str, separator: str, width: int, skip: int
-) -> tuple[list[pa.ChunkedArray], tuple[str, ...]]:
+) -> tuple[list[pa.ChunkedArray], tuple[Note, ...]]:
     """The columns of a file with short rows, trailing separators or line breaks in cells."""
     lengths: dict[int, list[int]] = {}  # by number of cells: how many rows, and the first line
 
@@ -145,10 +146,8 @@ def _irregular_columns(
     short = [found for length, found in lengths.items() if length < full]
     if not short:
         return columns, ()
-    return columns, (
-        f"{file.name} has {counted(sum(count for count, _ in short), 'row')} with too few cells, "
-        f"first on line {min(line for _, line in short):,}. The last cells were taken as blank.",
-    )
+    counts, lines = zip(*short, strict=True)
+    return columns, (Note("short_rows", file=file.name, rows=sum(counts), line=min(lines)),)
 
 
 def _check_row(row: list[str], width: int, separator: str, place: str) -> None:

@@ -10,6 +10,7 @@ from typing import IO
 
 from geoppp.basics.errors import InputError
 from geoppp.gis.formats.sources import File
+from geoppp.notes.note import Note
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,7 +38,7 @@ def open_text(file: File, encoding: str) -> Iterator[IO[str]]:
         yield text
 
 
-def survey_text(file: File, most_lines: float = float("inf")) -> tuple[str, int, tuple[str, ...]]:
+def survey_text(file: File, most_lines: float = float("inf")) -> tuple[str, int, tuple[Note, ...]]:
     """The encoding and the number of lines, from a pass that keeps nothing in memory.
 
     The pass ends once the count is past ``most_lines``.
@@ -55,7 +56,7 @@ def survey_text(file: File, most_lines: float = float("inf")) -> tuple[str, int,
         if encoding != "cp1252" or lines > most_lines:
             return encoding, lines, ()
         _require_western(file)
-        return encoding, lines, (f"{file.name} is not UTF-8, and was read as Windows-1252.",)
+        return encoding, lines, (Note("windows_1252", file=file.name),)
     raise InputError(f"{file.name} is not text in UTF-8, UTF-16 or Windows-1252. {_FIX}")
 
 

@@ -18,8 +18,9 @@ from geoppp.gis.formats.encodings import survey_text
 from geoppp.gis.formats.sources import choose_layer, require_within_limit, zip_members
 from geoppp.gis.formats.tables import is_table, read_table, to_frame
 from geoppp.gis.values.names import renumbered
+from geoppp.notes.note import Note
 
-Rows = tuple[pd.DataFrame, tuple[str, ...]]
+Rows = tuple[pd.DataFrame, tuple[Note, ...]]
 
 ROW_NUMBERS = ("", "fid", "objectid", "ogc_fid", "gid", "id", "index")
 _SHAPEFILE_PARTS = "A shapefile needs its .shx and .dbf files, and its .prj, in the same folder."
@@ -98,7 +99,7 @@ def _count_features(text: str) -> int:
 
 def _read_zip(path: Path, layer: str | None, kind: str | None) -> Rows:
     members = zip_members(path)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if len(members) == 1 and layer not in members:
         (name,) = members
     else:
@@ -155,7 +156,8 @@ def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | 
     said = dict.fromkeys(
         str(each.message).rstrip(".") for each in caught or () if each.category is RuntimeWarning
     )
-    return table, notes + tuple(f"Reading {owner}, GDAL said: {text}." for text in list(said)[:3])
+    notes += tuple(Note("gdal_message", file=owner, message=text) for text in list(said)[:3])
+    return table, notes
 
 
 def _restore_whole_numbers(

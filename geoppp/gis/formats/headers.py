@@ -54,9 +54,8 @@ def header_row(rows: Sequence[Sequence[str]]) -> int:
             return place
     first = next(place for place, count in enumerate(filled) if count >= usual)
     above = [place for place in range(first) if filled[place]]
-    holds_numbers = any(cell.strip().isdigit() for cell in rows[first]) or decimal_marks(
-        rows[first]
-    )
+    cells = rows[first]
+    holds_numbers = any(cell.strip().isdigit() for cell in cells) or decimal_marks(cells)
     if above and holds_numbers and filled[above[-1]] >= usual / 2:  # some columns have no name
         return above[-1]
     return first

@@ -4,6 +4,7 @@ import os
 import re
 import zipfile
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from geoppp.basics import limits
 from geoppp.basics.errors import InputError, listed, suggest
 from geoppp.gis.values.names import fold
+from geoppp.notes.note import Note
 
 Source = str | os.PathLike[str] | pd.DataFrame
 File = Path | zipfile.Path
@@ -37,13 +39,13 @@ def split_source(source: object, layer: str | None, role: str) -> tuple[Path, st
         )
     path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser fails on "~$a.xlsx")
     if not text or not os.path.exists(path):  # noqa: PTH110 (Path.exists fails on long names)
-        raise InputError(f"The {role} file {text!r} does not exist. {_near(path)}".strip())
+        raise InputError(f"The {role} file {text!r} does not exist. {_similar_file(path)}".strip())
     return path, named or layer
 
 
 def choose_layer(
     names: Sequence[str], layer: str | None, fitting: Sequence[str], owner: str
-) -> tuple[str, tuple[str, ...]]:
+) -> tuple[str, tuple[Note, ...]]:
     """The layer that was asked for, else the only one, else the only ``fitting`` one."""
     if not names:
         raise InputError(f"{owner} holds no layer or table.")
@@ -57,7 +59,7 @@ def choose_layer(
     if len(names) == 1:
         return names[0], ()
     if len(fitting) == 1:
-        return fitting[0], (f"Of the {len(names)} layers in {owner}, {fitting[0]!r} was read.",)
+        return fitting[0], (Note("layer_chosen", layers=len(names), file=owner, layer=fitting[0]),)
     raise InputError(
         f"{owner} holds several layers: {listed(names)}. Choose one by ending the path with "
         f'|layername=NAME, as in "{owner}|layername={(fitting or names)[0]}".'
@@ -84,9 +86,11 @@ def require_within_limit(rows: float, what: str) -> None:
         )
 
 
-def _near(path: Path) -> str:
+def _similar_file(path: Path) -> str:
+    """A sentence that offers a file with nearly this name. The folder is never listed."""
     try:
-        hint = suggest(path.name, (entry.name for entry in path.parent.iterdir()))
+        names = {entry.name.casefold(): entry.name for entry in path.parent.iterdir()}
     except (OSError, ValueError):
         return ""
-    return hint if hint.startswith("Did") else ""
+    near = get_close_matches(path.name.casefold(), names, n=1)
+    return suggest(path.name, [names[key] for key in near])

@@ -6,13 +6,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from geoppp.basics.errors import InputError, counted, listed
+from geoppp.basics.errors import InputError
 from geoppp.gis.formats.delimited import Cells, read_delimited
 from geoppp.gis.formats.headers import are_degrees, coordinate_pairs
 from geoppp.gis.formats.sources import File
 from geoppp.gis.formats.workbooks import read_workbook
 from geoppp.gis.values.names import distinct_names, tidy
 from geoppp.gis.values.number_text import decimal_marks
+from geoppp.notes.note import Note
 
 _WORKBOOKS = (".xlsx", ".xlsm")
 _TEXT = (".csv", ".tsv", ".txt", ".psv", ".dat", ".csv.gz", ".tsv.gz", ".txt.gz")
@@ -22,7 +23,7 @@ _WHOLE = r"-?(0|[1-9]\d{0,14})"
 _PLAIN = rf"^({_WHOLE}|[+-]?(\d+\.\d*|\.\d+)([eE][+-]?\d+)?|-?\d[eE][+-]\d+)$"
 _GROUPED_BY_POINTS = r"^-?([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d+([eE][+-]?\d+)?)?$"
 _SHIELDED = r'^="(.*)"$'  # how some exports keep Excel from dropping leading zeros
-_SAMPLE_ROWS = 300
+_SAMPLE_ROWS = 300  # a judgement: enough to show how a column is written
 _NULLABLE = {
     pa.bool_(): pd.BooleanDtype(),
     **dict.fromkeys((pa.int16(), pa.int32(), pa.int64()), pd.Int64Dtype()),
@@ -34,7 +35,7 @@ def is_table(file: File) -> bool:
     return file.name.lower().endswith(_TEXT + _WORKBOOKS)
 
 
-def read_table(file: File, sheet: str | None) -> tuple[pd.DataFrame, tuple[str, ...]]:
+def read_table(file: File, sheet: str | None) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """The rows of a table, and notes on how it was read."""
     if file.suffix.lower() in _WORKBOOKS:
         cells = read_workbook(file, sheet)
@@ -50,12 +51,8 @@ def read_table(file: File, sheet: str | None) -> tuple[pd.DataFrame, tuple[str, 
         if written.strip() or column.null_count < len(column)
     }
     typed = {name: _typed(column) for name, column in named.items()}
-    commas = _comma_columns(named, cells.separator)
-    if commas:
-        notes += (
-            f"In {file.name}, a comma was read as the decimal mark, and a point as the mark of "
-            f"thousands, in {listed(commas)}.",
-        )
+    if commas := _comma_columns(named, cells.separator):
+        notes += (Note("decimal_commas", file=file.name, names=list(commas)),)
     return to_frame(pa.table(typed | commas)), cells.notes + renamed + notes
 
 
@@ -68,7 +65,7 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
     return frame
 
 
-def _data_rows(cells: Cells, owner: str) -> tuple[list[pa.ChunkedArray], tuple[str, ...]]:
+def _data_rows(cells: Cells, owner: str) -> tuple[list[pa.ChunkedArray], tuple[Note, ...]]:
     """Trimmed columns, null where blank, without empty rows and repeats of the header."""
     columns = [pc.utf8_trim_whitespace(column) for column in cells.columns]
     blanks = [pc.equal(column, "") for column in columns]
@@ -80,14 +77,11 @@ def _data_rows(cells: Cells, owner: str) -> tuple[list[pa.ChunkedArray], tuple[s
         pc.if_else(blank, None, column).filter(keep)
         for column, blank in zip(columns, blanks, strict=True)
     ]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if title := [text for row in cells.title if (text := tidy(" ".join(row)))]:
-        notes += (
-            f"Skipped {counted(len(title), 'row')} above the header of {owner}, "
-            f"starting {title[0][:60]!r}.",
-        )
+        notes += (Note("title_skipped", rows=len(title), file=owner, start=title[0][:60]),)
     if repeats := pc.sum(is_header).as_py():
-        notes += (f"Skipped {counted(repeats, 'repeat')} of the header inside {owner}.",)
+        notes += (Note("header_repeated", repeats=repeats, file=owner),)
     return columns, notes
 
 

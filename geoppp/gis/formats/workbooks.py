@@ -9,12 +9,12 @@ from xml.etree.ElementTree import ParseError
 from zipfile import BadZipFile
 
 from geoppp.basics.errors import InputError
-from geoppp.gis.formats.delimited import Cells, to_columns
+from geoppp.gis.formats.delimited import SAMPLE_LINES, Cells, to_columns
 from geoppp.gis.formats.headers import header_row, names_places
 from geoppp.gis.formats.sources import File, choose_layer
+from geoppp.notes.note import Note
 
-_SAMPLE_ROWS = 200
-_EXCEL_ROWS = 1_048_576
+_EXCEL_ROWS = 1_048_576  # Excel's limit for a sheet
 
 
 def read_workbook(file: File, sheet: str | None) -> Cells:
@@ -33,7 +33,7 @@ def read_workbook(file: File, sheet: str | None) -> Cells:
 
 
 def _read_sheet(book: Any, sheet: str | None, owner: str) -> Cells:
-    samples = {each.title: list(islice(_rows(each), _SAMPLE_ROWS)) for each in book.worksheets}
+    samples = {each.title: list(islice(_rows(each), SAMPLE_LINES)) for each in book.worksheets}
     used = [title for title, rows in samples.items() if any(map(any, rows))]
     located = [title for title in used if any(map(names_places, samples[title]))]
     title, notes = choose_layer(used, sheet, located, owner)
@@ -44,7 +44,7 @@ def _read_sheet(book: Any, sheet: str | None, owner: str) -> Cells:
     padded = (row[:width] + [""] * (width - len(row)) for row in rows)
     header, columns = next(padded), to_columns(padded, width)
     if place + 1 + len(columns[0]) == _EXCEL_ROWS and any(each[-1].as_py() for each in columns):
-        notes += (f"{owner} fills every row that Excel has, so later rows may have been cut off.",)
+        notes += (Note("workbook_full", file=owner),)
     return Cells(sample[:place], header, columns, None, notes)
 
 

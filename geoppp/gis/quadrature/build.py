@@ -7,22 +7,25 @@ import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Bools, Floats, Ints
-from geoppp.basics.errors import InputError, counted
+from geoppp.basics.errors import InputError
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import Geometries
 from geoppp.gis.covariates.features import DensityField, DistanceField
 from geoppp.gis.covariates.polygons import ZoneField
 from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.covariates.sampler import Field, Sampler
 from geoppp.gis.quadrature.cell_size import default_grid, sparse_window_notes
-from geoppp.gis.quadrature.cutting import CuttingPlan, Pieces, Reason, cut_pieces, lay_out
-from geoppp.gis.quadrature.exposure import counts_field, name_notes, refuse_negative
-from geoppp.gis.quadrature.polygon_cuts import matching
+from geoppp.gis.quadrature.cutting import CuttingPlan, Pieces, Reason, cut_pieces, plan_cuts
+from geoppp.gis.quadrature.exposure import is_named_as_density, refuse_negative, require_counts
+from geoppp.gis.quadrature.polygon_cuts import match_rows
 from geoppp.gis.quadrature.refinement import distance_over
 from geoppp.gis.study.study import Study
+from geoppp.notes.note import Note
 
+# Judgements, as are the thresholds of the notes below.
 NEGLIGIBLE_AREA = 1e-9  # a smaller share of the window is rounding error
-ON_AND_NEAR = (1, 20)  # metres: by chance, few events within the second are within the first
+ON, NEAR = 1, 20  # metres: by chance, few events within the second are within the first
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,29 +36,29 @@ class Quadrature:
     cell: Ints  # (m,)
     zone: Ints  # (m,) polygon of the window
     xy: Floats  # (m, 2) centroids
-    area: Floats  # (m,) km²
+    area: Floats  # (m,) m²
     weight: Floats  # (m,) km² or exposure, above zero
     data: pd.DataFrame  # m rows of covariates, none missing
     event_piece: Ints  # (n,) a piece of the event's own zone, or -1 if the event is left out
     event_data: pd.DataFrame  # n rows
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _sampler: Sampler
-    _layout: CuttingPlan
+    _plan: CuttingPlan
     _pieces: Pieces
 
     @property
     def patches(self) -> tuple[Geometries, Ints]:
         """The window cut by every polygon covariate, and the one of those that holds each piece."""
-        return self._layout.patches.polygons, self._pieces.patch
+        return self._plan.patches.polygons, self._pieces.patch
 
     def locate(self, xy: Floats, tolerance: float = 1.0) -> Ints:
         """The piece of each point (n, 2), as for an event; -1 where an event would be left out."""
-        zone = self._layout.patches.layers[0].locate(xy, tolerance)
-        own = self._sampler.values_at(xy, zone, self._layout.fields)
+        zone = self._plan.patches.layers[0].locate(xy, tolerance)
+        own = self._sampler.values_at(xy, zone, self._plan.fields)
         usable = zone >= 0
-        for _, places in self._layout.unusable(own):
+        for _, places in self._plan.unusable(own):
             usable &= ~places
-        return _event_pieces(self._layout, self._pieces, xy, zone, own, usable)
+        return _event_pieces(self._plan, self._pieces, xy, zone, own, usable)
 
 
 def build_quadrature(
@@ -64,16 +67,16 @@ def build_quadrature(
     """Cut the study's window into pieces. ``exposure`` is one of the sampler's names."""
     assert study.window is not None and study.zone is not None
     if exposure is not None:
-        counts_field(exposure, sampler.fields[exposure])
+        require_counts(exposure, sampler.fields[exposure])
     grid = default_grid(study.window, sampler.fields.values(), cell_size, len(study.xy))
-    layout = lay_out(study.window, grid, sampler.fields, exposure)
-    pieces = cut_pieces(layout)
+    plan = plan_cuts(study.window, grid, sampler.fields, exposure)
+    pieces = cut_pieces(plan)
 
     own = sampler.values_at(study.xy, study.zone)
     if exposure is not None:
         refuse_negative(exposure, own[exposure])
     usable, lost_events = np.ones(len(study.xy), dtype=bool), {}
-    for reason, events in layout.unusable(own):
+    for reason, events in plan.unusable(own):
         lost_events[reason] = int(events.sum())
         usable &= ~events
     losses = _loss_notes(pieces.lost, lost_events, study.window.area)
@@ -83,50 +86,48 @@ def build_quadrature(
             f"No {left} is left to fit. {' '.join(losses)} Check that the covariates cover the "
             "window, and that each has the right CRS."
         )
-    event_piece = _event_pieces(layout, pieces, study.xy, study.zone, own, usable)
+    event_piece = _event_pieces(plan, pieces, study.xy, study.zone, own, usable)
     if stranded := int((usable & (event_piece < 0)).sum()):
-        losses += (
-            f"Left out {counted(stranded, 'event')} in polygons where the grid found no area "
-            "with every covariate. A smaller cell size (cell_size=, --cell-size) may keep them.",
-        )
+        losses += (Note("events_without_piece", events=stranded),)
 
-    values = {name: _on_pieces(name, f, layout, pieces) for name, f in sampler.fields.items()}
+    values = {name: _on_pieces(name, f, plan, pieces) for name, f in sampler.fields.items()}
     # Both sides of the likelihood must see the same covariate: an event's own pixel, set against
     # averages in the integral, would inflate the coefficient.
-    for name in layout.fields.keys() - layout.whole:
+    for name in plan.fields.keys() - plan.splitting:
         own[name] = np.where(event_piece < 0, own[name], values[name][event_piece])
+    notes = _grid_notes(plan, pieces, sampler.fields)
+    if cell_size is None:
+        chosen = Note("cell_size_chosen", size=_sides(grid))
+        notes = (chosen, *notes, *sparse_window_notes(study.window, grid))
     return Quadrature(
         grid=grid,
         cell=grid.cell_of(pieces.xy),
-        zone=layout.patches.member[0][pieces.patch],
+        zone=plan.patches.member[0][pieces.patch],
         xy=pieces.xy,
-        area=pieces.area / 1e6,
+        area=pieces.area,
         weight=pieces.weight,
         data=sampler.table(values, len(pieces.area)),
         event_piece=event_piece,
         event_data=sampler.table(own, len(study.xy)),
-        notes=_grid_notes(layout, pieces, sampler.fields, cell_size is None)
-        + (sparse_window_notes(study.window, grid) if cell_size is None else ())
-        + losses
-        + _touching_notes(own, sampler),
+        notes=notes + losses + _touching_notes(own, sampler),
         _sampler=sampler,
-        _layout=layout,
+        _plan=plan,
         _pieces=pieces,
     )
 
 
-def _on_pieces(name: str, field: Field, layout: CuttingPlan, pieces: Pieces) -> Floats:
+def _on_pieces(name: str, field: Field, plan: CuttingPlan, pieces: Pieces) -> Floats:
     if isinstance(field, RasterField):
         return pieces.values[name]
     if isinstance(field, ZoneField):
-        return field.values[layout.patches.polygon_in(field)][pieces.patch]
+        return field.values[plan.patches.polygon_in(field)][pieces.patch]
     if isinstance(field, DistanceField):
         return distance_over(field, pieces.xy, pieces.area)
     return field.at(pieces.xy)
 
 
 def _event_pieces(
-    layout: CuttingPlan,
+    plan: CuttingPlan,
     pieces: Pieces,
     xy: Floats,
     zone: Ints,
@@ -134,23 +135,21 @@ def _event_pieces(
     usable: Bools,
 ) -> Ints:
     """The piece that each event lies in or, for one on an edge, the nearest one like it."""
-    patch = layout.patches.locate(xy, zone)
-    piece = matching(
-        layout.keys(pieces.patch, pieces.xy, pieces.values), layout.keys(patch, xy, own)
-    )
+    patch = plan.patches.locate(xy, zone)
+    piece = match_rows(plan.keys(pieces.patch, pieces.xy, pieces.values), plan.keys(patch, xy, own))
     piece[~usable] = -1
     alike: list[tuple[Ints | Floats, Ints | Floats]] = [
-        (layout.patches.member[0][pieces.patch], zone),
+        (plan.patches.member[0][pieces.patch], zone),
         (pieces.patch, patch),
     ]
     alike += [
         (pieces.values[name], own[name])
-        for name, field in layout.fields.items()
+        for name, field in plan.fields.items()
         if isinstance(field, RasterField) and field.is_classes
     ]
     while alike and len(rest := np.flatnonzero(usable & (piece < 0))):
         known, sought = [pair[0] for pair in alike], [pair[1][rest] for pair in alike]
-        piece[rest] = _nearest_alike(layout.grid, pieces.xy, known, xy[rest], sought)
+        piece[rest] = _nearest_alike(plan.grid, pieces.xy, known, xy[rest], sought)
         alike.pop()
     return piece
 
@@ -165,7 +164,7 @@ def _nearest_alike(
     """For each point, the nearest centroid whose row of ``known`` is its row of ``sought``."""
     from scipy.spatial import KDTree
 
-    centroid_group, group = matching(sought, known), matching(sought, sought)
+    centroid_group, group = match_rows(sought, known), match_rows(sought, sought)
     candidates = np.flatnonzero(centroid_group >= 0)
     if not len(candidates):
         return np.full(len(xy), -1)
@@ -179,60 +178,52 @@ def _nearest_alike(
 
 def _loss_notes(
     areas: Mapping[Reason, float], events: Mapping[Reason, int], window_area: float
-) -> tuple[str, ...]:
+) -> tuple[Note, ...]:
     notes = []
     for (name, kind), count in events.items():
         area = areas[name, kind]
-        state = f"{name!r} is missing" if kind == "missing" else f"the exposure {name!r} is zero"
+        reason = f"{name!r} is missing" if kind == "missing" else f"the exposure {name!r} is zero"
         if area > NEGLIGIBLE_AREA * window_area:
-            percent = _rounded(100 * area / window_area)
-            size = f"{_rounded(area / 1e6)} km² ({percent}% of the window)"
-            notes.append(f"Left out {size} and {counted(count, 'event')} where {state}.")
+            km2, pct = _rounded(area / KM2), _rounded(100 * area / window_area)
+            notes.append(Note("area_unusable", km2=km2, percent=pct, events=count, reason=reason))
         elif count:
-            notes.append(f"Left out {counted(count, 'event')} where {state}.")
+            notes.append(Note("events_unusable", events=count, reason=reason))
     return tuple(notes)
 
 
-def _grid_notes(
-    layout: CuttingPlan, pieces: Pieces, fields: Mapping[str, Field], automatic: bool
-) -> tuple[str, ...]:
-    grid = layout.grid
-    sides = " by ".join(dict.fromkeys(_rounded(side) for side in (grid.dx, grid.dy)))
-    notes = [f"The cell size was chosen automatically: {sides} m."] * automatic
-    spacing = max(np.diff(layout.mesh.across).max(), np.diff(layout.mesh.down).max())
+def _grid_notes(plan: CuttingPlan, pieces: Pieces, fields: Mapping[str, Field]) -> tuple[Note, ...]:
+    notes, grid, size = [], plan.grid, _sides(plan.grid)
+    spacing = max(np.diff(plan.mesh.across).max(), np.diff(plan.mesh.down).max())
     for name, field in fields.items():
         if isinstance(field, DensityField) and field.radius < 2 * max(grid.dx, grid.dy):
-            notes.append(
-                f"Cells of {sides} m are coarse for the {field.radius:g} m radius of {name!r}, so "
-                "its coefficient is rough. Use a smaller cell size (cell_size=, --cell-size)."
-            )
-        if not isinstance(field, RasterField):
-            continue
-        pixels = f"The {_rounded(field.pixel)} m pixels of {name!r}"
-        if name not in layout.exact and spacing > 1.05 * field.pixel:
-            notes.append(f"{pixels} are too many to use all; one was read every {spacing:.3g} m.")
-        if name not in layout.whole and name != layout.exposure:
-            notes.append(f"{pixels} were averaged over each cell, for the events as for the area.")
-    if layout.exposure is not None:
+            notes.append(Note("cells_coarse_for_radius", size=size, radius=field.radius, name=name))
+        if isinstance(field, RasterField):
+            pixel = _rounded(field.pixel)
+            if name not in plan.exact and spacing > 1.05 * field.pixel:
+                notes.append(Note("pixels_thinned", pixel=pixel, name=name, spacing=spacing))
+            if name not in plan.splitting and name != plan.exposure:
+                notes.append(Note("pixels_averaged", pixel=pixel, name=name))
+    if plan.exposure is not None:
         total = _rounded(pieces.weight.sum())
-        notes.append(f"The exposure {layout.exposure!r} totals {total} in the area used.")
-        notes += name_notes(layout.exposure)
+        notes.append(Note("exposure_total", name=plan.exposure, total=total))
+        if is_named_as_density(plan.exposure):
+            notes.append(Note("exposure_may_be_density", name=plan.exposure))
     return tuple(notes)
 
 
-def _touching_notes(own: Mapping[str, Floats], sampler: Sampler) -> tuple[str, ...]:
+def _touching_notes(own: Mapping[str, Floats], sampler: Sampler) -> tuple[Note, ...]:
     """Geocoders put events on the very addresses or street lines that features mark."""
     notes = []
     for name, field in sampler.fields.items():
         if isinstance(field, DistanceField) and field.interior is None:
-            touching, near = (int((own[name] < reach).sum()) for reach in ON_AND_NEAR)
+            touching, near = (int((own[name] < reach).sum()) for reach in (ON, NEAR))
             if max(5, near / 3) <= touching < len(own[name]):
-                notes.append(
-                    f"{counted(touching, 'event')} lie within {ON_AND_NEAR[0]} m of the features of "
-                    f"{name!r}. If geocoding put them there, the effect of that distance is "
-                    "overstated, above all on a log scale; a Density is less sensitive to it."
-                )
+                notes.append(Note("events_on_features", events=touching, reach=ON, name=name))
     return tuple(notes)
+
+
+def _sides(grid: Grid) -> str:
+    return " by ".join(dict.fromkeys(_rounded(side) for side in (grid.dx, grid.dy)))
 
 
 def _rounded(value: float) -> str:

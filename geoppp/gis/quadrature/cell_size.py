@@ -7,22 +7,24 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.bounds import Bounds
-from geoppp.basics.errors import counted, require_positive
+from geoppp.basics.errors import require_positive
 from geoppp.basics.grid import Grid
 from geoppp.gis.cells.overlay import Mesh, subdivided
 from geoppp.gis.covariates.features import DensityField
 from geoppp.gis.covariates.pixels import Lines
 from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.study.window import Window
+from geoppp.notes.note import Note
 
+# Judgements that weigh the error of the integral against time and memory, in cells.
 USUAL_CELLS = 40_000  # inside the window
 MOST_CELLS = 250_000  # inside the window, however fine the rasters
 MOST_BOX_CELLS = 1_000_000  # in the window's bounding box
 FEW_CELLS = 2_000  # inside the window; only one that hardly fills its bounding box gets fewer
 CELLS_PER_RADIUS = 8  # of a density
-CHEAP_MESH = 1_000_000
-LARGEST_MESH = 6_500_000
-SAME_LINE = 0.005  # pixels: borders this close are one line
+CHEAP_MESH = 1_000_000  # up to this, a pixel is read more than once
+LARGEST_MESH = 6_500_000  # past this, some pixels are not read
+SAME_LINE = 0.005  # a judgement, in pixels: borders this close are one line
 
 
 def default_grid(
@@ -56,17 +58,12 @@ def default_grid(
     return Grid.covering(window.bounds, float(f"{size:.2g}"))
 
 
-def sparse_window_notes(window: Window, grid: Grid) -> tuple[str, ...]:
+def sparse_window_notes(window: Window, grid: Grid) -> tuple[Note, ...]:
     """Say so if the limit on the bounding box has left the window with few automatic cells."""
     cells = window.area / (grid.dx * grid.dy)
     if cells >= FEW_CELLS:
         return ()
-    return (
-        f"The window fills only {100 * cells / grid.size:.2g}% of its bounding box, as far-apart "
-        f"islands do, so it has the area of only {counted(max(1, round(cells)), 'cell')}. Detail "
-        "within a cell is lost, and results that depend on it are rough. Analyse each part alone, "
-        "or use a smaller cell size (cell_size=, --cell-size).",
-    )
+    return (Note("sparse_window", percent=100 * cells / grid.size, cells=max(1, round(cells))),)
 
 
 def reading_mesh(grid: Grid, rasters: Sequence[RasterField]) -> tuple[Mesh, Sequence[RasterField]]:

@@ -1,7 +1,7 @@
 """Cutting the window into pieces, a strip of rows at a time.
 
 Rasters are read on a mesh finer than the grid. Its parts are then joined into pieces: those of one
-cell and one patch, unless they differ in a raster that is kept whole or lie close to a feature.
+cell and one patch, unless they differ in a raster that is not averaged or lie close to a feature.
 """
 
 from collections import defaultdict
@@ -13,6 +13,7 @@ import numpy as np
 from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.basics.grid import Grid
 from geoppp.basics.progress import tracked
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import Mesh, Parts, coverage
 from geoppp.gis.covariates.features import DistanceField
 from geoppp.gis.covariates.polygons import ZoneField, per_km2
@@ -20,11 +21,12 @@ from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.covariates.sampler import Field
 from geoppp.gis.quadrature.cell_size import reading_mesh
 from geoppp.gis.quadrature.exposure import refuse_negative, rescaling
-from geoppp.gis.quadrature.polygon_cuts import Patches, combined, cut_window
+from geoppp.gis.quadrature.polygon_cuts import Patches, cut_window, row_keys
 from geoppp.gis.quadrature.refinement import Refinement, refine_near
 from geoppp.gis.study.window import Window
 
-STRIP_CELLS = 250_000
+# Budgets of memory and time, in cells of the mesh.
+STRIP_CELLS = 250_000  # cut at once
 MOST_PIXEL_PIECES = 1_500_000  # on a larger mesh, cells are not split at every pixel's border
 
 Reason = tuple[str, str]  # a name, and "missing" or "zero"
@@ -39,14 +41,14 @@ class CuttingPlan:
     patches: Patches
     refinement: Refinement
     fields: Mapping[str, ZoneField | RasterField]
-    whole: tuple[str, ...]  # rasters that split a cell, where the others are averaged over it
+    splitting: tuple[str, ...]  # rasters that split a cell, where the others are averaged over it
     exact: tuple[str, ...]  # rasters whose pixel borders are lines of the mesh
     exposure: str | None
 
     def keys(self, patch: Ints, xy: Floats, values: Mapping[str, Floats]) -> list[Ints | Floats]:
         """Columns that are equal for places in the same piece; the first is the cell."""
         leaves = self.refinement.leaves(xy) if self.refinement.cut else ()
-        return [self.grid.cell_of(xy), patch, *leaves, *(values[name] for name in self.whole)]
+        return [self.grid.cell_of(xy), patch, *leaves, *(values[name] for name in self.splitting)]
 
     def unusable(self, values: Mapping[str, Floats]) -> Iterator[tuple[Reason, Bools]]:
         """Each reason to leave places out, with the places that no earlier reason covers."""
@@ -71,13 +73,13 @@ class Pieces:
     lost: Mapping[Reason, float]  # m²
 
 
-def lay_out(
+def plan_cuts(
     window: Window, grid: Grid, fields: Mapping[str, Field], exposure: str | None
 ) -> CuttingPlan:
     rasters = {name: field for name, field in fields.items() if isinstance(field, RasterField)}
     mesh, exact = reading_mesh(grid, list(rasters.values()))
     may_split = (len(mesh.across) - 1) * (len(mesh.down) - 1) <= max(MOST_PIXEL_PIECES, grid.size)
-    whole = tuple(
+    splitting = tuple(
         name
         for name, raster in rasters.items()
         if raster.is_classes or (may_split and raster.pixel**2 > 0.98 * grid.dx * grid.dy)
@@ -88,77 +90,77 @@ def lay_out(
         cut_window(window, fields.values()),
         refine_near([field for field in fields.values() if isinstance(field, DistanceField)], grid),
         {name: f for name, f in fields.items() if isinstance(f, ZoneField | RasterField)},
-        whole,
+        splitting,
         tuple(name for name, raster in rasters.items() if raster in exact),
         exposure,
     )
 
 
-def cut_pieces(layout: CuttingPlan) -> Pieces:
+def cut_pieces(plan: CuttingPlan) -> Pieces:
     """Cut the window, read the covariates and spread the exposure."""
-    polygons = layout.patches.polygons
-    rasters = [name for name, field in layout.fields.items() if isinstance(field, RasterField)]
+    polygons = plan.patches.polygons
+    rasters = [name for name, field in plan.fields.items() if isinstance(field, RasterField)]
     lost: dict[Reason, float] = defaultdict(float)
     sampled = np.zeros(len(polygons))
     strips = []
-    for parts in _strips(layout):
-        values = _values(layout, parts)
-        weight = _weight(layout, parts, values)
+    for parts in _strips(plan):
+        values = _values(plan, parts)
+        weight = _weight(plan, parts, values)
         sampled += np.bincount(parts.polygon, np.nan_to_num(weight), minlength=len(polygons))
         usable = np.ones(len(weight), dtype=bool)
-        for reason, places in layout.unusable(values):
+        for reason, places in plan.unusable(values):
             lost[reason] += parts.area[places].sum()
             usable &= ~places
         values = {name: values[name] for name in rasters}
         if not usable.all():
             parts, weight = parts.take(usable), weight[usable]
             values = {name: column[usable] for name, column in values.items()}
-        strips.append(_joined(layout, parts, weight, values))
+        strips.append(_joined(plan, parts, weight, values))
 
     patch, xy, area, weight, *columns = map(np.concatenate, zip(*strips, strict=True))
-    if layout.exposure and isinstance(counts := layout.fields[layout.exposure], RasterField):
-        weight *= rescaling(counts, layout.patches, sampled)[patch]
+    if plan.exposure and isinstance(counts := plan.fields[plan.exposure], RasterField):
+        weight *= rescaling(counts, plan.patches, sampled)[patch]
         some = weight > 0
-        lost[layout.exposure, "zero"] += area[~some].sum()
+        lost[plan.exposure, "zero"] += area[~some].sum()
         patch, xy, area, weight, *columns = (v[some] for v in (patch, xy, area, weight, *columns))
     return Pieces(patch, xy, area, weight, dict(zip(rasters, columns, strict=True)), lost)
 
 
-def _strips(layout: CuttingPlan) -> Iterator[Parts]:
+def _strips(plan: CuttingPlan) -> Iterator[Parts]:
     """The parts of the mesh, in strips of whole rows of the grid."""
-    grid, mesh, polygons = layout.grid, layout.mesh, layout.patches.polygons
+    grid, mesh, polygons = plan.grid, plan.mesh, plan.patches.polygons
     cover = coverage(polygons, mesh)
     step = max(1, STRIP_CELLS * grid.rows // (len(mesh.across) * len(mesh.down)))
     borders = np.append(np.arange(0, grid.rows, step), grid.rows) * grid.dy
     rows = np.searchsorted(mesh.down, borders - 1e-9 * grid.dy)
     for strip in tracked(range(len(rows) - 1), "Laying the grid", len(rows) - 1):
-        yield layout.refinement.refined(cover.parts(rows[strip], rows[strip + 1]), polygons, mesh)
+        yield plan.refinement.refined(cover.parts(rows[strip], rows[strip + 1]), polygons, mesh)
 
 
-def _values(layout: CuttingPlan, parts: Parts) -> dict[str, Floats]:
+def _values(plan: CuttingPlan, parts: Parts) -> dict[str, Floats]:
     return {
-        name: field.values[layout.patches.polygon_in(field)][parts.polygon]
+        name: field.values[plan.patches.polygon_in(field)][parts.polygon]
         if isinstance(field, ZoneField)
         else field.at(parts.xy)
-        for name, field in layout.fields.items()
+        for name, field in plan.fields.items()
     }
 
 
-def _weight(layout: CuttingPlan, parts: Parts, values: Mapping[str, Floats]) -> Floats:
-    if layout.exposure is None:
-        return parts.area / 1e6
-    field, counts = layout.fields[layout.exposure], values[layout.exposure]
-    refuse_negative(layout.exposure, counts)
+def _weight(plan: CuttingPlan, parts: Parts, values: Mapping[str, Floats]) -> Floats:
+    if plan.exposure is None:
+        return parts.area / KM2
+    field, counts = plan.fields[plan.exposure], values[plan.exposure]
+    refuse_negative(plan.exposure, counts)
     if isinstance(field, RasterField):
         return counts * parts.area / field.placement.pixel_area(parts.xy)
-    return per_km2(field)[layout.patches.polygon_in(field)][parts.polygon] * parts.area / 1e6
+    return per_km2(field)[plan.patches.polygon_in(field)][parts.polygon] * parts.area / KM2
 
 
 def _joined(
-    layout: CuttingPlan, parts: Parts, weight: Floats, values: Mapping[str, Floats]
+    plan: CuttingPlan, parts: Parts, weight: Floats, values: Mapping[str, Floats]
 ) -> list[Ints | Floats]:
     """The patch, centroid, area, weight and raster values of the pieces that the parts make."""
-    key = combined(layout.keys(parts.polygon, parts.xy, values))
+    key = row_keys(plan.keys(parts.polygon, parts.xy, values))
     order = np.argsort(key, kind="stable")
     starts = np.flatnonzero(np.diff(key[order], prepend=-1))
     if len(starts) == len(key):
@@ -178,5 +180,5 @@ def _joined(
         np.column_stack([mean(coordinate, area) for coordinate in parts.xy.T]),
         np.add.reduceat(area, starts),
         np.add.reduceat(weight, starts),
-        *(v[first] if name in layout.whole else mean(v, weight) for name, v in values.items()),
+        *(v[first] if name in plan.splitting else mean(v, weight) for name, v in values.items()),
     ]

@@ -13,32 +13,25 @@ from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.covariates.sampler import Field
 from geoppp.gis.quadrature.polygon_cuts import Patches
 
-STRIP_PIXELS = 1_000_000
+STRIP_PIXELS = 1_000_000  # a memory budget: pixels overlaid at once
 _NOT_A_COUNT = re.compile(
     r"dens(ity|(?![a-z]))|(?<![a-z])(per|rate|pct|percent|share)(?![a-z])", re.I
 )
 
 
-def counts_field(name: str, field: Field) -> ZoneField | RasterField:
-    """The field of an exposure, if it can hold counts."""
+def require_counts(name: str, field: Field) -> None:
+    """Refuse an exposure whose field cannot hold counts."""
     if not isinstance(field, ZoneField | RasterField) or field.labels is not None:
         held = "a distance or a density" if field.labels is None else "classes"
         raise InputError(
             f"The exposure {name!r} holds {held}, but must be a count for each polygon or pixel, "
             "such as its residents (exposure=, --exposure)."
         )
-    return field
 
 
-def name_notes(name: str) -> list[str]:
+def is_named_as_density(name: str) -> bool:
     """A density passes for counts, and only its name can give it away."""
-    if not _NOT_A_COUNT.search(name):
-        return []
-    return [
-        f"By its name, {name!r} may be a density or a rate, but an exposure is read as a count for "
-        "each polygon or pixel. If that total is not the number at risk, the results are wrong: "
-        "give counts instead (exposure=, --exposure)."
-    ]
+    return bool(_NOT_A_COUNT.search(name))
 
 
 def refuse_negative(name: str, counts: Floats) -> None:

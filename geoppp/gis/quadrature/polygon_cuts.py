@@ -29,7 +29,8 @@ class Patches:
         """The patch of each point (n, 2), or -1 if no patch joins the polygons it lies in."""
         if len(self.layers) == 1:
             return zone
-        return matching(list(self.member), [zone, *(layer.locate(xy) for layer in self.layers[1:])])
+        others = [layer.locate(xy) for layer in self.layers[1:]]
+        return match_rows(list(self.member), [zone, *others])
 
 
 def cut_window(window: Window, fields: Iterable[object]) -> Patches:
@@ -51,7 +52,7 @@ def cut_window(window: Window, fields: Iterable[object]) -> Patches:
     return Patches(polygons, (window, *others.values()), member)
 
 
-def combined(columns: list[Ints | Floats]) -> Ints:
+def row_keys(columns: list[Ints | Floats]) -> Ints:
     """One number for each distinct row of ``columns``, rising with the first, which is whole."""
     key = columns[0].astype(np.int64)
     for column in columns[1:]:
@@ -65,10 +66,10 @@ def combined(columns: list[Ints | Floats]) -> Ints:
     return key
 
 
-def matching(known: list[Ints | Floats], sought: list[Ints | Floats]) -> Ints:
+def match_rows(known: list[Ints | Floats], sought: list[Ints | Floats]) -> Ints:
     """For each row of the columns ``sought``, an equal row of ``known``, or -1."""
     pairs: Iterable[Any] = zip(known, sought, strict=True)
-    keys = combined([np.concatenate(pair) for pair in pairs])
+    keys = row_keys([np.concatenate(pair) for pair in pairs])
     have, want = np.split(keys, [len(known[0])])
     order = np.argsort(have, kind="stable")
     found = order[np.searchsorted(have[order], want).clip(max=len(have) - 1)]

@@ -13,6 +13,7 @@ from geoppp.basics.grid import Grid
 from geoppp.gis.cells.overlay import Geometries, Mesh, Parts, quartered, quarters_of
 from geoppp.gis.covariates.features import DistanceField
 
+# Judgements that weigh the error of the integral against time.
 REACH = (6, 4, 3, 2, 2, 2)  # at each level, how many sides away a feature has a square cut
 MOST_CUTS = 20_000  # at each level; the squares nearest to a feature come first
 SEARCH_LEVELS = 3  # the search starts from squares this many doublings larger than a cell
@@ -47,11 +48,10 @@ class Refinement:
 
     def _square_of(self, xy: Floats, level: int) -> Ints:
         grid, times = self.grid, 2**level
-        column = np.floor((xy[:, 0] - grid.west) / grid.dx * times).clip(
-            0, grid.columns * times - 1
-        )
-        row = np.floor((grid.north - xy[:, 1]) / grid.dy * times).clip(0, grid.rows * times - 1)
-        return row.astype(np.int64) * (grid.columns * times) + column.astype(np.int64)
+        rows, columns = grid.rows * times, grid.columns * times
+        column = np.floor((xy[:, 0] - grid.west) / grid.dx * times).clip(0, columns - 1)
+        row = np.floor((grid.north - xy[:, 1]) / grid.dy * times).clip(0, rows - 1)
+        return row.astype(np.int64) * columns + column.astype(np.int64)
 
 
 def refine_near(features: Sequence[DistanceField], grid: Grid) -> Refinement:

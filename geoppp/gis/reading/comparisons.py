@@ -13,10 +13,11 @@ import pandas as pd
 from pandas.api import types
 
 from geoppp.basics.errors import InputError, suggest
-from geoppp.gis.values.coercion import as_labels, as_numbers
+from geoppp.gis.values.coercion import Column, as_labels, as_numbers
 from geoppp.gis.values.dates import as_times
 from geoppp.gis.values.names import find_column, fold
 from geoppp.gis.values.number_text import is_identifier, read_numerals, to_number
+from geoppp.notes.note import Note
 
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "=": operator.eq,
@@ -39,7 +40,7 @@ class Operand:
 
     series: pd.Series
     name: str
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def compare(self, symbol: str, value: str) -> pd.Series:
         test = COMPARISONS[symbol]
@@ -69,7 +70,8 @@ class Operand:
         for value in values:
             if _label_key(value) not in by_key:
                 hint = suggest(value, labels.cat.categories[:1000])
-                self.notes.append(f"No row has {value!r} in {self.name!r}. {hint}".strip())
+                note = Note("filter_value_absent", value=value, name=self.name, suggestion=hint)
+                self.notes.append(note)
         keys = set(map(_label_key, values))
         found = [label for label in labels.cat.categories if _label_key(label) in keys]
         return _verdict(labels.isin(found), labels)
@@ -120,7 +122,7 @@ class Operand:
             times = times.dt.normalize()
         return _verdict(test(times, moment), times)
 
-    def _read(self, reader: Callable[..., tuple[pd.Series, tuple[str, ...]]]) -> pd.Series:
+    def _read(self, reader: Callable[..., Column]) -> pd.Series:
         values, notes = reader(self.series, self.name)
         self.notes.extend(notes)
         return values

@@ -12,11 +12,12 @@ import shapely
 from pandas.api import types
 
 from geoppp.basics.arrays import Floats
-from geoppp.basics.errors import InputError, counted, listed
+from geoppp.basics.errors import InputError, listed
 from geoppp.gis.crs import WGS84, located_on_earth, parse_crs
 from geoppp.gis.formats.headers import are_degrees, coordinate_pairs, wkt_columns
 from geoppp.gis.values.names import find_column
 from geoppp.gis.values.number_text import NO_VALUE, read_numerals
+from geoppp.notes.note import Note
 
 _ADDRESS = re.compile(r"\d(?![\d,.]* (?:rows?|records?)\b)")  # any number but a footer's count
 _WKT_START = r"(?i)\s*(SRID=\d+;\s*)?(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)"
@@ -34,7 +35,7 @@ class Places:
     geometry: np.ndarray  # None where a row has no place
     columns: tuple[str, ...]  # x and y, or the one column of geometry or well-known text
     crs: pyproj.CRS | None  # what the geometry, the columns' names or an SRID say
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def geometry_column(table: pd.DataFrame) -> str | None:
@@ -76,11 +77,11 @@ def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -
                 f"The coordinates of {owner} could be {listed(first)} or {listed(rival)}. Choose "
                 "with x= and y= (--x and --y)."
             )
-    note = f"Coordinates were taken from the columns {first[0]!r} and {first[1]!r} of {owner}."
+    note = Note("coordinate_columns", x=first[0], y=first[1], source=owner)
     return _from_pair(table, *first, owner, (note,) if len(named) > 1 else ())
 
 
-def _from_pair(table: pd.DataFrame, x: str, y: str, owner: str, notes: tuple[str, ...]) -> Places:
+def _from_pair(table: pd.DataFrame, x: str, y: str, owner: str, notes: tuple[Note, ...]) -> Places:
     (east, x_notes), (north, y_notes) = (_axis(table[name], name, owner) for name in (x, y))
     geometry = shapely.points(east, north)
     geometry[~(np.isfinite(east) & np.isfinite(north))] = None
@@ -88,35 +89,32 @@ def _from_pair(table: pd.DataFrame, x: str, y: str, owner: str, notes: tuple[str
     return Places(geometry, (x, y), crs, notes + x_notes + y_notes)
 
 
-def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[str, ...]]:
+def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note, ...]]:
     if types.is_numeric_dtype(series):
         return series.to_numpy(dtype=float, na_value=np.nan), ()
     numerals = read_numerals(series)
     for entry in np.flatnonzero(numerals.unreadable):
         numerals.values[entry] = _angle(numerals.texts[entry])
         numerals.unreadable[entry] = np.isnan(numerals.values[entry])
-    unreadable = np.append(numerals.unreadable, False)[numerals.codes].sum()
-    if not unreadable:
+    rows = np.append(numerals.unreadable, False)[numerals.codes].sum()  # that are unreadable
+    if not rows:
         return numerals.rows, ()
     # A few phrases, such as "Total" or "20 rows selected", are rows without a place. Digits with
     # no word are places in a spelling that was not understood.
-    misspelt = any(
-        re.search(r"\d", text) and not re.search(r"[^\W\d]{3}", text)
-        for text in numerals.where(numerals.unreadable)
-    )
-    if misspelt or unreadable > np.isfinite(numerals.rows).sum():
-        examples = listed(numerals.where(numerals.unreadable), most=3)
+    texts = numerals.where(numerals.unreadable)
+    misspelt = any(re.search(r"\d", text) and not re.search(r"[^\W\d]{3}", text) for text in texts)
+    if misspelt or rows > np.isfinite(numerals.rows).sum():
+        examples = listed(texts, most=3)
         raise InputError(
             f"The coordinate column {name!r} of {owner} has values that are not numbers: "
             f"{examples}. Write them all as plain decimals, such as -77.0365, or leave them blank."
         )
-    examples = _harmless(numerals.where(numerals.unreadable))
-    return numerals.rows, (
-        f"In {counted(unreadable, 'row')} of {owner}, {name!r} is not a number{examples}.",
-    )
+    examples = _safe_examples(texts)
+    note = Note("coordinate_not_number", rows=rows, source=owner, name=name, examples=examples)
+    return numerals.rows, (note,)
 
 
-def _harmless(texts: Iterable[str]) -> str:
+def _safe_examples(texts: Iterable[str]) -> str:
     """Examples to end a note with. Notes are shared, and text with digits may be an address."""
     words = [text[:40] for text in dict.fromkeys(texts) if not _ADDRESS.search(text)]
     return f": {listed(words, most=3)}" if words else ""
@@ -129,9 +127,8 @@ def _angle(text: str) -> float:
         return np.nan
     degrees, minutes, seconds = (float(match[part] or 0) for part in ("d", "m", "s"))
     sign = -1 if (match["before"] or match["after"]) in ("-", "S", "W") else 1
-    return (
-        sign * (degrees + minutes / 60 + seconds / 3600) if max(minutes, seconds) <= 60 else np.nan
-    )
+    angle = sign * (degrees + minutes / 60 + seconds / 3600)
+    return angle if max(minutes, seconds) <= 60 else np.nan
 
 
 def _wkt_column(table: pd.DataFrame) -> str | None:
@@ -158,11 +155,9 @@ def _from_wkt(series: pd.Series, name: str, owner: str) -> Places:
     bare = texts.str.replace(r"(?i)^SRID=\d+;", "", regex=True).to_numpy(dtype=object)
     geometry = shapely.from_wkt(bare, on_invalid="fix")
     broken = shapely.is_missing(geometry) & ~texts.str.casefold().isin(NO_VALUE).to_numpy()
-    notes: tuple[str, ...] = ()
-    if broken.any():
-        notes = (
-            f"In {counted(broken.sum(), 'row')} of {owner}, {name!r} is not well-known text"
-            f"{_harmless(texts[broken])}.",
-        )
+    notes: tuple[Note, ...] = ()
+    if rows := broken.sum():
+        examples = _safe_examples(texts[broken])
+        notes = (Note("not_wkt", rows=rows, source=owner, name=name, examples=examples),)
     crs = parse_crs(f"EPSG:{codes[0]}") if len(codes) and int(codes[0]) else None
     return Places(geometry, (name,), crs, notes)

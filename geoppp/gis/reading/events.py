@@ -15,6 +15,7 @@ from geoppp.gis.reading.layers import InputLayer, Source, read_attributes, read_
 from geoppp.gis.reading.where import filter_rows
 from geoppp.gis.values.coercion import as_numbers
 from geoppp.gis.values.names import find_column, renumbered
+from geoppp.notes.note import Note
 
 
 def read_events(
@@ -85,10 +86,8 @@ def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Float
         )
     if located.all():
         return layer, xy
-    note = (
-        f"Left out {counted((~located).sum(), noun)} of {len(table):,} in {layer.name} with no "
-        "location: blank, zero or impossible coordinates."
-    )
+    points = counted((~located).sum(), noun)
+    note = Note("no_location", points=points, total=len(table), source=layer.name)
     return replace(layer, table=table[located], notes=(*layer.notes, note)), xy[located]
 
 
@@ -112,19 +111,14 @@ def _repeat(layer: InputLayer, count: str) -> InputLayer:
     require_within_limit(counts.sum(), f"The counts in {column!r} add up to")
     if not counts.any():
         raise InputError(f"Every count in the column {column!r} of {layer.name} is zero or blank.")
-    notes += (
-        f"By the column {column!r}, {counted((counts > 0).sum(), 'row')} of {layer.name} gave "
-        f"{counted(counts.sum(), 'event')}.",
-    )
-    for rows, reason in (
-        (numbers.isna().sum(), "no count"),
-        ((numbers == 0).sum(), "a count of 0"),
-    ):
-        if rows:
-            notes += (f"Left out {counted(rows, 'row')} with {reason}.",)
-    table = layer.table.drop(columns=column).take(
-        np.repeat(np.arange(len(counts)), counts.astype(int))
-    )
+    rows, events = (counts > 0).sum(), counts.sum()
+    notes += (Note("rows_repeated", name=column, rows=rows, source=layer.name, events=events),)
+    if blank := numbers.isna().sum():
+        notes += (Note("count_blank", rows=blank),)
+    if zero := (numbers == 0).sum():
+        notes += (Note("count_zero", rows=zero),)
+    repeated = np.repeat(np.arange(len(counts)), counts.astype(int))
+    table = layer.table.drop(columns=column).take(repeated)
     return replace(layer, table=table, notes=layer.notes + notes)
 
 
@@ -146,12 +140,11 @@ def _single_points(layer: InputLayer, noun: str) -> InputLayer:
     points = np.full(len(rows), None)
     points[sizes[rows] > 0] = shapely.points(shapely.get_coordinates(shapes))
     table = table.take(rows).set_geometry(gpd.array.GeometryArray(points, crs=table.crs))
-    several = sizes > 1
-    note = (
-        f"Split {counted(several.sum(), 'multipoint')} of {layer.name} into "
-        f"{counted(sizes[several].sum(), noun)}."
-    )
-    return replace(layer, table=table, notes=layer.notes + ((note,) if several.any() else ()))
+    notes = layer.notes
+    if several := (sizes > 1).sum():
+        made = counted(sizes[sizes > 1].sum(), noun)
+        notes += (Note("multipoints_split", multipoints=several, source=layer.name, points=made),)
+    return replace(layer, table=table, notes=notes)
 
 
 def _is_located(xy: Floats, table: gpd.GeoDataFrame) -> Bools:
@@ -164,7 +157,7 @@ def _is_located(xy: Floats, table: gpd.GeoDataFrame) -> Bools:
         return located
     others = xy[located & ~zero.any(axis=1)]
     far = np.zeros(2, dtype=bool)  # for each axis, whether zero lies well beyond the other points
-    if len(others) >= 20:
+    if len(others) >= 20:  # this, and twice the spread of the middle 90%, are judgements
         low, high = np.quantile(others, [0.05, 0.95], axis=0)
         far = np.maximum(low, -high) > 2 * (high - low).max()
     if table.crs is None:  # the corner of a local plot is a real place

@@ -16,10 +16,11 @@ from geoppp.gis.formats.files import read_file
 from geoppp.gis.formats.sources import Source, require_within_limit, split_source
 from geoppp.gis.reading.coordinates import Places, find_places, geometry_column
 from geoppp.gis.values.names import distinct_names
+from geoppp.notes.note import Note, recognised
 
 __all__ = ["InputLayer", "Source", "notes_of", "read_attributes", "read_layer", "with_origin"]
 
-_ORIGIN = "geoppp"  # the key in DataFrame.attrs under which the name and the path travel
+_ORIGIN = "geoppp"  # the key in DataFrame.attrs for the name, the path and the notes' records
 _NAME_THE_CRS = 'Name the CRS with crs= (--crs), such as "EPSG:32618"'
 _LATER_INPUTS = {  # by role, for what is read after a fit, by a method that has no crs=
     "points": 'Name the CRS by passing geoppp.read_events(points, crs="EPSG:32618") or the like',
@@ -32,7 +33,7 @@ class InputLayer:
     """An input as it was read. Once it has geometry, a CRS of None means local metres."""
 
     table: gpd.GeoDataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     name: str
     path: Path | None
 
@@ -110,23 +111,26 @@ def read_attributes(
 def with_origin(layer: InputLayer) -> gpd.GeoDataFrame:
     """The layer's table, carrying its notes, name and path for whichever function reads it next."""
     table = layer.table.copy(deep=False)
-    table.attrs["notes"] = list(layer.notes)
+    table.attrs["notes"] = [str(note) for note in layer.notes]  # plain types, as users save tables
     table.attrs[_ORIGIN] = {
         "name": layer.name,
         "path": layer.path and str(layer.path),
         "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None,
+        "notes": [list(note.stored()) for note in layer.notes],
     }
     return table
 
 
-def notes_of(table: pd.DataFrame) -> tuple[str, ...]:
+def notes_of(table: pd.DataFrame) -> tuple[Note, ...]:
     """The notes that a table carries from its reading. A user's own attrs are not those."""
-    return tuple(table.attrs.get("notes", ())) if _ORIGIN in table.attrs else ()
+    if _ORIGIN not in table.attrs:
+        return ()
+    return recognised(table.attrs.get("notes", ()), table.attrs[_ORIGIN].get("notes", ()))
 
 
 def _settle_crs(
     places: Places, crs: CrsLike, name: str, role: str
-) -> tuple[pyproj.CRS | None, tuple[str, ...]]:
+) -> tuple[pyproj.CRS | None, tuple[Note, ...]]:
     """The layer's CRS, after checking that its coordinates could be in it."""
     geometry, columns, own, given = places.geometry, places.columns, places.crs, parse_crs(crs)
     if own is None and is_local(crs):
@@ -147,37 +151,28 @@ def _settle_crs(
             f"There is no CRS for {name}, whose coordinates are near ({x:.7g}, {y:.7g}). {hint}"
             f"{advice}."
         )
-    if not chosen.is_geographic:
-        note = (
-            f"The coordinates of {name}, near ({x:.7g}, {y:.7g}), look like degrees but were taken "
-            f"to be in {chosen.name}, as crs= (--crs) says."
-        )
-        return chosen, (note,) if like_degrees else ()
-    if like_degrees:
-        note = (
-            f"Longitude {x:.2f}, latitude {y:.2f} puts {name} in the Antarctic. If that is wrong, "
-            f"the axes are swapped. {swap_advice(columns)}"
-        )
-        return chosen, (note,) if y < -60 else ()
+    if like_degrees and not chosen.is_geographic:
+        return chosen, (Note("looks_like_degrees", source=name, x=x, y=y, crs=chosen.name),)
+    if like_degrees and y < -60:  # the Antarctic Treaty's border
+        x, y = round(float(x), 2), round(float(y), 2)  # a note keeps no more than it shows
+        return chosen, (Note("in_antarctic", source=name, x=x, y=y, advice=swap_advice(columns)),)
+    if like_degrees or not chosen.is_geographic:
+        return chosen, ()
     if abs(x) <= 90 and abs(y) <= 360:
         raise InputError(
             f"The axes of {name} look swapped: the latitudes are near {y:.5g}, and none can pass "
             f"90. {swap_advice(columns)}"
         )
     if own and (is_local(crs) or (given and not given.is_geographic)):
-        return given, (f"The coordinates of {name} cannot be degrees, so crs= (--crs) was used.",)
+        return given, (Note("crs_overrules_degrees", source=name),)
     raise InputError(
         f"The coordinates of {name} should be degrees, but are near ({x:.7g}, {y:.7g}). "
         f"{_LATER_INPUTS.get(role, _NAME_THE_CRS)}, or check their decimal marks."
     )
 
 
-def swap_advice(columns: tuple[str, ...] = ()) -> str:
+def swap_advice(columns: tuple[str, ...] = ()) -> Note:
     """How to put swapped axes right."""
     if len(columns) == 2:
-        x, y = columns
-        return f"Read them with x={y!r}, y={x!r} (--x {y} --y {x})."
-    return (
-        "For a table, exchange the columns with x= and y= (--x and --y). For a layer, use "
-        '"Swap X and Y coordinates" in QGIS.'
-    )
+        return Note("how_to_swap_columns", x=columns[0], y=columns[1])
+    return Note("how_to_swap_axes")

@@ -10,18 +10,19 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from geoppp.basics.arrays import Bools
-from geoppp.basics.errors import InputError, counted
+from geoppp.basics.errors import InputError
 from geoppp.gis.reading.comparisons import COMPARISONS, DATE_PARTS, Operand, operand
+from geoppp.notes.note import Note, distinct
 
 _TOKEN = re.compile(
     r"""\s*('(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\d{4}-\d\d-\d\d"""
     r"|[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)|\w+|[<>=!]=|<>|&&|\|\||\S)"
 )
 _BARE_VALUE = re.compile(r"[+-]?\.?\d.*|true|false", re.IGNORECASE)
-_MAX_DEPTH = 50
+_MAX_DEPTH = 50  # a judgement, well inside Python's limit on recursion
 
 
-def filter_rows(table: pd.DataFrame, where: str, owner: str) -> tuple[Bools, tuple[str, ...]]:
+def filter_rows(table: pd.DataFrame, where: str, owner: str) -> tuple[Bools, tuple[Note, ...]]:
     """Which rows meet the condition. As in SQL, a comparison with a blank is not met."""
     if not isinstance(where, str):
         raise InputError(f"where= must be text, such as \"kind = 'Theft'\", not {where!r}.")
@@ -31,12 +32,12 @@ def filter_rows(table: pd.DataFrame, where: str, owner: str) -> tuple[Bools, tup
     if parser.tokens:
         raise parser.expected("'and' or 'or'")
     keep = verdict.fillna(False).to_numpy(dtype=bool)
-    notes = tuple(dict.fromkeys(parser.notes))
+    notes = distinct(parser.notes)
     if not keep.any():
         raise InputError(" ".join([f"No row of {owner} meets the filter {where!r}.", *notes]))
-    note = f"The filter {where!r} kept {counted(keep.sum(), 'row')} of {len(keep):,} in {owner}."
-    if blank := verdict.isna().sum():
-        note += f" Of the rest, {blank:,} had a blank where it looks."
+    blanks = Note("filter_blanks", rows=verdict.isna().sum()) if verdict.isna().any() else None
+    kept, total = keep.sum(), len(keep)
+    note = Note("filter_kept", where=where, kept=kept, total=total, source=owner, blanks=blanks)
     return keep, (*notes, note)
 
 
@@ -48,7 +49,7 @@ class _Parser:
     owner: str
     where: str
     tokens: list[str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def either(self, depth: int) -> pd.Series:
         verdict = self.both(depth)
@@ -124,9 +125,8 @@ class _Parser:
 
     def take(self, *words: str) -> str | None:
         """Consume the next token if it is one of ``words``."""
-        return (
-            self.tokens.pop(0).lower() if self.tokens and self.tokens[0].lower() in words else None
-        )
+        found = self.tokens and self.tokens[0].lower() in words
+        return self.tokens.pop(0).lower() if found else None
 
     def require(self, *words: str) -> str:
         if word := self.take(*words):

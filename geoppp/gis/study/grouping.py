@@ -1,13 +1,13 @@
 """A study split by the values of a column of its events or of its window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from geoppp.basics.errors import InputError, counted, suggest
+from geoppp.basics.errors import InputError, suggest
 from geoppp.basics.limits import MAX_GROUPS
 from geoppp.gis.crs import Frame
 from geoppp.gis.reading.comparisons import operand, split_date_part
@@ -16,6 +16,7 @@ from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
 from geoppp.gis.values.coercion import as_labels
 from geoppp.gis.values.names import find_column, fold, matching_columns
+from geoppp.notes.note import Note
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Grouping:
     labels: pd.Series
     groups: list[Group]
     splits_window: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def split_study(study: Study, by: str) -> Grouping:
@@ -50,7 +51,7 @@ def split_study(study: Study, by: str) -> Grouping:
         tables = [study.events, *([window.table] if window else [])]
         columns = [column for table in tables for column in table if column != "geometry"]
         raise InputError(f"by= (--by) is {by!r}, which is no column. {suggest(name, columns)}")
-    zones, notes = None, tuple[str, ...]()
+    zones, notes = None, tuple[Note, ...]()
     if in_events:
         column = operand(study.events, name, part, "the events")
         labels, notes = as_labels(column.series, by)
@@ -59,9 +60,12 @@ def split_study(study: Study, by: str) -> Grouping:
         by_zone, zone_notes = as_labels(window.table[find_column(window.table, name)], by)
         located = by_zone.take(study.zone).reset_index(drop=True)
         if not in_events or _agreement(labels, located) > 0.5:
-            zones, labels, notes = by_zone, located, zone_notes + _window_notes(by, by_zone)
+            zones, labels, notes = by_zone, located, zone_notes
+            notes += (Note("grouped_by_window", by=by),)
+            if blank := by_zone.isna().sum():
+                notes += (Note("polygons_without_group", polygons=blank, by=by),)
         else:
-            notes += (f"The groups follow the events' {by!r}, which differs from the window's.",)
+            notes += (Note("grouped_by_events", by=by),)
     if len(labels.cat.categories) > MAX_GROUPS:
         raise InputError(
             f"by= (--by) is {by!r}, which has {len(labels.cat.categories):,} values, past the "
@@ -73,7 +77,10 @@ def split_study(study: Study, by: str) -> Grouping:
 
 
 def keep_apart(grouping: Grouping) -> bool:
-    """Whether the groups lie in areas of their own: a site's neighbours are then of its group."""
+    """Whether the groups lie in areas of their own: a site's neighbours are then of its group.
+
+    The numbers of sites, and a quarter of the mixing that chance would give, are judgements.
+    """
     from scipy.spatial import KDTree
 
     rows = np.column_stack([grouping.study.xy, grouping.labels.cat.codes])
@@ -92,32 +99,24 @@ def _agreement(first: pd.Series, second: pd.Series) -> float:
     return float((folded[0] == folded[1]).mean())
 
 
-def _window_notes(by: str, labels: pd.Series) -> tuple[str, ...]:
-    notes = (f"Each group is the polygons of the window with one {by!r}, and the events in them.",)
-    if blank := labels.isna().sum():
-        return (*notes, f"Left out {counted(blank, 'polygon')} with no {by!r}.")
-    return notes
-
-
 def _groups(study: Study, labels: pd.Series, zones: pd.Series | None) -> list[Group]:
     window = study.window
-    table = None
-    if window is not None:
-        table = window.table if zones is None else _without_overlaps(window, study.frame)
+    if window is not None and zones is not None:
+        window = replace(window, table=_without_overlaps(window, study.frame))
     groups = []
     for label in labels.cat.categories:
         rows = study.events[(labels == label).to_numpy()]
         events = with_origin(InputLayer(rows, (), study.inputs["events"], study.events_path))
         polygons = None
-        if window is not None and table is not None:
-            part = table if zones is None else table[(zones == label).to_numpy()]
+        if window is not None:
+            part = window.table if zones is None else window.table[(zones == label).to_numpy()]
             polygons = with_origin(InputLayer(part, (), window.name, window.path))
         groups.append(Group(label, events, polygons))
     return groups
 
 
 def _without_overlaps(window: Window, frame: Frame) -> gpd.GeoDataFrame:
-    """The window's table, less any ground that a polygon lost to another and so to its group."""
+    """The window's table, less any area that a polygon lost to another and so to its group."""
     table = window.table.copy()
     drawn = shapely.area(frame.project(table.geometry))
     trimmed = ~np.isclose(shapely.area(window.polygons), drawn, rtol=1e-9, atol=0)

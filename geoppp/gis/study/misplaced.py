@@ -8,19 +8,21 @@ import pandas as pd
 import pyproj
 
 from geoppp.basics.arrays import Bools, Floats
-from geoppp.basics.errors import InputError, counted
+from geoppp.basics.errors import InputError
 from geoppp.gis.crs import Frame
 from geoppp.gis.reading.layers import InputLayer, swap_advice
 from geoppp.gis.study.window import Window
+from geoppp.notes.note import Note
 
-_NEAR_MISS = 25.0  # metres
+# All the thresholds in this module are judgements.
+_NEAR_MISS = 25.0  # metres outside the window that a gap or a simplified border may explain
 _STRAY_SPREADS = 20  # a stray lies this many times farther out than 95% of the events
-_CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5
+_CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5  # the least that a crowded site holds
 
 
 def explain_outside(
     layer: InputLayer, own_xy: Floats, outside: Bools, frame: Frame, window: Window
-) -> tuple[str, ...]:
+) -> tuple[Note, ...]:
     """Say why events may have missed the window. If all or most did so by a swap, refuse."""
     crs, missed = layer.table.crs, own_xy[outside]
     swapped = (window.locate(frame.transform_from(missed[:, ::-1], crs)) >= 0).sum()
@@ -40,19 +42,16 @@ def explain_outside(
             f"{_position(corners.mean(axis=0), crs)}, both in {crs.name if crs else 'plain metres'}"
             ". Check that they cover the same place, and that each has the right CRS (crs=, --crs)."
         )
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if swapped and not by_chance:
-        notes += (f"Of those outside, {swapped:,} would be inside with x and y swapped.",)
+        notes += (Note("inside_if_swapped", events=swapped),)
     near = (window.locate(frame.transform_from(missed, crs), _NEAR_MISS) >= 0).sum()
     if near > len(missed) / 2:
-        notes += (
-            f"Of those outside, {near:,} would be inside if the window reached {_NEAR_MISS:g} m "
-            "farther. Its polygons may have gaps or simplified borders.",
-        )
+        notes += (Note("just_outside", events=near, reach=_NEAR_MISS),)
     return notes
 
 
-def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[str, ...]]:
+def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[Note, ...]]:
     """Which events lie far from all the rest, where there is no window to exclude them."""
     offsets = xy - np.quantile(xy, 0.5, axis=0, method="lower")
     if crs is not None and crs.is_geographic:
@@ -64,14 +63,11 @@ def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[str, .
         return strays, ()
     # This is one event's place, so it is given only as closely as it takes to tell from the rest.
     digits = 1 - math.floor(math.log10(distance.max()))
-    return strays, (
-        f"The data have {counted(strays.sum(), 'event')} far from all the others, as near "
-        f"{_position(xy[distance.argmax()].round(digits), crs)}. To leave out wrongly placed "
-        "events, give a window (window=, --window).",
-    )
+    position = _position(xy[distance.argmax()].round(digits), crs)
+    return strays, (Note("stray_events", events=strays.sum(), position=position),)
 
 
-def crowded_sites(xy: Floats, events: gpd.GeoDataFrame) -> tuple[str, ...]:
+def crowded_sites(xy: Floats, events: gpd.GeoDataFrame) -> tuple[Note, ...]:
     """Point out sites with several times the events of the sixth busiest, and 1% of them all."""
     site, _ = pd.factorize(xy[:, 0] + 1j * xy[:, 1])
     counts = np.bincount(site)
@@ -81,11 +77,8 @@ def crowded_sites(xy: Floats, events: gpd.GeoDataFrame) -> tuple[str, ...]:
     notes = []
     for crowded in sorted(np.flatnonzero(counts >= least), key=lambda each: -counts[each]):
         point = events.geometry.iloc[int(np.argmax(site == crowded))]
-        notes.append(
-            f"One site, near {_position(np.array([point.x, point.y]), events.crs)}, holds "
-            f"{counts[crowded]:,} events ({counts[crowded] / len(xy):.1%}). If it is a default "
-            "address, such as a police station, leave it out with where= (--where)."
-        )
+        position, count = _position(np.array([point.x, point.y]), events.crs), counts[crowded]
+        notes.append(Note("crowded_site", position=position, events=count, share=count / len(xy)))
     return tuple(notes)
 
 

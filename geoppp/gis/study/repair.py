@@ -6,15 +6,17 @@ import shapely
 
 from geoppp.basics.arrays import Bools, Ints
 from geoppp.basics.errors import InputError, counted, listed
+from geoppp.basics.units import KM2
 from geoppp.gis.formats.files import ROW_NUMBERS
 from geoppp.gis.values.names import fold
+from geoppp.notes.note import Note
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
-_ROUNDING = 1e-9  # a share of an area that is only floating-point error
-_NARROW_GAP = 10.0  # metres
+_ROUNDING = 1e-9  # a judgement: the share of an area that is only floating-point error
+_NARROW_GAP = 10.0  # a judgement: metres across a hole that nobody meant to draw
 
 
-def make_polygons(shapes: np.ndarray, owner: str) -> tuple[np.ndarray, tuple[str, ...]]:
+def make_polygons(shapes: np.ndarray, owner: str) -> tuple[np.ndarray, tuple[Note, ...]]:
     """Valid polygons, row for row. A shape with no area becomes an empty one."""
     invalid = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     polygons = shapes.copy()
@@ -25,7 +27,7 @@ def make_polygons(shapes: np.ndarray, owner: str) -> tuple[np.ndarray, tuple[str
         parts = shapely.get_parts(polygons[row])
         areas = parts[shapely.get_dimensions(parts) == 2]
         polygons[row] = shapely.union_all(areas) if len(areas) else shapely.Polygon()
-    note = f"Repaired {counted(invalid.sum(), 'invalid polygon')} of {owner}."
+    note = Note("polygons_repaired", polygons=invalid.sum(), source=owner)
     return polygons, (note,) if invalid.any() else ()
 
 
@@ -55,8 +57,8 @@ def precedence(polygons: np.ndarray) -> Ints:
 
 def remove_overlaps(
     polygons: np.ndarray, union: shapely.Geometry, owner: str
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Give ground that two polygons share to the smaller. A polygon may be left empty."""
+) -> tuple[np.ndarray, tuple[Note, ...]]:
+    """Give any area that two polygons share to the smaller. A polygon may be left empty."""
     areas = shapely.area(polygons)
     excess = areas.sum() - union.area
     if excess <= _ROUNDING * union.area:
@@ -69,13 +71,11 @@ def remove_overlaps(
     for row, rivals in pd.Series(winner[shared]).groupby(loser[shared]):
         trimmed[row] = polygons[row].difference(shapely.union_all(polygons[rivals.to_numpy()]))
     trimmed[shapely.area(trimmed) < 1e-6 * areas] = shapely.Polygon()
-    return trimmed, (
-        f"Polygons of {owner} overlap by {_area(excess)} ({100 * excess / union.area:.2g}% of "
-        "their area). Shared ground counts once, and belongs to the smaller polygon.",
-    )
+    percent = 100 * excess / union.area
+    return trimmed, (Note("polygons_overlap", source=owner, area=_area(excess), percent=percent),)
 
 
-def gap_notes(union: shapely.Geometry, owner: str) -> tuple[str, ...]:
+def gap_notes(union: shapely.Geometry, owner: str) -> tuple[Note, ...]:
     """Point out holes so narrow that they are probably borders that fail to meet."""
     rings, part = shapely.get_rings(shapely.get_parts(union), return_index=True)
     holes = rings[1:][np.diff(part) == 0]
@@ -85,13 +85,10 @@ def gap_notes(union: shapely.Geometry, owner: str) -> tuple[str, ...]:
     gaps = (areas > 1) & (2 * areas / shapely.length(holes) < _NARROW_GAP)
     if not gaps.any():
         return ()
-    return (
-        f"The polygons of {owner} leave {counted(gaps.sum(), 'narrow gap')}, "
-        f"{_area(areas[gaps].sum())} in all. A gap belongs to no polygon.",
-    )
+    return (Note("narrow_gaps", source=owner, gaps=gaps.sum(), area=_area(areas[gaps].sum())),)
 
 
 def _area(square_metres: float) -> str:
-    if square_metres >= 1e5:
-        return f"{square_metres / 1e6:,.2f} km²"
+    if square_metres >= KM2 / 10:
+        return f"{square_metres / KM2:,.2f} km²"
     return f"{square_metres:,.0f} m²" if square_metres >= 1 else "less than 1 m²"

@@ -9,13 +9,16 @@ import shapely
 
 from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.basics.bounds import Bounds, bounds_of
-from geoppp.basics.errors import InputError, counted
+from geoppp.basics.errors import InputError
 from geoppp.gis.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
 from geoppp.gis.reading.events import to_points
 from geoppp.gis.reading.layers import InputLayer, Source, read_layer, with_origin
 from geoppp.gis.study.misplaced import crowded_sites, explain_outside, find_strays
 from geoppp.gis.study.window import Window, load_window
 from geoppp.gis.values.names import renumbered
+from geoppp.notes.note import Note
+
+MANY_LEFT_OUT = 0.1  # a judgement: to lose more than this share of the events is a warning
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Study:
     xy: Floats  # (n, 2) in the working CRS
     window: Window | None
     zone: Ints | None  # each event's row of the window
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     inputs: dict[str, str]  # by role, a name to display
     paths: tuple[Path, ...]  # the files read, which no output may replace
     crs: CrsLike  # the crs= argument, for inputs that carry none
@@ -48,7 +51,11 @@ class Study:
             return self
         if not mask.any():
             raise InputError(f"No events remain: all {len(mask):,} were left out {reason}.")
-        note = f"Left out {counted((~mask).sum(), 'event')} of {len(mask):,} {reason}."
+        lost, total = (~mask).sum(), len(mask)
+        if lost > MANY_LEFT_OUT * total:
+            note = Note("many_events_left_out", events=lost, total=total, reason=reason)
+        else:
+            note = Note("events_left_out", events=lost, total=total, reason=reason)
         return replace(
             self,
             events=self.events[mask].reset_index(drop=True),
@@ -87,7 +94,7 @@ def load_study(
     return replace(study, notes=study.notes + notes)
 
 
-def _start(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
+def _all_events(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
     return Study(
         frame=frame,
         events=renumbered(layer.table),
@@ -104,7 +111,7 @@ def _start(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Stu
 
 def _without_window(layer: InputLayer, own_xy: Floats, crs: CrsLike) -> Study:
     strays, notes = find_strays(own_xy, layer.table.crs)
-    study = _start(layer, own_xy, choose_frame(own_xy[~strays], layer.table.crs), crs)
+    study = _all_events(layer, own_xy, choose_frame(own_xy[~strays], layer.table.crs), crs)
     study = study.keep(np.isfinite(study.xy[:, 0]), "for being too far away to map")
     return replace(study, notes=study.notes + notes)
 
@@ -113,7 +120,7 @@ def _within_window(
     layer: InputLayer, own_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
 ) -> Study:
     frame, window, notes = load_window(source, crs)
-    study = _start(layer, own_xy, frame, crs)
+    study = _all_events(layer, own_xy, frame, crs)
     zone = window.locate(study.xy)
     outside = zone < 0
     hints = explain_outside(layer, own_xy, outside, frame, window) if outside.any() else ()
@@ -128,13 +135,13 @@ def _within_window(
     return replace(study, notes=study.notes + hints)
 
 
-def _crs_notes(study: Study) -> tuple[str, ...]:
+def _crs_notes(study: Study) -> tuple[Note, ...]:
     """Record a working CRS that geoppp chose, and a crs= that the inputs overrule."""
     tables = [study.events] + ([study.window.table] if study.window else [])
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if study.frame.crs is not tables[-1].crs and study.frame.crs != tables[-1].crs:
-        notes += (f"Distances and areas are measured in {study.frame.description}.",)
+        notes += (Note("working_crs", crs=study.frame.description),)
     if study.crs is not None and parse_crs(study.crs) not in [table.crs for table in tables]:
-        subject = "events and the window" if study.window else "events"
-        notes += (f"The {subject} carry their own CRS, so crs= (--crs) does not apply to them.",)
+        inputs = "events and the window" if study.window else "events"
+        notes += (Note("crs_not_applied", inputs=inputs),)
     return notes

@@ -9,16 +9,18 @@ import shapely
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.bounds import Bounds
-from geoppp.basics.errors import InputError, counted
-from geoppp.gis.crs import CrsLike, Frame, choose_frame
+from geoppp.basics.errors import InputError
+from geoppp.gis.crs import LOCAL, CrsLike, Frame, choose_frame
 from geoppp.gis.reading.layers import InputLayer, Source, read_layer
 from geoppp.gis.study import repair
 from geoppp.gis.values.names import renumbered
+from geoppp.notes.note import Note
 
 # Points are moved this far (metres) before they are located. One on a border then goes east or
-# south, as it does in a raster, whatever rounding a change of CRS has left in it.
+# south, as it does in a raster, whatever rounding a change of CRS has left in it. Its size is a
+# judgement: above that rounding, and below any survey's accuracy.
 _NUDGE = np.array([1e-6, -0.7e-6])
-_SLACK = 1e-5
+_SLACK = 1e-5  # metres added to a tolerance, to make up for the nudge
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Window:
 
 def load_window(
     source: Source | shapely.Geometry, crs: CrsLike = None
-) -> tuple[Frame, Window, tuple[str, ...]]:
+) -> tuple[Frame, Window, tuple[Note, ...]]:
     """Read the window, and choose the working CRS by it."""
     layer = _read_polygons(source, crs, "window")
     frame = choose_frame(shapely.get_coordinates(layer.table.geometry.array), layer.table.crs)
@@ -95,9 +97,9 @@ def load_window(
 
 def load_zones(
     source: Source | shapely.Geometry, frame: Frame, crs: CrsLike = None, role: str = "zones"
-) -> tuple[Window, tuple[str, ...]]:
+) -> tuple[Window, tuple[Note, ...]]:
     """Read other polygons into a working CRS that is already chosen."""
-    return _to_window(_read_polygons(source, crs if frame.crs else "local", role), frame)
+    return _to_window(_read_polygons(source, crs if frame.crs else LOCAL, role), frame)
 
 
 def _read_polygons(source: Source | shapely.Geometry, crs: CrsLike, role: str) -> InputLayer:
@@ -109,7 +111,7 @@ def _read_polygons(source: Source | shapely.Geometry, crs: CrsLike, role: str) -
     return layer
 
 
-def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[str, ...]]:
+def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[Note, ...]]:
     table, name = layer.table, layer.name
     shapes = frame.project(table.geometry)
     xy, row = shapely.get_coordinates(shapes, return_index=True)
@@ -121,7 +123,7 @@ def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[str, ...]
         if not mask.any():
             raise InputError(f"No polygon of {name} has any area here. Check its CRS.")
         if not mask.all():
-            notes += (f"Left out {counted((~mask).sum(), 'row')} of {name} {reason}.",)
+            notes += (Note("polygons_left_out", rows=(~mask).sum(), source=name, reason=reason),)
             table, polygons = table[mask], polygons[mask]
 
     keep(shapely.area(polygons) > 0, "with no area, or with impossible coordinates")

@@ -1,4 +1,4 @@
-"""A column as a model needs it: numbers or classes, with a note for each liberty taken."""
+"""A column as a model needs it: numbers or classes, with a note on each conversion."""
 
 from collections.abc import Iterable
 
@@ -7,16 +7,19 @@ import pandas as pd
 from pandas.api import types
 
 from geoppp.basics.arrays import Floats
-from geoppp.basics.errors import InputError, counted, listed, suggest
+from geoppp.basics.errors import InputError, listed, suggest
 from geoppp.gis.values.names import distinct_texts, fold
 from geoppp.gis.values.number_text import NO_VALUE, Numerals, is_identifier, read_numerals
+from geoppp.notes.note import Note
 
-Column = tuple[pd.Series, tuple[str, ...]]
+Column = tuple[pd.Series, tuple[Note, ...]]
 
 # The American Community Survey's annotations, which are never measurements.
 _CENSUS_CODES = -111_111_111.0 * np.array([2, 3, 5, 6, 8, 9])
 # Codes that could be measurements, and count as missing only when far below all the rest.
+# The list, and how far is far in `_without_codes`, are judgements.
 _NINES = (-99.0, -999.0, -9999.0, -99999.0, -999999.0, -9999999.0, -99999999.0, -32768.0)
+FEW_CODES = 12  # a judgement: no more whole numbers than this may be the codes of classes
 
 
 def as_covariate(series: pd.Series, name: str) -> Column:
@@ -35,17 +38,16 @@ def as_covariate(series: pd.Series, name: str) -> Column:
     numbers, words = np.isfinite(numerals.values).sum(), numerals.unreadable.sum()
     identifiers = any(map(is_identifier, numerals.texts))
     # Among a few whole numbers a word is one more class, as ward 3A is. Otherwise it is a slip.
-    measured = numbers > max(12, 4 * words) or (numerals.values % 1 > 0).sum() > words
+    measured = numbers > max(FEW_CODES, 4 * words) or (numerals.values % 1 > 0).sum() > words
     if not identifiers and (measured or (numbers and not words)):
         return _from_text(series, numerals, name, " If it holds classes, start each with a letter.")
     labels, notes = as_labels(series, name)
     if identifiers:
-        notes += (f"{name!r} holds codes with leading zeros or many digits, taken as classes.",)
+        notes += (Note("codes_as_classes", name=name),)
     elif numbers >= words > 0:
-        text = listed(numerals.where(numerals.unreadable), most=3)
-        notes += (f"{name!r} is taken as classes, since it holds {text} among its numbers.",)
+        notes += (Note("text_among_numbers", name=name, texts=numerals.where(numerals.unreadable)),)
     if blanks := [label for label in labels.cat.categories if label.casefold() in NO_VALUE - {"n"}]:
-        notes += (f"In {name!r}, {listed(blanks)} is taken as a class, not as a missing value.",)
+        notes += (Note("blank_as_class", name=name, labels=blanks),)
     return labels, notes
 
 
@@ -77,8 +79,8 @@ def as_labels(series: pd.Series, name: str) -> Column:
     recoded = np.array([place.get(fold(text), -1) for text in texts] + [-1])[codes]
     labels = pd.Categorical.from_codes(recoded, [chosen[key] for key in keys])
     merged = [chosen[key] for key in keys if len(spellings[key]) > 1]
-    note = f"In {name!r}, variants in case or punctuation were merged into {listed(merged)}."
-    return pd.Series(labels, index=series.index, name=series.name), (note,) if merged else ()
+    notes = (Note("labels_merged", name=name, labels=merged),) if merged else ()
+    return pd.Series(labels, index=series.index, name=series.name), notes
 
 
 def find_label(labels: Iterable[str], value: object, option: str) -> str:
@@ -121,16 +123,14 @@ def _from_text(series: pd.Series, numerals: Numerals, name: str, advice: str = "
             f"The column {name!r} mixes percentages, such as {numerals.where(percent)[0]!r}, with "
             f"plain numbers, such as {numerals.where(bare)[0]!r}. Write them all one way."
         )
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if read.any():
         texts = numerals.texts
         entry = max(np.flatnonzero(read), key=lambda at: (not texts[at].isdigit(), texts[at]))
-        notes += (
-            f"{name!r} holds numbers stored as text: {texts[entry]!r} was read as "
-            f"{numerals.values[entry]:.12g}, and the others likewise.",
-        )
+        example, number = texts[entry], numerals.values[entry]
+        notes += (Note("numbers_as_text", name=name, text=example, number=number),)
     if blanks := [text for text in numerals.where(~read) if text]:
-        notes += (f"In {name!r}, {listed(blanks, most=5)} was taken as missing.",)
+        notes += (Note("text_as_missing", name=name, texts=blanks),)
     numbers, more = _without_codes(series, numerals.rows, name)
     return numbers, notes + more
 
@@ -144,19 +144,14 @@ def _without_codes(series: pd.Series, values: Floats, name: str) -> Column:
         nines = np.isin(values, _NINES)
         lowest = np.nanmin(values, where=~coded & ~nines, initial=0.0)
         coded |= nines & (values < 10 * lowest)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if coded.any():
         found = ", ".join(f"{code:.10g}" for code in np.unique(values[coded]))
-        notes += (
-            f"In {name!r}, {counted(coded.sum(), 'value')} of {found} "
-            f"{'was' if coded.sum() == 1 else 'were'} taken as missing: that is a no-data code.",
-        )
+        verb = "was" if coded.sum() == 1 else "were"
+        notes += (Note("no_data_code", name=name, values=coded.sum(), codes=found, verb=verb),)
         values = np.where(coded, np.nan, values)
     bottom, top = np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)
     lone_top = -top in _NINES[1:] and top > 5 * np.nanmax(values, where=values < top, initial=0.0)
     if lone_top or bottom in _NINES:
-        notes += (
-            f"In {name!r}, the value {top if lone_top else bottom:.0f} lies beyond all the others "
-            "and was used as it stands. If it is a no-data code, leave those cells blank.",
-        )
+        notes += (Note("possible_no_data_code", name=name, code=top if lone_top else bottom),)
     return pd.Series(values, index=series.index, name=series.name), notes

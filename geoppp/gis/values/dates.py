@@ -9,6 +9,7 @@ from pandas.api import types
 from geoppp.basics.errors import InputError, listed
 from geoppp.gis.values.names import distinct_texts
 from geoppp.gis.values.number_text import NO_VALUE, read_numerals
+from geoppp.notes.note import Note
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
@@ -22,7 +23,7 @@ _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _UNIT = "datetime64[us]"
 
 
-def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[str, ...]]:
+def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
     """Dates as datetimes without a time zone, or plain numbers as floats. Blanks are null."""
     if types.is_datetime64_any_dtype(series):  # a zone's own clock is what an analyst means
         return series.dt.tz_localize(None).astype(_UNIT), ()
@@ -45,7 +46,7 @@ def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[str, ...]]:
     return times.reindex(codes).set_axis(series.index).rename(series.name), notes
 
 
-def _parse(texts: pd.Series, name: str) -> tuple[pd.Series, tuple[str, ...]]:
+def _parse(texts: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
     """The time that each of the distinct ``texts`` spells."""
     if texts.str.fullmatch(_ISO).all():
         times = pd.to_datetime(texts, format="ISO8601", errors="coerce").astype(_UNIT)
@@ -61,9 +62,9 @@ def _parse(texts: pd.Series, name: str) -> tuple[pd.Series, tuple[str, ...]]:
     zoned = offsets[np.isfinite(offsets)]
     if len(zoned) and np.ptp(zoned) > 3600:  # more than summer time: the clocks are of two places
         seconds -= np.nan_to_num(offsets)
-        notes += (f"Times in {name!r} are in several time zones, and were converted to UTC.",)
+        notes += (Note("times_to_utc", name=name),)
     elif len(zoned):
-        notes += (f"Times in {name!r} are taken as written, without their offset from UTC.",)
+        notes += (Note("times_as_written", name=name),)
     times = days[day_texts].set_axis(texts.index) + pd.to_timedelta(seconds, unit="s").round("us")
     _refuse(name, list(texts[times.isna()]))
     return times.astype(_UNIT), notes
@@ -87,7 +88,7 @@ def _seconds(clock: re.Match[str]) -> float:
     return total if minute < 60 and second < 61 and total <= 86400 else np.nan
 
 
-def _days(texts: list[str], name: str) -> tuple[pd.Series, tuple[str, ...]]:
+def _days(texts: list[str], name: str) -> tuple[pd.Series, tuple[Note, ...]]:
     """The day that each text spells, indexed by the text, and NaT where it spells none."""
     parts = pd.DataFrame(
         [_day_parts(text) for text in texts], texts, ["year", "month", "day", "either_order"]
@@ -100,7 +101,7 @@ def _days(texts: list[str], name: str) -> tuple[pd.Series, tuple[str, ...]]:
                 "Write them with all four digits of the year, such as 2024-01-31."
             )
     day_first, month_first = either & (parts["month"] > 12), either & (parts["day"] > 12)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if day_first.any() and month_first.any():
         raise InputError(
             f"The dates in {name!r} put the day first in {day_first.idxmax()!r} but not in "
@@ -109,9 +110,9 @@ def _days(texts: list[str], name: str) -> tuple[pd.Series, tuple[str, ...]]:
     dotted = all("." in text for text in parts.index[either])  # nobody writes month.day.year
     if day_first.any() or (dotted and either.any() and not month_first.any()):
         parts.loc[either, ["month", "day"]] = parts.loc[either, ["day", "month"]].to_numpy()
-        notes = (f"Dates in {name!r} were read as day, month, year.",)
+        notes = (Note("dates_day_first", name=name),)
     elif month_first.any():
-        notes = (f"Dates in {name!r} were read as month, day, year.",)
+        notes = (Note("dates_month_first", name=name),)
     elif (unsure := either & (parts["month"] != parts["day"])).any():
         raise InputError(
             f"The dates in {name!r}, such as {unsure.idxmax()!r}, could have the day or the month "

@@ -8,6 +8,7 @@ import pandas as pd
 
 from geoppp.basics.arrays import Ints
 from geoppp.basics.errors import InputError, listed, suggest
+from geoppp.notes.note import Note
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 _TYPOGRAPHY = str.maketrans("‘’“”‐–—", "''\"\"---")
@@ -72,15 +73,13 @@ def renumbered(table: pd.DataFrame) -> pd.DataFrame:
     return (table.reset_index(named) if named else table).reset_index(drop=True)
 
 
-def distinct_names(header: list[object], owner: str) -> tuple[list[str], tuple[str, ...]]:
+def distinct_names(header: list[object], owner: str) -> tuple[list[str], tuple[Note, ...]]:
     """Tidy names, one for each column. A repeated name is numbered, so that none is guessed."""
     names = [tidy(name) or f"column {place}" for place, name in enumerate(header, start=1)]
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if not repeated:
-        return names, ()
+    counts = Counter(names)
     renamed = [
-        f"{name} (column {place})" if name in repeated else name
+        f"{name} (column {place})" if counts[name] > 1 else name
         for place, name in enumerate(names, start=1)
     ]
     changed = [new for new, old in zip(renamed, names, strict=True) if new != old]
-    return renamed, (f"Columns of {owner} that share a name are called {listed(changed)}.",)
+    return renamed, (Note("columns_share_name", source=owner, names=changed),) if changed else ()

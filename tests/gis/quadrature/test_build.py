@@ -6,6 +6,7 @@ from rasterio import Affine
 from scipy.integrate import quad
 
 from geoppp import Density, Distance, InputError, Polygons, Raster
+from geoppp.basics.units import KM2
 from geoppp.gis.quadrature import cutting
 from tests.gis.gridded import ORIGIN, layer, points, quadrature, ragged_zones, scatter, write_raster
 
@@ -36,8 +37,8 @@ def test_each_zone_keeps_its_area_its_exposure_and_its_events(seed, cell_size, p
     study, q = quadrature(
         xy, window, covariates, ["people"], exposure="people", cell_size=cell_size
     )
-    assert_allclose(np.bincount(q.zone, q.area) * 1e6, shapely.area(zones), rtol=1e-6)
-    assert q.area.sum() * 1e6 == pytest.approx(study.window.area, rel=1e-10)
+    assert_allclose(np.bincount(q.zone, q.area), shapely.area(zones), rtol=1e-6)
+    assert q.area.sum() == pytest.approx(study.window.area, rel=1e-10)
     assert_allclose(np.bincount(q.zone, q.weight), people, rtol=1e-8)
     assert (q.event_piece >= 0).all() and (q.weight > 0).all() and (np.diff(q.cell) >= 0).all()
     assert_array_equal(q.zone[q.event_piece], study.zone)
@@ -55,7 +56,7 @@ def test_cells_are_split_where_any_polygon_layer_changes():
     _, q = quadrature(scatter(400), layer(HALVES), covariates, cell_size=170)
     shared = shapely.intersection(first[:, None], second)
     found = np.zeros((2, *shared.shape))
-    np.add.at(found, (q.zone, q.data.a.astype(int), q.data.b.astype(int)), q.area * 1e6)
+    np.add.at(found, (q.zone, q.data.a.astype(int), q.data.b.astype(int)), q.area)
     assert_allclose(
         found, [shapely.area(shapely.intersection(shared, h)) for h in HALVES], atol=1e-3
     )
@@ -69,7 +70,7 @@ def test_a_finer_raster_is_averaged_exactly_for_pieces_and_events_alike(path, ce
     _, q = quadrature(scatter(50), covariates={"z": write_raster(path, ROUGH)}, cell_size=cell_size)
     metres = np.kron(ROUGH, np.ones((10, 10)))
     assert q.data.z[0] == pytest.approx(metres[:cell_size, :cell_size].mean())
-    assert q.data.z @ q.area == pytest.approx(ROUGH.mean())
+    assert q.data.z @ q.area / KM2 == pytest.approx(ROUGH.mean())
     assert len(q.cell) == q.grid.size
     assert_array_equal(q.event_data.z, q.data.z.to_numpy()[q.event_piece])
     assert "The 10 m pixels of 'z' were averaged" in q.notes[0]
@@ -81,7 +82,7 @@ def test_pixels_as_large_as_the_cells_are_never_blended(path, cell_size):
     raster = write_raster(path, ROUGH[:11, :11], 100, corner=(-30, 1000))
     _, q = quadrature(xy, covariates={"z": raster}, cell_size=cell_size)
     widths = np.array([0.07, *[0.1] * 9, 0.03])
-    assert np.exp(5 * q.data.z) @ q.area == pytest.approx(
+    assert np.exp(5 * q.data.z) @ q.area / KM2 == pytest.approx(
         0.1 * (np.exp(5 * ROUGH[:10, :11]) @ widths).sum()
     )
     assert_array_equal(q.event_data.z[:-1], q.data.z.to_numpy()[q.event_piece[:-1]])
@@ -94,7 +95,7 @@ def test_classes_keep_their_exact_areas_in_coarse_cells(path, how):
     raster = Raster(write_raster(path, codes), categories=how == "categories")
     classes = ["z"] * (how == "C()")
     _, q = quadrature(scatter(300), covariates={"z": raster}, classes=classes, cell_size=130)
-    assert_allclose(np.bincount(q.data.z.astype(int), q.area), np.bincount(codes.ravel()) / 1e4)
+    assert_allclose(np.bincount(q.data.z.astype(int), q.area), np.bincount(codes.ravel()) * 100)
     assert q.event_data.z.tolist() == q.data.z[q.event_piece].tolist()
 
 
@@ -105,7 +106,7 @@ def test_missing_area_leaves_with_its_events_and_is_counted(path, cell_size):
     xy = scatter(500)
     lost = (xy[:, 0] > 900) | ((xy[:, 0] < 400) & (xy[:, 1] > 750))
     _, q = quadrature(xy, covariates={"z": write_raster(path, values, 10)}, cell_size=cell_size)
-    assert q.area.sum() == pytest.approx(0.8)
+    assert q.area.sum() == pytest.approx(0.8 * KM2)
     assert_array_equal(q.event_piece < 0, lost)
     assert_array_equal(q.locate(np.vstack([xy, [-5, 5]]) + ORIGIN) < 0, [*lost, True])
     note = f"Left out 0.2 km² (20% of the window) and {lost.sum()} events where 'z' is missing."
@@ -172,7 +173,7 @@ def test_log_distance_integrates_soundly_round_a_point(centre, power):
     disc = shapely.Point(centre).buffer(400, quad_segs=256)
     window = layer([disc, shapely.box(0, 0, 1000, 1000) - disc])
     _, q = quadrature(scatter(5), window, {"d": Distance(points([centre]))}, cell_size=50)
-    distance, area = q.data.d[q.zone == 0], q.area[q.zone == 0] * 1e6
+    distance, area = q.data.d[q.zone == 0], q.area[q.zone == 0]
     total = 2 * np.pi * 400 ** (power + 2) / (power + 2)
     assert distance**power @ area == pytest.approx(total, rel=2e-3)
     mean_log = np.average(np.log(distance), weights=distance**power * area)
@@ -186,13 +187,13 @@ def test_log_distance_integrates_soundly_along_a_line_through_the_cells_centres(
     _, q = quadrature(scatter(5), covariates={"d": Distance(road)}, cell_size=100)
     reach = 1000 / np.sqrt(2)
     mean_log = quad(lambda d: np.log(d) * 2 * (reach - d) / reach**2, 0, reach)[0]
-    assert np.log(q.data.d) @ q.area == pytest.approx(mean_log, abs=0.004)
+    assert np.log(q.data.d) @ q.area / KM2 == pytest.approx(mean_log, abs=0.004)
 
 
 def test_distance_is_zero_just_inside_polygons_and_exact_at_events():
     park = layer(shapely.box(110, 110, 410, 410))
     _, q = quadrature([[200, 200], [413, 414]], covariates={"d": Distance(park)}, cell_size=100)
-    assert q.area[q.data.d == 0].sum() == pytest.approx(0.09, rel=0.01)
+    assert q.area[q.data.d == 0].sum() == pytest.approx(0.09 * KM2, rel=0.01)
     assert_allclose(q.event_data.d, [0, 5])
 
 

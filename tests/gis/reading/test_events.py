@@ -1,5 +1,7 @@
 """Coordinates, counts, and the rows that are left out."""
 
+import json
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -243,3 +245,15 @@ def test_a_users_own_attrs_are_not_taken_for_notes():
     table.attrs["notes"] = "From the records office"
     assert read_events(table).attrs["notes"] == []
     assert table.attrs == {"notes": "From the records office"}
+
+
+def test_a_table_carries_its_notes_as_plain_json_and_gives_back_records():
+    events = read_events(pd.DataFrame({"lon": LAT, "lat": LON}))
+    assert json.loads(json.dumps(events.attrs)) == events.attrs
+    assert [type(note) for note in events.attrs["notes"]] == [str]
+    events.attrs["notes"].append("Checked against the register.")
+    assert [(note.kind, note.level) for note in notes_of(read_events(events))] == [
+        ("in_antarctic", "warning"),
+        ("as_given", "routine"),
+        ("in_antarctic", "warning"),
+    ]

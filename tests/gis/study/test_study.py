@@ -129,3 +129,10 @@ def test_an_index_with_a_name_is_kept_as_a_column(tmp_path):
         study = load_study(source, wards)
         assert study.events.case.to_dict() == {0: "c", 1: "a", 2: "b"}
     assert study.window.table.ward.tolist() == ["North"]
+
+
+@pytest.mark.parametrize(("lost", "level"), [(10, "routine"), (11, "warning")])
+def test_losing_more_than_a_tenth_of_the_events_is_a_warning(lost, level):
+    study = load_study(pd.DataFrame({"x": np.arange(100.0), "y": 5.0}), crs="local")
+    note = study.keep(np.arange(100) >= lost, "with no type").notes[-1]
+    assert (note, note.level) == (f"Left out {lost} events of 100 with no type.", level)
