@@ -3,36 +3,39 @@
 import io
 import math
 import textwrap
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-FIGURE_WIDTH = 9.0  # inches
+FIGURE_WIDTH = 9.0  # inches; this and the other sizes in the plots and maps are judgements
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 GREY = "#8c8c8c"
 
 
-class Plot(Figure):
-    """A figure that shows itself in a notebook, whether or not pyplot is in use."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
-        return buffer.getvalue()
+def _png(figure: "Figure") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
 
 
 def panel_columns(count: int) -> int:
     return 2 if count == 4 else min(count, 3)
 
 
-def panels(count: int, height: float, extra: float = 0.0) -> tuple[Figure, list[Axes]]:
+def panels(count: int, height: float, extra: float = 0.0) -> tuple["Figure", list["Axes"]]:
     """A figure with ``count`` panels, each ``height`` inches tall, and ``extra`` for a legend."""
+    from matplotlib.figure import Figure
+
     columns = panel_columns(count)
     rows = math.ceil(count / columns)
     width = FIGURE_WIDTH if count > 1 else 0.75 * FIGURE_WIDTH
-    figure = Plot(figsize=(width, rows * height + extra))
+    figure = Figure(figsize=(width, rows * height + extra))
+    # With this a notebook shows the figure, whether or not pyplot is in use.
+    figure._repr_png_ = partial(_png, figure)  # type: ignore[attr-defined]
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.07)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
@@ -48,12 +51,12 @@ def label_text(text: object, width: int = 32, lines: int = 3) -> str:
     return shown.replace("$", r"\$")
 
 
-def set_title(panel: Axes, title: str, count: int) -> None:
+def set_title(panel: "Axes", title: str, count: int) -> None:
     """Title one of ``count`` panels."""
     panel.set_title(label_text(title, 75 // panel_columns(count)), fontsize=10, fontweight="bold")
 
 
-def add_legend(figure: Figure, handles: dict[str, Any], columns: int = 4) -> None:
+def add_legend(figure: "Figure", handles: dict[str, Any], columns: int = 4) -> None:
     """One legend for all the panels, above them."""
     legend = figure.legend(
         list(handles.values()),

@@ -16,11 +16,13 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from geoppp.basics.errors import InputError
 from geoppp.basics.json import plain
-from geoppp.basics.names import beside, free_name
+from geoppp.basics.names import free_name
 from geoppp.basics.progress import tracked
 from geoppp.basics.version import __version__
+from geoppp.output.columns import beside
 from geoppp.output.content import Layer, RasterLayer, Table, VectorLayer
 from geoppp.output.files import PathLike, check_target, replacing
+from geoppp.output.rasters import append_rasters
 from geoppp.output.styles import layer_styles
 
 FORMAT_VERSION = 1
@@ -58,8 +60,6 @@ def write_geopackage(
         for table in tracked(tables, "Writing the GeoPackage", len(tables)):
             _write_rows(scratch, table)
         if rasters := [layer for layer in layers if isinstance(layer, RasterLayer)]:
-            from geoppp.output.rasters import append_rasters
-
             append_rasters(scratch, rasters)
         with closing(sqlite3.connect(scratch)) as database, database:
             database.execute("PRAGMA synchronous = OFF")

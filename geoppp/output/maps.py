@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from geoppp.basics.bounds import Bounds, longer_side
-from geoppp.output import scales
+from geoppp.output import figures, scales
 from geoppp.output.content import Outline, RasterLayer, Shading
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+# Judgements of what a page can show.
 MOST_PIXELS = 1500  # along a side: a finer raster is thinned before it is drawn
 DETAIL = 3000  # borders are simplified to this fraction of the map's side
 
@@ -27,8 +28,6 @@ def zone_map(polygons: np.ndarray, table: "DataFrame", styles: Sequence[Shading]
     """
     from matplotlib.collections import PathCollection
     from matplotlib.patches import Patch
-
-    from geoppp.output import figures
 
     bounds = shapely.total_bounds(polygons)
     figure, axes = _map_panels([style.name for style in styles], bounds, extra=0.7)
@@ -70,10 +69,9 @@ def raster_map(
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.patches import Patch
 
-    from geoppp.output import figures
-
     bounds = next(iter(layers.values())).grid.bounds if window is None else window.bounds
-    figure, axes = _map_panels(list(layers), bounds, extra=0.3 * bool(outlines), bar=0.75)
+    figure, axes = _map_panels(list(layers), bounds, extra=0.3 if outlines else 0, bar=0.75)
+    caption = figures.label_text(label, 110 // figures.panel_columns(len(axes)))
     borders = [(scales.BORDER, 0.6, window)] if window is not None else []
     borders += [(style.colour, 1.3, geometry) for style, geometry in outlines]
     for panel, layer in zip(axes, layers.values(), strict=True):
@@ -94,9 +92,7 @@ def raster_map(
         beyond = int((values < low).any()) + 2 * int((values > high).any())
         extend = ("neither", "min", "max", "both")[beyond]
         bar = figure.colorbar(image, location="bottom", shrink=0.7, pad=0.02, extend=extend)
-        bar.set_label(
-            figures.label_text(label, 110 // figures.panel_columns(len(axes))), fontsize=9
-        )
+        bar.set_label(caption, fontsize=9)
         bar.ax.tick_params(labelsize=8)
         bar.ax.locator_params(nbins=5)
         for colour, width, geometry in borders:
@@ -111,15 +107,12 @@ def raster_map(
 def _map_panels(
     titles: Sequence[str], bounds: Bounds, extra: float, bar: float = 0.0
 ) -> tuple["Figure", list["Axes"]]:
-    from geoppp.output import figures
-
     west, south, east, north = bounds
-    width = min(
-        figures.FIGURE_WIDTH / figures.panel_columns(len(titles)), 0.75 * figures.FIGURE_WIDTH
-    )
+    width = figures.FIGURE_WIDTH / figures.panel_columns(len(titles))
+    width = min(width, 0.75 * figures.FIGURE_WIDTH)
     height = np.clip(width * (north - south) / (east - west), 1.0, 5.5 if len(titles) == 1 else 4)
     figure, axes = figures.panels(len(titles), height + 0.45 + bar, extra)
-    margin = 0.01 * max(east - west, north - south)
+    margin = 0.01 * longer_side(bounds)
     for panel, title in zip(axes, titles, strict=True):
         panel.set(xlim=(west - margin, east + margin), ylim=(south - 7 * margin, north + margin))
         panel.set_aspect("equal")

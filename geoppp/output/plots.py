@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Floats
+from geoppp.output import figures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +49,6 @@ def interval_plot(
     ``table`` has the columns ``panel``, ``row``, ``series``, ``estimate``, ``low`` and ``high``.
     With ``ratios`` the values are logs, and the axis is marked with their exponentials.
     """
-    from geoppp.output import figures
-
     rows, series = (list(dict.fromkeys(table[name])) for name in ("row", "series"))
     groups = list(table.groupby("panel", sort=False))
     names = [figures.label_text(row, 24) for row in rows]
@@ -72,7 +71,7 @@ def interval_plot(
         else:
             panel.locator_params(axis="x", nbins=4)
         first = index % figures.panel_columns(len(groups)) == 0
-        panel.set_yticks(range(len(rows)), [name * first for name in names])
+        panel.set_yticks(range(len(rows)), [name if first else "" for name in names])
         panel.set_ylim(len(rows) - 0.5, -0.5)
         panel.tick_params(axis="y", length=0)
         panel.spines["left"].set_visible(False)
@@ -85,8 +84,6 @@ def interval_plot(
 
 def curve_plot(panels: Sequence[Panel]) -> "Figure":
     """Curves, with one legend for all the panels."""
-    from geoppp.output import figures
-
     figure, axes = figures.panels(len(panels), 3.6 if len(panels) < 3 else 2.6, extra=0.4)
     labels = list(dict.fromkeys(curve.label for panel in panels for curve in panel.curves))
     handles = {}
@@ -107,8 +104,6 @@ def curve_plot(panels: Sequence[Panel]) -> "Figure":
 
 
 def _draw_curve(panel: "Axes", curve: Curve, colour: str) -> Any:
-    from geoppp.output.figures import label_text
-
     x = np.asarray(curve.x)
     if x.dtype.kind in "iuf":
         if curve.low is not None and curve.high is not None:
@@ -116,7 +111,8 @@ def _draw_curve(panel: "Axes", curve: Curve, colour: str) -> Any:
         style = "o-" if len(x) < 15 else "-"
         return panel.plot(x, curve.y, "--" if curve.dashed else style, color=colour, ms=4)[0]
     places = np.arange(len(x))
-    panel.set_xticks(places, [label_text(name, 14, 2) for name in x], rotation=30, ha="right")
+    names = [figures.label_text(name, 14, 2) for name in x]
+    panel.set_xticks(places, names, rotation=30, ha="right")
     panel.set_xlim(-0.5, len(x) - 0.5)
     if curve.low is not None and curve.high is not None:
         panel.vlines(places, curve.low, curve.high, color=colour, linewidth=2, alpha=0.6)

@@ -6,18 +6,19 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import rasterio
-from rasterio.errors import RasterioError
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.progress import tracked
 from geoppp.output.content import RasterLayer
 
-NODATA = -9999.0
+NODATA = -9999.0  # the usual code in GIS programs
 
 
 def append_rasters(path: Path, layers: Sequence[RasterLayer]) -> None:
     """Add the rasters to a GeoPackage, and read them back: GDAL hides some failed writes."""
+    import rasterio
+    from rasterio.errors import RasterioError
+
     failure = OSError("the rasters were not stored whole")
     try:
         with rasterio.Env(OGR_SQLITE_SYNCHRONOUS="OFF"):
@@ -37,6 +38,8 @@ def _pixels(layer: RasterLayer) -> Floats:
 
 
 def _append(path: Path, layer: RasterLayer) -> None:
+    import rasterio
+
     grid = layer.grid
     with rasterio.open(
         path,
@@ -67,5 +70,7 @@ def _declare_nodata(path: Path) -> None:
 
 
 def _is_stored(path: Path, layer: RasterLayer) -> bool:
+    import rasterio
+
     with rasterio.open(path, TABLE=layer.name) as raster:
         return np.array_equal(raster.read(1), _pixels(layer))

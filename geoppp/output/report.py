@@ -19,8 +19,8 @@ from geoppp.basics.version import __version__
 from geoppp.output.content import Picture, Section, Table
 from geoppp.output.files import PathLike, check_target, replacing
 
-MOST_ROWS = 1000  # of a table in a report
-DPI = 130
+MOST_ROWS = 1000  # of a table in a report; a judgement
+DPI = 130  # a judgement between sharp pictures and a small file
 HEADINGS = {
     "se": "Standard error",
     "se_poisson": "Poisson error",
@@ -126,11 +126,10 @@ def _image(picture: Picture) -> dict[str, object]:
     buffer, kind = io.BytesIO(), "png"
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         figure = picture.draw()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True, action="always") as caught:
             figure.set_dpi(DPI)
             FigureCanvasAgg(figure).print_png(buffer)  # savefig would draw it twice
-            if any("missing from" in str(warning.message) for warning in caught):
+            if any("missing from" in str(warning.message) for warning in caught or ()):
                 buffer, kind = io.BytesIO(), "svg+xml"
                 figure.savefig(buffer, format="svg", dpi=DPI)
     source = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -27,7 +27,7 @@ Z_LABELS = (
     "2 to 3: more",
     "Above 3: far more",
 )
-TAIL = 0.5  # per cent of values at each end that may lie beyond a continuous scale
+TAIL = 0.5  # a judgement: per cent of values at each end that may lie beyond a continuous scale
 
 
 @dataclass(frozen=True)

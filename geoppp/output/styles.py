@@ -12,7 +12,7 @@ from geoppp.output.content import Layer, Outline, RasterLayer, Shading, VectorLa
 
 QGIS_VERSION = "3.22.0"  # the oldest that is supported; later ones read its styles
 NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-OPEN_END = 1e300
+OPEN_END = 1e300  # stands for infinity at the ends of a graduated style
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,8 @@ def _raster_pipe(layer: RasterLayer) -> Element:
         label = f"{value:.3g}"
         SubElement(shader, "item", value=repr(value), color=colour, alpha="255", label=label)
     legend = SubElement(shader, "rampLegendSettings", orientation="2", useContinuousLegend="1")
-    legend.set("minimumLabel", _brief(low) + " or less" * bool((layer.values < low).any()))
-    legend.set("maximumLabel", _brief(high) + " or more" * bool((layer.values > high).any()))
+    legend.set("minimumLabel", _brief(low) + (" or less" if (layer.values < low).any() else ""))
+    legend.set("maximumLabel", _brief(high) + (" or more" if (layer.values > high).any() else ""))
     return pipe
 
 
