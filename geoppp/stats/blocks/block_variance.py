@@ -13,6 +13,7 @@ from scipy import sparse
 from geoppp.basics.arrays import Bools, Floats, Ints, sum_by
 from geoppp.basics.grid import Grid
 from geoppp.basics.progress import tracked
+from geoppp.stats.core.estimating import summing_matrix
 from geoppp.stats.core.sites import distinct_sites
 from geoppp.stats.core.tiling import Tiling
 
@@ -54,17 +55,12 @@ class Moves:
         site, block = tiling.members(sites)
         site, block = site[usable[block]], block[usable[block]]
         offsets = sites[site] - tiling.corners()[block]
-        return cls(
-            event_site, site, usable.cumsum()[block] - 1, offsets, int(usable.sum()), targets
-        )
+        source = usable.cumsum()[block] - 1
+        return cls(event_site, site, source, offsets, int(usable.sum()), targets)
 
     def by_site(self, values: Floats | Bools) -> Floats:
         """Sums of the events' ``values`` (n,) at each site."""
         return sum_by(self.event_site, values)
-
-    def summing(self, rows: Ints, count: int, weights: Floats) -> sparse.csr_array:
-        """The matrix (count, e) that adds each entry, times its weight, into its row."""
-        return sparse.csr_array((weights, (rows, np.arange(len(rows)))), (count, len(rows)))
 
     def fields(self, field: WeightedIntensity) -> Iterator[Floats]:
         """The field (e, q) at the entries when they are moved to each target in turn."""
@@ -78,9 +74,9 @@ def block_excess(field: WeightedIntensity, moves: Moves, intensity: Floats) -> F
     ``intensity`` (n,) is λ at the events, per m². With sources that do not overlap, these are (9)
     and (10). B is this plus ∫ Z Zᵀ λ.
     """
-    squares = moves.by_site(intensity**-2)
-    by_source = moves.summing(moves.source, moves.sources, moves.by_site(1 / intensity)[moves.site])
-    by_site = moves.summing(moves.site, len(squares), np.sqrt(squares)[moves.site])
+    weights, squares = moves.by_site(1 / intensity), moves.by_site(intensity**-2)
+    by_source = summing_matrix(moves.source, moves.sources, weights[moves.site])
+    by_site = summing_matrix(moves.site, len(squares), np.sqrt(squares)[moves.site])
     own = squares[moves.site]
     first, second = np.zeros((2, field.values.shape[1], field.values.shape[1]))
     for values in moves.fields(field):
@@ -104,9 +100,8 @@ def thinned_bootstrap(
     overlap. As the counts grow the first tends to (8), and the second to its last two terms.
     """
     kept = [moves.by_site(random.random(len(retention)) < retention) for _ in range(thinnings)]
-    by_source = sparse.vstack(
-        [moves.summing(moves.source, moves.sources, each[moves.site]) for each in kept]
-    ).tocsr()
+    matrices = [summing_matrix(moves.source, moves.sources, each[moves.site]) for each in kept]
+    by_source = sparse.vstack(matrices).tocsr()
     by_source.eliminate_zeros()
     mean_kept = np.mean(kept, axis=0)[moves.site]
     columns = field.values.shape[1]

@@ -14,9 +14,9 @@ from geoppp.basics.progress import report
 from geoppp.stats.core.estimating import EstimatingEquation
 from geoppp.stats.core.tiling import Tiling, degrees_of_freedom
 
-MOST_LEVERAGE = 0.8  # a block with more of the information on some contrast is not left out of it
-_BATCH_VALUES = 1 << 22  # of the sensitivities held at once
-_NULL = 1e-8  # a contrast whose variance is a smaller share of the usual one has none
+MOST_LEVERAGE = 0.8  # a judgement: a block with more of a contrast's information decides it
+_BATCH_VALUES = 1 << 22  # a memory budget: values of the sensitivities held at once
+_NULL = 1e-8  # for rounding: a contrast with a smaller share of the usual variance has none
 
 
 @dataclass(frozen=True, eq=False)

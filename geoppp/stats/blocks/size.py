@@ -14,11 +14,11 @@ from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.bounds import Bounds, longer_side
 from geoppp.stats.core.tiling import size_for_count
 
-FEWEST_BLOCKS = 6  # in effect: a square window is cut at least three by three
+# Judgements. validation/real_work.py and validation/subsampling.py measure the coverage.
+FEWEST_BLOCKS = 6  # the least effective number: a square window is cut at least three by three
 MOST_BLOCKS = 45  # with this many, the t quantile is within 3% of the normal one
-WANTED_SHARE = 0.93
+WANTED_SHARE = 0.93  # of the variance, that the chosen size must capture
 LEAST_SHARE = 0.4  # so no variance is raised more than 2.5 times
-
 _CELLS_TO_A_BLOCK = 20  # along the side of the largest block
 _TORUS = 96  # cells. Places a whole turn apart share a cell, which adds noise but no bias
 _RINGS = np.array([0, 1.5, 2.5, 4, 6, 8, 11, 15])  # the reaches to choose from, in cells

@@ -23,10 +23,8 @@ SHAPES: tuple[Shape, ...] = (
     ("cauchy", None),
     ("lgcp", None),
 )
-STARTING_SCALES = 10
-NEGLIGIBLE_VARIANCE = (
-    1e-3  # a part that adds a smaller share to the variance of a count is set to zero
-)
+STARTING_SCALES = 10  # a judgement: scales tried for the start of each fit
+NEGLIGIBLE_VARIANCE = 1e-3  # a judgement: a part that adds less of a count's variance is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +63,9 @@ class Contrast:
         free, _, result, *_ = leastsq(misfit, start, full_output=True, ftol=1e-7, factor=1.0)
         variance, scale, nugget = unpack(free)
         mass = scale**2 * disc_integral(*shape, variance, self.r[-1:] / scale)[0]
-        variance *= mass > NEGLIGIBLE_VARIANCE * self.spacing
-        nugget *= nugget > NEGLIGIBLE_VARIANCE * self.spacing
+        negligible = NEGLIGIBLE_VARIANCE * self.spacing
+        variance = variance if mass > negligible else 0.0
+        nugget = nugget if nugget > negligible else 0.0
         pcf = PairCorrelation(shape[0], variance, scale, shape[1], nugget=nugget)
         return pcf, float(result["fvec"] @ result["fvec"])
 
@@ -75,7 +74,7 @@ class Contrast:
         share = (np.arange(STARTING_SCALES) + 0.5) / STARTING_SCALES
         scales = np.exp(low + (high - low) * share)[:, None]
         family, nu = ("matern", 0.5) if shape[0] == "lgcp" else shape
-        smooth = np.maximum(self.base + self.observed, self.base) + (self.power == 1)
+        smooth = np.maximum(self.base + self.observed, self.base)
         slope = self.weight * smooth ** (self.power - 1)
         curves = slope * scales**2 * disc_integral(family, nu, 1.0, self.r / scales)
         target = slope * (self.observed - self.atom / 2)

@@ -5,7 +5,6 @@ Guan, Jalilian and Waagepetersen (2015), §5.2, with a term for events that shar
     V_ij = μ_i (1 + repeats_i) 1(i = j) + μ_i μ_j [g(u_i − u_j) − 1].
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -18,6 +17,7 @@ from geoppp.stats.clustering.pair_correlation import PairCorrelation, correlatio
 from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.convolution import Convolution
 
+# Judgements of how closely the grid must follow g − 1.
 NEGLIGIBLE_TAIL = 1e-8  # the share of the integral of g − 1 that may lie beyond the padding
 AVERAGED_LAGS = 16  # beyond this many cells, g − 1 at the centres is as good as its average
 RESOLVED = 0.01  # centres will do if they miss the integral of g − 1 by less than this share
@@ -51,13 +51,10 @@ class CellCorrelation:
     def wrapped_spectrum(self, convolution: Convolution) -> Floats:
         """The spectrum of g − 1 wrapped round the edges of a grid with less padding."""
         kernel = _mirrored(self.quadrant)
-        rows, columns = (
-            np.arange(-reach, reach + 1) % period
-            for reach, period in zip(self.convolution.reach, convolution.padded, strict=True)
-        )
-        place = (rows[:, None] * convolution.padded[1] + columns).ravel()
-        wrapped = sum_by(place, kernel.ravel(), math.prod(convolution.padded))
-        return convolution.spectrum(wrapped.reshape(convolution.padded)).real
+        (rows, columns), (height, width) = self.convolution.lags, convolution.padded
+        place = (rows[:, None] % height * width + columns % width).ravel()
+        wrapped = sum_by(place, kernel.ravel(), height * width)
+        return convolution.spectrum(wrapped.reshape(height, width)).real
 
     def pair_sum(self, cell: Ints, values: Floats) -> float:
         """Σ_ij values_i values_j [g − 1] over some cells, at the cost of their bounding box."""

@@ -12,18 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoppp.basics.arrays import Bools, Floats, Ints
+from geoppp.notes.note import Note
 from geoppp.stats.clustering.contrast import Contrast, Shape, k_contrast
 from geoppp.stats.clustering.pair_correlation import PairCorrelation, excess, is_clustered
 from geoppp.stats.clustering.residual_k import Absorption, ResidualCurve, address_spacing
 from geoppp.stats.clustering.weighting import Weighting
 from geoppp.stats.core.sites import Sites
 
-K_DISTANCES = 128
+K_DISTANCES = 128  # a judgement: distances at which K is measured
+PILOT: Shape = ("matern", 0.5)  # a judgement: the shape fitted while the correction is iterated
+CROWDED = 3.0  # a judgement: other events at an event's address, on average, that can hide g
+# Set on simulations, and so that the errors for bei and DC agree with spatstat's and with
+# tract-clustered ones. validation/quasi_likelihood.py measures the coverage on other seeds.
 THRESHOLD = 2.4  # of `evidence`; about one Poisson pattern in twenty passes it
 MISFIT = 0.1  # no family is expected to follow the residual curve more closely than this share
 LONG_RANGE = 0.75  # the power of r in its weights: the errors depend most on long distances
-PILOT: Shape = ("matern", 0.5)
-CROWDED = 3.0  # other events at an event's address, on average
 DEGREES = 12.0  # of a variance that is all clustering; simulations give 6 to 18
 
 
@@ -34,7 +37,7 @@ class MeasuredK:
     r: Floats
     k: Floats
     spacing: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @classmethod
     def of(cls, weighting: Weighting, sites: Sites, event_piece: Ints) -> "MeasuredK":
@@ -100,10 +103,8 @@ def fit_corrected(
     def contrast(guess: PairCorrelation) -> Contrast:
         corrected = correct(guess)
         # An excess only grows with r. A dip in the curve is noise, and must not earn more weight.
-        rising = (
-            excess(guess, r) if is_clustered(guess) else np.maximum.accumulate(corrected.clip(0))
-        )
-        size = weighting.spacing + rising
+        running_max = np.maximum.accumulate(corrected.clip(0))
+        size = weighting.spacing + (excess(guess, r) if is_clustered(guess) else running_max)
         weight = (r / r[-1]) ** LONG_RANGE / np.hypot(size * tolerance, curve.blur)
         limits = (curve.atom, weighting.reach, weighting.spacing)
         return Contrast(r, corrected, np.zeros(len(r)), 1.0, weight, *limits)

@@ -11,24 +11,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.grid import Grid
+from geoppp.notes.note import Note
 from geoppp.stats.core.lags import Lags, Overlap
 from geoppp.stats.core.pairs import Pairs, sweep, sweep_cost
 from geoppp.stats.core.sites import Sites
 from geoppp.stats.core.threads import compiled
 
-EXACT_PAIRS = 60_000_000  # candidate pairs of sites that the exact sweep may look at
-BINS_IN_EXACT_RANGE = 8  # so binning starts well beyond the distances that it blurs
-MOST_BINS = 5_000_000
-LOOKUP = 8192  # even steps of distance, each of which knows the first r that it can lie within
+EXACT_PAIRS = 60_000_000  # a time budget: candidate pairs of sites in the exact sweep
+BINS_IN_EXACT_RANGE = 8  # a judgement: binning starts well beyond the distances that it blurs
+MOST_BINS = 5_000_000  # a memory budget: cells of the grid that the further pairs are counted on
+LOOKUP = 8192  # a judgement: even steps of distance, each with the first r that can hold it
+
+_Total = Callable[[Pairs, Ints, Floats], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class KEstimate:
     values: Floats  # in m², at each distance asked for
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def default_range(shorter_side: float, intensity: float) -> float:
@@ -42,23 +46,23 @@ def estimate_k(sites: Sites, weights: Floats, overlap: Overlap, r: Floats) -> KE
     exact_range = affordable_range(sites.xy, float(r.max()))
     radii, place = np.unique(np.append(r.clip(max=exact_range), exact_range), return_inverse=True)
     coincident = sites.coincident(weights) / overlap.at_zero
-    exact = (coincident + _exact(sites.xy, totals, overlap, radii))[place]
+
+    def by_ring(pairs: Pairs, ring: Ints, terms: Floats) -> Floats:
+        return sum_by(ring, terms, len(radii))
+
+    rings = _over_pairs(sites.xy, totals, overlap, radii, by_ring)
+    exact = (coincident + 2 * np.cumsum(rings))[place]
     if exact_range >= r.max():
         return KEstimate(exact[:-1])
     binned, side = _binned(sites.xy, totals, overlap, np.append(r, exact_range))
     binned += coincident
-    note = (
-        f"K is exact up to {exact_range:,.0f} m. Pairs further apart are too many to visit, so "
-        f"they were counted on a grid of {side:.3g} m. At {exact_range:,.0f} m the two ways "
-        f"differ by {abs(binned[-1] / exact[-1] - 1):.2%}, and the error shrinks with distance."
-    )
+    gap = abs(binned[-1] / exact[-1] - 1)
+    note = Note("k_binned", exact_range=exact_range, side=side, gap=gap)
     return KEstimate(np.where(r <= exact_range, exact[:-1], binned[:-1]), (note,))
 
 
 def k_by_site(sites: Sites, weights: Floats, overlap: Overlap, r: Floats) -> Floats:
     """Each site's part (s, t) of the exact K at t distances. The columns sum to K."""
-    from scipy import sparse
-
     radii, place = np.unique(r, return_inverse=True)
     totals, shape = sites.totals(weights), (len(sites.xy), len(radii))
 
@@ -95,22 +99,7 @@ def affordable_range(xy: Floats, wanted: float) -> float:
     return distance
 
 
-def _exact(xy: Floats, weights: Floats, overlap: Overlap, r: Floats) -> Floats:
-    """The sum over pairs of distinct sites, at increasing distances r."""
-
-    def total(pairs: Pairs, ring: Ints, terms: Floats) -> Floats:
-        return sum_by(ring, terms, len(r))
-
-    return 2 * np.cumsum(_over_pairs(xy, weights, overlap, r, total))
-
-
-def _over_pairs(
-    xy: Floats,
-    weights: Floats,
-    overlap: Overlap,
-    r: Floats,
-    total: Callable[[Pairs, Ints, Floats], Any],
-) -> Any:
+def _over_pairs(xy: Floats, weights: Floats, overlap: Overlap, r: Floats, total: _Total) -> Any:
     """The sum of ``total`` over chunks of pairs, given the first r that holds each and its term."""
     x, y = np.ascontiguousarray((xy - xy[0]).T / [[overlap.dx], [-overlap.dy]])
     per_metre = LOOKUP / (r[-1] or 1.0)
@@ -157,7 +146,7 @@ def _terms(
 
 
 def _binned(xy: Floats, weights: Floats, overlap: Overlap, r: Floats) -> tuple[Floats, float]:
-    """The same sum with the sites moved to the centres of cells, and the side of those cells."""
+    """The sum over pairs of distinct sites moved to the centres of cells, and the cells' side."""
     extent = np.ptp(xy, axis=0)
     finest = math.sqrt((extent + 2 * r.max()).prod() / MOST_BINS)
     side = max(float(r[-1]) / BINS_IN_EXACT_RANGE, finest)

@@ -12,8 +12,8 @@ from geoppp.basics.errors import InputError, is_number, require_choice, require_
 from geoppp.basics.text import amount
 
 FAMILIES = {"thomas": "Thomas", "matern": "Matérn", "cauchy": "Cauchy", "lgcp": "log-Gaussian"}
-MAX_NU = 20.0  # the Matérn family is then all but the Thomas one, and K_ν soon overflows
-MAX_LOG_VARIANCE = 20.0  # of "lgcp", where g(0) = exp(variance)
+MAX_NU = 20.0  # a judgement: Matérn is then all but Thomas, and K_ν soon overflows
+MAX_LOG_VARIANCE = 20.0  # a judgement, for "lgcp", where g(0) = exp(variance)
 
 
 @dataclass(frozen=True)

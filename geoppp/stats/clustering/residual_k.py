@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints
+from geoppp.notes.note import Note
 from geoppp.stats.clustering.count_covariance import CellCorrelation
 from geoppp.stats.clustering.pair_correlation import PairCorrelation
 from geoppp.stats.clustering.weighting import Weighting
@@ -23,10 +24,10 @@ from geoppp.stats.core.estimating import orthonormal_basis
 from geoppp.stats.core.lags import Lags
 from geoppp.stats.core.sites import Sites
 
-CURVE_DISTANCES = 32
-FEWEST_PAIRS = 10  # expected by chance within the first of them
-NEAR_CELLS = 4  # the grid cannot tell distances apart within this many cells
-BIAS_CELLS = 2500  # the bias is smooth, so a coarse grid serves
+CURVE_DISTANCES = 32  # a judgement: distances at which the curve is measured
+FEWEST_PAIRS = 10  # a judgement: pairs expected by chance within the first of them
+NEAR_CELLS = 4  # a judgement: the grid cannot tell distances apart within this many cells
+BIAS_CELLS = 2500  # a time budget: the bias is smooth, so a grid of this many cells serves
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class ResidualCurve:
     noise: Floats  # its standard deviation for a Poisson process
     blur: Floats  # how far it may be off because a cell hides the shape of what is in it
     atom: float  # K(0)
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @classmethod
     def of(cls, weighting: Weighting, sites: Sites, event_piece: Ints) -> "ResidualCurve":
@@ -57,7 +58,7 @@ class ResidualCurve:
         excess = lags.within(products / rings, r)
 
         near = r <= min(NEAR_CELLS * max(pieces.grid.dx, pieces.grid.dy), weighting.k_range)
-        notes: tuple[str, ...] = ()
+        notes: tuple[Note, ...] = ()
         if near.any():
             linear = 2 * lags.within(lags.products(residual, cover) / rings, r[near])
             k, _ = weighting.k(sites, cells, r[near])
@@ -111,17 +112,17 @@ class Absorption:
 
     def under(self, pcf: PairCorrelation, repeats: Floats, r: Floats) -> Floats:
         """How far the residual curve is expected to lie below K − πr², at the distances r."""
-        pulled = self.weighted  # w V Z
-        variance = np.eye(len(pulled))  # Zᵀ V Z
+        cross = self.weighted  # w V Z
+        variance = np.eye(len(cross))  # Zᵀ V Z
         if pcf.nugget:
-            pulled = pulled + _fields(self.pieces, self.terms, self.weight * self.mean * repeats)
+            cross = cross + _fields(self.pieces, self.terms, self.weight * self.mean * repeats)
             variance += self.terms.T @ (self.terms * (self.mean * repeats)[:, None])
         if pcf.variance:
             smoothed = CellCorrelation.on(self.pieces.grid, pcf).times(self.plain)
-            pulled = pulled + self.cover * smoothed
+            cross = cross + self.cover * smoothed
             variance += np.tensordot(self.plain, smoothed, ((1, 2), (1, 2)))
-        hidden = 2 * pulled - np.tensordot(variance, self.weighted, 1)
-        products = self.lags.products(self.weighted, hidden)
+        absorbed = 2 * cross - np.tensordot(variance, self.weighted, 1)
+        products = self.lags.products(self.weighted, absorbed)
         return self.lags.within(products / self.overlap.clip(1e-3 * self.overlap.max()), r)
 
 

@@ -16,7 +16,7 @@ from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.lags import Lags, Overlap
 from geoppp.stats.core.sites import Sites
 
-INTENSITY_FLOOR = 0.5  # of the median intensity at the events
+INTENSITY_FLOOR = 0.5  # a judgement: as a share of the median intensity at the events
 
 
 @dataclass(frozen=True, eq=False)

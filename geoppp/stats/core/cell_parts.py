@@ -16,10 +16,6 @@ class CellParts:
     cell: Ints  # (m,)
     area: Floats  # (m,) in m²
 
-    @property
-    def cell_area(self) -> float:
-        return self.grid.dx * self.grid.dy
-
     def gather(self, values: Floats) -> Floats:
         """The sum in each cell (rows, columns) of the pieces' values (m,)."""
         return sum_by(self.cell, values, self.grid.size).reshape(self.grid.shape)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.grid import Grid
 from geoppp.stats.core.threads import thread_count
 
 Spectrum = NDArray[Any]
-THREADED_CELLS = 100_000  # waking threads costs more than a smaller transform does
+THREADED_CELLS = 100_000  # a judgement: waking threads costs more than a smaller transform does
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,14 @@ class Convolution:
         )
         return cls(grid, (rows, columns), padded)
 
+    @property
+    def lags(self) -> list[Ints]:
+        """The lags in rows, and those in columns, from −reach to reach."""
+        return [np.arange(-reach, reach + 1) for reach in self.reach]
+
     def lag_distances(self) -> Floats:
         """The length in metres of each lag (2 reach + 1, 2 reach + 1); lag 0 is in the middle."""
-        rows, columns = (np.arange(-reach, reach + 1) for reach in self.reach)
+        rows, columns = self.lags
         return np.hypot(rows[:, None] * self.grid.dy, columns * self.grid.dx)
 
     def spectrum(self, fields: Floats) -> Spectrum:
@@ -51,7 +56,8 @@ class Convolution:
     def kernel_spectrum(self, kernel: Floats) -> Floats:
         """The transform, which is real, of an even kernel laid out like ``lag_distances``."""
         wrapped = np.zeros((*kernel.shape[:-2], *self.padded), kernel.dtype)
-        wrapped[self._lags()] = kernel
+        rows, columns = self.lags
+        wrapped[..., rows[:, None], columns] = kernel
         return self.spectrum(wrapped).real.copy()
 
     def apply(self, kernel_spectrum: Floats, fields: Floats) -> Floats:
@@ -61,8 +67,8 @@ class Convolution:
 
     def correlate(self, first: Spectrum, second: Spectrum) -> Floats:
         """Σ_u first(u) second(u + lag), from two spectra, laid out like ``lag_distances``."""
-        _, rows, columns = self._lags()
-        return self._inverse(first.conj() * second, rows[:, 0])[..., columns]
+        rows, columns = self.lags
+        return self._inverse(first.conj() * second, rows)[..., columns]
 
     def _inverse(self, spectrum: Spectrum, rows: Any) -> Floats:
         """Some rows of the inverse transform."""
@@ -72,7 +78,3 @@ class Convolution:
     @property
     def _workers(self) -> int:
         return thread_count() if self.padded[0] * self.padded[1] > THREADED_CELLS else 1
-
-    def _lags(self) -> tuple[Any, ...]:
-        rows, columns = (np.arange(-reach, reach + 1) for reach in self.reach)
-        return ..., rows[:, None], columns

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from geoppp.basics.arrays import Floats, Ints
+from geoppp.notes.note import Note
 
 
 class EstimatingEquation(Protocol):
@@ -36,7 +38,7 @@ class Uncertainty:
     label: str  # follows "Standard errors: " in the summary
     degrees: float | Floats = math.inf  # of freedom of the t quantile: one number, or (k,)
     settings: Mapping[str, object] = field(default_factory=dict)  # plain JSON values
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     from_blocks: bool = True  # the spread of block sums, not a model of the clustering
 
 
@@ -67,3 +69,10 @@ def orthonormal_basis(design: Floats, mean: Floats) -> Floats:
     scale = np.sqrt(np.diag(information))
     lower = np.linalg.cholesky(information / np.outer(scale, scale))
     return np.linalg.inv(lower).T / scale[:, None]
+
+
+def summing_matrix(labels: Ints, count: int, factors: float | Floats) -> sparse.csr_array:
+    """The matrix (count, m) that adds up rows by label, each times its factor. It skips −1."""
+    (kept,) = np.nonzero(labels >= 0)
+    values = np.broadcast_to(factors, labels.shape)[kept]
+    return sparse.csr_array((values, (labels[kept], kept)), shape=(count, len(labels)))

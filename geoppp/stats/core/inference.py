@@ -8,7 +8,7 @@ from scipy import special
 from geoppp.basics.arrays import Floats
 from geoppp.stats.core.estimating import inverse
 
-CONFIDENCE = 0.95
+CONFIDENCE = 0.95  # of every interval and envelope, by convention
 
 
 def critical_value(degrees: float | Floats = math.inf) -> Floats:

@@ -9,8 +9,8 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.grid import Grid
 from geoppp.stats.core.convolution import Convolution
 
-RINGS_PER_CELL = 2
-LEAST_OVERLAP = 0.05  # the translation correction may weight a pair by at most one over this
+RINGS_PER_CELL = 2  # a judgement: rings to the shorter side of a cell
+LEAST_OVERLAP = 0.05  # a judgement: no translation correction exceeds one over this
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError
 from geoppp.stats.core.estimating import inverse
 
-MAX_STEPS = 100
-MAX_HALVINGS = 40
+MAX_STEPS = 100  # a judgement: Newton steps before a fit is given up
+MAX_HALVINGS = 40  # a judgement: of one step, which is then 1e-12 of its length
 
 
 class Evaluation(NamedTuple):

@@ -16,10 +16,10 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.progress import tracked
 from geoppp.stats.core.threads import compiled, threaded
 
-PAIRS_AT_ONCE = 1 << 18  # candidate pairs handed to a thread at a time
-SAMPLED_POINTS = 100_000
-STRIPS = 2  # strips to one maximum distance
-STRATA = (1 / 27, 1 / 9, 1 / 3, 1.0)  # outer radii of a sampled sweep's rings, over the maximum
+PAIRS_AT_ONCE = 1 << 18  # a memory budget: candidate pairs handed to a thread at a time
+SAMPLED_POINTS = 100_000  # a time budget: points kept where only a mean or a share is needed
+STRIPS = 2  # a judgement: strips to one maximum distance
+STRATA = (1 / 27, 1 / 9, 1 / 3, 1.0)  # a judgement: outer radii of sampled rings, over the maximum
 
 
 class Pairs(NamedTuple):
@@ -68,12 +68,8 @@ def sampled_sweep(
         runs = _Runs.within(xy, share * max_distance)
         stride = np.ceil(runs.candidates / each).astype(np.int64).clip(1)
         step = f"{label} (ring {ring} of {len(STRATA)})"
-        totals.append(
-            [
-                runs.total(visit, inner, stride, random.integers(stride), step)
-                for _ in range(replicates)
-            ]
-        )
+        skips = (random.integers(stride) for _ in range(replicates))
+        totals.append([runs.total(visit, inner, stride, skip, step) for skip in skips])
         inner = runs.radius
     return np.sum(totals, axis=0)
 
@@ -90,9 +86,8 @@ def thinned_sweep(
             Pairs(kept[pairs.first], kept[pairs.second], pairs.distance, scale * pairs.weight)
         )
 
-    return sampled_sweep(xy[kept], max_distance, visit_kept, budget=budget, seed=seed, label=label)[
-        0
-    ]
+    sums = sampled_sweep(xy[kept], max_distance, visit_kept, budget=budget, seed=seed, label=label)
+    return sums[0]
 
 
 def sweep_cost(xy: Floats, max_distance: float) -> int:

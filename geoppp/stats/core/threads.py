@@ -7,14 +7,17 @@ from functools import cache, wraps
 from threading import Lock
 from typing import Any, ParamSpec, TypeVar
 
-Arguments = ParamSpec("Arguments")
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from threadpoolctl import ThreadpoolController
+
+_Arguments = ParamSpec("_Arguments")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 _compiling = Lock()
+_native_pools = cache(ThreadpoolController)  # made on first use, when BLAS has been loaded
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Compile a loop with numba on its first call. It then runs without the interpreter lock.
 
     The loop cannot call another compiled one. Its machine code is cached on disk where possible.
@@ -22,7 +25,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     machine_code: list[Any] = []
 
     @wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with _compiling:
             if not machine_code:
                 machine_code.append(_compile(function))
@@ -51,7 +54,7 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-def threaded(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def threaded(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """``map`` on a pool of threads. Results come in order, so sums do not depend on the pool."""
     items = list(items)
     if len(items) < 2 or thread_count() == 1:
@@ -63,10 +66,3 @@ def threaded(function: Callable[[Item], Result], items: Iterable[Item]) -> Itera
         ThreadPoolExecutor(thread_count()) as pool,
     ):
         yield from pool.map(function, items)
-
-
-@cache
-def _native_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

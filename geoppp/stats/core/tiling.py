@@ -10,8 +10,8 @@ from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.bounds import Bounds, longer_side
 from geoppp.basics.errors import InputError, require_positive
 
-MAX_BLOCKS = 1_000_000  # of a tiling whose empty blocks are kept too
-_SLACK = 1e-9  # in steps: a side that holds a whole number of blocks gains no sliver
+MAX_BLOCKS = 1_000_000  # a memory budget, for a tiling whose empty blocks are kept too
+_SLACK = 1e-9  # for rounding, in steps: a side that holds whole blocks gains no sliver
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,8 @@ class Tiling:
         """With more blocks all round, so that points near the edge lie in as many as any other."""
         more = self.depth - 1
         west, south = self.west - more * self.step, self.south - more * self.step
-        return Tiling(
-            west, south, self.size, self.step, self.rows + 2 * more, self.columns + 2 * more
-        )
+        rows, columns = self.rows + 2 * more, self.columns + 2 * more
+        return Tiling(west, south, self.size, self.step, rows, columns)
 
     @property
     def depth(self) -> int:
@@ -151,7 +150,7 @@ def effective_count(weights: Floats) -> Floats:
 
 
 def size_for_count(bounds: Bounds, xy: Floats, weights: Floats, count: float) -> float:
-    """The largest side that spreads ``weights`` (n,) over ``count`` blocks, in effect.
+    """The largest side of block at which the `effective_count` of ``weights`` (n,) is ``count``.
 
     It divides the longer side of ``bounds`` evenly. Where the points lie on too few sites for
     that many blocks, it is the largest side that does nearly as well as any.
@@ -160,13 +159,13 @@ def size_for_count(bounds: Bounds, xy: Floats, weights: Floats, count: float) ->
     xy, weights = xy[::stride], weights[::stride]
     side = longer_side(bounds) or 1.0
 
-    def worth(across: int) -> float:
+    def effective_blocks(across: int) -> float:
         labels, _ = Tiling.covering(bounds, side / across).labels(xy)
         return float(effective_count(sum_by(labels, weights)))
 
     across = max(1, math.isqrt(int(count)))
-    if worth(across) < count:
-        count = min(count, 0.9 * worth(2**24))
-        while worth(across) < count:
+    if effective_blocks(across) < count:
+        count = min(count, 0.9 * effective_blocks(2**24))
+        while effective_blocks(across) < count:
             across = max(across + 1, round(across * 1.1))
     return side / across

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints
+from geoppp.stats.core.estimating import summing_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +39,10 @@ class IntensityEquation:
         return replace(self, weights=weights, event_weights=event_weights, expected=expected)
 
     def scores(self, labels: Ints, count: int) -> Floats:
-        observed = _adder(labels[self.event_piece], count, 1.0) @ self.event_weights
-        return observed - _adder(labels, count, self.expected) @ self.weights
+        observed = summing_matrix(labels[self.event_piece], count, 1.0) @ self.event_weights
+        return observed - summing_matrix(labels, count, self.expected) @ self.weights
 
     def sums(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
-        adder = _adder(labels, count, self.expected)
+        adder = summing_matrix(labels, count, self.expected)
         rows = [adder.multiply(column) @ self.design for column in self.weights.T]
         return self.scores(labels, count), np.stack(rows, axis=1)
-
-
-def _adder(labels: Ints, count: int, factors: float | Floats) -> Any:
-    """The sparse matrix (count, places) that adds up rows by label, each times its factor."""
-    from scipy import sparse
-
-    (kept,) = np.nonzero(labels >= 0)
-    values = np.broadcast_to(factors, labels.shape)[kept]
-    return sparse.csr_array((values, (labels[kept], kept)), shape=(count, len(labels)))

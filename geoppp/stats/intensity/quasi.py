@@ -6,6 +6,7 @@ Both start from the composite likelihood fit, whose means μ̃ stay fixed inside
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import FitError
@@ -15,9 +16,9 @@ from geoppp.stats.core.convolution import Convolution
 from geoppp.stats.core.estimating import orthonormal_basis
 from geoppp.stats.core.newton import Evaluation, solve
 
-MAX_ITERATIONS = 2000  # of conjugate gradients, in one solve
-ROUGH, FINE = 1e-2, 1e-6  # residuals allowed in φ, to steer the steps and at the root
-STEP_RESIDUAL = 1e-2  # the share of its residual that each step's solve may leave
+MAX_ITERATIONS = 2000  # a time budget: steps of conjugate gradients in one solve
+ROUGH, FINE = 1e-2, 1e-6  # judgements: residuals allowed in φ, to steer steps and at the root
+STEP_RESIDUAL = 1e-2  # a judgement: the share of its residual that each step's solve may leave
 ADVICE = "Use method='cl' (--method cl), whose errors allow for clustering too."
 
 
@@ -113,8 +114,6 @@ class _System:
         return self.scaling * self.narrow.apply(self.damped, scaled) + self.identity * field
 
     def _conjugate_gradients(self, right: Floats, absolute: float, relative: float) -> Floats:
-        from scipy.sparse.linalg import LinearOperator, cg
-
         shape, square = right.shape, (right.size, right.size)
         matrix, preconditioner = (
             LinearOperator(square, lambda x, f=function: f(x.reshape(shape)).ravel(), dtype=float)

@@ -18,21 +18,19 @@ from geoppp.stats.kernels.smoothing import (
     working_grid,
 )
 
-BANDWIDTH_STEP = 2**0.25  # between the bandwidths that are tried
-PATIENCE = 4  # steps past the best before the search stops
-MOST_TRIAL_CELLS = 1_500_000
+BANDWIDTH_STEP = 2**0.25  # a judgement: the ratio between the bandwidths that are tried
+PATIENCE = 4  # a judgement: steps past the best before the search stops
+MOST_TRIAL_CELLS = 1_500_000  # a time budget: cells in the grid of the narrowest bandwidth
 
 
 def candidates(bounds: Bounds, area: float, sites: int) -> Floats:
     """Falling bandwidths, from half the window's size to a quarter of the sites' mean spacing."""
     box = (bounds[2] - bounds[0]) * (bounds[3] - bounds[1])
-    least = max(
-        math.sqrt(area / sites) / 4, CELLS_PER_BANDWIDTH * math.sqrt(box / MOST_TRIAL_CELLS)
-    )
+    resolved = CELLS_PER_BANDWIDTH * math.sqrt(box / MOST_TRIAL_CELLS)
+    least = max(math.sqrt(area / sites) / 4, resolved)
     most = max(math.sqrt(area) / 2, least)
-    return most / BANDWIDTH_STEP ** np.arange(
-        1 + math.floor(math.log(most / least, BANDWIDTH_STEP))
-    )
+    steps = math.floor(math.log(most / least, BANDWIDTH_STEP))
+    return most / BANDWIDTH_STEP ** np.arange(1 + steps)
 
 
 def cross_validated(

@@ -14,10 +14,10 @@ from geoppp.basics.progress import tracked
 from geoppp.stats.core.sites import distinct_sites
 from geoppp.stats.kernels.smoothing import Binning, Smoother
 
-SUPPORT = 5.0  # bandwidths: with no event this near, a place has no estimate
-ROUNDING_FLOOR = 1e-10  # of one event's peak: a smaller sum is rounding error
-BATCH_VALUES = 2_000_000
-TIE = 1e-9
+SUPPORT = 5.0  # a judgement: with no event within this many bandwidths, there is no estimate
+ROUNDING_FLOOR = 1e-10  # of one event's peak: a smaller sum is the FFT's rounding error
+BATCH_VALUES = 2_000_000  # a memory budget: cells times shuffles smoothed at once
+TIE = 1e-9  # statistics this close differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,7 @@ def case_share(cases: Floats, controls: Floats, bandwidth: float) -> tuple[Float
     """S₁/S and log(S₁/S₀) from the two kernel sums; NaN far from every event."""
     peak = 1 / (2 * math.pi * bandwidth**2)
     supported = np.where(cases + controls >= peak * math.exp(-(SUPPORT**2) / 2), 1, np.nan)
-    cases, controls = (
-        np.maximum(cases, ROUNDING_FLOOR * peak),
-        np.maximum(controls, ROUNDING_FLOOR * peak),
-    )
+    cases, controls = (np.maximum(sums, ROUNDING_FLOOR * peak) for sums in (cases, controls))
     return supported * cases / (cases + controls), supported * np.log(cases / controls)
 
 
@@ -66,9 +63,8 @@ def relabel(
     count, cases = len(xy), int(is_case.sum())
     smoother, totals = Smoother.of(binning.grid, bandwidth), binning.totals()
     pooled = np.maximum(smoother(totals), ROUNDING_FLOOR / bandwidth**2)
-    squares = Smoother.of(binning.grid, bandwidth / math.sqrt(2))(totals) / (
-        4 * math.pi * bandwidth**2
-    )
+    narrower = Smoother.of(binning.grid, bandwidth / math.sqrt(2))  # k² is a Gaussian too
+    squares = narrower(totals) / (4 * math.pi * bandwidth**2)
     supported = np.isfinite(case_share(pooled, 0 * pooled, bandwidth)[0])
     # Far from events Σk² is lost in rounding, but m is never below one.
     effective = np.maximum(pooled**2 / np.maximum(squares, ROUNDING_FLOOR / bandwidth**4), 1)
@@ -97,9 +93,8 @@ def relabel(
             tally += (values >= own - TIE * (1 + np.abs(own))).sum(axis=0)
         peaks.append(shuffled[0][:, tested].max(axis=1))
     pointwise, p_value, p_shared = (tally / (1 + permutations) for tally in reached)
-    return Relabelling(
-        observed[0], pointwise, np.sort(np.concatenate(peaks)), float(p_value), float(p_shared)
-    )
+    rising = np.sort(np.concatenate(peaks))
+    return Relabelling(observed[0], pointwise, rising, float(p_value), float(p_shared))
 
 
 def _alike_pairs(case_sites: Ints, site_counts: Ints) -> int:

@@ -11,8 +11,8 @@ from geoppp.basics.grid import Grid
 from geoppp.basics.limits import MAX_CELLS
 from geoppp.stats.core.convolution import Convolution
 
-CELLS_PER_BANDWIDTH = 3  # fewer would let binning show
-KERNEL_REACH = 7.0  # bandwidths: the kernel is 2e-11 of its peak there
+CELLS_PER_BANDWIDTH = 3  # a judgement: fewer would let binning show
+KERNEL_REACH = 7.0  # a judgement, in bandwidths: the kernel is 2e-11 of its peak there
 
 
 @dataclass(frozen=True)

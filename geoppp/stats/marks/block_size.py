@@ -16,12 +16,13 @@ from geoppp.stats.core.sites import distinct_sites
 from geoppp.stats.core.tiling import effective_count, size_for_count
 from geoppp.stats.marks.bootstrap import Lattice, Pair, moving_sums
 
-BLOCKS_AT_LARGEST = 8  # in effect, at the largest size that is tried
-SIZES = 5  # each with twice as many blocks as the last
-LEAST_FILLED = 3.5  # in effect: four blocks that hold nearly equal numbers of events
-LEAST_GAIN = 1.1  # in blocks, that makes a smaller size worth trying
-SPARSEST = 4  # events to a block
-TOLERATED_SHORTFALL = 0.12
+# Judgements, tuned on simulations and checked on other seeds by validation/garner_politis.py.
+BLOCKS_AT_LARGEST = 8  # the effective number of blocks at the largest size that is tried
+SIZES = 5  # that are tried, each with twice as many blocks as the last
+LEAST_FILLED = 3.5  # the least effective number of blocks: four with nearly equal counts
+LEAST_GAIN = 1.1  # the factor in that number that makes a smaller size worth trying
+SPARSEST = 4  # the fewest events to a block
+TOLERATED_SHORTFALL = 0.12  # the most 1 − V(b/2)/V(b) of the size that is chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Trial:
     """What blocks of one size say of the means of r series."""
 
     size: float
-    blocks: float  # how many equally filled blocks they are worth
+    blocks: float  # their effective number, (Σn)²/Σn²
     variance: Floats  # (r,) V(b)
     shortfall: Floats  # (r,) 1 − V(b/2)/V(b), or zero if that is negative
 

@@ -14,10 +14,10 @@ from geoppp.basics.bounds import Bounds
 from geoppp.basics.errors import InputError
 from geoppp.basics.progress import tracked
 
-MAX_LATTICE_BLOCKS = 250_000
-MAX_LATTICE_CELLS = 1_000_000
-CELLS_ACROSS = {1: 32, 2: 12}  # of a block, by the number of axes that are cut
-LOOKUPS = 250_000  # made at once
+MAX_LATTICE_BLOCKS = 250_000  # a time budget: each replicate costs one look-up a block
+MAX_LATTICE_CELLS = 1_000_000  # a memory budget: blocks move in coarser steps beyond it
+CELLS_ACROSS = {1: 32, 2: 12}  # a judgement: cells to a block's side, by the axes that are cut
+LOOKUPS = 250_000  # a memory budget: look-ups made at once
 
 Pair = tuple[int, int]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats
 
-MAX_KNOTS = 1_000_000
+MAX_KNOTS = 1_000_000  # a memory budget: pieces of the estimated intensity
 
 
 def piecewise(times: Floats, span: float, bandwidth: float) -> Floats:

@@ -4,8 +4,9 @@ There are p types, of which the last is the baseline, and q terms. The k = (p âˆ
 run through the terms of the first type, then those of the second, and so on.
 """
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.stats.core import newton
 from geoppp.stats.core.threads import threaded
 
-BLOCK_VALUES = 1 << 19  # rows are taken in blocks of about this many values, to bound memory
+BLOCK_VALUES = 1 << 19  # a memory budget: rows are taken in blocks of about this many values
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +65,8 @@ def logit_errors(design: Floats, estimate: Floats, covariance: Floats) -> tuple[
         for kind in range(others + 1):
             gradient = -probability[:, :others] / rest[:, [kind]]
             gradient[:, kind : kind + 1] = 1
-            errors[:, kind] = np.einsum(
-                "ni,ni->n", np.einsum("ni,nij->nj", gradient, odds), gradient
-            )
+            product = np.einsum("ni,nij->nj", gradient, odds)
+            errors[:, kind] = np.einsum("ni,ni->n", product, gradient)
         return np.log(probability / rest), np.sqrt(errors.clip(0))
 
     logits, errors = zip(*threaded(part, _blocks(len(design), blocks[0].size)), strict=True)
@@ -130,7 +130,7 @@ def evaluate(design: Floats, counts: Floats, estimate: Floats) -> newton.Evaluat
     """The score (3.7), the sensitivity (3.11) and the log likelihood (3.4)."""
     terms = design.shape[1]
 
-    def part(rows: slice) -> tuple[Floats, Floats, float]:
+    def part(rows: slice) -> newton.Evaluation:
         z, observed = design[rows], counts[rows]
         logs = log_probabilities(z, estimate)
         probability, total = np.exp(logs[:, :-1]), observed.sum(axis=1, keepdims=True)
@@ -140,17 +140,11 @@ def evaluate(design: Floats, counts: Floats, estimate: Floats) -> newton.Evaluat
         for kind, variance in enumerate((total * probability * (1 - probability)).T):
             block = slice(kind * terms, (kind + 1) * terms)
             sensitivity[block, block] = (z.T * variance) @ z
-        return score.ravel(), sensitivity, float(np.einsum("ni,ni->", observed, logs))
+        likelihood = float(np.einsum("ni,ni->", observed, logs))
+        return newton.Evaluation(score.ravel(), sensitivity, likelihood)
 
     parts = threaded(part, _blocks(len(design), len(estimate)))
-    score, sensitivity, likelihood = next(parts)
-    for more in parts:
-        score, sensitivity, likelihood = (
-            score + more[0],
-            sensitivity + more[1],
-            likelihood + more[2],
-        )
-    return newton.Evaluation(score, sensitivity, likelihood)
+    return reduce(lambda total, more: newton.Evaluation(*map(operator.add, total, more)), parts)
 
 
 def _blocks(rows: int, width: int) -> list[slice]:

@@ -10,9 +10,9 @@ from geoppp.stats.core.pairs import Pairs, sweep
 from geoppp.stats.core.threads import compiled
 from geoppp.stats.multitype.multinomial import MultinomialEquation
 
-RATIO_DISTANCES = 100  # from 0 to the range, at which the ratios are estimated
-NODES = 991  # of the histogram of pair distances: ten to each step between those distances
-NEGATIVE_SHARE = 0.05  # of Remark 1
+RATIO_DISTANCES = 100  # from 0 to the range, as in the authors' R package
+NODES = 991  # a judgement: nodes of the pairs' histogram, ten to each step between those distances
+NEGATIVE_SHARE = 0.05  # of pairs with a negative T_ii, at which R* lies: the paper's Remark 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from geoppp.stats.multitype import ratio_sums
 from geoppp.stats.multitype.multinomial import MultinomialEquation
 from geoppp.stats.multitype.pcf_ratios import NODES, Ratios, self_pairs, type_weights
 
-GRID_VALUES = 24_000_000  # cells times fields held at once
+GRID_VALUES = 24_000_000  # a memory budget: cells times fields held at once
 
 
 def binning(xy: Floats, distance: float, cell_size: float, fields: int) -> Convolution:
@@ -86,9 +86,8 @@ def sampled_scores(
         return np.where(distance <= max_distance, ratio_sums.intervals(ratios, distance), -1)
 
     by_lag = table(convolution.lag_distances())
-    by_offset = np.pad(
-        by_lag[convolution.reach[0] :, convolution.reach[1] :], (0, 1), constant_values=-1
-    )
+    quadrant = by_lag[convolution.reach[0] :, convolution.reach[1] :]
+    by_offset = np.pad(quadrant, (0, 1), constant_values=-1)
 
     def missed(pairs: Pairs) -> Floats:
         down, across = (
@@ -103,9 +102,8 @@ def sampled_scores(
     own = ratio_sums.score_sum(fit, selves, stand_in, np.zeros_like(sites), False)
     known = (_separable_sum(fit, convolution, cell, stand_in, by_lag) - own) / 2
     reach = max_distance + math.hypot(grid.dx, grid.dy)
-    return known + sampled_sweep(
-        fit.xy, reach, missed, budget=budget, replicates=replicates, seed=seed
-    )
+    rest = sampled_sweep(fit.xy, reach, missed, budget=budget, replicates=replicates, seed=seed)
+    return known + rest
 
 
 def _separable_sum(

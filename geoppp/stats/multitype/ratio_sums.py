@@ -53,22 +53,13 @@ def score_sum(
 
 def negative_terms(fit: MultinomialEquation, ratios: Ratios) -> Visitor:
     """In each interval of distance, the pairs with a negative T_ii for each type, then all."""
-
-    def visit(pairs: Pairs) -> Floats:
-        interval = intervals(ratios, pairs.distance)
-        return _own_terms(fit, ratios, pairs, interval, interval, len(ratios.between), True)
-
-    return visit
+    return _diagonal_terms(fit, ratios, None, len(ratios.between))
 
 
 def zone_terms(fit: MultinomialEquation, ratios: Ratios, zone: Ints, zones: int) -> Visitor:
     """Half the pair sum of §6.2 for each zone and type (zones, p), from pairs within a zone."""
-
-    def visit(pairs: Pairs) -> Floats:
-        interval = intervals(ratios, pairs.distance)
-        return _own_terms(fit, ratios, pairs, interval, zone[pairs.first], zones, False)[:, :-1]
-
-    return visit
+    visit = _diagonal_terms(fit, ratios, zone.astype(np.int64, copy=False), zones)
+    return lambda pairs: visit(pairs)[:, :-1]
 
 
 def intervals(ratios: Ratios, distance: Floats) -> Ints:
@@ -76,21 +67,22 @@ def intervals(ratios: Ratios, distance: Floats) -> Ints:
     return np.minimum((distance / ratios.step).astype(np.int64), len(ratios.between) - 1)
 
 
-def _own_terms(
-    fit: MultinomialEquation,
-    ratios: Ratios,
-    pairs: Pairs,
-    interval: Ints,
-    label: Ints,
-    labels: int,
-    signs: bool,
-) -> Floats:
-    sums = np.zeros((labels, fit.probabilities.shape[1] + 1))
-    _add_own_terms(
-        pairs.first, pairs.second, pairs.weight, ratios.between, interval,
-        label.astype(np.int64, copy=False), signs, fit.probabilities, fit.totals, sums,
-    )  # fmt: skip
-    return sums
+def _diagonal_terms(
+    fit: MultinomialEquation, ratios: Ratios, zone: Ints | None, labels: int
+) -> Visitor:
+    """Sums (labels, p + 1) of the terms T_ii by zone or, with no zones, their signs by distance."""
+
+    def visit(pairs: Pairs) -> Floats:
+        interval = intervals(ratios, pairs.distance)
+        label = interval if zone is None else zone[pairs.first]
+        sums = np.zeros((labels, fit.probabilities.shape[1] + 1))
+        _add_diagonal_terms(
+            pairs.first, pairs.second, pairs.weight, ratios.between, interval, label,
+            zone is None, fit.probabilities, fit.totals, sums,
+        )  # fmt: skip
+        return sums
+
+    return visit
 
 
 @compiled
@@ -134,7 +126,7 @@ def _add_scores(
 
 
 @compiled
-def _add_own_terms(
+def _add_diagonal_terms(
     first: Ints,
     second: Ints,
     weight: Floats,
@@ -161,6 +153,8 @@ def _add_own_terms(
         events = weight[pair] * totals[u] * totals[v]
         for i in range(types):
             term = 1 + (tables[at, i, i] - given_both[i]) / pooled
-            value = (term < -1e-12) * 1.0 if signs else probability[u, i] * probability[v, i] * term
-            sums[label[pair], i] += events * value
+            if not signs:
+                sums[label[pair], i] += events * (probability[u, i] * probability[v, i] * term)
+            elif term < -1e-12:
+                sums[label[pair], i] += events
         sums[label[pair], types] += events

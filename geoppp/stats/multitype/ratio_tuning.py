@@ -14,10 +14,10 @@ from geoppp.stats.multitype.multinomial import MultinomialEquation
 from geoppp.stats.multitype.ratio_sums import within_sites
 from geoppp.stats.multitype.ratio_variance import histogram_of_pairs
 
-LARGEST_SHARE = 0.125  # of all pairs, within the longest range: about 8 degrees of freedom
-FEWEST_NEIGHBOURS = 5  # of the average event, within the shortest distance that is tried
-RINGS = 12
-MOMENT_PAIRS = 200_000
+LARGEST_SHARE = 0.125  # a judgement: of all pairs, in the longest range; about 8 degrees of freedom
+FEWEST_NEIGHBOURS = 5  # a judgement: of the average event, within the shortest distance tried
+RINGS = 12  # a judgement: rings of distance in the correction of the bias
+MOMENT_PAIRS = 200_000  # a time budget: pairs sampled for that correction
 
 
 def choose_range(fit: MultinomialEquation, seed: int) -> float:
@@ -54,7 +54,7 @@ def choose_bandwidth(max_distance: float) -> float:
 def corrected(
     fit: MultinomialEquation, covariance: Floats, max_distance: float, seed: int
 ) -> tuple[Floats, Floats]:
-    """The covariance with what the fit absorbed put back, and its degrees of freedom (k,).
+    """The covariance corrected for the bias from fitting, and its degrees of freedom (k,).
 
     Residual log odds at distance r lack the covariance of the fitted ones, c(r) = mean z(u)ᵀ V z(v)
     over such pairs. The sandwich is linear in it, so V = V₀ + Σ_r c(r) ⊗ B(r), where B(r) is the
@@ -72,10 +72,10 @@ def corrected(
         absorbed = np.tensordot(moments / pairs[:, None, None], blocks, ((1, 2), (1, 3)))
         blocks = start + np.tensordot(absorbed, leverage, (0, 0)).transpose(0, 2, 1, 3)
     covariance = blocks.reshape(covariance.shape)
-    # Satterthwaite's rule: from the pairs that a coefficient leans on, or else from all of them
-    # for the part of its variance that is due to clustering.
-    leaning = np.einsum("raa->ra", leverage) / np.diag(gram_inverse)
-    own = np.tile((leaning**2 / pairs[:, None]).sum(axis=0), others)
+    # Satterthwaite's rule: from the pairs with leverage on a coefficient, or else from all of
+    # them for the part of its variance that is due to clustering.
+    relative = np.einsum("raa->ra", leverage) / np.diag(gram_inverse)
+    own = np.tile((relative**2 / pairs[:, None]).sum(axis=0), others)
     poisson = np.diag(inverse(fit.sensitivity))
     clustered = 1 - poisson / np.maximum(np.diag(covariance), poisson)
     shared = clustered**2 * pairs.sum() / fit.totals.sum() ** 2
@@ -84,9 +84,8 @@ def corrected(
 
 def longest_range(fit: MultinomialEquation, seed: int) -> float:
     """The distance within which `LARGEST_SHARE` of the pairs of events lie."""
-    ends = np.random.default_rng(seed).choice(
-        len(fit.xy), (2, 50_000), p=fit.totals / fit.totals.sum()
-    )
+    shares = fit.totals / fit.totals.sum()
+    ends = np.random.default_rng(seed).choice(len(fit.xy), (2, 50_000), p=shares)
     distances = np.hypot(*(fit.xy[ends[0]] - fit.xy[ends[1]]).T)
     apart = distances[distances > 0]
     return float(np.quantile(apart, LARGEST_SHARE)) if len(apart) else 1.0
@@ -102,17 +101,14 @@ def _pair_moments(fit: MultinomialEquation, max_distance: float, seed: int) -> F
 
     def visit(pairs: Pairs) -> Floats:
         ring = np.minimum(pairs.distance / max_distance * RINGS, RINGS - 1).astype(np.int8)
-        members = (np.flatnonzero(ring == index) for index in range(RINGS))
-        return np.array(
-            [
-                (weighted[pairs.first[rows]].T * pairs.weight[rows]) @ weighted[pairs.second[rows]]
-                for rows in members
-            ]
-        )
+        moments = []
+        for index in range(RINGS):
+            rows = np.flatnonzero(ring == index)
+            first, second = weighted[pairs.first[rows]], weighted[pairs.second[rows]]
+            moments.append((first.T * pairs.weight[rows]) @ second)
+        return np.array(moments)
 
     label = "Correcting the standard errors"
-    moments = thinned_sweep(
-        fit.xy, max_distance, visit, budget=MOMENT_PAIRS, seed=seed, label=label
-    )
-    moments = moments + visit(within_sites(fit))
+    apart = thinned_sweep(fit.xy, max_distance, visit, budget=MOMENT_PAIRS, seed=seed, label=label)
+    moments = apart + visit(within_sites(fit))
     return moments + moments.transpose(0, 2, 1)

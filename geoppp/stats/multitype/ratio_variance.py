@@ -15,10 +15,10 @@ from geoppp.stats.multitype import pcf_ratios, ratio_grids, ratio_sums
 from geoppp.stats.multitype.multinomial import MultinomialEquation
 from geoppp.stats.multitype.pcf_ratios import Ratios
 
-EXACT_RATIO_PAIRS = 30_000_000  # the most candidate pairs of sites that are summed one by one
-SAMPLED_PAIRS = 4_000_000
-REPLICATES = 6  # independent samples, whose spread gives the sampling error
-MENDABLE = 1.1  # the most that lifting negative variances may raise any standard error
+EXACT_RATIO_PAIRS = 30_000_000  # a time budget: candidate pairs of sites summed one by one
+SAMPLED_PAIRS = 4_000_000  # a time budget: pairs looked at when there are more than that
+REPLICATES = 6  # a judgement: independent samples, whose spread gives the sampling error
+MENDABLE = 1.1  # a judgement: the most that lifting negative variances may raise an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,15 +128,13 @@ def zone_variances(
 
 def _constraint_start(fit: MultinomialEquation, naive: Ratios, seed: int) -> float:
     """R*, looked for among the near pairs first, where it usually is."""
-    visit = ratio_sums.negative_terms(fit, naive)
+    xy, visit = fit.xy, ratio_sums.negative_terms(fit, naive)
     repeats, label = visit(ratio_sums.within_sites(fit)), "Refining pair correlations"
     for reach in (naive.r[10], naive.r[33], naive.r[-1]):
-        if sweep_cost(fit.xy, reach) > EXACT_RATIO_PAIRS:
-            signs = thinned_sweep(
-                fit.xy, reach, visit, budget=SAMPLED_PAIRS, seed=seed, label=label
-            )
+        if sweep_cost(xy, reach) > EXACT_RATIO_PAIRS:
+            signs = thinned_sweep(xy, reach, visit, budget=SAMPLED_PAIRS, seed=seed, label=label)
         else:
-            signs = sweep(fit.xy, reach, visit, label)
+            signs = sweep(xy, reach, visit, label)
         if (start := pcf_ratios.constraint_start(naive, signs + repeats)) < reach:
             break
     return start

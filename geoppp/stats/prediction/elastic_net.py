@@ -8,17 +8,14 @@ import warnings
 from functools import partial
 
 import numpy as np
-from sklearn import config_context
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import enet_path
 
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.stats.core import newton
 from geoppp.stats.prediction.held_out import Likelihood
 
-PENALTIES = 25
-LEAST_PENALTY = 1e-3  # as a share of the least that removes every term
-RIDGE = 1e-8  # per event: steps stay defined when a fold leaves a class with no information
+PENALTIES = 25  # a judgement: penalties that are tried
+LEAST_PENALTY = 1e-3  # a judgement: as a share of the least that removes every term
+RIDGE = 1e-8  # a judgement, per event: keeps steps defined when a fold leaves a class empty
 
 
 def penalty_grid(likelihood: Likelihood, free: Bools, l1_ratio: float) -> Floats:
@@ -60,24 +57,21 @@ def _evaluate(
     if objective is None or not np.isfinite(curvature).all() or curvature.max() > 1e100:
         return plain
     curvature = curvature + RIDGE * curvature.trace() / len(score) * np.eye(len(score))
-    target = _minimise(
-        curvature, curvature @ estimate + score, penalised, weight, l1_ratio, estimate
-    )
+    target = _minimise(curvature, score, penalised, weight, l1_ratio, estimate)
     shrunk = estimate[penalised]
     cost = weight * (l1_ratio * np.abs(shrunk).sum() + (1 - l1_ratio) * shrunk @ shrunk / 2)
     return newton.Evaluation(curvature @ (target - estimate), curvature, objective - cost)
 
 
 def _minimise(
-    curvature: Floats,
-    linear: Floats,
-    penalised: Bools,
-    weight: float,
-    l1_ratio: float,
-    near: Floats,
+    curvature: Floats, score: Floats, penalised: Bools, weight: float, l1_ratio: float, at: Floats
 ) -> Floats:
-    """The β that minimises β'Hβ/2 − linear·β and the penalty, with the free ones profiled out."""
-    free = ~penalised
+    """The β that minimises β'Hβ/2 − (H at + score)·β and the penalty, free ones profiled out."""
+    from sklearn import config_context
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import enet_path
+
+    free, linear = ~penalised, curvature @ at + score
     cross = curvature[np.ix_(free, penalised)]
     solved = np.linalg.solve(curvature[np.ix_(free, free)], np.column_stack([linear[free], cross]))
     lower = np.linalg.cholesky(curvature[np.ix_(penalised, penalised)] - cross.T @ solved[:, 1:])
@@ -90,7 +84,7 @@ def _minimise(
             l1_ratio=l1_ratio,
             alphas=[weight / len(response)],
             precompute=False,
-            coef_init=near[penalised].copy(),
+            coef_init=at[penalised].copy(),
             tol=1e-9,
             max_iter=2000,
             check_input=False,

@@ -9,7 +9,7 @@ from geoppp.basics.bounds import bounds_of
 from geoppp.basics.errors import InputError, counted, require_count, require_positive
 from geoppp.stats.core.tiling import Tiling, effective_count, size_for_count
 
-BLOCKS_PER_FOLD = 6  # in effect, when the size is chosen here
+BLOCKS_PER_FOLD = 6  # a judgement: their effective number, when the size is chosen here
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,9 +92,7 @@ def maximum(likelihood: Likelihood) -> list[Floats]:
 
 
 def held_out_scores(
-    likelihood: Likelihood,
-    folds: Folds,
-    fit: Callable[[Likelihood], Iterable[Floats]] = maximum,
+    likelihood: Likelihood, folds: Folds, fit: Callable[[Likelihood], Iterable[Floats]] = maximum
 ) -> Floats:
     """Each block's log likelihood (blocks, r) under r estimates made without its fold."""
     scores = []

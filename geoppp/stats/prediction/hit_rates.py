@@ -7,7 +7,7 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints
 
-SAME = 1e-9  # values this close, in proportion, are tied
+SAME = 1e-9  # for rounding: values this close, in proportion, are tied
 
 
 def top_share(values: Floats, area: Floats, area_share: float) -> Floats:

@@ -12,10 +12,11 @@ from scipy.linalg import lapack
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.stats.simulation.processes import thinned
 
-MAX_POINTS = 8_000  # before thinning: time grows with the cube of this, and memory with its square
-BATCH = 96  # points drawn between updates of the basis
+MAX_POINTS = 8_000  # a budget, before thinning: time grows with its cube, memory with its square
+BATCH = 96  # a judgement: points drawn between updates of the basis
 
 
 def determinantal_points(
@@ -30,7 +31,7 @@ def determinantal_points(
     if scale > longest * (1 + 1e-9):
         raise InputError(
             f"No determinantal process has a scale of {scale:g} m at a peak intensity of "
-            f"{peak * 1e6:.4g} per km². Use a scale (scale=, --scale) below {longest:.4g} m, or "
+            f"{peak * KM2:.4g} per km². Use a scale (scale=, --scale) below {longest:.4g} m, or "
             "leave it out for the most repulsive process."
         )
     torus = np.array([grid.columns * grid.dx, grid.rows * grid.dy]) + 3 * scale
@@ -75,9 +76,9 @@ def _projection_points(frequencies: Floats, rng: np.random.Generator) -> Floats:
         xy = rng.random((2 * min(BATCH * count // left, count) + 8, 2))
         vectors = np.cos((xy - 0.5).astype(np.float32) @ waves - np.float32(np.pi / 4))
         thresholds = rng.random(len(xy)) * count  # no squared length exceeds n
-        hopeful = _squared_lengths(vectors) > thresholds
-        accepted, directions = _accept(vectors[hopeful] @ basis, thresholds[hopeful])
-        points.append(xy[hopeful][accepted])
+        possible = _squared_lengths(vectors) > thresholds
+        accepted, directions = _accept(vectors[possible] @ basis, thresholds[possible])
+        points.append(xy[possible][accepted])
         basis = _without(basis, directions) if accepted else basis
     return np.concatenate(points)
 

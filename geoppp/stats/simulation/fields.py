@@ -13,8 +13,8 @@ from geoppp.basics.limits import MAX_CELLS
 
 # The correlation at distance r is exp(−(r/scale)^power).
 CORRELATION_POWERS = {"exponential": 1, "gaussian": 2}
-TOLERANCE = 1e-3  # the largest error allowed in any correlation
-FINEST = 20  # cells to a scale, past which a latent field gains nothing
+TOLERANCE = 1e-3  # a judgement: the largest error allowed in any correlation
+FINEST = 20  # a judgement: cells to a scale, past which a latent field gains nothing
 
 
 def draw_field(

@@ -16,9 +16,9 @@ from geoppp.basics.grid import Grid
 from geoppp.basics.limits import MAX_EVENTS
 from geoppp.stats.clustering.pair_correlation import PairCorrelation, correlation_range, excess
 
-OFFSPRING_AT_ONCE = 1_000_000  # candidate points held at once
-MAX_CANDIDATES = 25 * MAX_EVENTS
-MARGIN_SCALES = 15  # a Cauchy covariance has fallen to 3e-4 of its peak here
+OFFSPRING_AT_ONCE = 1_000_000  # a memory budget: candidate points held at once
+MAX_CANDIDATES = 25 * MAX_EVENTS  # a time budget: points drawn before thinning
+MARGIN_SCALES = 15  # a judgement: a Cauchy covariance has fallen to 3e-4 of its peak here
 
 
 def require_drawable(grid: Grid, rates: Floats) -> None:
@@ -94,9 +94,8 @@ def _chunks(ends: Ints) -> Iterator[Ints]:
     """The cluster of each offspring, a chunk at a time, from the clusters' running sizes."""
     total = int(ends[-1]) if len(ends) else 0
     for start in range(0, total, OFFSPRING_AT_ONCE):
-        yield np.searchsorted(
-            ends, np.arange(start, min(start + OFFSPRING_AT_ONCE, total)), side="right"
-        )
+        offspring = np.arange(start, min(start + OFFSPRING_AT_ONCE, total))
+        yield np.searchsorted(ends, offspring, side="right")
 
 
 def _dispersal(pcf: PairCorrelation, count: int, rng: np.random.Generator) -> Floats:
