@@ -2,23 +2,36 @@
 
 A study calls `parse`, then `Study.run` for each of its cells. Replicate i of a cell always gets the
 same random stream, whatever the number of workers and however often the run is interrupted.
+Runs are stored under a digest of the code, so a study resumes only from runs of the same code.
 """
 
 import argparse
+import hashlib
 import json
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 
+import geoppp
 from geoppp.basics.parallel import parallel_map
 
 BATCH = 50  # replicates between saves
+SOURCES = (
+    Path(geoppp.__file__).parent,
+    Path(__file__).parent,
+    Path(__file__).parents[1] / "sample_data" / "make_city.py",
+)
+LIBRARIES = (
+    "formulaic", "geopandas", "numba", "numpy", "pandas", "pyproj", "rasterio", "scikit-learn",
+    "scipy", "shapely",
+)  # fmt: skip
 
 Replicate = Callable[[np.random.Generator], dict | list[dict]]
 
@@ -80,12 +93,23 @@ def parse(name: str, description: str | None, argv: Sequence[str] | None = None)
         "--folder",
         type=Path,
         default=Path(__file__).parent / "runs",
-        help="where runs are kept; empty it after changing a method",
+        help="where runs are kept, in a subfolder for each version of the code",
     )
     options = vars(parser.parse_args(argv))
-    options["folder"] /= name + ("-small" if options["small"] else "")
+    options["folder"] /= Path(name + ("-small" if options["small"] else ""), source_digest())
     options["jobs"] = options["jobs"] or (1 if options["small"] else -1)
     return Study(**options)
+
+
+def source_digest() -> str:
+    """A name for the code that runs depend on: `SOURCES`, and the versions of `LIBRARIES`."""
+    digest = hashlib.sha256(repr([version(name) for name in LIBRARIES]).encode())
+    for source in SOURCES:
+        files = [source] if source.is_file() else [*source.rglob("*.py"), *source.rglob("*.toml")]
+        for file in sorted(files):
+            digest.update(file.relative_to(source.parent).as_posix().encode())
+            digest.update(hashlib.sha256(file.read_bytes()).digest())
+    return digest.hexdigest()[:12]
 
 
 def percent(hits: Sequence[bool] | pd.Series) -> str:

@@ -28,7 +28,7 @@ PUBLISHED = {
     for size in (200, 500)
     for overlap in (0, 0.75)
 }
-# Each part has its own runs, so that a change to one method needs only its part run again.
+# Each part has its own runs, so that --only can pick one.
 PARTS = {"blocks": {**PUBLISHED, **AUTOMATIC}, "default": {"auto": "auto"}}
 
 
