@@ -73,18 +73,20 @@ def replicate(side: int, seed: int, random: np.random.Generator) -> list[dict]:
     error = fit.coefficients.estimate.to_numpy().reshape(3, 2) - truth
     rows = []
     for name, method in METHODS.items():
-        covered = _covered(fit, method, truth)
         errors = [*error[:, 0], *error[:, 1], *(error @ [1, AT])]
-        rows.append({"method": name, "failed": not covered, "covered": covered, "error": errors})
+        try:
+            other = fit.with_se(method)
+        except geoppp.FitError:
+            result = {"failed": True, "covered": []}
+        else:
+            slopes = list(other.coefficients.se[1::2])
+            result = {"failed": False, "covered": _covered(other, truth), "slope_se": slopes}
+        rows.append({"method": name, "error": errors, **result})
     return rows
 
 
-def _covered(fit, method, truth: np.ndarray) -> list[bool]:
-    """Whether each parameter's interval holds the truth; nothing if there are no intervals."""
-    try:
-        fit = fit.with_se(method)
-    except geoppp.FitError:
-        return []
+def _covered(fit, truth: np.ndarray) -> list[bool]:
+    """Whether each parameter's interval holds the truth."""
     table = fit.coefficients
     hits = ((table.ci_low <= truth.ravel()) & (table.ci_high >= truth.ravel())).to_numpy()
     odds = [
@@ -107,14 +109,16 @@ def table(side: int, runs: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def main(argv=None) -> None:
-    study = harness.parse("hessellund", __doc__, argv)
+def main(argv=None) -> pd.DataFrame:
+    study, cells = harness.parse("hessellund", __doc__, argv), []
     for side in (1,) if study.small else (1, 2):
         runs = study.run(f"W{side}", partial(replicate, side, study.seed), runs=1000 // side)
         if len(runs):
             refused = runs.groupby("method", sort=False).failed.sum()
             print(f"W{side}, {runs.run.nunique()} runs; refused: {refused[refused > 0].to_dict()}")
             print(harness.markdown(table(side, runs)), end="\n\n")
+        cells.append(runs)
+    return pd.concat(cells)
 
 
 if __name__ == "__main__":

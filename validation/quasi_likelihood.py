@@ -95,6 +95,7 @@ def scored(fit, slope: float, method: str) -> dict:
     return {
         "method": method,
         "slope": error[1] ** 2,
+        "se": table.se[1],
         "sum": error @ error,
         "covered": covered[1],
         "intercept_covered": covered[0],

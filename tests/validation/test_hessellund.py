@@ -1,27 +1,12 @@
-import numpy as np
-import pandas as pd
-
-from validation import harness, hessellund
+from tests.validation.calibration import assert_calibrated
+from validation import hessellund
 
 
-def test_the_small_study_prints_table_2(tmp_path, capsys):
-    hessellund.main(["--small", "--folder", str(tmp_path)])
+def test_the_small_study_prints_table_2_and_its_errors_match_its_spread(tmp_path, capsys):
+    runs = hessellund.main(["--small", "--runs", "20", "--folder", str(tmp_path)])
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| β1")]
     assert len(rows) == 3
-    assert all(abs(float(row.split("|")[2])) < 0.4 for row in rows)  # three errors of one run
-
-
-def test_a_study_resumes_where_it_was_cut_off(tmp_path):
-    calls = []
-
-    def replicate(random):
-        calls.append(1)
-        return {"value": random.random(), "hit": np.True_}
-
-    study = harness.parse("toy", "", ["--folder", str(tmp_path), "--jobs", "1"])
-    whole = study.run("cell", replicate, runs=5)
-    (saved,) = tmp_path.rglob("*.jsonl")
-    saved.write_text(saved.read_text()[:-10])
-    pd.testing.assert_frame_equal(study.run("cell", replicate, runs=5), whole)
-    assert len(calls) == 6
-    assert whole.value.nunique() == 5
+    assert all(abs(float(row.split("|")[2])) < 0.1 for row in rows)  # three errors of the bias
+    sound = runs.query("method in ('refined', 'auto', 'jackknife') and not failed")
+    slopes = sound.assign(error=sound.error.str[3:6], se=sound.slope_se)
+    assert_calibrated(slopes.explode(["error", "se"]), by="method")

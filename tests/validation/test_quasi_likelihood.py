@@ -1,5 +1,6 @@
 import pandas as pd
 
+from tests.validation.calibration import assert_calibrated
 from validation import quasi_likelihood
 
 
@@ -12,6 +13,13 @@ def test_the_study_runs_and_its_slopes_are_near_the_truth(tmp_path, capsys):
     assert "Coverage in harder settings" in printed
     assert set(runs.method) == {"cl", "wcl", "ql", "jackknife"}
     assert (runs.slope < 0.5**2).all()
+
+
+def test_the_errors_of_each_method_match_its_spread(tmp_path):
+    only = "side 1, kappa 100, omega 0.02, slope 1.0"
+    options = ["--small", "--runs", "30", "--only", only, "--folder", str(tmp_path)]
+    runs = quasi_likelihood.main(options)[only]
+    assert_calibrated(runs.assign(error=runs.slope**0.5), by="method")
 
 
 def test_the_reduction_compares_the_same_runs():

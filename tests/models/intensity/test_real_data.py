@@ -78,8 +78,8 @@ def test_sandwich_on_bei(bei, pcf):
 def test_weighted_methods_on_bei(bei, method):
     pcf = geoppp.PairCorrelation("thomas", *spatstat.BEI_THOMAS)
     fit, (estimate, se) = bei(method=method, pcf=pcf, cell_size=10), spatstat.BEI_IMPROVED[method]
-    assert errors_apart(fit, estimate, se) < 0.75
-    np.testing.assert_allclose(fit.coefficients.se, se, rtol=0.1)
+    assert errors_apart(fit, estimate, se) < 0.25  # measured: 0.12 for wcl and 0.20 for ql
+    np.testing.assert_allclose(fit.coefficients.se, se, rtol=0.06)  # measured: 0.045 and 0.022
 
 
 def test_halving_the_default_cells_moves_nothing(bei, gorillas):
@@ -98,7 +98,7 @@ def test_dc_equals_a_poisson_glm_on_the_tract_counts(crime, cell_size):
     np.testing.assert_allclose(table.estimate, result.params, rtol=0, atol=1e-6)
     np.testing.assert_allclose(table.estimate, [-6.19, 1.06, 0.230], atol=0.005)
     np.testing.assert_allclose(result.bse, [0.62, 0.32, 0.136], rtol=0.02)
-    assert ((table.se > 0.7 * result.bse.values) & (table.se < 1.6 * result.bse.values)).all()
+    assert (table.se / result.bse.values).between(1.3, 1.6).all()  # measured: 1.50 to 1.56
 
 
 def test_dc_says_when_the_weighted_fit_disagrees(crime):
