@@ -25,11 +25,14 @@ from geoppp.basics.grid import Grid
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.window import load_window
+from geoppp.models.intensity.envelope import fitted_sampler
+from geoppp.models.intensity.result import IntensityFit
 from geoppp.models.results.surface import Surface
 from geoppp.models.simulation import drawing
 from geoppp.models.simulation.drawing import Seed, events_table, generator
 from geoppp.models.simulation.intensities import Intensity, empty_study, resolve_rates
 from geoppp.stats.clustering.pair_correlation import INDEPENDENT, PairCorrelation
+from geoppp.stats.simulation.determinantal import determinantal_points
 from geoppp.stats.simulation.fields import CORRELATION_POWERS, draw_field
 
 __all__ = [
@@ -163,8 +166,6 @@ def determinantal(
     >>> 75 < len(events) < 125
     True
     """
-    from geoppp.stats.simulation.determinantal import determinantal_points
-
     require_positive("scale", scale)
     rng, study = generator(seed, "determinantal"), empty_study(window, crs)
     (rates,) = resolve_rates(study, [intensity], covariates, exposure)
@@ -225,13 +226,13 @@ def from_fit(fit: Any, *, seed: Seed = 0) -> GeoDataFrame:
     >>> 0.7 < len(events) / intensity_fit.n_events < 1.3
     True
     """
-    if getattr(fit, "_model", None) != "intensity":
+    if not isinstance(fit, IntensityFit):
         raise InputError(
             f"from_fit takes the result of fit_intensity, not a {type(fit).__name__}. A multitype "
             "fit leaves the overall intensity and clustering unknown: use multitype_lgcp."
         )
-    xy = drawing.fitted_sampler(fit)(generator(seed, "fit"))
-    return events_table(replace(fit._study, notes=()), xy, ())
+    xy = fitted_sampler(fit._fitted.solution)(generator(seed, "fit"))
+    return events_table(replace(fit._fitted.solution.study, notes=()), xy, ())
 
 
 def _single_type(

@@ -146,7 +146,10 @@ def test_draws_from_a_fit_repeat_addresses_and_keep_its_total(intensity_fit):
     runs = [places(simulate.from_fit(intensity_fit, seed=seed)) for seed in range(12)]
     assert_mean([len(xy) for xy in runs], intensity_fit.n_events)
     counts = [np.unique(xy, axis=0, return_counts=True)[1] for xy in runs]
-    repeats = intensity_fit._repeats @ intensity_fit._equation.expected
+    repeats = (
+        intensity_fit._fitted.solution.clustering.by_contrast.repeats
+        @ intensity_fit._fitted.solution.equation.expected
+    )
     assert repeats > 1000
     assert_mean([count @ (count - 1) for count in counts], repeats)
 

@@ -86,6 +86,13 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"{name} cannot be {value!r}. Choose from {listed(choices)}.")
 
 
+def require_share(name: str, value: object, *, whole: bool = True) -> None:
+    """Refuse anything but a number above 0 and below 1 or, if ``whole`` allows it, 1 itself."""
+    if not is_number(value) or not (0 < value < 1 or (whole and value == 1)):
+        most = "at most 1" if whole else "below 1"
+        raise InputError(f"{name} must be above 0 and {most}, as 0.05 is for 5%; not {value!r}.")
+
+
 def require_overlap(value: object) -> None:
     """Refuse an overlap of blocks that is not a share from 0 to 0.95."""
     if not is_number(value) or not 0 <= float(value) <= 0.95:

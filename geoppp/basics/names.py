@@ -4,9 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-import pandas as pd
-
-LONGEST_SLUG = 40
+LONGEST_SLUG = 40  # a judgement: still readable as the heading of a column
 SUFFIXES = ("_se", "_low", "_high")  # results append these to a slug
 
 
@@ -28,35 +26,6 @@ def slugs(labels: Iterable[object]) -> list[str]:
         names[index] = _numbered(stem, taken | set(stems)) if stem in taken else stem
         taken.update(names[index] + suffix for suffix in ("", *SUFFIXES))
     return names
-
-
-def beside(own: pd.DataFrame, ours: pd.DataFrame) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The user's columns followed by ours, row for row, with a note for each one renamed.
-
-    Names are compared without regard to case, as a GeoPackage compares them. Ours never change.
-    The result has the index of ``own``, and its geometry if it has one.
-
-    >>> table, notes = beside(pd.DataFrame({"Z": [120]}), pd.DataFrame({"z": [-0.4]}))
-    >>> list(table), notes
-    (['Z_input', 'z'], ("The column 'Z' is called 'Z_input' in the results, ...",))
-    """
-    given = [str(name) for name in own.columns]
-    reserved = {name.casefold() for name in given}
-    taken = {str(name).casefold(): str(name) for name in ours.columns}
-    names, notes = [], []
-    for old in given:
-        name = old
-        if (rival := taken.get(old.casefold())) is not None:
-            name = _numbered(f"{old}_input", reserved | set(taken))
-            notes.append(
-                f"The column {old!r} is called {name!r} in the results, to tell it from {rival!r}."
-            )
-        taken[name.casefold()] = name
-        names.append(name)
-    table = own.set_axis(names, axis="columns")
-    if geometry := getattr(type(own), "active_geometry_name", None) and own.active_geometry_name:
-        table = table.set_geometry(names[given.index(str(geometry))])
-    return pd.concat([table, ours.set_axis(own.index)], axis="columns"), tuple(notes)
 
 
 def free_name(stem: str, names: Iterable[object]) -> str:

@@ -10,7 +10,7 @@ from geoppp.basics.progress import listening, tracked
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_WORKER_START = 4.0  # seconds of work below which starting processes costs more than it saves
+_WORKER_START = 4.0  # a judgement: seconds of work that repay starting processes
 
 
 def parallel_map(

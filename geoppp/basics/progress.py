@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-Item = TypeVar("Item")
+_Item = TypeVar("_Item")
 Listener = Callable[[str, float], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("geoppp_progress", default=None)
@@ -27,7 +27,7 @@ def report(label: str, done: float = 0.0) -> None:
         listener(label, done)
 
 
-def tracked(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
+def tracked(items: Iterable[_Item], label: str, total: int) -> Iterator[_Item]:
     """Yield ``items``, reporting after each one."""
     report(label)
     for done, item in enumerate(items, start=1):

@@ -23,13 +23,12 @@ ARGUMENTS = (
 
 
 def demo(
+    context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put the files.")] = Path(
         "geoppp-demo"
     ),
 ) -> None:
     """Copy a simulated city to DIR and analyse it. No file that is there is ever replaced."""
-    from geoppp.cli.app import app
-
     folder = folder.expanduser()
     kept = _copy_city(folder)
     layers, report = _free_names(folder)
@@ -41,6 +40,7 @@ def demo(
         )
     print(f"\n  cd {_typed([str(folder)])}\n  geoppp {_typed(arguments)}\n", flush=True)
     with chdir(folder):
+        app = context.find_root().command
         if status := app(arguments, prog_name="geoppp", standalone_mode=False):
             raise typer.Exit(status)
     print(

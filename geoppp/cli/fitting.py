@@ -36,9 +36,9 @@ class FitOptions(GroupOptions, SelectionOptions):
         """The results of the checks that were asked for."""
         from geoppp.models.checks.compare_errors import ErrorComparison
 
-        emptied = fit._selection and not fit._design.formula.terms  # its notes say so
+        emptied = fit._fitted.selection and not fit._fitted.formula.terms  # its notes say so
         results = super().checks(fit) + ([fit.effect()] if self.effects and not emptied else [])
-        return results + ([ErrorComparison(fit)] if self.compare_se else [])
+        return results + ([ErrorComparison(fit._fitted)] if self.compare_se else [])
 
 
 def run_fit(
@@ -80,11 +80,10 @@ def run_fit(
 def _finish(fit: Any, results: list[Any], options: FitOptions, out: OutputOptions) -> None:
     from geoppp.models.presenting.files import write_files
 
-    layers: list[str] = []
-    notes = [note for part in (fit, *results) for note in getattr(part, "notes", ())]
+    layers, notes, selection = list[str](), list[Any](), fit._fitted.selection
     if out.output or out.report:
         layers, notes = write_files(
-            fit,
+            fit._fitted,
             geopackage=out.output,
             report=out.report,
             zones=options.zones,
@@ -92,5 +91,5 @@ def _finish(fit: Any, results: list[Any], options: FitOptions, out: OutputOption
             include=results,
             overwrite=out.overwrite,
         )
-    figures = fit._selection._json() if fit._selection else None
+    figures = selection._json() if selection else None
     print_analysis(fit, out, notes=notes, layers=layers, figures=figures, checks=results)

@@ -12,8 +12,7 @@ from geoppp.cli.running import print_analysis
 _PATIENCE = 10  # seconds to wait for the scheduler; workers get six times as long
 
 SchedulerOption = Annotated[
-    str | None,
-    option("Groups", "ADDRESS", "Run on this Dask cluster, such as tcp://HOST:8786."),
+    str | None, option("Groups", "ADDRESS", "Run on this Dask cluster, such as tcp://HOST:8786.")
 ]
 
 
@@ -47,7 +46,7 @@ def run_groups(
         )
     groups = fit_groups(function, events, formula, by=by, **arguments)
     layers, notes = write_group_files(
-        groups,
+        groups._fitted,
         geopackage=out.output,
         report=out.report,
         zones=zones,

@@ -4,22 +4,14 @@ from typing import Annotated, Any
 
 import geoppp
 from geoppp.basics.errors import InputError
+from geoppp.cli import options as shared
 from geoppp.cli.fitting import CHECKS, FitOptions, run_fit
-from geoppp.cli.options import (
-    WINDOW_HELP,
-    CovariateOptions,
-    ErrorOptions,
-    EventOptions,
-    EventsArgument,
-    OutputOptions,
-    SeedOption,
-    option,
-)
+from geoppp.cli.options import WINDOW_HELP, option
 from geoppp.cli.scoring import ScoreOptions
 
 
 def intensity(
-    events: EventsArgument,
+    events: shared.EventsArgument,
     *,
     window: Annotated[str, option(None, "PATH", WINDOW_HELP)],
     formula: Annotated[str, option(None, "F", 'Such as "~ log(income) + renters".')] = "~ 1",
@@ -41,11 +33,11 @@ def intensity(
     simulations: Annotated[
         int | None, option(CHECKS, "N", "Simulations for --envelope; by default 199.")
     ] = None,
-    seed: SeedOption = 0,
-    covariates: CovariateOptions,
-    reading: EventOptions,
-    errors: ErrorOptions,
-    out: OutputOptions,
+    seed: shared.SeedOption = 0,
+    covariates: shared.CovariateOptions,
+    reading: shared.EventOptions,
+    errors: shared.ErrorOptions,
+    out: shared.OutputOptions,
     options: FitOptions,
     prediction: ScoreOptions,
 ) -> None:

@@ -25,5 +25,4 @@ def finish_map(
         layers = result.to_geopackage(out.output, include=include, overwrite=out.overwrite)
     if out.report:
         result.to_html(out.report, include=include, overwrite=out.overwrite)
-    notes = [note for part in (result, *include) for note in part.notes]
-    print_analysis(result, out, notes=notes, layers=layers, figures=figures, checks=include)
+    print_analysis(result, out, layers=layers, figures=figures, checks=include)

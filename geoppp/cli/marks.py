@@ -6,21 +6,15 @@ import typer
 
 import geoppp
 from geoppp.basics.errors import InputError
-from geoppp.cli.options import (
-    WINDOW_HELP,
-    EventOptions,
-    EventsArgument,
-    OutputOptions,
-    SeedOption,
-    option,
-)
+from geoppp.cli import options as shared
+from geoppp.cli.options import WINDOW_HELP, option
 from geoppp.cli.running import print_analysis
 
 BOOTSTRAP = "Bootstrap"
 
 
 def marks(
-    events: EventsArgument,
+    events: shared.EventsArgument,
     *,
     column: Annotated[list[str], option(None, "COL", "A column of numbers. Repeat for more.")],
     window: Annotated[str | None, option(None, "PATH", WINDOW_HELP)] = None,
@@ -31,8 +25,7 @@ def marks(
         str | None, option(None, "EXPR", 'A function of the means, such as "loss / minutes".')
     ] = None,
     method: Annotated[
-        str,
-        option(BOOTSTRAP, "NAME", "local or circular; with --time also piecewise or smoothed."),
+        str, option(BOOTSTRAP, "NAME", "local or circular; with --time also piecewise or smoothed.")
     ] = "local",
     block_size: Annotated[
         float | None,
@@ -42,13 +35,12 @@ def marks(
         float | None, option(BOOTSTRAP, "SIZE", "How far a block may move, in the same unit.")
     ] = None,
     wrap: Annotated[
-        bool,
-        option(BOOTSTRAP, None, "Wrap round a period or a rectangular window.", "--wrap"),
+        bool, option(BOOTSTRAP, None, "Wrap round a period or a rectangular window.", "--wrap")
     ] = False,
     replicates: Annotated[int, typer.Option(help="Resamples.", rich_help_panel=BOOTSTRAP)] = 2000,
-    seed: SeedOption = 0,
-    reading: EventOptions,
-    out: OutputOptions,
+    seed: shared.SeedOption = 0,
+    reading: shared.EventOptions,
+    out: shared.OutputOptions,
 ) -> None:
     """The mean of a value attached to events, such as a response time, with an honest interval."""
     out.check()
@@ -70,10 +62,10 @@ def marks(
     layers = result.to_geopackage(out.output, overwrite=out.overwrite) if out.output else []
     if out.report:
         result.to_html(out.report, overwrite=out.overwrite)
-    print_analysis(result, out, notes=result.notes, layers=layers)
+    print_analysis(result, out, layers=layers)
 
 
-def _rows(events: str, reading: EventOptions) -> Any:
+def _rows(events: str, reading: shared.EventOptions) -> Any:
     from geoppp.gis.reading.events import read_rows
 
     if reading.x or reading.y:

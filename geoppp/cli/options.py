@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from geoppp.basics.errors import InputError, listed
-from geoppp.models.regression.methods import METHODS, Method, resolve_method
+from geoppp.models.regression.methods import METHODS, SUITED, Method, resolve_method
 
 EventsArgument = Annotated[
     str,
@@ -129,7 +129,8 @@ class ErrorOptions:
             if name != "se" and value is not None
         }
         method = resolve_method(self.se, model)
-        if method is None and model == "multitype" and given.keys() & {"max_distance", "bandwidth"}:
+        tunes_ratios = given.keys() & {"max_distance", "bandwidth"}
+        if method is None and tunes_ratios and "pcf-ratios" in SUITED[model]:
             method = METHODS["pcf-ratios"]()
         for field, (flag, _) in given.items():
             if not hasattr(method, field):

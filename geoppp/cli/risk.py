@@ -4,19 +4,13 @@ from dataclasses import asdict
 from typing import Annotated
 
 import geoppp
+from geoppp.cli import options as shared
 from geoppp.cli.mapping import MapOptions, finish_map
-from geoppp.cli.options import (
-    WINDOW_HELP,
-    EventOptions,
-    EventsArgument,
-    OutputOptions,
-    SeedOption,
-    option,
-)
+from geoppp.cli.options import WINDOW_HELP, option
 
 
 def risk(
-    events: EventsArgument,
+    events: shared.EventsArgument,
     *,
     column: Annotated[str, option(None, "COL", "The column that tells cases from controls.")],
     case: Annotated[str, option(None, "VALUE", "Its value for cases; any other is a control.")],
@@ -24,10 +18,10 @@ def risk(
     permutations: Annotated[
         int, option(None, "N", "Shuffles for the tests; by default 999.")
     ] = 999,
-    seed: SeedOption = 0,
+    seed: shared.SeedOption = 0,
     smoothing: MapOptions,
-    reading: EventOptions,
-    out: OutputOptions,
+    reading: shared.EventOptions,
+    out: shared.OutputOptions,
 ) -> None:
     """Where cases are commoner than controls, and whether by more than chance."""
     out.check()

@@ -17,6 +17,7 @@ from geoppp.basics.errors import FitError, InputError
 from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
 from geoppp.cli.options import OutputOptions
+from geoppp.notes.note import Note, distinct
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -59,25 +60,27 @@ def print_analysis(
     result: Any,
     out: OutputOptions,
     *,
-    notes: Sequence[str],
+    notes: Sequence[Note] = (),
     layers: Sequence[str],
     figures: Mapping[str, Any] | None = None,
     checks: Sequence[Any] = (),
 ) -> None:
-    """Print a result and its checks. ``figures`` are the command's own entries in the JSON."""
-    from geoppp.models.results.text import summary_text
+    """Print a result and its checks, with their notes or, if files were written, ``notes``.
 
+    ``figures`` are the command's own entries in the JSON.
+    """
+    parts = [each._summary_parts() for each in (result, *checks)]
     record = {
         "coefficients": getattr(result, "coefficients", []),  # a kernel map has none
         "n_events": result.n_events,
-        "notes": notes,
+        "notes": distinct(notes or [note for part in parts for note in part.notes]),
         "settings": result._settings,
         "layers": layers,
         **(figures or {}),
     }
     for check in checks:
         record |= check._json()
-    texts = [summary_text(*result._summary_parts()), *(check.summary() for check in checks)]
+    texts = [part.text(with_notes=False) for part in parts]
     written = (out.output, out.report)
     print_result("\n\n".join(texts), record, written, as_json=out.json, quiet=out.quiet)
 

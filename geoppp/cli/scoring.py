@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
-from geoppp.basics.errors import InputError
+from geoppp.basics.errors import InputError, require_share
 from geoppp.cli.options import EventOptions, option
+from geoppp.notes.note import Note
 
 SCORING = "Prediction"
 
@@ -12,15 +13,12 @@ SCORING = "Prediction"
 @dataclass(frozen=True)
 class ScoreOptions:
     hotspots: Annotated[
-        float | None,
-        option(SCORING, "SHARE", "Outline this top share of the area, such as 0.05."),
+        float | None, option(SCORING, "SHARE", "Outline this top share of the area, such as 0.05.")
     ] = None
     score: Annotated[
         str | None,
         option(
-            SCORING,
-            "PATH",
-            "Score the hotspots (by default 0.05) on other events, read alike.",
+            SCORING, "PATH", "Score the hotspots (by default 0.05) on other events, read alike."
         ),
     ] = None
     score_where: Annotated[
@@ -30,10 +28,10 @@ class ScoreOptions:
 
     def check(self) -> None:
         """Refuse what cannot work, before any work is done."""
-        from geoppp.models.hotspots.ranking import require_share
+        from geoppp.models.hotspots.ranking import SHARE_ARGUMENT
 
         if self.hotspots is not None:
-            require_share(self.hotspots)
+            require_share(SHARE_ARGUMENT, self.hotspots)
         if self.score_where is not None and self.score is None:
             raise InputError("--score-where picks among the events of --score, which is not given.")
 
@@ -44,8 +42,6 @@ class ScoreOptions:
             events = replace(reading, where=self.score_where).read(self.score)
             score = result.score(events, self.hotspots or 0.05)
             if reading.where is not None and self.score_where is None:
-                score.notes.append(
-                    "--where did not filter the events to score; --score-where does."
-                )
+                score.notes.append(Note("score_not_filtered"))
             found.append(score)
         return found

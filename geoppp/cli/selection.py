@@ -18,8 +18,7 @@ class SelectionOptions:
         bool, option(TERMS, None, "Remove terms by backward selection.", "--select")
     ] = False
     keep: Annotated[
-        list[str] | None,
-        option(TERMS, "TERM", "A term that neither may remove. Repeat for more."),
+        list[str] | None, option(TERMS, "TERM", "A term that neither may remove. Repeat for more.")
     ] = None
     select_level: Annotated[
         float | None, option(TERMS, "P", "Remove terms with p above this; by default 0.05.")

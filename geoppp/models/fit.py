@@ -1,54 +1,32 @@
 """The face that both kinds of fitted model share."""
 
-from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, Self
 
 import pandas as pd
 
-from geoppp import se
-from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import require_choice
+from geoppp.gis.reading.layers import Source
+from geoppp.models.checks import backward, screening
+from geoppp.models.checks.compare_errors import ErrorComparison
+from geoppp.models.checks.cross_validation import CrossValidation, cross_validate
+from geoppp.models.checks.effects import Effects, effects
 from geoppp.models.checks.wald import Hypothesis, WaldTest, wald
-from geoppp.models.choosing import Choosing
-from geoppp.models.formulas.design import Design
-from geoppp.models.formulas.parsing import Formula
+from geoppp.models.presenting import plots
+from geoppp.models.presenting.files import write_files
+from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
-from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import Summarised, coefficient_lines, summary_text
-from geoppp.stats.core.estimating import EstimatingEquation, Uncertainty
-from geoppp.stats.core.inference import coefficient_table
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-    from matplotlib.figure import Figure
-
-    from geoppp.gis.covariates.sampler import Sampler
-    from geoppp.gis.reading.layers import Source
-    from geoppp.gis.study.study import Study
-    from geoppp.models.checks.backward import Selection
-    from geoppp.models.checks.effects import Effects
+from geoppp.models.results.text import Noted, Summary
+from geoppp.output.content import Figure
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Choosing, Summarised):
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Noted):
     """A fitted model with k coefficients. It never changes: each table is a fresh copy."""
 
-    _model: ClassVar[str]  # "multitype" or "intensity"
-
-    _study: "Study"  # holds only the events that were used
-    _sampler: "Sampler"
-    _design: Design
-    _estimate: Floats  # (k,)
-    _equation: EstimatingEquation
-    _poisson: Floats  # (k, k): the covariance if events were independent
-    _se: Method | None  # as it was asked for; None is "auto"
-    _uncertainty: Uncertainty
-    _seed: int
-    _model_notes: tuple[str, ...] = ()  # all but those of the study, sampler, design and errors
-    _selection: "Selection | None" = None  # how the terms were chosen, if they were
+    _fitted: Fitted
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -57,11 +35,7 @@ class Fit(Choosing, Summarised):
         >>> list(fit.coefficients.columns[:5])
         ['type', 'term', 'estimate', 'se', 'se_poisson']
         """
-        errors = self._uncertainty
-        numbers = coefficient_table(
-            self._estimate, errors.covariance, errors.degrees, self._poisson
-        )
-        return pd.DataFrame({**self._labels, **numbers}, copy=True)
+        return self._fitted.coefficients
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -70,7 +44,7 @@ class Fit(Choosing, Summarised):
         >>> list(fit.covariance.columns[:2])
         ['Assault: Intercept', 'Assault: log(income)']
         """
-        return pd.DataFrame(self._uncertainty.covariance, self._names, self._names, copy=True)
+        return self._fitted.covariance
 
     @property
     def n_events(self) -> int:
@@ -79,28 +53,7 @@ class Fit(Choosing, Summarised):
         >>> fit.n_events
         3660
         """
-        return len(self._study.xy)
-
-    @property
-    def notes(self) -> list[str]:
-        """Everything that was left out, with its reason, and every automatic choice.
-
-        >>> any("UTM zone 16N" in note for note in fit.notes)
-        True
-        """
-        parts = (self._study, self._sampler, self._design)
-        notes = [note for part in parts for note in part.notes]
-        notes += self._sampler.code_notes(self._design.formula.bare_names, self._event_data)
-        notes += [*self._model_notes, *self._uncertainty.notes]
-        return list(dict.fromkeys([*notes, *(self._selection.notes if self._selection else ())]))
-
-    def summary(self) -> str:
-        """The coefficient table as text, with the notes.
-
-        >>> print(fit.summary())
-        Multitype regression of 3,660 events...
-        """
-        return summary_text(*self._summary_parts(), self.notes)
+        return self._fitted.solution.n_events
 
     def with_se(self, se: str | Method) -> Self:
         """The same fit with other standard errors. Nothing is refitted.
@@ -109,8 +62,8 @@ class Fit(Choosing, Summarised):
         >>> bool((table.se == table.se_poisson).all())
         True
         """
-        method = resolve_method(se, self._model)
-        return replace(self, _se=method, _uncertainty=self._errors(method))
+        method = resolve_method(se, self._fitted.solution.wording.model)
+        return replace(self, _fitted=self._fitted.with_se(method))
 
     def test(self, hypothesis: Hypothesis) -> WaldTest:
         """A Wald test, with the fit's standard errors, as ``statistic``, ``df`` and ``p_value``.
@@ -124,7 +77,7 @@ class Fit(Choosing, Summarised):
         >>> fit.test("Robbery: renters = Assault: renters").df
         1
         """
-        return wald(self, hypothesis)
+        return wald(self._fitted, hypothesis)
 
     def compare_se(self, by: str = "method") -> pd.DataFrame:
         """Every standard error that applies, side by side; or, ``by="block-size"``, the jackknife's
@@ -134,13 +87,11 @@ class Fit(Choosing, Summarised):
         >>> "jackknife" in table and len(table) == len(fit.coefficients)
         True
         """
-        from geoppp.models.checks.compare_errors import ErrorComparison
-
         require_choice("by", by, ("method", "block-size"))
-        comparison = ErrorComparison(self)
+        comparison = ErrorComparison(self._fitted)
         return comparison.by_method if by == "method" else comparison.by_block_size
 
-    def effect(self, names: str | Sequence[str] | None = None) -> "Effects":
+    def effect(self, names: str | Sequence[str] | None = None) -> Effects:
         """Predictions, with 95% bands, as each covariate varies and the others stay typical.
 
         The result has ``table``, ``plot()`` and ``summary()``. By default it has every covariate.
@@ -149,11 +100,9 @@ class Fit(Choosing, Summarised):
         >>> bool(curve.estimate.is_monotonic_decreasing)
         True
         """
-        from geoppp.models.checks.effects import effects
+        return effects(self._fitted, names)
 
-        return effects(self, names)
-
-    def plot(self, kind: str = "coefficients") -> "Figure":
+    def plot(self, kind: str = "coefficients") -> Figure:
         """A matplotlib figure.
 
         ``kind`` is "coefficients", "pcf", "residuals", "surface", "effects", "errors" or
@@ -161,15 +110,13 @@ class Fit(Choosing, Summarised):
 
         >>> fit.plot("residuals").savefig("residuals.png")
         """
-        from geoppp.models.presenting.plots import plot
-
-        return plot(self, kind)
+        return plots.plot(self._fitted, kind)
 
     def to_geopackage(
         self,
         path: str | PathLike[str],
         *,
-        zones: "Source | None" = None,
+        zones: Source | None = None,
         events: bool = True,
         include: Iterable[Any] = (),
         overwrite: bool = False,
@@ -182,17 +129,14 @@ class Fit(Choosing, Summarised):
         >>> "residuals" in fit.to_geopackage("result.gpkg")
         True
         """
-        from geoppp.models.presenting.files import write_files
-
-        return write_files(
-            self, geopackage=path, zones=zones, events=events, include=include, overwrite=overwrite
-        )[0]
+        options: Any = {"zones": zones, "events": events, "include": include}
+        return write_files(self._fitted, geopackage=path, overwrite=overwrite, **options)[0]
 
     def to_html(
         self,
         path: str | PathLike[str],
         *,
-        zones: "Source | None" = None,
+        zones: Source | None = None,
         include: Iterable[Any] = (),
         overwrite: bool = False,
     ) -> None:
@@ -200,104 +144,65 @@ class Fit(Choosing, Summarised):
 
         >>> fit.to_html("report.html")
         """
-        from geoppp.models.presenting.files import write_files
+        write_files(self._fitted, report=path, zones=zones, include=include, overwrite=overwrite)
 
-        write_files(self, report=path, zones=zones, include=include, overwrite=overwrite)
+    def select(self, level: float = 0.05, *, keep: str | Iterable[str] = ()) -> Self:
+        """The fit after backward selection on Wald tests, with the fit's kind of standard errors.
 
-    @property
-    @abstractmethod
-    def pcf(self) -> Any: ...
+        The term with the largest p-value above ``level`` goes, for all types at once, and the
+        model is refitted. A term stays while an interaction or a power of it does. ``keep`` names
+        terms or covariates that stay regardless. Intervals after selection are optimistic.
 
-    @abstractmethod
-    def predict(self, points: "Source") -> "GeoDataFrame": ...
+        >>> full = geoppp.fit_multitype(city / "incidents.csv", "offense ~ log(income) + young",
+        ...                             window=city / "tracts.gpkg", se="jackknife")
+        >>> list(full.select().coefficients.term.unique())
+        ['Intercept', 'log(income)']
+        """
+        return replace(self, _fitted=backward.select(self._fitted, level, keep))
 
-    @abstractmethod
-    def surface(self) -> Surface: ...
+    def screen(
+        self,
+        l1_ratio: float = 0.9,
+        *,
+        keep: str | Iterable[str] = (),
+        folds: int = 5,
+        block_size: float | None = None,
+        seed: int | None = None,
+    ) -> Self:
+        """The fit of the terms that an elastic net keeps, for formulas with many candidates.
 
-    @abstractmethod
-    def residuals(self, zones: "Source | None" = None) -> "GeoDataFrame": ...
+        The penalty is the largest whose terms, refitted, score within one standard error of the
+        best on held-out blocks. An ``l1_ratio`` of 1 is the lasso; lower values keep correlated
+        terms together. Terms in ``keep`` bear no penalty. Intervals after it are optimistic.
 
-    @abstractmethod
-    def _pcf_errors(self, method: se.PCF | se.PCFRatios | None) -> Uncertainty:
-        """By the model's own sandwich. For None, by the jackknife where that cannot be had."""
+        >>> "log(income)" in set(fit.screen(folds=3).coefficients.term)
+        True
+        """
+        screened = screening.screen(self._fitted, l1_ratio, keep, folds, block_size, seed)
+        return replace(self, _fitted=screened)
 
-    @abstractmethod
-    def _refit(self, formula: Formula) -> Self:
-        """The fit of some of the terms to the same events, with the same choice of errors."""
+    def cross_validate(
+        self,
+        formulas: str | Iterable[str] | None = None,
+        *,
+        folds: int = 5,
+        block_size: float | None = None,
+        seed: int | None = None,
+    ) -> CrossValidation:
+        """Log scores on square blocks that each refit never saw, with their standard errors.
 
-    @abstractmethod
-    def _response(self, matrix: Floats) -> dict[str, Floats]:
-        """What rows (n, q) of the design predict, by name, each with _se, _low and _high."""
+        The fit is set beside ``formulas``, which may read any of its covariates, or else beside
+        itself without each term in turn. ``seed`` deals blocks to folds and defaults to the fit's.
 
-    @property
-    @abstractmethod
-    def _event_data(self) -> pd.DataFrame:
-        """The covariates at the events that were used."""
-
-    @property
-    @abstractmethod
-    def _heading(self) -> list[str]:
-        """The first lines of the summary."""
-
-    @property
-    @abstractmethod
-    def _model_settings(self) -> Mapping[str, object]: ...
-
-    def _errors(self, method: Method | None) -> Uncertainty:
-        """The uncertainty by ``method``, which suits the model. It may not read `_uncertainty`."""
-        if isinstance(method, se.Poisson):
-            label = "Poisson, which takes events to be independent"
-            return Uncertainty(self._poisson, label, settings={"se": "poisson"})
-        if method is None or isinstance(method, se.PCF | se.PCFRatios):
-            return self._pcf_errors(method)
-        from geoppp.models.regression.block_errors import resampled_uncertainty
-
-        return resampled_uncertainty(self, method)
-
-    def _pcf_table(self) -> pd.DataFrame:
-        """The pair correlation by distance, for the GeoPackage and the plot."""
-        return self.pcf
-
-    @property
-    def _response_label(self) -> str:
-        """What `_response` gives, for an axis."""
-        if self._model == "multitype":
-            return "Probability"
-        exposure = self._model_settings["exposure"]
-        return f"Events per unit of {exposure}" if exposure else "Events per km²"
-
-    @property
-    def _labels(self) -> dict[str, list[str]]:
-        """The columns that say what each coefficient is."""
-        return {"term": list(self._design.columns)}
-
-    @property
-    def _names(self) -> list[str]:
-        return [": ".join(parts) for parts in zip(*self._labels.values(), strict=True)]
+        >>> scores = fit.cross_validate(["~ renters", "~ poly(income, 2)"]).table
+        >>> bool(scores.gain[0] > scores.gain[1])
+        True
+        """
+        return cross_validate(self._fitted, formulas, folds, block_size, seed)
 
     @property
     def _settings(self) -> dict[str, object]:
-        """Every choice, made by the user or from the data, as plain JSON values."""
-        return {
-            "model": self._model,
-            "formula": self._design.formula.text,
-            "crs": self._study.frame.description,
-            **self._model_settings,
-            **self._uncertainty.settings,
-            **(self._selection.settings if self._selection else {}),
-            "seed": self._seed,
-        }
+        return self._fitted.settings
 
-    def _summary_parts(self) -> tuple[list[str], list[str]]:
-        heading = [
-            *self._heading,
-            f"Formula: {self._design.formula.text}",
-            f"Standard errors: {self._uncertainty.label}",
-        ]
-        ratio = "odds ratio" if self._model == "multitype" else "rate ratio"
-        body = coefficient_lines(self.coefficients, ratio)
-        if self._selection is None:
-            return heading, body
-        from geoppp.models.checks.backward import CAUTION
-
-        return [*heading, CAUTION], [*body, "", self._selection.summary()]
+    def _summary_parts(self) -> Summary:
+        return self._fitted.summary

@@ -13,9 +13,11 @@ from geoppp.basics.grid import Grid
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure as Figure
     from pandas import DataFrame
     from pyproj import CRS
+else:
+    Figure = "matplotlib.figure.Figure"  # for annotations: matplotlib is slow to import
 
 # "z" is for standardised residuals, "diverging" for anything else that is centred on zero.
 ScaleKind = Literal["z", "diverging", "sequential"]

@@ -9,11 +9,10 @@ import shapely
 
 from geoppp.basics.bounds import Bounds, longer_side
 from geoppp.output import figures, scales
-from geoppp.output.content import Outline, RasterLayer, Shading
+from geoppp.output.content import Figure, Outline, RasterLayer, Shading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 # Judgements of what a page can show.
@@ -21,7 +20,7 @@ MOST_PIXELS = 1500  # along a side: a finer raster is thinned before it is drawn
 DETAIL = 3000  # borders are simplified to this fraction of the map's side
 
 
-def zone_map(polygons: np.ndarray, table: "DataFrame", styles: Sequence[Shading]) -> "Figure":
+def zone_map(polygons: np.ndarray, table: "DataFrame", styles: Sequence[Shading]) -> Figure:
     """A panel for each style. ``polygons``, in metres, go with the rows of ``table``.
 
     The panels share one scale, that of the first style, and one legend.
@@ -59,7 +58,7 @@ def raster_map(
     *,
     window: Any = None,
     outlines: Sequence[tuple[Outline, Any]] = (),
-) -> "Figure":
+) -> Figure:
     """A panel for each layer, by its title, with a colour bar that ``label`` explains.
 
     ``window``, and the shapely geometry that goes with each of ``outlines``, are in the layers'
@@ -106,7 +105,7 @@ def raster_map(
 
 def _map_panels(
     titles: Sequence[str], bounds: Bounds, extra: float, bar: float = 0.0
-) -> tuple["Figure", list["Axes"]]:
+) -> tuple[Figure, list["Axes"]]:
     west, south, east, north = bounds
     width = figures.FIGURE_WIDTH / figures.panel_columns(len(titles))
     width = min(width, 0.75 * figures.FIGURE_WIDTH)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from geoppp.basics.arrays import Floats
 from geoppp.output import figures
+from geoppp.output.content import Figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Panel:
 
 def interval_plot(
     table: pd.DataFrame, label: str, *, ratios: bool = False, zero: bool = True
-) -> "Figure":
+) -> Figure:
     """Estimates with their intervals. Each panel has its own scale, as terms have their own units.
 
     ``table`` has the columns ``panel``, ``row``, ``series``, ``estimate``, ``low`` and ``high``.
@@ -82,7 +82,7 @@ def interval_plot(
     return figure
 
 
-def curve_plot(panels: Sequence[Panel]) -> "Figure":
+def curve_plot(panels: Sequence[Panel]) -> Figure:
     """Curves, with one legend for all the panels."""
     figure, axes = figures.panels(len(panels), 3.6 if len(panels) < 3 else 2.6, extra=0.4)
     labels = list(dict.fromkeys(curve.label for panel in panels for curve in panel.curves))

@@ -116,4 +116,6 @@ def test_quadrature_weights_sum_to_the_windows_area(seed):
     fit = geoppp.fit_intensity(
         town.events, "~ station", window=tracts, covariates=station, cell_size=173, se="poisson"
     )
-    assert fit._quadrature.weight.sum() == pytest.approx(tracts.area.sum() / 1e6, rel=1e-9)
+    assert fit._fitted.solution.quadrature.weight.sum() == pytest.approx(
+        tracts.area.sum() / 1e6, rel=1e-9
+    )

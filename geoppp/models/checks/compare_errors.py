@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,23 +9,21 @@ import pandas as pd
 from geoppp import se
 from geoppp.basics.bounds import longer_side
 from geoppp.basics.errors import FitError, InputError
-from geoppp.models.regression.block_errors import layout_of, smallest_size
 from geoppp.models.regression.block_size import LEAST_BLOCKS
+from geoppp.models.regression.fitted import Fitted, uncertainty_of
 from geoppp.models.regression.methods import METHODS, SUITED, Method
-from geoppp.models.results.text import aligned, decimals
+from geoppp.models.regression.solution import Solution
+from geoppp.models.results.text import Summary, aligned, decimals
+from geoppp.notes.note import Note
 from geoppp.output import plots
-from geoppp.output.content import Bullets, Layer, Picture, Section, Table
+from geoppp.output.content import Bullets, Figure, Layer, Picture, Section, Table
 from geoppp.stats.blocks import jackknife
 from geoppp.stats.blocks.size import FEWEST_BLOCKS
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.core.inference import coefficient_table
 from geoppp.stats.core.tiling import Tiling
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from geoppp.models.fit import Fit
-
+# Judgements of what one figure can show.
 COMPARED_SIZES = 8
 MOST_COMPARED_BLOCKS = 1000
 MOST_PANELS = 24
@@ -36,21 +33,20 @@ MOST_PANELS = 24
 class ErrorComparison:
     """The tables, plots and report section. Each part is worked out when it is first used."""
 
-    _fit: "Fit"
+    fit: Fitted
 
     @cached_property
-    def _outcomes(self) -> dict[str, Uncertainty | str]:
+    def _outcomes(self) -> dict[str, Uncertainty | Note]:
         """By method: its uncertainty, or why it has none. The fit's own keeps its settings."""
-        fit, outcomes = self._fit, dict[str, Uncertainty | str]()
-        for name in SUITED[fit._model]:
+        fit, outcomes = self.fit, dict[str, Uncertainty | Note]()
+        for name in SUITED[fit.solution.wording.model]:
             try:
-                own = fit._uncertainty.settings["se"] == name
-                errors = fit._uncertainty if own else fit._errors(_method(name))
+                own = fit.uncertainty.settings["se"] == name
+                errors = fit.uncertainty if own else uncertainty_of(fit.solution, _method(name))
             except (FitError, InputError) as error:
-                outcomes[name] = str(error)
-                continue
-            used = errors.settings["se"]
-            outcomes[name] = errors if used == name else f"It gave way to {used!r} on these data."
+                outcomes[name] = Note("not_compared", method=name, reason=str(error))
+            else:
+                outcomes[name] = errors
         return outcomes
 
     @property
@@ -58,46 +54,46 @@ class ErrorComparison:
         return {name: each for name, each in self._outcomes.items() if not isinstance(each, str)}
 
     @property
-    def notes(self) -> list[str]:
-        """Why any method is missing."""
-        missing = {name: why for name, why in self._outcomes.items() if isinstance(why, str)}
-        return [f"The comparison of errors has no {name!r}. {why}" for name, why in missing.items()]
+    def _notes(self) -> list[Note]:
+        return [each for each in self._outcomes.values() if isinstance(each, Note)]
 
     @property
     def by_method(self) -> pd.DataFrame:
         """A column for each method. ``attrs["notes"]`` has their settings and any refusal."""
         columns = {name: np.sqrt(np.diag(each.covariance)) for name, each in self._errors.items()}
-        table = pd.DataFrame({**self._fit._labels, "estimate": self._fit._estimate, **columns})
-        table.attrs["notes"] = [*self._labels, *self.notes]
+        table = pd.DataFrame(
+            {**self.fit.solution.labels, "estimate": self.fit.solution.estimate, **columns}
+        )
+        table.attrs["notes"] = [*self._labels, *map(str, self._notes)]
         return table
 
     @cached_property
     def by_block_size(self) -> pd.DataFrame:
         """The jackknife's error and interval for each coefficient, at each of several sizes."""
-        fit, tables = self._fit, []
-        for tiling in _tilings(fit):
-            deletions = jackknife.delete_blocks(fit._equation, tiling)
+        model, tables = self.fit.solution, []
+        for tiling in _tilings(model):
+            deletions = jackknife.delete_blocks(model.equation, tiling)
             spread = jackknife.spread(deletions)
-            numbers = coefficient_table(fit._estimate, spread.covariance, spread.degrees)
+            numbers = coefficient_table(model.estimate, spread.covariance, spread.degrees)
             blocks = {"block_size": tiling.size, "blocks": len(deletions.blocks)}
-            more = {"degrees": spread.degrees, "se_poisson": np.sqrt(np.diag(fit._poisson))}
-            tables.append(pd.DataFrame({**fit._labels, **blocks, **numbers, **more}))
+            more = {"degrees": spread.degrees, "se_poisson": np.sqrt(np.diag(model.poisson))}
+            tables.append(pd.DataFrame({**model.labels, **blocks, **numbers, **more}))
         return pd.concat(tables, ignore_index=True)
 
-    def method_plot(self) -> "Figure":
-        fit, tables = self._fit, []
-        places = {"panel": fit._labels["term"], "row": fit._labels.get("type", "")}
+    def method_plot(self) -> Figure:
+        model, tables = self.fit.solution, []
+        places = {"panel": model.labels["term"], "row": model.labels.get("type", "")}
         for name, errors in self._errors.items():
-            numbers = coefficient_table(fit._estimate, errors.covariance, errors.degrees)
+            numbers = coefficient_table(model.estimate, errors.covariance, errors.degrees)
             ends = {"low": numbers["ci_low"], "high": numbers["ci_high"]}
-            series = {"series": name} | ({} if "type" in fit._labels else {"row": name})
-            tables.append(pd.DataFrame({**places, **series, "estimate": fit._estimate, **ends}))
+            series = {"series": name} | ({} if "type" in model.labels else {"row": name})
+            tables.append(pd.DataFrame({**places, **series, "estimate": model.estimate, **ends}))
         table = _first_terms(pd.concat(tables), "panel")
-        if "type" not in fit._labels:
+        if "type" not in model.labels:
             table = table.assign(series="")
         return plots.interval_plot(table, "Estimate and 95% interval, by each method")
 
-    def block_size_plot(self) -> "Figure":
+    def block_size_plot(self) -> Figure:
         table = _first_terms(self.by_block_size, "term")
         table = table.assign(ratio=table.se / table.se_poisson, type=table.get("type", "jackknife"))
         panels = []
@@ -110,13 +106,15 @@ class ErrorComparison:
             panels.append(plots.Panel(str(term), curves, *labels, reference=1, log_x=True))
         return plots.curve_plot(panels)
 
-    def summary(self) -> str:
+    def _summary_parts(self) -> Summary:
         table = self.by_method[list(self._errors)]
         rows = [
             [name, *map(decimals, row)]
-            for name, row in zip(self._fit._names, table.to_numpy(), strict=True)
+            for name, row in zip(self.fit.solution.names, table.to_numpy(), strict=True)
         ]
-        return "\n".join(["Standard errors by method", *aligned([["", *table], *rows])])
+        return Summary(
+            [], ["Standard errors by method", *aligned([["", *table], *rows])], self._notes
+        )
 
     @property
     def _labels(self) -> list[str]:
@@ -136,7 +134,7 @@ class ErrorComparison:
             "The methods rest on different assumptions. A finding that holds under all but the "
             "Poisson errors does not depend on the choice. Poisson errors ignore clustering.",
             Table("errors", self.by_method, "Standard errors by each method that applies."),
-            Bullets([*self._labels, *self.notes]),
+            Bullets([*self._labels, *self._notes]),
             Picture(self.method_plot, "The interval for each coefficient, by each method."),
             Picture(
                 self.block_size_plot,
@@ -152,18 +150,18 @@ def _method(name: str) -> Method:
     return se.Subsampling(overlap=0.5) if name == "subsampling" else METHODS[name]()
 
 
-def _tilings(fit: "Fit") -> list[Tiling]:
+def _tilings(model: Solution) -> list[Tiling]:
     """From small blocks to the largest that the jackknife can use."""
-    layout, least = layout_of(fit), len(fit._estimate) + 1
+    layout, least = model.layout, len(model.estimate) + 1
     side = longer_side(layout.bounds) or 1.0
     most, fewest = (
         side / layout.size_for(count)
         for count in (max(MOST_COMPARED_BLOCKS, 2 * least), max(FEWEST_BLOCKS, least))
     )
     across = np.geomspace(most, fewest, COMPARED_SIZES).round()
-    sizes = [size for size in np.unique(side / across) if size >= smallest_size(fit)]
+    sizes = [size for size in np.unique(side / across) if size >= model.smallest_block]
     tilings = [Tiling.covering(layout.bounds, size) for size in sizes]
-    if tilings := [each for each in tilings if each.labels(fit._equation.xy)[1] >= LEAST_BLOCKS]:
+    if tilings := [each for each in tilings if each.labels(model.equation.xy)[1] >= LEAST_BLOCKS]:
         return tilings
     raise FitError("Too few blocks: the data fill fewer than four, whatever their size.")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,12 @@ from geoppp.basics.arrays import Floats, as_list
 from geoppp.basics.errors import FitError, InputError, listed
 from geoppp.models.formulas import hierarchy
 from geoppp.models.formulas.parsing import Formula, parse_formula
-from geoppp.models.results.text import Summarised, aligned, summary_text
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.text import Noted, Summary, aligned
+from geoppp.notes.note import Note
 from geoppp.output.content import Layer, Section, Table
 from geoppp.stats.prediction.folds import Folds
 from geoppp.stats.prediction.held_out import held_out_scores
-
-if TYPE_CHECKING:
-    from geoppp.models.fit import Fit
 
 READING = (
     "The gain is the log score per held-out event, over that of the intercept alone. A model whose "
@@ -26,7 +25,7 @@ READING = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation(Summarised):
+class CrossValidation(Noted):
     """Log scores on held-out blocks.
 
     >>> result = fit.cross_validate()
@@ -40,23 +39,17 @@ class CrossValidation(Summarised):
 
     _table: pd.DataFrame
     _heading: str
-    _notes: tuple[str, ...]
+    _notes: tuple[Note, ...]
 
     @property
     def table(self) -> pd.DataFrame:
         """For each model, its ``gain`` over the intercept alone and ``difference`` from the fit."""
         return self._table.copy()
 
-    @property
-    def notes(self) -> list[str]:
-        """The automatic choices, and the models that could not be scored."""
-        return list(self._notes)
-
-    def summary(self) -> str:
-        """The table as text."""
+    def _summary_parts(self) -> Summary:
         rows = [["model", "gain", "se", "difference", "se"]]
         rows += [[name, *(f"{v:.4f}" for v in values)] for name, *values in self._table.to_numpy()]
-        return summary_text([self._heading, READING], aligned(rows))
+        return Summary([self._heading, READING], aligned(rows), self._notes)
 
     def _json(self) -> dict[str, Any]:
         return {"cross_validation": self._table}
@@ -73,23 +66,23 @@ class CrossValidation(Summarised):
 
 
 def cross_validate(
-    fit: "Fit",
+    fit: Fitted,
     formulas: str | Iterable[str] | None,
     folds: int,
     block_size: float | None,
     seed: int | None,
 ) -> CrossValidation:
     """Score the fit's formula beside ``formulas``, or beside itself less each term in turn."""
-    own = fit._design.formula
+    own = fit.formula
     others = _alternatives(fit, formulas)
-    blocks = hierarchy.folds_of(fit, folds, block_size, seed)
+    blocks = fit.solution.folds(folds, block_size, seed)
     null, scores = _scores(fit, own.keeping(()), blocks), {"as fitted": _scores(fit, own, blocks)}
     notes = list(_notes(fit, blocks, block_size))
     for name, formula in others.items():
         try:
             scores[name] = _scores(fit, formula, blocks)
         except FitError as error:
-            notes.append(f"The model {name!r} has no score. {error}")
+            notes.append(Note("model_not_scored", model=name, reason=str(error)))
     columns = np.hstack(list(scores.values()))
     table = pd.DataFrame({"model": list(scores)})
     table["gain"], table["gain_se"] = blocks.per_event(columns - null)
@@ -98,10 +91,10 @@ def cross_validate(
     return CrossValidation(table, heading, tuple(notes))
 
 
-def _alternatives(fit: "Fit", formulas: str | Iterable[str] | None) -> dict[str, Formula]:
-    own = fit._design.formula
+def _alternatives(fit: Fitted, formulas: str | Iterable[str] | None) -> dict[str, Formula]:
+    own = fit.formula
     if formulas is None:
-        if not own.terms and not fit._selection:
+        if not own.terms and not fit.selection:
             raise InputError(f"{own.text!r} has no term whose predictions could be tested.")
         return {f"without {t}": hierarchy.without(own, t) for t in hierarchy.removable(own)}
     parsed = {}
@@ -110,7 +103,7 @@ def _alternatives(fit: "Fit", formulas: str | Iterable[str] | None) -> dict[str,
         formula = parse_formula(text, response=named and own.response is not None)
         if named and str(formula.response).casefold() != str(own.response).casefold():
             raise InputError(f"The formula {text!r} must model {own.response!r}, as the fit does.")
-        if unknown := [name for name in formula.names if name not in fit._event_data]:
+        if unknown := [name for name in formula.names if name not in fit.solution.event_data]:
             raise InputError(
                 f"The formula {text!r} reads {listed(unknown)}, which the fit did not. Fit a "
                 "formula with every covariate first, so that all models see the same events."
@@ -119,8 +112,8 @@ def _alternatives(fit: "Fit", formulas: str | Iterable[str] | None) -> dict[str,
     return parsed
 
 
-def _scores(fit: "Fit", formula: Formula, blocks: Folds) -> Floats:
-    likelihood = hierarchy.likelihood_of(fit, formula)[1]
+def _scores(fit: Fitted, formula: Formula, blocks: Folds) -> Floats:
+    likelihood = fit.solution.likelihood(formula)[1]
     try:
         return held_out_scores(likelihood, blocks)
     except FitError as error:
@@ -131,10 +124,10 @@ def _scores(fit: "Fit", formula: Formula, blocks: Folds) -> Floats:
         ) from None
 
 
-def _notes(fit: "Fit", blocks: Folds, block_size: float | None) -> Iterable[str]:
+def _notes(fit: Fitted, blocks: Folds, block_size: float | None) -> Iterable[Note]:
     if block_size is None:
-        yield f"Cross-validation's block size was chosen automatically: {blocks.size:,.0f} m."
-    if fit._model_settings.get("method", "cl") != "cl":
-        yield "Cross-validation refitted each model by the plain composite likelihood."
-    if fit._selection:
-        yield "The terms were chosen on all the events, so the cross-validation is optimistic."
+        yield Note("fold_blocks_chosen", size=blocks.size)
+    if fit.solution.settings.get("method", "cl") != "cl":
+        yield Note("cross_validated_by_cl")
+    if fit.selection:
+        yield Note("cross_validated_after_selection")

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,13 @@ import pandas as pd
 from geoppp.basics.arrays import as_list
 from geoppp.basics.errors import InputError, suggest
 from geoppp.models.formulas.expressions import class_name
-from geoppp.models.results.text import Summarised, aligned, decimals
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.text import Summarised, Summary, aligned, decimals
 from geoppp.output import plots
-from geoppp.output.content import Layer, Picture, Section, Table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from geoppp.models.fit import Fit
+from geoppp.output.content import Figure, Layer, Picture, Section, Table
 
 SHARES = np.linspace(0.01, 0.99, 99)  # of the events, at whose values a curve is drawn
-DRAWN_IN_FULL = 20  # a covariate with no more than these is drawn at every one
+DRAWN_IN_FULL = 20  # values or fewer, as counts have; a judgement
 PARTS = {"estimate": "", "se": "_se", "ci_low": "_low", "ci_high": "_high"}
 MEANING = (
     "Each covariate runs over its values at the events, without the outer 1% at each end. The "
@@ -44,7 +39,7 @@ class Effects(Summarised):
         """
         return self._table.copy()
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """A panel for each covariate.
 
         >>> len(fit.effect("renters").plot().axes)
@@ -60,12 +55,8 @@ class Effects(Summarised):
             panels.append(plots.Panel(str(name), curves, y_label=label))
         return plots.curve_plot(panels)
 
-    def summary(self) -> str:
-        """The two ends of each curve, and every class.
-
-        >>> print(fit.effect("renters").summary())
-        Probability at low and high values...
-        """
+    def _summary_parts(self) -> Summary:
+        """The two ends of each curve, and every class."""
         keys = [key for key in ("covariate", "type") if key in self._table]
         rows = [["", "at", "estimate", "95% interval"]]
         for names, part in self._table.groupby(keys, sort=False):
@@ -73,7 +64,7 @@ class Effects(Summarised):
                 at = row["class"] if pd.isna(row["value"]) else decimals(row["value"])
                 interval = f"{decimals(row.ci_low)} to {decimals(row.ci_high)}"
                 rows.append([", ".join(map(str, names)), at, decimals(row.estimate), interval])
-        return "\n".join([f"{self._label} at low and high values", *aligned(rows)])
+        return Summary([], [f"{self._label} at low and high values", *aligned(rows)])
 
     def _json(self) -> dict[str, object]:
         return {"effects": self._table}
@@ -85,32 +76,32 @@ class Effects(Summarised):
         return [Section("Effect of each covariate", [Picture(self.plot, MEANING)])]
 
 
-def effects(fit: "Fit", names: str | Sequence[str] | None) -> Effects:
-    known = fit._design.formula.names
+def effects(fit: Fitted, names: str | Sequence[str] | None) -> Effects:
+    known = fit.formula.names
     if not known:
         raise InputError("The formula has no covariate, so there is no effect to draw.")
     names = list(dict.fromkeys(() if names is None else as_list(names))) or known
     for name in names:
         if name not in known:
             raise InputError(f"The formula has no covariate {name!r}. {suggest(name, known)}")
-    data = fit._event_data[list(known)]
+    data = fit.solution.event_data[list(known)]
     typical = pd.DataFrame({name: _typical(fit, data[name]) for name in known})
     tables = [table for name in names for table in _along(fit, typical, data[name])]
-    return Effects(pd.concat(tables, ignore_index=True), fit._response_label)
+    return Effects(pd.concat(tables, ignore_index=True), fit.solution.wording.response)
 
 
-def _is_classes(fit: "Fit", values: pd.Series) -> bool:
-    coded = values.name in fit._design.formula.coded_names
+def _is_classes(fit: Fitted, values: pd.Series) -> bool:
+    coded = values.name in fit.formula.coded_names
     return coded or isinstance(values.dtype, pd.CategoricalDtype)
 
 
-def _typical(fit: "Fit", values: pd.Series) -> pd.Series:
+def _typical(fit: Fitted, values: pd.Series) -> pd.Series:
     if _is_classes(fit, values):
         return values.mode()[:1]
     return pd.Series([values.quantile(0.5, "nearest")])
 
 
-def _along(fit: "Fit", typical: pd.DataFrame, seen: pd.Series) -> list[pd.DataFrame]:
+def _along(fit: Fitted, typical: pd.DataFrame, seen: pd.Series) -> list[pd.DataFrame]:
     """Only values that occur are used, so that numbers that stand for classes stay valid."""
     classes = _is_classes(fit, seen)
     if not classes and seen.nunique() > DRAWN_IN_FULL:
@@ -118,17 +109,18 @@ def _along(fit: "Fit", typical: pd.DataFrame, seen: pd.Series) -> list[pd.DataFr
     values = seen.drop_duplicates().sort_values(ignore_index=True)
     data = typical.loc[np.zeros(len(values), int)].reset_index(drop=True)
     data[values.name] = values
-    response = fit._response(fit._design.matrix(data))
+    response = fit.solution.response(fit.solution.design.matrix(data), fit.uncertainty)
     labels = values.map(class_name) if classes else pd.Series([None] * len(values))
     place = {
         "covariate": values.name,
         "value": np.nan if classes else values,
         "class": labels.astype("string"),
     }
-    kinds = [{"type": kind} for kind in getattr(fit, "_types", ())] or [{}]
     return [
-        pd.DataFrame(place | kind | {part: response[name + end] for part, end in PARTS.items()})
-        for kind, name in zip(kinds, list(response)[:: len(PARTS)], strict=True)
+        pd.DataFrame(
+            {**place, **kind} | {part: response[name + end] for part, end in PARTS.items()}
+        )
+        for kind, name in zip(fit.solution.outcomes, list(response)[:: len(PARTS)], strict=True)
     ]
 
 

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Bools, Floats
-from geoppp.basics.errors import FitError
-from geoppp.models.checks.backward import AnyFit, Choice, forced_terms, recorded, require_share
+from geoppp.basics.errors import FitError, require_share
 from geoppp.models.formulas import hierarchy
 from geoppp.models.formulas.design import Design
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.regression.history import Round
+from geoppp.notes.note import Note
 from geoppp.output.content import Picture
 from geoppp.output.plots import Curve, Panel, curve_plot
 from geoppp.stats.prediction import elastic_net
@@ -20,18 +22,18 @@ PenaltyPath = Callable[[Likelihood], list[Floats]]  # the estimates at each pena
 
 
 def screen(
-    fit: AnyFit,
+    fit: Fitted,
     l1_ratio: float,
     keep: str | Iterable[str],
     folds: int,
     block_size: float | None,
     seed: int | None,
-) -> AnyFit:
+) -> Fitted:
     """Keep the terms of the sparsest elastic net that predicts about as well as the best."""
-    require_share("l1_ratio= (--l1-ratio)", l1_ratio, closed=True)
-    formula, forced = fit._design.formula, forced_terms(fit, keep)
-    blocks = hierarchy.folds_of(fit, folds, block_size, seed)
-    design, likelihood = hierarchy.likelihood_of(fit, formula)
+    require_share("l1_ratio= (--l1-ratio)", l1_ratio)
+    formula, forced = fit.formula, hierarchy.forced_terms(fit.formula, keep)
+    blocks = fit.solution.folds(folds, block_size, seed)
+    design, likelihood = fit.solution.likelihood(formula)
     free = _columns(design, forced)
     penalties = elastic_net.penalty_grid(likelihood, free, l1_ratio)
     net = partial(elastic_net.path, free=free, l1_ratio=l1_ratio, penalties=penalties)
@@ -42,10 +44,7 @@ def screen(
     loss, margin = blocks.per_event(scores - scores[:, [scores.sum(axis=0).argmax()]])
     chosen = int(np.argmax(loss >= -margin))
     table = _term_table(design, net(likelihood), penalties, chosen)
-    method = (
-        f"An elastic net was tuned on {blocks.count} folds of {blocks.size:,.0f} m blocks, which "
-        f"chose a penalty of {penalties[chosen]:.3g}. Its terms were refitted with no penalty."
-    )
+    method = Note("elastic_net", folds=blocks.count, size=blocks.size, penalty=penalties[chosen])
     settings = {
         "from": formula.text,
         "l1_ratio": float(l1_ratio),
@@ -55,9 +54,9 @@ def screen(
         "penalty": float(penalties[chosen]),
     }
     pictures = (_picture(penalties, loss, margin),)
-    choice = Choice("screen", "The elastic-net screen", method, table, settings, pictures)
-    kept = table["term"][table["kept"]]
-    return recorded(fit, fit if table["kept"].all() else fit._refit(formula.keeping(kept)), choice)
+    if not table["kept"].all():
+        fit = fit.refit(formula.keeping(table["term"][table["kept"]]))
+    return fit.after(Round("screen", "The elastic-net screen", method, table, settings, pictures))
 
 
 def _relaxed(

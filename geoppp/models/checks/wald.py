@@ -1,9 +1,9 @@
 """Wald tests of terms and of linear contrasts."""
 
+import ast
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,8 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.models.formulas.expressions import Expression
 from geoppp.models.formulas.parsing import squeezed
+from geoppp.models.regression.fitted import Fitted
 from geoppp.stats.core.inference import wald_test
-
-if TYPE_CHECKING:
-    from geoppp.models.fit import Fit
 
 Hypothesis = str | Sequence[str] | Sequence[float] | Sequence[Sequence[float]] | Floats
 
@@ -40,29 +38,29 @@ class WaldTest:
         )
 
 
-def wald(fit: "Fit", hypothesis: Hypothesis) -> WaldTest:
+def wald(fit: Fitted, hypothesis: Hypothesis) -> WaldTest:
     """Test the restrictions that ``hypothesis`` states, all at once."""
     parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(parts, list | tuple) and parts and all(isinstance(p, str) for p in parts):
         rows = np.vstack([_restrictions(fit, str(part).strip()) for part in parts])
         text = ", ".join(map(str, parts))
     else:
-        rows, text = _matrix_restrictions(hypothesis, len(fit._estimate)), "The contrasts"
+        rows, text = _matrix_restrictions(hypothesis, len(fit.solution.estimate)), "The contrasts"
     rows = _independent(rows, text)
-    contrasts, covariance = rows[:, :-1], fit._uncertainty.covariance
+    contrasts, covariance = rows[:, :-1], fit.uncertainty.covariance
     # Each coefficient's degrees of freedom count by its share of a contrast's variance.
     shares = contrasts**2 * np.diag(covariance)
     shares = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
-    doubt = float((shares / fit._uncertainty.degrees).sum())
+    doubt = float((shares / fit.uncertainty.degrees).sum())
     typical = 1 / doubt if doubt else np.inf
-    hotelling = fit._uncertainty.from_blocks
+    hotelling = fit.uncertainty.from_blocks
     if hotelling and typical < len(rows):
         raise FitError(
             f"{text} sets {len(rows)} restrictions, but the standard errors rest on only "
             f"{typical:.0f} degrees of freedom. Test fewer at a time, or use smaller blocks."
         )
     statistic, p_value = wald_test(
-        contrasts @ fit._estimate - rows[:, -1],
+        contrasts @ fit.solution.estimate - rows[:, -1],
         contrasts @ covariance @ contrasts.T,
         typical,
         hotelling,
@@ -70,9 +68,9 @@ def wald(fit: "Fit", hypothesis: Hypothesis) -> WaldTest:
     return WaldTest(text, statistic, len(rows), p_value)
 
 
-def _restrictions(fit: "Fit", text: str) -> Floats:
+def _restrictions(fit: Fitted, text: str) -> Floats:
     """Rows (c, k + 1): each contrast, then the value that it is said to have."""
-    design, names = fit._design, fit._names
+    design, names = fit.solution.design, fit.solution.names
     types = len(names) // len(design.columns)
     each_type, identity = np.eye(types), np.eye(len(design.columns))
     if columns := _named_columns(fit, text):
@@ -89,9 +87,9 @@ def _restrictions(fit: "Fit", text: str) -> Floats:
     )
 
 
-def _named_columns(fit: "Fit", text: str) -> list[int]:
+def _named_columns(fit: Fitted, text: str) -> list[int]:
     """The columns of the term ``text``, or else of every term that reads that covariate."""
-    design, bare = fit._design, squeezed(text)
+    design, bare = fit.solution.design, squeezed(text)
     for label, columns in design.term_columns.items():
         if squeezed(label) == bare:
             return list(columns)
@@ -104,19 +102,40 @@ def _equation(text: str, names: Sequence[str]) -> Floats | None:
     aliases = {name: f"_coefficient_{index}" for index, name in enumerate(names)}
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     plain = re.sub(rf"(?<!\w)`?({known})`?(?!\w)", lambda match: aliases[match[1]], text)
-    # A linear function is known by its values at zero and at each unit vector. One more checks it.
-    size = len(names)
-    probes = np.vstack([np.zeros(size), np.eye(size), np.sin(np.arange(size) + 4)])
-    table = pd.DataFrame(probes, columns=list(aliases.values()))
     texts = re.split("==?", plain if "=" in plain else f"{plain} = 0")
     try:
-        sides = [Expression.parse(side.strip()).evaluate(table, {}, None) for side in texts]
-        gaps = -np.diff(np.array(sides, dtype=float), axis=0)
-    except (InputError, KeyError, TypeError, ValueError):
+        trees = [Expression.parse(side.strip()).tree for side in texts]
+        with np.errstate(all="ignore"):
+            gaps = np.diff([_linear(tree, list(aliases.values())) for tree in trees], axis=0)
+    except (TypeError, ValueError):
         return None
-    contrasts, values = gaps[:, 1:-1] - gaps[:, :1], -gaps[:, 0]
-    linear = np.isfinite(gaps).all() and np.allclose(contrasts @ probes[-1] - values, gaps[:, -1])
-    return np.column_stack([contrasts, values]) if linear else None
+    return np.column_stack([-gaps[:, :-1], gaps[:, -1]]) if np.isfinite(gaps).all() else None
+
+
+def _linear(node: ast.expr, names: list[str]) -> Floats:
+    """The multiple of each name in an expression, then its constant. ValueError if not linear.
+
+    formulaic's parser of constraints refuses -0.5, 1e-3 and log(2), and misreads a = b = 0.
+    """
+    unit, part = np.eye(len(names) + 1), Expression("", "", node)
+    if not part.names:
+        return unit[-1] * float(part.evaluate(pd.DataFrame(index=[0]), {}, None)[0])
+    match node:
+        case ast.Name():
+            return unit[names.index(node.id)]
+        case ast.Call(func=ast.Name(id="I"), args=[inner]) | ast.UnaryOp(ast.UAdd(), inner):
+            return _linear(inner, names)
+        case ast.UnaryOp(ast.USub(), inner):
+            return -_linear(inner, names)
+        case ast.BinOp():
+            left, right = _linear(node.left, names), _linear(node.right, names)
+            if isinstance(node.op, ast.Add | ast.Sub):
+                return left + right if isinstance(node.op, ast.Add) else left - right
+            if isinstance(node.op, ast.Mult) and not left[:-1].any():
+                return left[-1] * right
+            if isinstance(node.op, ast.Mult | ast.Div) and not right[:-1].any():
+                return left * right[-1] if isinstance(node.op, ast.Mult) else left / right[-1]
+    raise ValueError("not linear")
 
 
 def _matrix_restrictions(hypothesis: object, size: int) -> Floats:

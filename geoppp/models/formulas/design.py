@@ -14,8 +14,9 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, listed
 from geoppp.basics.limits import MAX_DESIGN_VALUES, MAX_TERMS
 from geoppp.models.formulas.parsing import INTERCEPT, Formula
+from geoppp.notes.note import Note
 
-COLLINEAR = 1e-6  # a column is collinear if the earlier ones leave less than this share of it
+COLLINEAR = 1e-6  # the share of a column that the earlier ones must leave; well above rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +85,18 @@ class Design:
         return matrix
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         return tuple(
-            f"The classes of {text} are compared with {names[0]!r}."
-            for text, names in self.classes.items()
+            Note("base_class", term=text, base=names[0]) for text, names in self.classes.items()
         )
+
+
+def standardised(matrix: Floats, at_events: Floats) -> Floats:
+    """A design matrix whose terms have mean 0 and deviation 1 over the events."""
+    centre, spread = at_events.mean(axis=0), at_events.std(axis=0)
+    spread = np.where(np.ptp(at_events, axis=0) > 0, spread, matrix.std(axis=0))
+    centre[0], spread[0] = 0, 1
+    return (matrix - centre) / spread
 
 
 def _factor_values(

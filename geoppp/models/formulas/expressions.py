@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import basis_spline, poly
 
 from geoppp.basics.errors import InputError, listed, require_count, suggest
 from geoppp.basics.limits import MAX_TERMS
@@ -275,8 +276,6 @@ def _scale(values: Any, state: dict[str, Any], /) -> Any:
 
 
 def _poly(values: Any, state: dict[str, Any], /, degree: int = 1) -> Any:
-    from formulaic.transforms import poly
-
     _require_columns("The degree of poly()", degree, 1, values, state)
     columns = np.asarray(poly(values, degree=degree, _state=state))
     return {power + 1: columns[:, power] for power in range(degree)}
@@ -291,8 +290,6 @@ def _spline(
     degree: int = 3,
 ) -> Any:
     """A B-spline basis, level beyond the values that it was learned from."""
-    from formulaic.transforms import basis_spline
-
     require_count("The degree of bs()", degree, 1)
     _require_columns("The df of bs()", degree if df is None else df, degree, values, state)
     basis = basis_spline(values, df, knots, degree, extrapolation="clip", _state=state)

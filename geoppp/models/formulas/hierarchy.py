@@ -1,19 +1,12 @@
-"""Other formulas on a fit's own data, and which of its terms may go."""
+"""Which of a formula's terms build on others, and so which may go."""
 
 import ast
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from geoppp.basics.arrays import Floats, as_list, sum_by
+from geoppp.basics.arrays import as_list
 from geoppp.basics.errors import InputError, suggest
-from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import Formula, Term, squeezed
-from geoppp.stats.prediction.folds import Folds, make_folds
-from geoppp.stats.prediction.held_out import CountLikelihood, Likelihood, TypeLikelihood
 
 
 def is_marginal(lower: Term, higher: Term) -> bool:
@@ -58,35 +51,13 @@ def kept_terms(formula: Formula, keep: str | Iterable[str]) -> list[str]:
     return with_margins(formula, labels)
 
 
-def likelihood_of(fit: Any, formula: Formula) -> tuple[Design, Likelihood]:
-    """The likelihood of a formula on the fit's data, with terms standardised over the events."""
-    events = len(fit._event_data)
-    if fit._model == "multitype":
-        design, matrix = Design.learn(formula, fit._event_data)
-        counts = np.eye(len(fit._types))[fit._codes]
-        return design, TypeLikelihood(_standardised(matrix, matrix), counts)
-    quadrature = fit._quadrature
-    data = pd.concat([fit._event_data, quadrature.data], ignore_index=True)
-    design, matrix = Design.learn(formula, data, "places", fit._event_data)
-    matrix, pieces = _standardised(matrix, matrix[:events]), len(quadrature.weight)
-    sums = sum_by(quadrature.event_piece, matrix[:events], pieces)
-    return design, CountLikelihood(matrix[events:], quadrature.weight, sums)
-
-
-def folds_of(fit: Any, count: int, block_size: float | None, seed: int | None) -> Folds:
-    """Folds of the places of `likelihood_of`: the events, or the pieces of the window."""
-    if fit._model == "multitype":
-        xy, events = fit._study.xy, np.ones(fit.n_events)
-    else:
-        xy, events = fit._quadrature.xy, fit._equation.counts.astype(float)
-    return make_folds(xy, events, count, block_size, fit._seed if seed is None else seed)
-
-
-def _standardised(matrix: Floats, at_events: Floats) -> Floats:
-    centre, spread = at_events.mean(axis=0), at_events.std(axis=0)
-    spread = np.where(np.ptp(at_events, axis=0) > 0, spread, matrix.std(axis=0))
-    centre[0], spread[0] = 0, 1
-    return (matrix - centre) / spread
+def forced_terms(formula: Formula, keep: str | Iterable[str]) -> list[str]:
+    """`kept_terms`, which must leave some to choose from."""
+    forced = kept_terms(formula, keep)
+    if len(forced) == len(formula.terms):
+        reason = "keep= (--keep) holds every term of" if forced else "there is no term in"
+        raise InputError(f"There is nothing to choose from: {reason} {formula.text!r}.")
+    return forced
 
 
 def _powers(term: Term) -> Counter[str]:

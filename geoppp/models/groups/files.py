@@ -2,29 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from geoppp.basics.errors import InputError
-from geoppp.basics.names import beside, slugs
+from geoppp.basics.names import slugs
 from geoppp.basics.parallel import parallel_map
 from geoppp.gis.reading.layers import Source, notes_of, read_layer, with_origin
-from geoppp.models.fit import Fit
 from geoppp.models.formulas.parsing import INTERCEPT
-from geoppp.models.groups.result import GroupFits, gathered_notes, stacked
-from geoppp.models.presenting.layers import event_layer, residual_layer, tables, type_slugs
+from geoppp.models.groups.outcomes import Outcomes, gathered_notes, stacked
+from geoppp.models.presenting.layers import residual_layer, tables
 from geoppp.models.presenting.report import caution, methods
 from geoppp.models.presenting.sentences import readable_terms
+from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results import saving
-from geoppp.output.content import Layer, Picture, Section, Table, VectorLayer
+from geoppp.notes.note import Note, distinct
+from geoppp.output.columns import beside
+from geoppp.output.content import Figure, Layer, Picture, Section, Table, VectorLayer
 from geoppp.output.files import PathLike, check_target
 from geoppp.output.plots import interval_plot
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-MOST_PLOTTED = 60  # groups
+MOST_PLOTTED = 60  # groups; a judgement of what one figure can show
 
 
 @dataclass(frozen=True)
@@ -32,30 +30,30 @@ class _Part:
     """What one group adds to the GeoPackage."""
 
     layers: list[VectorLayer | Table]
-    notes: list[str]
+    notes: list[Note]
 
 
 def write_group_files(
-    groups: GroupFits,
+    groups: Outcomes,
     *,
     geopackage: PathLike | None = None,
     report: PathLike | None = None,
     zones: Source | None = None,
     events: bool = True,
     overwrite: bool = False,
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[str], list[Note]]:
     """Write either file or both. Return the names of the layers, and all the notes."""
-    first = groups._first
+    first = groups.first.solution
     record = saving.Record(
-        model=first._model,
-        inputs={**first._study.inputs, **first._sampler.inputs},
-        paths=(*first._study.paths, *first._sampler.paths),
-        settings=groups._settings,
+        model=first.wording.model,
+        inputs={**first.study.inputs, **first.sampler.inputs},
+        paths=(*first.study.paths, *first.sampler.paths),
+        settings=groups.settings,
         notes=groups.notes,
         n_events=groups.n_events,
     )
     if zones is not None:  # read here, once, since a worker may not see the file
-        crs = first._study.crs if first._study.frame.crs else "local"
+        crs = first.study.crs if first.study.frame.crs else "local"
         layer = read_layer(zones, crs=crs, role="zones", kind="polygon")
         paths = (*record.paths, *([layer.path] if layer.path else []))
         record = replace(record, inputs={**record.inputs, "zones": layer.name}, paths=paths)
@@ -66,14 +64,14 @@ def write_group_files(
     if geopackage is not None:
         check_target(geopackage, overwrite, record.paths, ".gpkg")
         layers, notes = _layers(groups, zones, events)
-        record = replace(record, notes=list(dict.fromkeys([*record.notes, *notes])))
+        record = replace(record, notes=distinct([*record.notes, *notes]))
         names = saving.save_geopackage(geopackage, layers, record, overwrite=overwrite)
     if report is not None:
-        saving.save_report(report, groups._title, _sections(groups), record, overwrite=overwrite)
+        saving.save_report(report, groups.title, _sections(groups), record, overwrite=overwrite)
     return names, list(record.notes)
 
 
-def group_plot(groups: GroupFits) -> "Figure":
+def group_plot(groups: Outcomes) -> Figure:
     if len(groups.fits) > MOST_PLOTTED:
         raise InputError(
             f"{len(groups.fits)} groups are too many to draw; the most is {MOST_PLOTTED}. Plot "
@@ -85,31 +83,30 @@ def group_plot(groups: GroupFits) -> "Figure":
     rows = table.rename(columns={"group": "row", "ci_low": "low", "ci_high": "high"}).assign(
         panel=readable_terms(table["term"]), series=table.get("type", "")
     )
-    measure = "Rate" if alone else "Rate ratio"
-    if "type" in table:
-        kinds = table["type"].unique()
-        subject = f"of {kinds[0]} " if len(kinds) == 1 else ""  # one series gets no legend
-        measure = f"Odds {'' if alone else 'ratio '}{subject}against {groups._settings['baseline']}"
-    label = f"{measure}{'' if alone else ' for one unit of the term'}, with 95% intervals"
+    wording, kinds = groups.first.solution.wording, rows["series"].unique()
+    subject = f" of {kinds[0]}" if len(kinds) == 1 and kinds[0] else ""  # it gets no legend
+    ratio, unit = ("", "") if alone else (" ratio", " for one unit of the term")
+    measure = f"{wording.measure.capitalize()}{ratio}{subject}{wording.against}"
+    label = f"{measure}{unit}, with 95% intervals"
     return interval_plot(rows, label, ratios=True, zero=not alone)
 
 
-def _part(fit: Fit, zones: Source | None, events: bool) -> _Part:
+def _part(fit: Fitted, zones: Source | None, events: bool) -> _Part:
     vectors, notes = [], []
-    if zones is None and fit._study.window is None:
-        notes.append("There are no residuals, because they need a window or zones.")
+    if zones is None and fit.solution.study.window is None:
+        notes.append(Note("no_residuals_for_group"))
     else:
         try:
             vectors.append(residual_layer(fit, zones)[0])
         except InputError as error:  # the zones may cover only some districts
-            notes.append(f"There are no residuals. {error}")
-    if events and (points := event_layer(fit)):
+            notes.append(Note("residuals_refused", reason=str(error)))
+    if events and (points := fit.solution.event_layer(fit.uncertainty)):
         vectors.append(points)
     notes += [note for layer in vectors for note in notes_of(layer.table)]
     return _Part([*vectors, *tables(fit)], notes)
 
 
-def _layers(groups: GroupFits, zones: Source | None, events: bool) -> tuple[list[Layer], list[str]]:
+def _layers(groups: Outcomes, zones: Source | None, events: bool) -> tuple[list[Layer], list[Note]]:
     """One layer of each kind with a ``group`` column, unless the groups' maps would overlap."""
     fits = groups.fits
     make = partial(_part, zones=zones, events=events)
@@ -121,12 +118,12 @@ def _layers(groups: GroupFits, zones: Source | None, events: bool) -> tuple[list
             kinds.setdefault(layer.name, {})[label] = layer
     suffixes = dict(zip(fits, slugs(fits), strict=True))
     # Types such as "A/B" and "A&B" may swap their columns' names between groups.
-    named = {pair for fit in fits.values() for pair in type_slugs(fit).items()}
+    named = {(s.name, s.column) for f in fits.values() for s in f.solution.wording.residual_styles}
     same_columns = len(named) == len(dict(named)) == len({slug for _, slug in named})
     layers: list[Layer] = []
     for name, each in kinds.items():
         vectors = {label: layer for label, layer in each.items() if isinstance(layer, VectorLayer)}
-        overlap = name == "residuals" and (zones is not None or not groups._splits_window)
+        overlap = name == "residuals" and (zones is not None or not groups.splits_window)
         if not vectors:
             table = stacked({label: layer.table for label, layer in each.items()})
             layers.append(replace(next(iter(each.values())), table=table))
@@ -136,10 +133,10 @@ def _layers(groups: GroupFits, zones: Source | None, events: bool) -> tuple[list
             merged, renamed = _merged(vectors)
             layers.append(merged)
             notes += renamed
-    return [*layers, Table("groups", groups._table, "Each group, and why any has no fit")], notes
+    return [*layers, Table("groups", groups.table, "Each group, and why any has no fit")], notes
 
 
-def _merged(layers: dict[str, VectorLayer]) -> tuple[VectorLayer, tuple[str, ...]]:
+def _merged(layers: dict[str, VectorLayer]) -> tuple[VectorLayer, tuple[Note, ...]]:
     table = pd.concat([layer.table for layer in layers.values()], ignore_index=True)
     labels = pd.Series(list(layers)).repeat([len(layer.table) for layer in layers.values()])
     table, notes = beside(table, labels.to_frame("group"))
@@ -147,7 +144,7 @@ def _merged(layers: dict[str, VectorLayer]) -> tuple[VectorLayer, tuple[str, ...
     return replace(next(iter(layers.values())), table=table, styles=styles), notes
 
 
-def _sections(groups: GroupFits) -> list[Section]:
+def _sections(groups: Outcomes) -> list[Section]:
     table = groups.coefficients
     columns = [name for name in ("group", "type", "term", "estimate", "se") if name in table]
     shown = table[[*columns, "p_value", "ratio"]].assign(
@@ -157,21 +154,22 @@ def _sections(groups: GroupFits) -> list[Section]:
         "Each group was fitted alone. Groups that share places share their quirks too, so overlap "
         "of two intervals is no test of the difference between them."
     )
-    pictures = [Picture(partial(group_plot, groups), caption)] * (len(groups.fits) <= MOST_PLOTTED)
-    sizes = groups._table.drop(columns=[] if groups.failures else "failure").fillna("")
+    picture = Picture(partial(group_plot, groups), caption)
+    pictures = [picture] if len(groups.fits) <= MOST_PLOTTED else []
+    sizes = groups.table.drop(columns=[] if groups.failures else "failure").fillna("")
     estimates = Table(
         "coefficients", shown, "Estimates on the log scale; the ratio's 95% interval."
     )
     return [
-        Section("Groups", [Table("groups", sizes), *pictures, caution(groups._first)]),
+        Section("Groups", [Table("groups", sizes), *pictures, caution(groups.first)]),
         Section("Estimates", [estimates]),
         _methods(groups),
     ]
 
 
-def _methods(groups: GroupFits) -> Section:
+def _methods(groups: Outcomes) -> Section:
     """One paragraph, or one for each set of groups whose methods differ."""
     each = {label: methods(fit) for label, fit in groups.fits.items()}
-    texts = gathered_notes({label: [str(section.parts[0])] for label, section in each.items()})
-    cited = dict.fromkeys(name for section in each.values() for name in section.references)
+    texts = gathered_notes({label: [Note("as_given", text=each[label][0])] for label in each})
+    cited = dict.fromkeys(name for _, references in each.values() for name in references)
     return Section("Methods", texts, tuple(cited))

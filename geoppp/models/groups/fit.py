@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from geoppp.basics import progress
 from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.basics.parallel import parallel_map
@@ -20,11 +18,13 @@ from geoppp.gis.values.coercion import as_labels
 from geoppp.gis.values.names import find_column
 from geoppp.models.fit import Fit
 from geoppp.models.formulas.parsing import parse_formula
+from geoppp.models.groups.outcomes import Outcomes
 from geoppp.models.groups.result import GroupFits
 from geoppp.models.intensity.fit import fit_intensity
 from geoppp.models.multitype.fit import fit_multitype
+from geoppp.notes.note import Note
 
-HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting
+HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting; a judgement
 
 
 def fit_groups(
@@ -56,15 +56,11 @@ def fit_groups(
     (['2021', '2022', '2023'], ['group', 'type', 'term', 'estimate'])
     """
     _require_arguments(function, options)
-    response = parse_formula(formula, response=function is fit_multitype).response
+    has_response, prepare = _MODELS[function]
+    response = parse_formula(formula, response=has_response).response
     progress.report("Reading the events")
     grouping = split_study(load_study(events, options.pop("window", None), options.get("crs")), by)
-    notes = grouping.study.notes + grouping.notes
-    if function is fit_intensity:
-        _refuse_districts_without_borders(grouping, by)
-    if function is fit_multitype and options.get("baseline") is None:
-        options["baseline"] = _commonest(grouping.study.events, str(response))
-        notes += (f"The baseline is {options['baseline']!r}, the commonest type over all groups.",)
+    notes = (*grouping.study.notes, *grouping.notes, *prepare(grouping, by, str(response), options))
     if isinstance(options.get("covariates"), Mapping):
         options["covariates"] = {n: _anchored(c) for n, c in options["covariates"].items()}
     fit_one = partial(_fit_group, partial(function, formula=formula, **options))
@@ -73,7 +69,10 @@ def fit_groups(
     outcomes = {group.label: result for group, result in zip(grouping.groups, results, strict=True)}
     _require_a_fit(outcomes)
     sizes = {group.label: len(group.events) for group in grouping.groups}
-    return GroupFits(by, outcomes, sizes, grouping.splits_window, notes)
+    fits = {label: fit for label, fit in outcomes.items() if isinstance(fit, Fit)}
+    failures = {label: str(why) for label, why in outcomes.items() if label not in fits}
+    fitted = {label: fit._fitted for label, fit in fits.items()}
+    return GroupFits(Outcomes(by, sizes, fitted, failures, grouping.splits_window, notes), fits)
 
 
 def _fit_group(function: Callable[..., Fit], group: Group) -> Fit | InputError | FitError:
@@ -84,12 +83,12 @@ def _fit_group(function: Callable[..., Fit], group: Group) -> Fit | InputError |
         return function(group.events, window=group.window)
     except (InputError, FitError) as error:
         return type(error)(str(error))  # without the traceback, which holds the group's arrays
-    except Exception as error:  # even running out of memory must not cost the other groups
-        return FitError(f"It stopped with {type(error).__name__}: {error}")
+    except MemoryError:  # one large group must not cost the others
+        return FitError("There is not enough memory to fit it.")
 
 
 def _require_arguments(function: Callable[..., Fit], options: Mapping[str, Any]) -> None:
-    if function is not fit_multitype and function is not fit_intensity:
+    if not any(function is model for model in _MODELS):
         given = getattr(function, "__name__", None) or f"a {type(function).__name__}"
         raise InputError(
             f"fit_groups takes geoppp.fit_multitype or geoppp.fit_intensity first, not {given}."
@@ -112,15 +111,20 @@ def _require_a_fit(outcomes: Mapping[str, Fit | InputError | FitError]) -> None:
     raise type(errors[label])(f"No group could be fitted. In {label!r}: {errors[label]}")
 
 
-def _commonest(events: pd.DataFrame, name: str) -> str:
+def _share_baseline(grouping: Grouping, by: str, name: str, options: dict[str, Any]) -> list[Note]:
+    """Give every group the same baseline, so that their odds can be compared."""
+    if options.get("baseline") is not None:
+        return []
+    events = grouping.study.events
     column = find_column(events, name, "the events")
     counts = as_labels(events[column], column)[0].value_counts(sort=False)
     if counts.empty:
         raise InputError(f"The column {column!r}, which should hold the types, is blank.")
-    return str(counts.idxmax())
+    options["baseline"] = str(counts.idxmax())
+    return [Note("baseline_over_groups", baseline=options["baseline"])]
 
 
-def _refuse_districts_without_borders(grouping: Grouping, by: str) -> None:
+def _require_borders(grouping: Grouping, by: str, *_: Any) -> list[Note]:
     """Districts in a column of the events would each be spread over the whole city."""
     if not grouping.splits_window and keep_apart(grouping):
         raise InputError(
@@ -129,6 +133,14 @@ def _refuse_districts_without_borders(grouping: Grouping, by: str) -> None:
             f"{by!r} with the same values, or group by one of its own. If a group's events could "
             "have occurred anywhere in the window, fit it alone with where= (--where)."
         )
+    return []
+
+
+# For each model: whether its formula has a response, and what it settles for all the groups.
+_MODELS: dict[Callable[..., Fit], tuple[bool, Callable[..., list[Note]]]] = {
+    fit_multitype: (True, _share_baseline),
+    fit_intensity: (False, _require_borders),
+}
 
 
 def _anchored(covariate: Any) -> Any:

@@ -1,33 +1,30 @@
 """`score` and `hotspots`, for any result that predicts where events will be."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Floats, Ints
-from geoppp.basics.errors import InputError, counted, is_number
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import InputError, counted, require_share
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within, regions
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.reading.layers import Source, notes_of, read_attributes
 from geoppp.gis.study.study import Study
-from geoppp.models.results.text import aligned
-from geoppp.output.content import (
-    Facts,
-    Layer,
-    Outline,
-    Picture,
-    RasterLayer,
-    Section,
-    Table,
-    VectorLayer,
-)
+from geoppp.models.results.text import Summary, aligned
+from geoppp.notes.note import Note, recognised, texts
+from geoppp.output import content
+from geoppp.output.maps import raster_map
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.prediction.hit_rates import scores, top_share
 
-HOTSPOT_STYLE = Outline("Hotspots")
-LONE_SITES = 20
+HOTSPOT_STYLE = content.Outline("Hotspots")
+SHARE_ARGUMENT = "The share of the area (area_share=, --hotspots)"
+LONE_SITES = 20  # so many never all have a new event by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +33,20 @@ class Forecast:
 
     study: Study
     grid: Grid
-    areas: Floats  # (rows, columns) km² inside the window
+    areas: Floats  # (rows, columns) m² inside the window
     intensity: Floats  # (rows, columns)
 
     @classmethod
-    def of_pieces(cls, study: Study, grid: Grid, cell: Ints, expected: Floats) -> "Forecast":
-        """From the cell and the expected count of each piece of a quadrature."""
+    def of_pieces(cls, study: Study, pieces: CellParts, expected: Floats) -> "Forecast":
+        """From the expected count of each piece of a quadrature."""
         assert study.window is not None
-        areas = cell_areas(study.window.union, grid) / 1e6
-        totals = np.bincount(cell, expected, minlength=grid.size).reshape(grid.shape)
-        return cls(study, grid, areas, totals / np.where(areas > 0, areas, np.inf))
+        areas = cell_areas(study.window.union, pieces.grid)
+        intensity = KM2 * pieces.gather(expected) / np.where(areas > 0, areas, np.inf)
+        return cls(study, pieces.grid, areas, intensity)
+
+    @property
+    def expected(self) -> Floats:
+        return self.intensity * self.areas / KM2
 
 
 class Score(dict[str, float]):
@@ -53,7 +54,8 @@ class Score(dict[str, float]):
 
     notes: list[str]
     _area_share: float
-    _paths: tuple[object, ...]
+    _records: list[Note]
+    _sources: list[Path]
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *(f"# {note}" for note in self.notes)])
@@ -64,7 +66,12 @@ class Score(dict[str, float]):
         >>> print(intensity_fit.score(city / "incidents.csv").summary())
         Score on other events...
         """
-        return "\n".join(["Score on other events", *aligned(list(self._facts().items()))])
+        return self._summary_parts().text(with_notes=False)
+
+    def _summary_parts(self) -> Summary:
+        body = ["Score on other events", *aligned(list(self._facts().items()))]
+        notes = recognised(self.notes, map(Note.stored, self._records))
+        return Summary([], body, notes, self._sources)
 
     def _json(self) -> dict[str, object]:
         return {"score": {"area_share": self._area_share, **self}}
@@ -78,26 +85,27 @@ class Score(dict[str, float]):
             "Log score": f"{self['log_score']:.3f}",
         }
 
-    def _layers(self) -> list[Layer]:
+    def _layers(self) -> list[content.Layer]:
         table = pd.DataFrame([{"area_share": self._area_share, **self}])
-        return [Table("score", table, "How well the map picks out other events")]
+        return [content.Table("score", table, "How well the map picks out other events")]
 
-    def _sections(self) -> list[Section]:
+    def _sections(self) -> list[content.Section]:
         reading = (
             "The hit rate is the share of the other events that fall in the hotspots. PAI is how "
             "many times more that is than by chance. PEI compares it with the best choice of cells "
             "in hindsight. The log score judges the whole map: a flat map scores 0, and higher is "
             "better."
         )
-        return [Section("Score on other events", [Facts(self._facts()), reading])]
+        return [content.Section("Score on other events", [content.Facts(self._facts()), reading])]
 
 
 class Hotspots(gpd.GeoDataFrame):
     """A GeoDataFrame of hotspots that also has ``notes``, and that ``include=`` takes."""
 
-    _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_forecast"]  # noqa: RUF012
+    _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_forecast", "_note"]  # noqa: RUF012
     notes: list[str]
     _forecast: Forecast
+    _note: Note
 
     def summary(self) -> str:
         """Their number, area and events, as text.
@@ -110,32 +118,35 @@ class Hotspots(gpd.GeoDataFrame):
             f"{counted(self.observed.sum(), 'event')} lie"
         )
 
+    def _summary_parts(self) -> Summary:
+        return Summary([], [self.summary()], recognised(self.notes, [self._note.stored()]))
+
     def _json(self) -> dict[str, object]:
         return {"hotspots": self._attributes()}
 
     def _attributes(self) -> pd.DataFrame:
         return pd.DataFrame(self.drop(columns="geometry"))
 
-    def _layers(self) -> list[Layer]:
+    def _layers(self) -> list[content.Layer]:
         table = gpd.GeoDataFrame(self)
-        return [VectorLayer("hotspots", table, "Where intensity is highest", (HOTSPOT_STYLE,))]
+        return [
+            content.VectorLayer("hotspots", table, "Where intensity is highest", (HOTSPOT_STYLE,))
+        ]
 
-    def _sections(self) -> list[Section]:
-        from geoppp.output.maps import raster_map
-
+    def _sections(self) -> list[content.Section]:
         forecast, window = self._forecast, self._forecast.study.window
         assert window is not None
         values = np.where(forecast.areas > 0, forecast.intensity, np.nan)
-        layer = RasterLayer("intensity", values, forecast.grid, forecast.study.frame.crs)
+        layer = content.RasterLayer("intensity", values, forecast.grid, forecast.study.frame.crs)
         outlines = [(HOTSPOT_STYLE, self.union_all())]
-        picture = Picture(
+        picture = content.Picture(
             lambda: raster_map(
                 {"Hotspots": layer}, "Events per km²", window=window.union, outlines=outlines
             ),
-            self.notes[0],
+            self._note,
         )
-        top = Table("hotspots", self._attributes().head(10), "The first hotspots")
-        return [Section("Hotspots", [picture, top])]
+        top = content.Table("hotspots", self._attributes().head(10), "The first hotspots")
+        return [content.Section("Hotspots", [picture, top])]
 
 
 class Forecasting:
@@ -158,7 +169,7 @@ class Forecasting:
         >>> density.score(later)["pai"] > 2
         True
         """
-        require_share(area_share)
+        require_share(SHARE_ARGUMENT, area_share)
         forecast = self._forecast()
         study, grid, inside = forecast.study, forecast.grid, forecast.areas > 0
         assert study.window is not None
@@ -172,20 +183,17 @@ class Forecasting:
         cell = cell_within(xy[within], grid, forecast.areas)
         counts = np.bincount(cell, minlength=grid.size)[inside.ravel()]
         result = Score(
-            scores(forecast.intensity[inside], forecast.areas[inside], counts, area_share)
+            scores(forecast.intensity[inside] / KM2, forecast.areas[inside], counts, area_share)
         )
-        notes = [f"The score is of {counted(len(cell), 'event')}, on cells of {grid.dx:.4g} m."]
+        notes = [Note("events_scored", events=len(cell), size=grid.dx)]
         if outside := len(xy) - len(cell):
-            notes.append(f"It leaves out {counted(outside, 'event')} outside the window.")
+            notes.append(Note("scored_events_outside", events=outside))
         if blank := int(np.sum(forecast.intensity.ravel()[cell] == 0)):
-            notes.append(
-                f"The map expects nothing at {counted(blank, 'event')}, as where a covariate is "
-                "missing or nobody lives. They count as misses, and weigh heavily in the log score."
-            )
+            notes.append(Note("scored_events_unexpected", events=blank))
         notes += _reuse_notes(study.xy, xy[within])
-        result.notes = notes + [f"Among the events to score: {note}" for note in notes_of(table)]
-        result._area_share = float(area_share)
-        result._paths = tuple(filter(None, [read_attributes(table).path]))
+        notes += [Note("among_scored_events", note=note) for note in notes_of(table)]
+        result.notes, result._records, result._area_share = texts(notes), notes, float(area_share)
+        result._sources = list(filter(None, [read_attributes(table).path]))
         return result
 
     def hotspots(self, area_share: float = 0.05) -> Hotspots:
@@ -199,7 +207,7 @@ class Forecasting:
         >>> round(float(top.area_km2.sum()), 1)
         2.3
         """
-        require_share(area_share)
+        require_share(SHARE_ARGUMENT, area_share)
         forecast = self._forecast()
         study, grid, areas = forecast.study, forecast.grid, forecast.areas
         assert study.window is not None
@@ -211,8 +219,8 @@ class Forecasting:
                 "higher than the rest. Add covariates, or use smaller cells."
             )
         polygons, region = regions(chosen, grid, study.window.union)
-        area = np.bincount(region[chosen], areas[chosen])
-        expected = np.bincount(region[chosen], (forecast.intensity * areas)[chosen])
+        area = np.bincount(region[chosen], areas[chosen]) / KM2
+        expected = np.bincount(region[chosen], forecast.expected[chosen])
         of_events = region.ravel()[cell_within(study.xy, grid, areas)]
         observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
         order = np.argsort(-expected, kind="stable")
@@ -220,40 +228,23 @@ class Forecasting:
         columns = {name: v[order] for name, v in (columns | {"observed": observed}).items()}
         ranked = {"rank": np.arange(1, len(order) + 1), **columns}
         result = Hotspots(ranked, geometry=polygons[order], crs=study.frame.crs)
+        covered, held = areas[chosen].sum() / areas.sum(), expected.sum() / forecast.expected.sum()
+        tied = Note("cells_tied", percent=100 * area_share) if covered > 1.02 * area_share else None
         result._forecast = forecast
-        result.notes = [_hotspot_note(forecast, area.sum(), expected.sum(), area_share)]
+        result._note = Note("hotspots_cover", area=covered, events=held, tied=tied)
+        result.notes = texts([result._note])
         return result
 
 
-def require_share(area_share: object) -> None:
-    """Refuse anything but a number between 0 and 1."""
-    if not is_number(area_share) or not 0 < area_share <= 1:
-        raise InputError(
-            f"The share of the area (area_share=, --hotspots) must be above 0 and at most 1, as "
-            f"0.05 is for 5%; not {area_share!r}."
-        )
-
-
-def _reuse_notes(own: Floats, scored: Floats) -> list[str]:
+def _reuse_notes(own: Floats, scored: Floats) -> list[Note]:
     """Say so if the events that made the map are all among those that it is scored on."""
     if len(scored) < len(own):
         return []
     sites, site = np.unique(np.vstack([own, scored]).round(2) @ (1, 1j), return_inverse=True)
     had, has = (np.bincount(part, minlength=len(sites)) for part in np.split(site, [len(own)]))
     if (has == had).all():
-        return ["The map was made from the very events it is scored on, which flatters it."]
+        return [Note("scored_on_same_events")]
     # New events come back to every busy address, but not to every one that had a single event.
     if (has >= had).all() and (had == 1).sum() >= LONE_SITES:
-        return ["The events that made the map are among those it is scored on, which flatters it."]
+        return [Note("scored_on_own_events_too")]
     return []
-
-
-def _hotspot_note(forecast: Forecast, area: float, expected: float, area_share: float) -> str:
-    share = area / forecast.areas.sum()
-    held = expected / (forecast.intensity * forecast.areas).sum()
-    note = (
-        f"The hotspots cover {share:.1%} of the window and hold {held:.1%} of the expected events."
-    )
-    if share > 1.02 * area_share:
-        note += f" That is more than {100 * area_share:g}%, since all cells tied at the cut are in."
-    return note

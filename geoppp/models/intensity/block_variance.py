@@ -6,7 +6,7 @@ the blocks that meet the window, and the field is zero outside it.
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
@@ -15,32 +15,23 @@ from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.bounds import longer_side
 from geoppp.basics.errors import FitError, InputError, counted
 from geoppp.basics.text import amount
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.quadrature.build import Quadrature
 from geoppp.gis.study.window import Window
-from geoppp.models.regression.block_errors import refuse_within_cell, smallest_size
-from geoppp.models.regression.block_size import (
-    LEAST_BLOCKS,
-    SIZE_ARGUMENT,
-    BlockSize,
-    block_areas,
-    degrees_text,
-    paper_note,
-)
+from geoppp.models.regression import block_size
+from geoppp.models.regression.block_errors import dependence_of, refuse_within_cell
 from geoppp.models.regression.methods import method_name
-from geoppp.stats.blocks.block_variance import (
-    Moves,
-    WeightedIntensity,
-    block_excess,
-    thinned_bootstrap,
-)
+from geoppp.models.regression.solution import Solution
+from geoppp.notes.note import Note
+from geoppp.stats.blocks import block_variance as guan
 from geoppp.stats.blocks.jackknife import whitener
-from geoppp.stats.blocks.size import Dependence, Layout, candidate_sizes
+from geoppp.stats.blocks.size import Dependence, candidate_sizes
 from geoppp.stats.core.estimating import Uncertainty, is_positive_definite, sandwich
 from geoppp.stats.core.tiling import Tiling, degrees_of_freedom, effective_count
+from geoppp.stats.intensity.equation import IntensityEquation
 
-if TYPE_CHECKING:
-    from geoppp.models.intensity.result import IntensityFit
-
+# Judgements, tried on the studies in validation/; the last three are budgets of memory.
 WHOLE_SOURCE = 0.995  # of a source block has an intensity: tracts seldom meet without slivers
 WANTED_SOURCES = 9
 FEWEST_MOVED = 20  # in the source blocks, and after thinning
@@ -55,64 +46,67 @@ Moved = se.Blocks | se.ThinnedBootstrap
 
 
 @dataclass(frozen=True, eq=False)
-class _UsableArea:
-    """The window, and the cells in which some of it has no intensity."""
+class MovedBlocks:
+    """The parts of an intensity fit that these methods need."""
 
-    window: Window
-    gaps_xy: Floats  # (g, 2)
-    gaps: Floats  # (g, 1) m²
+    solution: Solution
+    quadrature: Quadrature
+    equation: IntensityEquation
+    fallback: str  # what an error offers in their place
 
-    @classmethod
-    def of(cls, fit: "IntensityFit") -> "_Ground":
-        window, pieces = fit._study.window, fit._quadrature
-        assert window is not None
-        used = np.bincount(pieces.cell, pieces.area * 1e6, pieces.grid.size)
-        gaps = cell_areas(window.union, pieces.grid).ravel() - used
-        cells = np.flatnonzero(gaps > 1e-6 * pieces.grid.dx * pieces.grid.dy)
-        return cls(window, pieces.grid.centres(cells), gaps[cells, None])
+    @property
+    def window(self) -> Window:
+        assert self.solution.study.window is not None
+        return self.solution.study.window
 
     def tiling(self, size: float, overlap: float = 0.0) -> Tiling:
         return Tiling.covering(self.window.bounds, size, overlap)
 
     def sources(self, tiling: Tiling) -> Bools:
-        gaps = tiling.totals(self.gaps, self.gaps_xy)[:, 0]
-        return block_areas(self.window, tiling) - gaps >= WHOLE_SOURCE * tiling.size**2
+        gaps = tiling.totals(*self._gaps)[:, 0]
+        return block_size.block_areas(self.window, tiling) - gaps >= WHOLE_SOURCE * tiling.size**2
 
     def fitting(self, size: float) -> int:
         """How many sources of this side fit without overlap."""
         return int(self.sources(self.tiling(size)).sum())
 
+    @cached_property
+    def _gaps(self) -> tuple[Floats, Floats]:
+        """The m² of the window (g, 1) that have no intensity, and their cells' centres (g, 2)."""
+        pieces, grid = self.quadrature, self.quadrature.grid
+        used = np.bincount(pieces.cell, pieces.area, grid.size)
+        gaps = cell_areas(self.window.union, grid).ravel() - used
+        cells = np.flatnonzero(gaps > 1e-6 * grid.dx * grid.dy)
+        return gaps[cells, None], grid.centres(cells)
 
-def score_uncertainty(
-    fit: "IntensityFit", method: Moved, layout: Layout, dependence: Dependence
-) -> Uncertainty:
+
+def score_uncertainty(fit: MovedBlocks, method: Moved) -> Uncertainty:
     """The sandwich of Guan's (2), for whichever estimating function the fit solved."""
-    equation = fit._equation
-    score = sum_uncertainty(fit, equation.weights, method, layout, dependence)
-    return replace(score, covariance=sandwich(equation.sensitivity, score.covariance))
+    score = sum_uncertainty(fit, fit.equation.weights, method, dependence_of(fit.solution))
+    return replace(score, covariance=sandwich(fit.equation.sensitivity, score.covariance))
 
 
 def sum_uncertainty(
-    fit: "IntensityFit", values: Floats, method: Moved, layout: Layout, dependence: Dependence
+    fit: MovedBlocks, values: Floats, method: Moved, dependence: Dependence
 ) -> Uncertainty:
     """Of the sum over events of Z, whose ``values`` (m, q) are given on the fit's pieces."""
-    ground, overlap = _UsableArea.of(fit), getattr(method, "overlap", 0.0)
-    size = _size(fit, method, ground, layout, dependence)
-    tiling, plain = ground.tiling(size.metres, overlap), ground.tiling(size.metres)
-    targets = plain.corners()[block_areas(ground.window, plain) > 0]
+    overlap = getattr(method, "overlap", 0.0)
+    size = _size(fit, method, dependence)
+    tiling, plain = fit.tiling(size.metres, overlap), fit.tiling(size.metres)
+    targets = plain.corners()[block_size.block_areas(fit.window, plain) > 0]
     xy, notes = _places(fit, tiling)
-    moves = Moves.between(xy, tiling, ground.sources(tiling), targets)
+    moves = guan.Moves.between(xy, tiling, fit.sources(tiling), targets)
 
-    pieces, mean = fit._quadrature, fit._equation.expected
+    pieces, mean = fit.quadrature, fit.equation.expected
     cells = [np.bincount(pieces.cell, mean * each, pieces.grid.size) for each in values.T]
-    field = WeightedIntensity(
+    field = guan.WeightedIntensity(
         pieces.grid, np.column_stack(cells) / (pieces.grid.dx * pieces.grid.dy)
     )
-    intensity = mean / (pieces.area * 1e6)
-    at_events = intensity[fit._equation.event_piece]
-    notes += _check_weights(moves, at_events, size.metres)
+    intensity = mean / pieces.area
+    at_events = intensity[fit.equation.event_piece]
+    notes += _check_weights(moves, at_events, size.metres, fit.fallback)
     if isinstance(method, se.Blocks):
-        excess = block_excess(field, moves, at_events)
+        excess = guan.block_excess(field, moves, at_events)
     else:
         excess, note = _bootstrap_excess(fit, method, field, moves, intensity, size.chosen)
         notes += (note,)
@@ -122,46 +116,44 @@ def sum_uncertainty(
     settings = {"se": name, **vars(method), **size.settings(moves.sources)}
     del settings["size"]
     if not size.chosen:
-        _refuse_indefinite(poisson + excess, name)
-        notes += (paper_note(), *size.notes())
+        _refuse_indefinite(poisson + excess, name, fit.fallback)
+        notes += (Note("published_estimator", argument=block_size.SIZE_ARGUMENT), *size.notes())
         return Uncertainty(poisson + excess, label, math.inf, settings, notes)
     degrees = degrees_of_freedom(np.ones((moves.sources, len(poisson))), tiling)
     covariance = _corrected(poisson, excess * (1 + 1 / degrees[0])) * size.correction
-    label += f", {degrees_text(degrees)}"
+    label += f", {block_size.degrees_text(degrees)}"
     return Uncertainty(covariance, label, degrees, settings, notes + size.notes())
 
 
-def _size(
-    fit: "IntensityFit", method: Moved, ground: _UsableArea, layout: Layout, dependence: Dependence
-) -> BlockSize:
+def _size(fit: MovedBlocks, method: Moved, dependence: Dependence) -> block_size.BlockSize:
     if method.size is not None:
-        size = BlockSize.given(method.size, dependence, SIZE_ARGUMENT)
-        refuse_within_cell(fit, method.size)
-        if (count := ground.fitting(method.size)) < LEAST_BLOCKS:
+        size = block_size.BlockSize.given(method.size, dependence, block_size.SIZE_ARGUMENT)
+        refuse_within_cell(fit.solution, method.size)
+        if (count := fit.fitting(method.size)) < block_size.LEAST_BLOCKS:
             raise InputError(
                 f"Too few blocks: the window holds {counted(count, 'whole block')} of "
-                f"{amount(method.size)}, and at least {LEAST_BLOCKS} are needed. Use "
-                f"smaller blocks ({SIZE_ARGUMENT}), or se='jackknife' (--se jackknife), which "
+                f"{amount(method.size)}, and at least {block_size.LEAST_BLOCKS} are needed. Use "
+                f"smaller blocks ({block_size.SIZE_ARGUMENT}), or {fit.fallback}, which "
                 "uses the blocks at the window's edge too."
             )
         return size
-    sizes = candidate_sizes(layout)
-    if fitting := [size for size in sizes if ground.fitting(size) >= WANTED_SOURCES]:
-        return BlockSize.best(fitting, dependence)
-    side = longer_side(layout.bounds)
+    sizes = candidate_sizes(fit.solution.layout)
+    if fitting := [size for size in sizes if fit.fitting(size) >= WANTED_SOURCES]:
+        return block_size.BlockSize.best(fitting, dependence)
+    side = longer_side(fit.window.bounds)
     for size in side / np.round(side / sizes[0] * np.array([1.25, 1.5, 2, 3, 4])):
-        if size >= smallest_size(fit) and ground.fitting(size) >= WANTED_SOURCES:
-            return BlockSize.best([float(size)], dependence)
+        if size >= fit.solution.smallest_block and fit.fitting(size) >= WANTED_SOURCES:
+            return block_size.BlockSize.best([float(size)], dependence)
     raise FitError(
         f"Too few blocks: fewer than {WANTED_SOURCES} whole blocks of a useful size fit inside "
         "the window, away from its holes and from places with no exposure or covariates. Use "
-        "se='jackknife' (--se jackknife), which uses partial blocks too."
+        f"{fit.fallback}, which uses partial blocks too."
     )
 
 
-def _places(fit: "IntensityFit", tiling: Tiling) -> tuple[Floats, tuple[str, ...]]:
+def _places(fit: MovedBlocks, tiling: Tiling) -> tuple[Floats, tuple[Note, ...]]:
     """The events' places. The lattice for many events lies alike in every block."""
-    xy, grid = fit._study.xy, fit._quadrature.grid
+    xy, grid = fit.solution.study.xy, fit.quadrature.grid
     if min(len(xy), max(MOST_EXACT_EVENTS, grid.size)) * tiling.depth**2 > MOST_ENTRIES:
         raise InputError(
             f"An overlap of {1 - tiling.step / tiling.size:.3g} puts each of {len(xy):,} events in "
@@ -170,25 +162,25 @@ def _places(fit: "IntensityFit", tiling: Tiling) -> tuple[Floats, tuple[str, ...
     if len(xy) <= MOST_EXACT_EVENTS:
         return xy, ()
     pitch, corner = tiling.step / math.ceil(tiling.step / grid.dx), (tiling.west, tiling.south)
-    note = f"For the errors, events were moved to a lattice of {amount(pitch)}."
+    note = Note("events_moved_to_lattice", pitch=pitch)
     return corner + (np.floor((xy - corner) / pitch) + 0.5) * pitch, (note,)
 
 
 def _bootstrap_excess(
-    fit: "IntensityFit",
+    fit: MovedBlocks,
     method: se.ThinnedBootstrap,
-    field: WeightedIntensity,
-    moves: Moves,
+    field: guan.WeightedIntensity,
+    moves: guan.Moves,
     intensity: Floats,
     corrected: bool,
-) -> tuple[Floats, str]:
+) -> tuple[Floats, Note]:
     """B − A by Guan's (7). Corrected, it takes away each event's own part and not its mean."""
     lowest = intensity.min()
-    retention = lowest / intensity[fit._equation.event_piece]
+    retention = lowest / intensity[fit.equation.event_piece]
     left = moves.by_site(retention)[moves.site].sum()
     if left < FEWEST_MOVED:
         raise FitError(
-            f"Thinning to the lowest fitted intensity, {lowest * 1e6:.3g} events per km², leaves "
+            f"Thinning to the lowest fitted intensity, {lowest * KM2:.3g} events per km², leaves "
             f"about {counted(round(left), 'event')} of {len(retention):,} in the blocks, too few "
             "to resample. Use se='blocks' (--se blocks), the bootstrap's limit, which needs no "
             "thinning."
@@ -201,12 +193,12 @@ def _bootstrap_excess(
             f"{method.thinnings:,} thinnings of {method.replicates:,} replicates would take too "
             "much memory. Use fewer, or se='blocks' (--se blocks), which is their limit."
         )
-    covariance, own = thinned_bootstrap(
+    covariance, own = guan.thinned_bootstrap(
         field, moves, retention, method.thinnings, method.replicates,
-        np.random.default_rng(fit._seed),
+        np.random.default_rng(fit.solution.seed),
     )  # fmt: skip
     excess = (covariance - (own if corrected else lowest * field.square_integral)) / lowest**2
-    return excess, f"Each thinning kept about {left:,.0f} of the {len(retention):,} events."
+    return excess, Note("thinning_kept", kept=left, events=len(retention))
 
 
 def _corrected(poisson: Floats, excess: Floats) -> Floats:
@@ -217,34 +209,31 @@ def _corrected(poisson: Floats, excess: Floats) -> Floats:
     return poisson + (back * values.clip(0)) @ back.T
 
 
-def _check_weights(moves: Moves, intensity: Floats, size: float) -> tuple[str, ...]:
+def _check_weights(
+    moves: guan.Moves, intensity: Floats, size: float, fallback: str
+) -> tuple[Note, ...]:
     """Events weigh 1/λ, which should add up to the sources' area and not rest on a few of them."""
-    advice = "Use se='jackknife' (--se jackknife)."
     held = np.isin(moves.event_site, moves.site)
     if held.sum() < FEWEST_MOVED:
         raise FitError(
             f"The whole blocks of {amount(size)} inside the window hold only "
-            f"{counted(held.sum(), 'event')}, too few to show how events cluster. {advice}"
+            f"{counted(held.sum(), 'event')}, too few to show how events cluster. Use {fallback}."
         )
     excess = moves.by_site(1 / intensity)[moves.site].sum() / (moves.sources * size**2)
     if excess > MOST_WEIGHT:
         raise FitError(
             "This method weighs each event by one over its fitted intensity, and the weights add "
             f"up to {excess:,.1f} times what they should. Many events lie where the model expects "
-            f"almost none, as in a business district with few residents. {advice}"
+            f"almost none, as in a business district with few residents. Use {fallback}."
         )
-    if effective_count(1 / intensity[held]) >= FEWEST_MOVED:
-        return ()
-    return (
-        "A few events in places of very low fitted intensity carry most of the weight in this "
-        f"method, so its errors are unsteady. {advice}",
-    )
+    few = effective_count(1 / intensity[held]) < FEWEST_MOVED
+    return (Note("few_events_carry_weight", fallback=fallback),) if few else ()
 
 
-def _refuse_indefinite(covariance: Floats, name: str) -> None:
+def _refuse_indefinite(covariance: Floats, name: str, fallback: str) -> None:
     if not is_positive_definite(covariance):
         raise FitError(
             f"The {_TITLES[name]} gave a negative variance, as it can when blocks are few or the "
-            f"intensity is very uneven. Use smaller blocks, give no size ({SIZE_ARGUMENT}), or "
-            "use se='jackknife' (--se jackknife)."
+            "intensity is very uneven. Use smaller blocks, give no size "
+            f"({block_size.SIZE_ARGUMENT}), or use {fallback}."
         )

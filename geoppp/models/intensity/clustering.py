@@ -1,4 +1,4 @@
-"""The composite likelihood fit that every method starts from, and the clustering about it."""
+"""The clustering of the events about the composite likelihood fit."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -9,9 +9,10 @@ import pandas as pd
 
 from geoppp.basics import progress
 from geoppp.basics.arrays import Floats
-from geoppp.basics.errors import InputError, counted, require_positive, suggest
+from geoppp.basics.errors import InputError, require_positive, suggest
 from geoppp.gis.quadrature.cell_size import MOST_BOX_CELLS
 from geoppp.gis.study.study import Study
+from geoppp.notes.note import Note
 from geoppp.stats.clustering.contrast import SHAPES
 from geoppp.stats.clustering.count_covariance import CountCovariance
 from geoppp.stats.clustering.fitting import Clustering, MeasuredK, fit_corrected, repeat_power
@@ -29,11 +30,7 @@ from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.sites import Sites
 from geoppp.stats.intensity.equation import IntensityEquation
 
-FEWEST_CELLS = 2000  # in the window; fewer hide the shapes of its polygons from g
-NO_CLUSTERING = (
-    "The events show no clustering beyond what the formula explains, so they are taken to be "
-    "independent: the estimates and the default errors are Poisson's."
-)
+FEWEST_CELLS = 2000  # in the window; by trial, fewer hide the shapes of its polygons from g
 
 
 def require_pcf(pcf: object) -> None:
@@ -50,7 +47,7 @@ def require_pcf(pcf: object) -> None:
 
 def divide_cells(
     study: Study, cell_size: float | None, pcf: str | PairCorrelation
-) -> tuple[int, tuple[str, ...]]:
+) -> tuple[int, tuple[Note, ...]]:
     """Into how many a side the cells asked for must be cut to measure clustering, with a note."""
     require_positive("cell_size", cell_size)
     assert study.window is not None
@@ -60,21 +57,13 @@ def divide_cells(
     if cell_size is None or cell_size <= coarsest:
         return 1, ()
     if isinstance(pcf, PairCorrelation):
-        note = (
-            f"Cells of {cell_size:,g} m are coarse for this window. The standard errors are too "
-            "small if the clustering and the covariates both vary within a cell."
-        )
-        return 1, (note,) * is_clustered(pcf)
+        return 1, (Note("cells_coarse_for_pcf", size=cell_size),) if is_clustered(pcf) else ()
     division = math.ceil(cell_size / coarsest)
-    return division, (
-        f"Cells of {cell_size:,g} m are too coarse to measure clustering, so the fit cut them "
-        f"into cells of {cell_size / division:,.4g} m. The surface has the cells that were asked "
-        "for.",
-    )
+    return division, (Note("cells_divided", size=cell_size, finer=cell_size / division),)
 
 
 @dataclass(frozen=True, eq=False)
-class FirstStep:
+class ClusteringFit:
     """The clustering is measured and fitted only when something asks for it, and then once."""
 
     pieces: CellParts
@@ -93,32 +82,32 @@ class FirstStep:
     @property
     def is_masked(self) -> bool:
         """Whether the events lie on too few sites for a pair correlation to be fitted."""
-        return self._restored is None
+        return self._corrected is None
 
     @property
-    def restored(self) -> Clustering:
-        """The clustering that the standard errors take. It settles the family too."""
-        return self._restored or Clustering(INDEPENDENT, np.zeros(len(self.pieces.cell)))
+    def corrected(self) -> Clustering:
+        """With what the fit absorbed put back, for the errors. It settles the family."""
+        return self._corrected or Clustering(INDEPENDENT, np.zeros(len(self.pieces.cell)))
 
     @cached_property
-    def clustering(self) -> Clustering:
+    def by_contrast(self) -> Clustering:
         """The minimum-contrast fit in that family."""
-        pcf = self.restored.pcf
+        pcf = self.corrected.pcf
         if self.is_fixed or not is_clustered(pcf) or self._is_beyond_k:
-            return self.restored
+            return self.corrected
         usual = self.measured.fit((pcf.family, pcf.nu))
         return Clustering.of(usual, self._floored, self._repeat_power)
 
     @cached_property
     def counts(self) -> CountCovariance:
-        """V at this step's means, from which the weighted methods take their weights."""
-        return self.covariance(self.equation.expected, self.clustering)
+        """V at the composite likelihood's means, which gives the other methods their weights."""
+        return self.covariance(self.equation.expected, self.by_contrast)
 
     def covariance(self, mean: Floats, clustering: Clustering) -> CountCovariance:
         return CountCovariance(self.pieces, mean, clustering.pcf, clustering.repeats)
 
     @cached_property
-    def _restored(self) -> Clustering | None:
+    def _corrected(self) -> Clustering | None:
         choice = self.choice
         if isinstance(choice, PairCorrelation):
             return Clustering(choice, choice.nugget * self.equation.expected / self.pieces.area)
@@ -130,7 +119,7 @@ class FirstStep:
     @property
     def _is_beyond_k(self) -> bool:
         """Whether K stops short of the clustering's scale, as in a thin or crowded window."""
-        pcf = self.restored.pcf
+        pcf = self.corrected.pcf
         return bool(pcf.variance) and self._floored.k_range < pcf.scale / 2
 
     @cached_property
@@ -152,39 +141,35 @@ class FirstStep:
         return repeat_power(intensity, self._sites.others_at_site())
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         if self.is_fixed:
             return ()
         if self.is_masked:
-            return (
-                f"The {len(self.xy):,} events lie on only {counted(len(self._sites.xy), 'site')}, "
-                "as when they are moved to a grid or to the centres of zones, so no pair "
-                "correlation can be fitted. The estimates are those of method='cl', and any "
-                "simulations take the events to be independent.",
-            )
-        if not is_clustered(self.restored.pcf):
-            return (*self._curve.notes, NO_CLUSTERING)
-        pcf = self.clustering.pcf
-        found = f"The fitted pair correlation is {pcf}."
+            return (Note("too_few_sites_for_pcf", reason=self.masking),)
+        if not is_clustered(self.corrected.pcf):
+            return (*self._curve.notes, Note("no_clustering"))
+        pcf = self.by_contrast.pcf
+        found = Note("pcf_fitted", pcf=pcf)
         if self.choice == "auto":
-            found = f"Of the four families of pair correlation, {pcf.family!r} fits best: {pcf}."
+            found = Note("pcf_family_chosen", family=pcf.family, pcf=pcf)
         if self._is_beyond_k:
-            short = (
-                f"K reaches only {self._floored.k_range:,.0f} m here, short of the clustering, so "
-                "the pair correlation was fitted to the residuals alone."
-            )
-            return (found, short, *self._curve.notes)
+            return (found, Note("k_too_short", reach=self._floored.k_range), *self._curve.notes)
         return (found, *(self.measured.notes or self._curve.notes))
 
     @property
+    def masking(self) -> Note:
+        """Why `is_masked` leaves no pair correlation."""
+        return Note("events_masked", events=len(self.xy), sites=len(self._sites.xy))
+
+    @property
     def settings(self) -> dict[str, object]:
-        pcf = asdict(self.clustering.pcf)
+        pcf = asdict(self.by_contrast.pcf)
         named = {f"pcf_{name}": value for name, value in pcf.items() if name != "family"}
         return {"pcf": pcf["family"], **named, "pcf_fitted": not self.is_fixed}
 
     def table(self) -> pd.DataFrame:
         """The pair correlation and K by distance, as fitted and as measured."""
-        r, k, pcf = self.measured.r, self.measured.k, self.clustering.pcf
+        r, k, pcf = self.measured.r, self.measured.k, self.by_contrast.pcf
         half = max(smoothing_distance(len(self.xy) / self.pieces.area.sum()), 2 * r[1])
         inner, outer = (r - half).clip(0), (r + half).clip(max=r[-1])
         measured = ring_correlation(inner, outer, np.interp(inner, r, k), np.interp(outer, r, k))

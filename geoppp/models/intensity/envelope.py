@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,13 @@ import pandas as pd
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, require_count
 from geoppp.basics.parallel import parallel_map
+from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.results.references import GLOBAL_ENVELOPE
-from geoppp.models.results.text import Summarised, summary_text
-from geoppp.models.simulation.drawing import fitted_sampler, generator
-from geoppp.output.content import Layer, Picture, Section, Table
+from geoppp.models.results.text import Noted, Summary
+from geoppp.models.simulation.drawing import draw, generator
+from geoppp.models.simulation.intensities import piece_rates
+from geoppp.notes.note import Note
+from geoppp.output.content import Figure, Layer, Picture, Section, Table
 from geoppp.output.plots import Curve, Panel, curve_plot
 from geoppp.stats.clustering.k_function import KEstimate
 from geoppp.stats.clustering.rank_envelope import rank_envelope
@@ -24,23 +26,18 @@ from geoppp.stats.clustering.weighting import Weighting
 from geoppp.stats.core.inference import CONFIDENCE
 from geoppp.stats.core.sites import Sites
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from geoppp.models.intensity.result import IntensityFit
-
 FEWEST_SIMULATIONS, MOST_SIMULATIONS = 19, 99_999  # with fewer, no p-value can reach 0.05
 BLUR = 0.4  # of the spacing of addresses: a Gaussian this wide smooths away a street grid's steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Envelope(Summarised):
+class Envelope(Noted):
     """What `envelope` returns. ``p_value`` is that of the global rank test."""
 
     p_value: float
     _table: pd.DataFrame
     _simulations: int
-    _notes: tuple[str, ...]
+    _notes: tuple[Note, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -51,25 +48,11 @@ class Envelope(Summarised):
         """
         return self._table.copy()
 
-    @property
-    def notes(self) -> list[str]:
-        """What the test assumes.
-
-        >>> intensity_fit.envelope(19).notes[0]
-        'The envelope simulates from a model that was fitted to these same events, ...'
-        """
-        return list(self._notes)
-
-    def summary(self) -> str:
-        """The verdict, as text.
-
-        >>> print(intensity_fit.envelope(19).summary())
-        Envelope of K from 19 simulations of the fitted model...
-        """
+    def _summary_parts(self) -> Summary:
         heading = f"Envelope of K from {self._simulations:,} simulations of the fitted model"
-        return summary_text([heading, self._verdict()], []).rstrip()
+        return Summary([heading, self._verdict()], [], self._notes)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The events' curve in the band, as L(r) − r with L = √(K/π): zero without clustering.
 
         >>> intensity_fit.envelope(19).plot().savefig("envelope.png")
@@ -96,9 +79,10 @@ class Envelope(Summarised):
             for side, r in sides.items()
             if len(r)
         )
+        how = f": they are {where}" if where else ""
         return (
-            f"The events do not cluster as the model says {test}{': they are ' * bool(where)}"
-            f"{where}. Look for a missing covariate, and compare the errors with the jackknife's."
+            f"The events do not cluster as the model says {test}{how}. Look for a missing "
+            "covariate, and compare the errors with the jackknife's."
         )
 
     def _json(self) -> dict[str, object]:
@@ -126,20 +110,39 @@ def require_simulations(simulations: int) -> None:
         )
 
 
-def make_envelope(fit: "IntensityFit", simulations: int, seed: int) -> Envelope:
+def fitted_sampler(solution: IntensitySolution) -> Callable[[np.random.Generator], Floats]:
+    """A function that draws points (n, 2) from a fitted intensity and pair correlation.
+
+    Where the fit has a nugget, it draws sites, and a geometric number of events at each.
+    """
+    quadrature, clustering = solution.quadrature, solution.clustering.by_contrast
+    pcf, per_site = clustering.pcf, 1 + clustering.repeats / 2
+    sites = piece_rates(quadrature, solution.equation.expected / per_site)
+
+    def sample(rng: np.random.Generator) -> Floats:
+        xy = draw(sites, pcf, rng)
+        if not pcf.nugget:
+            return xy
+        return xy.repeat(rng.geometric(1 / per_site[quadrature.locate(xy, tolerance=0)]), axis=0)
+
+    return sample
+
+
+def make_envelope(solution: IntensitySolution, simulations: int, seed: int | None) -> Envelope:
+    seed = solution.seed if seed is None else seed
     require_simulations(simulations)
     require_count("seed", seed, 0)
-    first, equation = fit._first, fit._equation
-    if first.is_masked:
+    clustering, equation = solution.clustering, solution.equation
+    if clustering.is_masked:
         raise FitError(
             "The events lie on too few sites for their clustering to be fitted or tested, so there "
             "is no envelope (envelope(), --envelope). Check the model by its residuals instead."
         )
-    weighting = Weighting.floored(first.pieces, equation.expected, equation.event_piece)
-    every, spacing = first.measured.r, address_spacing(first.measured.k[0])
+    weighting = Weighting.floored(clustering.pieces, equation.expected, equation.event_piece)
+    every, spacing = clustering.measured.r, address_spacing(clustering.measured.k[0])
     width = BLUR * spacing
-    observed = _curve(weighting, every, first.xy)
-    one = partial(_simulated_curve, fitted_sampler(fit), weighting, every, seed)
+    observed = _curve(weighting, every, clustering.xy)
+    one = partial(_simulated_curve, fitted_sampler(solution), weighting, every, seed)
     curves = parallel_map(one, range(simulations), "Simulating the fitted model")
     r = every[every > min(1.5 * spacing, every[-1] / 4)][::2]
     seen, *simulated = _smoothed(np.array([observed.values, *curves]), every, r, width)
@@ -154,15 +157,9 @@ def make_envelope(fit: "IntensityFit", simulations: int, seed: int) -> Envelope:
             "k_poisson": math.pi * r**2,
         }
     )
-    notes = [
-        "The envelope simulates from a model that was fitted to these same events, so its test "
-        "rejects less often than its level says."
-    ]
+    notes = [Note("envelope_is_conservative")]
     if width > every[1] / 3:
-        notes.append(
-            "Events share addresses, which puts steps in K that no model follows. So the envelope "
-            f"starts at {r[0]:,.0f} m, and all its curves are smoothed over {width:,.0f} m."
-        )
+        notes.append(Note("envelope_smoothed", start=r[0], width=width))
     return Envelope(band.p_value, table, simulations, (*notes, *observed.notes))
 
 

@@ -1,6 +1,6 @@
 """What an intensity model expects in each of some zones, and how far the counts may stray."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,14 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.gis.cells.overlay import overlay
 from geoppp.gis.quadrature.build import Quadrature
 from geoppp.gis.study.window import Window
+from geoppp.notes.note import Note
 from geoppp.stats.clustering.count_covariance import CountCovariance
 from geoppp.stats.core.estimating import inverse
-
-if TYPE_CHECKING:
-    from geoppp.models.intensity.result import IntensityFit
+from geoppp.stats.intensity.equation import IntensityEquation
 
 FITTED_EXACTLY = 1e-5  # a residual with less than this share of its count's variance is zero
 SLIVER = 1e-7  # of a cell: a zone that has less of it only touches it, but for rounding
-FEWEST_ZONES = 10  # to measure the residuals' spread from
+FEWEST_ZONES = 10  # to measure the residuals' spread from; a judgement
 
 
 class Shares(NamedTuple):
@@ -57,12 +56,13 @@ def zone_shares(quadrature: Quadrature, window: Window, zones: Window) -> Shares
     return Shares(table["zone"].to_numpy(), table["piece"].to_numpy(), share, len(zones.polygons))
 
 
-def residual_variances(fit: "IntensityFit", counts: CountCovariance, shares: Shares) -> Floats:
+def residual_variances(
+    equation: IntensityEquation, counts: CountCovariance, shares: Shares
+) -> Floats:
     """Var(N − μ̂) in each zone, NaN where the fit leaves no room for a residual.
 
     To first order the residual is 1ᵀ(Y − μ) − dᵀ S⁻¹ fᵀ(Y − μ), where d is the zone's gradient.
     """
-    equation = fit._equation
     pull = shares.totals(equation.design * equation.expected[:, None]) @ inverse(
         equation.sensitivity
     )
@@ -73,14 +73,9 @@ def residual_variances(fit: "IntensityFit", counts: CountCovariance, shares: Sha
     return np.where(variance > FITTED_EXACTLY * of_count, variance, np.nan)
 
 
-def with_measured_spread(z: Floats) -> tuple[Floats, str]:
+def with_measured_spread(z: Floats) -> tuple[Floats, Note]:
     """Residuals that took events for independent, over the root of their Pearson dispersion."""
-    known, reason = z[np.isfinite(z)], "With no pair correlation, the z of the residuals"
-    if len(known) < FEWEST_ZONES:
-        note = f"{reason} needs {FEWEST_ZONES} zones to measure their spread, so it is null."
-        return np.full(len(z), np.nan), note
+    if len(known := z[np.isfinite(z)]) < FEWEST_ZONES:
+        return np.full(len(z), np.nan), Note("too_few_zones_for_z", zones=FEWEST_ZONES)
     spread = max(1.0, float(np.sqrt(np.mean(known**2))))
-    return z / spread, (
-        f"{reason} is scaled by their own spread, taken as {spread:.1f} times that of independent "
-        "events. It shows which zones stand out from the rest, not whether the model fits."
-    )
+    return z / spread, Note("z_scaled_by_spread", spread=spread)

@@ -5,7 +5,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, counted, require_positive
@@ -16,28 +16,25 @@ from geoppp.gis.quadrature.cell_size import default_grid, sparse_window_notes
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.window import Window
+from geoppp.models.results.saving import Record, save_geopackage, save_report
 from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import Summarised, aligned, summary_text
-from geoppp.output.content import Layer, Section
+from geoppp.models.results.text import Noted, Summary, aligned
+from geoppp.notes.note import Note
+from geoppp.output.content import Figure, Layer, Section
 from geoppp.stats.core.sites import distinct_sites
 from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, too_narrow
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from geoppp.models.results.saving import Record
-
-FEWEST_SITES = 5
+FEWEST_SITES = 5  # to choose a bandwidth from; a judgement
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KernelMap(Summarised):
+class KernelMap(Noted):
     """A smoothed map. ``bandwidth`` is the standard deviation of its Gaussian kernel, in metres."""
 
     bandwidth: float
     _study: Study
     _surface: Surface
-    _own_notes: tuple[str, ...]
+    _own_notes: tuple[Note, ...]
 
     def __post_init__(self) -> None:
         for band in self._surface.bands.values():
@@ -52,16 +49,6 @@ class KernelMap(Summarised):
         """
         return len(self._study.xy)
 
-    @property
-    def notes(self) -> list[str]:
-        """What was left out, and what was chosen automatically.
-
-        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
-        >>> any("bandwidth was chosen" in note for note in density.notes)
-        True
-        """
-        return [*self._study.notes, *self._own_notes]
-
     def surface(self) -> Surface:
         """The map as named arrays on a grid, NaN outside the window.
 
@@ -71,17 +58,8 @@ class KernelMap(Summarised):
         """
         return self._surface
 
-    def summary(self) -> str:
-        """The settings, the main figures and the notes, as text.
-
-        >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
-        >>> print(density.summary())
-        Kernel density of 3,660 events...
-        """
-        return summary_text(*self._summary_parts(), self.notes)
-
     @abstractmethod
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The map, as a matplotlib figure."""
 
     def to_geopackage(
@@ -95,8 +73,6 @@ class KernelMap(Summarised):
         >>> "hotspots" in density.to_geopackage("map.gpkg", include=[density.hotspots()])
         True
         """
-        from geoppp.models.results.saving import save_geopackage
-
         return save_geopackage(
             path, self._layers(), self._record(), include=include, overwrite=overwrite
         )
@@ -109,25 +85,13 @@ class KernelMap(Summarised):
         >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
         >>> density.to_html("map.html")
         """
-        from geoppp.models.results.saving import save_report
-
-        save_report(
-            path,
-            self._title(),
-            self._sections(),
-            self._record(),
-            include=include,
-            overwrite=overwrite,
-        )
+        parts = (self._title(), self._sections(), self._record())
+        save_report(path, *parts, include=include, overwrite=overwrite)
 
     @property
     def _window(self) -> Window:
         assert self._study.window is not None
         return self._study.window
-
-    @property
-    def _paths(self) -> tuple[object, ...]:
-        return self._study.paths
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -137,17 +101,14 @@ class KernelMap(Summarised):
             "working_crs": self._study.frame.description,
         }
 
-    def _summary_parts(self) -> tuple[list[str], list[str]]:
+    def _summary_parts(self) -> Summary:
         smoothing = f"Bandwidth {self.bandwidth:,g} m, cells of {self._surface.grid.dx:,g} m"
-        return [self._title(), smoothing], aligned(list(self._facts().items()))
+        notes = (*self._study.notes, *self._own_notes)
+        return Summary([self._title(), smoothing], aligned(list(self._facts().items())), notes)
 
-    def _record(self) -> "Record":
-        from geoppp.models.results.saving import Record
-
-        study = self._study
-        return Record(
-            self._model, study.inputs, study.paths, self._settings, self.notes, self.n_events
-        )
+    def _record(self) -> Record:
+        study, notes = self._study, self._summary_parts().notes
+        return Record(self._model, study.inputs, study.paths, self._settings, notes, self.n_events)
 
     @property
     @abstractmethod
@@ -191,7 +152,7 @@ def count_sites(xy: Floats) -> int:
 
 def map_grid(
     window: Window, bandwidth: float, cell_size: float | None
-) -> tuple[Grid, tuple[str, ...]]:
+) -> tuple[Grid, tuple[Note, ...]]:
     """The grid of a kernel map, with a note if its cell size was not given."""
     west, south, east, north = window.bounds
     box, fine_enough = (east - west) * (north - south), bandwidth / CELLS_PER_BANDWIDTH
@@ -203,9 +164,9 @@ def map_grid(
                 f"Cells of {cell_size:,g} m are wider than the window, which is {longest:,.4g} m "
                 "across. Use a smaller cell size (cell_size=, --cell-size)."
             )
-        coarse = f"Cells of {cell_size:,g} m are wider than the bandwidth, so they hide detail."
-        return Grid.covering(window.bounds, cell_size), (coarse,) * (cell_size > bandwidth)
+        notes = (Note("cells_wider_than_kernel", size=cell_size),) if cell_size > bandwidth else ()
+        return Grid.covering(window.bounds, cell_size), notes
     unit = 10.0 ** (math.floor(math.log10(fine_enough)) - 1)
     size = min(default_grid(window).dx, float(f"{fine_enough // unit * unit:.2g}"))
-    grid, chosen = Grid.covering(window.bounds, size), f"chosen automatically: {size:g} m"
-    return grid, (f"The cell size was {chosen}.", *sparse_window_notes(window, grid))
+    grid = Grid.covering(window.bounds, size)
+    return grid, (Note("cell_size_chosen", size=f"{size:g}"), *sparse_window_notes(window, grid))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from geoppp.basics import progress
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import counted
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
@@ -19,12 +19,11 @@ from geoppp.models.kernels.base import KernelMap, count_sites, load_mapped, map_
 from geoppp.models.results.references import KERNEL_DENSITY
 from geoppp.models.results.surface import Surface
 from geoppp.models.results.text import decimals
-from geoppp.output.content import Facts, Layer, Picture, RasterLayer, Section
+from geoppp.notes.note import Note
+from geoppp.output.content import Facts, Figure, Layer, Picture, RasterLayer, Section
+from geoppp.output.maps import raster_map
 from geoppp.stats.kernels.bandwidth import candidates, cross_validated
 from geoppp.stats.kernels.smoothing import Binning, Smoother, edge_corrected, working_grid
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 UNITS = "Events per km²"
 
@@ -33,18 +32,16 @@ UNITS = "Events per km²"
 class KernelDensity(KernelMap, Forecasting):
     """The result of `kernel_density`. Its surface has one array, ``intensity``, per km²."""
 
-    _areas: Floats  # (rows, columns) km² inside the window
+    _areas: Floats  # (rows, columns) m² inside the window
 
     _model = "density"
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The map, as a matplotlib figure.
 
         >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
         >>> density.plot().savefig("density.png")
         """
-        from geoppp.output.maps import raster_map
-
         title = f"Kernel density, bandwidth {self.bandwidth:,g} m"
         return raster_map({title: self._raster()}, UNITS, window=self._window.union)
 
@@ -60,7 +57,7 @@ class KernelDensity(KernelMap, Forecasting):
         return f"Kernel density of {counted(self.n_events, 'event')}"
 
     def _facts(self) -> dict[str, str]:
-        area = self._window.area / 1e6
+        area = self._window.area / KM2
         return {
             "Area of the window, km²": decimals(area),
             "Mean events per km²": decimals(self.n_events / area),
@@ -126,13 +123,13 @@ def kernel_density(
     1.0
     """
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if bandwidth is None:
         bandwidth, notes = _choose_bandwidth(study.xy, zones)
     progress.report("Smoothing")
     grid, grid_notes = map_grid(zones, bandwidth, cell_size)
-    areas = cell_areas(zones.union, grid) / 1e6
-    intensity = np.where(areas > 0, _per_m2(study.xy, zones, bandwidth, grid) * 1e6, np.nan)
+    areas = cell_areas(zones.union, grid)
+    intensity = np.where(areas > 0, _per_m2(study.xy, zones, bandwidth, grid) * KM2, np.nan)
     surface = Surface(grid, study.frame.crs, {"intensity": intensity})
     return KernelDensity(float(bandwidth), study, surface, notes + grid_notes, areas)
 
@@ -149,17 +146,14 @@ def _per_m2(xy: Floats, window: Window, bandwidth: float, grid: Grid) -> Floats:
     return events / np.where(area > 0, area, np.inf)
 
 
-def _choose_bandwidth(xy: Floats, window: Window) -> tuple[float, tuple[str, ...]]:
+def _choose_bandwidth(xy: Floats, window: Window) -> tuple[float, tuple[Note, ...]]:
     sites = count_sites(xy)
     tried = candidates(window.bounds, window.area, sites)
     best = cross_validated(xy, tried, window.bounds, partial(cell_areas, window.union))
     bandwidth = float(f"{best:.3g}")
-    note = (
-        f"The bandwidth was chosen automatically: {bandwidth:,g} m best predicts each of the "
-        f"{sites:,} distinct places from the others."
-    )
+    limit = None
     if best == tried[0]:
-        note += " It is the widest tried: the events show little pattern."
+        limit = Note("bandwidth_is_widest")
     elif best == tried[-1]:
-        note += " It is the narrowest tried: the events lie in tight clumps."
-    return bandwidth, (note,)
+        limit = Note("bandwidth_is_narrowest")
+    return bandwidth, (Note("bandwidth_by_likelihood", size=bandwidth, sites=sites, limit=limit),)

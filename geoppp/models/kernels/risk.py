@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Bools, Floats
-from geoppp.basics.errors import FitError, InputError, counted, listed, require_count
+from geoppp.basics.errors import FitError, InputError, counted, require_count
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within, regions
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
@@ -20,17 +21,13 @@ from geoppp.gis.values.names import find_column
 from geoppp.models.kernels.base import count_sites, load_mapped, map_grid
 from geoppp.models.kernels.risk_result import SIGNIFICANCE, RelativeRisk
 from geoppp.models.results.surface import Surface
+from geoppp.notes.note import Note
 from geoppp.stats.kernels.bandwidth import oversmoothed
 from geoppp.stats.kernels.relabelling import SUPPORT, Relabelling, case_share, relabel
 from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, Binning, Smoother, working_grid
 
-FEWEST_OF_EACH = 5  # of the cases, and of the controls
-MOST_PERMUTATIONS = 1_000_000
-ASSUMPTION = (
-    "The p-values assume that, apart from location, each event is a case independently of the "
-    "others. Events may cluster in any way that cases and controls share. If cases also cluster "
-    "among themselves, by contagion, households or repeat offending, the p-values are too small."
-)
+FEWEST_OF_EACH = 5  # of the cases, and of the controls; a judgement
+MOST_PERMUTATIONS = 1_000_000  # a budget of time
 
 
 def relative_risk(
@@ -87,10 +84,7 @@ def relative_risk(
     study, is_case, label, notes = _cases(study, column, case)
     if bandwidth is None:
         bandwidth = _choose_bandwidth(study.xy, is_case)
-        notes += (
-            f"The bandwidth was chosen automatically: {bandwidth:,g} m, by the oversmoothing rule. "
-            "A smaller one can show smaller hot spots (bandwidth=, --bandwidth).",
-        )
+        notes += (Note("bandwidth_oversmoothed", size=bandwidth),)
     grid, grid_notes = map_grid(zones, bandwidth, cell_size)
     areas = cell_areas(zones.union, grid)
     bands, nearby = _estimates(study.xy, is_case, bandwidth, grid, areas > 0)
@@ -122,7 +116,7 @@ def relative_risk(
     )
 
 
-def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, tuple[str, ...]]:
+def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, tuple[Note, ...]]:
     """The events that have a label, which of them are cases, the cases' label, and notes."""
     column = find_column(study.events, column, "the events")
     labels, notes = as_labels(study.events[column], column)
@@ -137,7 +131,7 @@ def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, 
             "each. To map one type alone, use kernel_density (geoppp density)."
         )
     if len(others := labels.cat.categories.drop(label)) > 1:
-        notes += (f"The controls are all the other types: {listed(others)}.",)
+        notes += (Note("controls_are_other_types", types=list(others)),)
     return study, is_case, label, notes
 
 
@@ -190,7 +184,7 @@ def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) 
     raised = surface["p_adjusted"] <= SIGNIFICANCE
     polygons, region = regions(raised, surface.grid, study.window.union)
     cells = pd.DataFrame({name: band[raised] for name, band in surface.items()})
-    cells["area"] = areas[raised] / 1e6
+    cells["area"] = areas[raised] / KM2
     by_region = cells.groupby(region[raised])
     of_events = region.ravel()[cell_within(study.xy, surface.grid, areas)] + 1
     area = by_region.area.sum()
@@ -205,18 +199,10 @@ def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) 
     return table.sort_values(["p_adjusted", "cases"], ascending=[True, False], ignore_index=True)
 
 
-def _result_notes(test: Relabelling, blank: float, bandwidth: float) -> tuple[str, ...]:
-    notes = [ASSUMPTION]
+def _result_notes(test: Relabelling, blank: float, bandwidth: float) -> tuple[Note, ...]:
+    notes = [Note("risk_assumes_independence")]
     if test.p_shared_sites <= 0.01:
-        notes.append(
-            "Events at one address are of the same type more often than shuffling gives (p = "
-            f"{test.p_shared_sites:.3g}). If that is more than the local risk explains, the "
-            "p-values are too small: keep one event an address, or use fit_multitype, whose "
-            "errors allow for clustering."
-        )
+        notes.append(Note("cases_share_addresses", p=test.p_shared_sites))
     if blank > 0:
-        notes.append(
-            f"The map is blank on {100 * blank:.2g}% of the window, where no event lies within "
-            f"about {SUPPORT * bandwidth:,.0f} m."
-        )
+        notes.append(Note("risk_map_blank", percent=100 * blank, reach=SUPPORT * bandwidth))
     return tuple(notes)

@@ -1,7 +1,7 @@
 """The result of `relative_risk`."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
@@ -10,25 +10,15 @@ from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import counted
 from geoppp.models.kernels.base import KernelMap
 from geoppp.models.results.references import RELATIVE_RISK
-from geoppp.output.content import (
-    Facts,
-    Layer,
-    Outline,
-    Picture,
-    RasterLayer,
-    ScaleKind,
-    Section,
-    Table,
-    VectorLayer,
-)
+from geoppp.models.results.text import Summary
+from geoppp.output import content
+from geoppp.output.content import Figure
+from geoppp.output.maps import raster_map
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-SIGNIFICANCE = 0.05
+SIGNIFICANCE = 0.05  # the convention
 COLOUR_LIMIT = 2.3  # ten times the risk: far from any case, the log falls without bound
-RAISED_STYLE = Outline("Significantly raised risk")
-BANDS: dict[str, tuple[str, ScaleKind]] = {
+RAISED_STYLE = content.Outline("Significantly raised risk")
+BANDS: dict[str, tuple[str, content.ScaleKind]] = {
     "log_risk": ("Log relative risk: 0 is the overall risk, 0.69 twice it", "diverging"),
     "probability": ("The chance that an event here is a case", "sequential"),
     "p_pointwise": ("P-value of raised risk, for one place chosen beforehand", "sequential"),
@@ -70,7 +60,7 @@ class RelativeRisk(KernelMap):
         """
         return self._raised.copy()
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The log relative risk with the polygons of raised risk, as a matplotlib figure.
 
         It is hatched where events are so few that less than one case, or one control, is expected.
@@ -79,13 +69,11 @@ class RelativeRisk(KernelMap):
         ...                             window=city / "tracts.gpkg", permutations=99)
         >>> risk.plot().savefig("risk.png")
         """
-        from geoppp.output.maps import raster_map
-
         title = f"Risk of {self._case}, bandwidth {self.bandwidth:,g} m"
-        sparse = self._sparse()
+        sparse, legend = self._sparse(), BANDS["log_risk"][0]
         figure = raster_map(
             {title: self._raster("log_risk")},
-            BANDS["log_risk"][0] + ". Hatched: very few events" * bool(sparse.any()),
+            f"{legend}. Hatched: very few events" if sparse.any() else legend,
             window=self._window.union,
             outlines=[(RAISED_STYLE, self._raised.union_all())] if len(self._raised) else [],
         )
@@ -109,9 +97,9 @@ class RelativeRisk(KernelMap):
         shuffles = {"permutations": self._permutations, "seed": self._seed}
         return {"case": self._case, **super()._settings, **shuffles}
 
-    def _raster(self, name: str) -> RasterLayer:
+    def _raster(self, name: str) -> content.RasterLayer:
         surface = self._surface
-        return RasterLayer(
+        return content.RasterLayer(
             name, surface[name], surface.grid, surface.crs, *BANDS[name], limit=COLOUR_LIMIT
         )
 
@@ -119,9 +107,10 @@ class RelativeRisk(KernelMap):
         controls = counted(self.n_events - self._cases, "control")
         return f"Relative risk of {self._case}: {counted(self._cases, 'case')}, {controls}"
 
-    def _summary_parts(self) -> tuple[list[str], list[str]]:
-        heading, body = super()._summary_parts()
-        return [*heading, "The p-values assume that cases do not cluster among themselves."], body
+    def _summary_parts(self) -> Summary:
+        parts = super()._summary_parts()
+        assumed = "The p-values assume that cases do not cluster among themselves."
+        return replace(parts, heading=[*parts.heading, assumed])
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -132,7 +121,7 @@ class RelativeRisk(KernelMap):
             "Their area, km²": f"{self._raised.area_km2.sum():,.2f}",
         }
 
-    def _layers(self) -> list[Layer]:
+    def _layers(self) -> list[content.Layer]:
         test = {
             "p_value": self.p_value,
             "permutations": self._permutations,
@@ -141,21 +130,21 @@ class RelativeRisk(KernelMap):
         }
         raised = "Where risk is raised at the 5% level, allowing for a search of the whole map"
         return [
-            VectorLayer("raised_risk", self._raised, raised, (RAISED_STYLE,)),
+            content.VectorLayer("raised_risk", self._raised, raised, (RAISED_STYLE,)),
             *map(self._raster, BANDS),
-            Table("global_test", pd.DataFrame([test]), "The test of equal risk everywhere"),
+            content.Table("global_test", pd.DataFrame([test]), "The test of equal risk everywhere"),
         ]
 
-    def _sections(self) -> list[Section]:
+    def _sections(self) -> list[content.Section]:
         caption = (
             "The odds of being a case against the overall odds, on a log scale. Colours are least "
             "certain where events are few. Outlines, if any, mark significantly raised risk: if "
             "risk were the same everywhere, one map in 20 would have one."
         )
-        parts: list[Any] = [Facts(self._facts()), Picture(self.plot, caption)]
+        parts: list[Any] = [content.Facts(self._facts()), content.Picture(self.plot, caption)]
         if len(self._raised):
             table = pd.DataFrame(self._raised.drop(columns="geometry"))
-            parts.append(Table("raised_risk", table, "Areas of significantly raised risk"))
+            parts.append(content.Table("raised_risk", table, "Areas of significantly raised risk"))
         methods = (
             "Relative risk was estimated as the ratio of Gaussian kernel densities of the cases "
             f"and the controls, with a standard deviation of {self.bandwidth:,g} m (Kelsall and "
@@ -164,6 +153,6 @@ class RelativeRisk(KernelMap):
             f"in {self._study.frame.description}."
         )
         return [
-            Section("Relative risk", [*parts, NOT_ADJUSTED]),
-            Section("Methods", [methods], (RELATIVE_RISK,)),
+            content.Section("Relative risk", [*parts, NOT_ADJUSTED]),
+            content.Section("Methods", [methods], (RELATIVE_RISK,)),
         ]

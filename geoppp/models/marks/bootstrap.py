@@ -8,19 +8,20 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.bounds import bounds_of
-from geoppp.basics.errors import FitError, InputError, counted
+from geoppp.basics.errors import FitError, InputError
 from geoppp.basics.text import amount
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
 from geoppp.models.marks.data import Marks, MeansStatistic, Smooth, load_marks, smooth_function
 from geoppp.models.marks.options import Plan, advice, described, require_suitable
 from geoppp.models.marks.result import MarkMeans
+from geoppp.notes.note import Note
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.marks import time_change
 from geoppp.stats.marks.block_size import LEAST_FILLED, Trial, choose, try_size, try_sizes
 from geoppp.stats.marks.bootstrap import Lattice, nets, resampled_sums, retained_share
 
-BANDWIDTH_IN_BLOCKS = 5
+BANDWIDTH_IN_BLOCKS = 5  # Garner and Politis's simulations use 4 to 5
 
 
 def bootstrap_marks(
@@ -93,7 +94,7 @@ def bootstrap_marks(
     draws, errors = _bootstrap(plan, marks, smooth, trial)
     notes = (*marks.notes, *errors.notes, *advice(plan, marks, smooth, trials, trial))
     if isinstance(statistic, str):
-        notes += (f"In {statistic!r}, each name stands for the mean of its column.",)
+        notes += (Note("names_are_means", statistic=statistic),)
     return MarkMeans(
         _marks=marks,
         _terms=smooth.terms,
@@ -123,8 +124,8 @@ def _blocks(plan: Plan, marks: Marks, influence: Floats) -> tuple[list[Trial], T
     trial = try_size(marks.bounds, size, marks.xy, influence, not plan.local)
     if trial.blocks < LEAST_FILLED:
         raise InputError(
-            f"Blocks of {amount(size, marks.unit)} are too few: the events fill "
-            f"{trial.blocks:.1f} of them in effect, and a bootstrap needs four. Use a smaller "
+            f"Blocks of {amount(size, marks.unit)} are too few: the events are worth "
+            f"{trial.blocks:.1f} evenly filled ones, and a bootstrap needs four. Use a smaller "
             "block_size= (--block-size), or leave it out."
         )
     return trials, trial
@@ -171,5 +172,5 @@ def _bootstrap(
     covariance = np.atleast_2d(np.cov((draws * factor).T))
     label, settings, notes = described(plan, marks, lattice, trial, factor)
     if empty := int((~filled).sum()):
-        notes += (f"Left out {counted(empty, 'replicate')} of {len(sums):,} that drew no event.",)
+        notes += (Note("empty_replicates", empty=empty, total=len(sums)),)
     return draws, Uncertainty(covariance, label, trial.degrees, settings, notes)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from geoppp.basics.arrays import Floats, as_list
 from geoppp.basics.bounds import Bounds, bounds_of
-from geoppp.basics.errors import FitError, InputError, counted, listed
+from geoppp.basics.errors import FitError, InputError, listed
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import InputLayer, Source, read_attributes
 from geoppp.gis.study.study import Study, load_study
@@ -19,9 +19,10 @@ from geoppp.gis.values.coercion import as_numbers
 from geoppp.gis.values.dates import as_times
 from geoppp.gis.values.names import find_column
 from geoppp.models.formulas.expressions import Expression
+from geoppp.notes.note import Note
 
 MeansStatistic = str | Callable[[Any], Any] | None
-FEWEST_MARKED = 10
+FEWEST_MARKED = 10  # events; a judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Marks:
     time: str | None
     origin: float  # what was taken from the times, if they are numbers, to start them at zero
     is_rectangle: bool  # whether the bounds are the region that was observed
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     inputs: dict[str, str]
     paths: tuple[Path, ...]
 
@@ -88,12 +89,12 @@ def _layer(events: Source, study: Study | None) -> InputLayer:
 
 def _read_columns(
     layer: InputLayer, columns: str | Sequence[str]
-) -> tuple[tuple[str, ...], dict[str, pd.Series], tuple[str, ...]]:
+) -> tuple[tuple[str, ...], dict[str, pd.Series], tuple[Note, ...]]:
     asked = as_list(columns)
     if not asked:
         raise InputError("Name at least one column of marks (columns=, --column).")
     marks: dict[str, pd.Series] = {}
-    notes: list[str] = []
+    notes: list[Note] = []
     for name in (find_column(layer.table, name, layer.name) for name in asked):
         column = layer.table[name]
         if name in marks:
@@ -108,13 +109,13 @@ def _read_columns(
     return tuple(marks), marks, tuple(notes)
 
 
-def _complete(columns: Mapping[str, pd.Series]) -> tuple[Any, tuple[str, ...]]:
+def _complete(columns: Mapping[str, pd.Series]) -> tuple[Any, tuple[Note, ...]]:
     """Which events have a value in every column, and a note on each column that loses some."""
     count = len(next(iter(columns.values())))
     keep, notes = np.ones(count, dtype=bool), []
     for name, column in columns.items():
         if lost := int((keep & column.isna().to_numpy()).sum()):
-            notes.append(f"Left out {counted(lost, 'event')} of {count:,} with no {name!r}.")
+            notes.append(Note("marks_missing", events=lost, total=count, column=name))
         keep &= column.notna().to_numpy()
     if keep.sum() < FEWEST_MARKED:
         raise InputError(

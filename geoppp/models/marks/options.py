@@ -8,9 +8,10 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.bounds import longer_side
-from geoppp.basics.errors import InputError, listed, require_choice, require_count, require_positive
+from geoppp.basics.errors import InputError, require_choice, require_count, require_positive
 from geoppp.basics.text import amount
 from geoppp.models.marks.data import Marks, Smooth
+from geoppp.notes.note import Note
 from geoppp.stats.marks.block_size import Trial, choose
 from geoppp.stats.marks.bootstrap import Lattice
 
@@ -21,7 +22,8 @@ BOOTSTRAPS = {
     "smoothed": "circular block bootstrap, in time evened out by a moving average rate",
 }
 GIVEN_RATE = "circular block bootstrap, in time evened out by the given rate"
-MAX_REPLICATES = 1_000_000
+MAX_REPLICATES = 1_000_000  # a budget of memory
+# Judgements of when a note is due.
 UNSETTLED_SHORTFALL = 0.45  # the variance still all but doubles with the block size
 NOTABLE_RATIO = 1.15  # of two standard errors
 
@@ -89,7 +91,7 @@ def require_suitable(plan: Plan, marks: Marks) -> None:
 
 def described(
     plan: Plan, marks: Marks, lattice: Lattice, trial: Trial, factor: Floats
-) -> tuple[str, dict[str, object], tuple[str, ...]]:
+) -> tuple[str, dict[str, object], tuple[Note, ...]]:
     """The label, settings and notes of a bootstrap whose errors were raised by ``factor`` (r,)."""
     sides = lattice.block_sides[lattice.block_sides > 0]
     blocks = " by ".join(dict.fromkeys(amount(side, marks.unit) for side in sides))
@@ -115,36 +117,26 @@ def described(
     notes = []
     if plan.block_size is None:
         times = ", ".join(f"{value:.2f}" for value in factor)
-        notes.append(
-            f"The block size was chosen from the data: {blocks}. Bootstrap errors were multiplied "
-            f"by {times} for the variation that such blocks miss."
-        )
+        notes.append(Note("mark_blocks_chosen", blocks=blocks, factors=times))
     elif np.abs(sides / plan.block_size - 1).max() > 0.01:
-        notes.append(f"Blocks were made {blocks}, so that a whole number of them fits.")
+        notes.append(Note("mark_blocks_fitted", blocks=blocks))
     if banded and plan.bandwidth is None:
-        notes.append(f"The bandwidth was set to five blocks: {amount(plan.reach, marks.unit)}.")
+        notes.append(Note("mark_bandwidth_chosen", size=amount(plan.reach, marks.unit)))
     return label, settings, tuple(notes)
 
 
 def advice(
     plan: Plan, marks: Marks, smooth: Smooth, trials: list[Trial], used: Trial
-) -> tuple[str, ...]:
+) -> tuple[Note, ...]:
     """Notes on intervals that the data show to be too narrow."""
     terms, notes = np.array(smooth.terms), []
     best = choose(trials) if trials else used
     if (plan.block_size or plan.bandwidth) and used.size < best.size:
         own = used.variance * (1 if plan.block_size else used.inflation)
         ratio = np.sqrt(best.variance * best.inflation / np.maximum(own, np.finfo(float).tiny))
-        if (ratio > NOTABLE_RATIO).any():
-            notes.append(
-                f"These blocks look too small for {listed(terms[ratio > NOTABLE_RATIO])}: with the "
-                f"block size and bandwidth left automatic, errors are up to {ratio.max():.1f} "
-                "times as large."
-            )
+        if (low := ratio > NOTABLE_RATIO).any():
+            notes.append(Note("mark_blocks_too_small", terms=terms[low], ratio=ratio.max()))
     if (unsettled := best.shortfall > UNSETTLED_SHORTFALL).any():
-        notes.append(
-            f"Values of {listed(terms[unsettled])} still agree across blocks of "
-            f"{amount(best.size, marks.unit)}, as they would with a trend. The interval may "
-            "be too narrow, and one mean may not describe them."
-        )
+        size = amount(best.size, marks.unit)
+        notes.append(Note("marks_trend", terms=terms[unsettled], size=size))
     return tuple(notes)

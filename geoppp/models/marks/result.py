@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,17 +10,13 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import counted
 from geoppp.models.marks.data import Marks
 from geoppp.models.results.references import LOCAL_BOOTSTRAP
-from geoppp.models.results.text import Summarised, coefficient_lines, summary_text
-from geoppp.output.content import Layer, Picture, Section, Table
+from geoppp.models.results.saving import Record, save_geopackage, save_report
+from geoppp.models.results.text import Noted, Summary, coefficient_lines
+from geoppp.output.content import Figure, Layer, Picture, Section, Table
 from geoppp.output.plots import Curve, Panel, curve_plot
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.core.inference import coefficient_table
 from geoppp.stats.marks.block_size import Trial
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from geoppp.models.results.saving import Record
 
 METHODS_TEXT = (
     "Means were resampled in blocks (Garner and Politis, 2016), and intervals use t quantiles on "
@@ -31,7 +26,7 @@ METHODS_TEXT = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MarkMeans(Summarised):
+class MarkMeans(Noted):
     """Means of marks, or r functions of them, with bootstrap errors.
 
     >>> result = geoppp.bootstrap_marks(city / "incidents.csv", "loss", replicates=200)
@@ -80,16 +75,7 @@ class MarkMeans(Summarised):
         """The number of events that were used."""
         return len(self._marks.xy)
 
-    @property
-    def notes(self) -> list[str]:
-        """Everything that was left out, with its reason, and every automatic choice."""
-        return list(dict.fromkeys(self._uncertainty.notes))
-
-    def summary(self) -> str:
-        """The table as text, with the notes."""
-        return summary_text(*self._summary_parts(), self.notes)
-
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Each standard error against the block size. It should level off."""
         panels = []
         for index, (term, rows) in enumerate(self._block_sizes().groupby("term", sort=False)):
@@ -105,14 +91,10 @@ class MarkMeans(Summarised):
 
     def to_geopackage(self, path: str | PathLike[str], *, overwrite: bool = False) -> list[str]:
         """Write the tables, and return their names."""
-        from geoppp.models.results.saving import save_geopackage
-
         return save_geopackage(path, self._layers(), self._record(), overwrite=overwrite)
 
     def to_html(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a report in one file."""
-        from geoppp.models.results.saving import save_report
-
         save_report(path, "Means of marks", self._sections(), self._record(), overwrite=overwrite)
 
     @property
@@ -120,13 +102,13 @@ class MarkMeans(Summarised):
         columns = list(self._marks.columns)
         return {"model": "marks", "columns": columns, **self._uncertainty.settings}
 
-    def _summary_parts(self) -> tuple[list[str], list[str]]:
+    def _summary_parts(self) -> Summary:
         along = f"time, by {self._marks.time!r}" if self._marks.time else "space"
         heading = [
             f"Means of marks at {counted(self.n_events, 'event')}, resampled in {along}",
             f"Standard errors: {self._uncertainty.label}",
         ]
-        return heading, coefficient_lines(self.coefficients)
+        return Summary(heading, coefficient_lines(self.coefficients), self._uncertainty.notes)
 
     def _block_sizes(self) -> pd.DataFrame:
         rows = [
@@ -138,11 +120,9 @@ class MarkMeans(Summarised):
         ]
         return pd.DataFrame(rows, columns=["term", "block_size", "blocks", "se", "se_corrected"])
 
-    def _record(self) -> "Record":
-        from geoppp.models.results.saving import Record
-
-        marks = self._marks
-        return Record("marks", marks.inputs, marks.paths, self._settings, self.notes, self.n_events)
+    def _record(self) -> Record:
+        marks, notes = self._marks, self._uncertainty.notes
+        return Record("marks", marks.inputs, marks.paths, self._settings, notes, self.n_events)
 
     def _layers(self) -> list[Layer]:
         covariance = self.covariance.reset_index(names="term", allow_duplicates=True)
@@ -155,7 +135,7 @@ class MarkMeans(Summarised):
     def _sections(self) -> list[Section]:
         table = self.coefficients.assign(independent=self._independent)
         table.columns = ["Term", "Estimate", "Error", "95% from", "95% to", "Error if independent"]
-        what, *_ = self._summary_parts()[0]
+        what, *_ = self._summary_parts().heading
         parts: list[str | Table | Picture] = [
             f"{what}. Events that are near one another often have similar values, so they say "
             "less about the mean than independent ones would. The intervals allow for that.",

@@ -14,6 +14,7 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted, require_positive
 from geoppp.basics.grid import Grid
 from geoppp.basics.names import free_name
+from geoppp.basics.units import KM2
 from geoppp.gis.covariates.sampler import resolve_covariates
 from geoppp.gis.covariates.specs import Polygons, Raster
 from geoppp.gis.crs import CrsLike
@@ -21,11 +22,14 @@ from geoppp.gis.reading.events import read_events
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study, load_study
 from geoppp.models.intensity.result import IntensityFit
+from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.kernels.density import KernelDensity
+from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.surface import Surface
 from geoppp.models.sums.statistic import in_row_order
+from geoppp.notes.note import Note
 
-FAR_OFF = 5.0  # Σ 1/λ and the window's area differ by this factor only if λ is wrong
+FAR_OFF = 5.0  # Σ 1/λ and the window's area differ by this factor only if λ is wrong; a judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class GivenIntensity:
     study: Study
     values: Floats | None = None  # (n,) events per km², all positive; None if even
     cover: tuple[Grid, Floats] | None = None  # the m² in each cell, if not all the window counts
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def study_with_intensity(
@@ -46,15 +50,12 @@ def study_with_intensity(
     if intensity is None:
         return GivenIntensity(study)
     if isinstance(intensity, IntensityFit):
-        return _from_fit(study, intensity)
+        return _from_fit(study, intensity._fitted)
     if isinstance(intensity, Real):
         require_positive("intensity", intensity)
         return _checked(study, np.full(len(study.xy), float(intensity)))
     if isinstance(intensity, KernelDensity):
-        note = (
-            "A kernel map of the same events absorbs their clustering within about its bandwidth "
-            f"of {intensity.bandwidth:,.0f} m and beyond, so K is too low there."
-        )
+        note = Note("kernel_absorbs_clustering", bandwidth=intensity.bandwidth)
         return _checked(study, _sampled(study, intensity.surface()), (note,))
     return _checked(study, _sampled(study, intensity))
 
@@ -100,25 +101,26 @@ def _sampled(study: Study, source: Any) -> Floats:
     return values.to_numpy(float)
 
 
-def _from_fit(study: Study, fit: IntensityFit) -> GivenIntensity:
+def _from_fit(study: Study, fit: Fitted[IntensitySolution]) -> GivenIntensity:
     """On its own window, the area that a fit left out is no part of K's window either."""
-    frame, quadrature, pieces = fit._study.frame, fit._quadrature, fit._first.pieces
+    model, window = fit.solution, fit.solution.study.window
+    frame, quadrature, pieces = model.study.frame, model.quadrature, model.clustering.pieces
     if (frame.crs is None) != (study.frame.crs is None):
         raise InputError("The fit and the events must both have a CRS, or both be 'local'.")
-    assert study.window is not None
+    assert study.window is not None and window is not None
     xy = frame.transform_from(study.xy, study.frame.crs)
-    if not shapely.equals_exact(study.window.union, fit._window.union):
-        return _checked(study, fit._at(xy)["intensity"])
+    if not shapely.equals_exact(study.window.union, window.union):
+        return _checked(study, model.at(xy, fit.uncertainty)["intensity"])
     piece = quadrature.locate(xy)
     study = study.keep(piece >= 0, "where the fit has no covariate or no exposure")
-    values = (fit._equation.expected / quadrature.area)[piece[piece >= 0]]
-    whole = pieces.area.sum() > (1 - 1e-6) * fit._window.area
+    values = (KM2 * model.equation.expected / quadrature.area)[piece[piece >= 0]]
+    whole = pieces.area.sum() > (1 - 1e-6) * window.area
     cover = None if whole else (pieces.grid, pieces.gather(pieces.area))
-    advice = "Many lie where the fit expects almost none, or they are not its events; K is unsound."
+    advice = Note("not_the_fits_events")
     return GivenIntensity(study, values, cover, _misfit_notes(values, pieces.area.sum(), advice))
 
 
-def _checked(study: Study, values: Floats, notes: tuple[str, ...] = ()) -> GivenIntensity:
+def _checked(study: Study, values: Floats, notes: tuple[Note, ...] = ()) -> GivenIntensity:
     if bad := int((~(np.isfinite(values) & (values > 0))).sum()):
         raise InputError(
             f"The intensity is missing, zero or negative at {bad:,} of "
@@ -126,14 +128,11 @@ def _checked(study: Study, values: Floats, notes: tuple[str, ...] = ()) -> Given
             "window within the area that it covers."
         )
     assert study.window is not None
-    notes += _misfit_notes(values, study.window.area, "Check that it is in events per km².")
+    notes += _misfit_notes(values, study.window.area, Note("check_intensity_unit"))
     return GivenIntensity(study, values, None, notes)
 
 
-def _misfit_notes(values: Floats, area: float, advice: str) -> tuple[str, ...]:
-    if 1 / FAR_OFF < (ratio := float(np.sum(1e6 / values)) / area) < FAR_OFF:
+def _misfit_notes(values: Floats, area: float, advice: Note) -> tuple[Note, ...]:
+    if 1 / FAR_OFF < (ratio := float(np.sum(KM2 / values)) / area) < FAR_OFF:
         return ()
-    return (
-        f"The intensity does not suit these events: Σ 1/λ is {ratio:.3g} times the window's "
-        f"area, where it should be about equal. {advice}",
-    )
+    return (Note("intensity_misfits", ratio=ratio, advice=advice),)

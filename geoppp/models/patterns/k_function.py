@@ -10,16 +10,20 @@ from numpy.typing import ArrayLike
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted, require_choice
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import InputLayer, Source, with_origin
 from geoppp.gis.study.window import Window
 from geoppp.models.patterns.given_intensity import study_with_intensity
+from geoppp.models.sums.subsample import total_uncertainty
+from geoppp.notes.note import Note
 from geoppp.stats.clustering import k_function as stats
 from geoppp.stats.core.inference import critical_value
 from geoppp.stats.core.lags import Lags, Overlap
 from geoppp.stats.core.sites import Sites
 
+# Judgements, and budgets of memory.
 TABLE_ROWS = 129
 CELLS_TO_THICKNESS = 16  # to the window's mean thickness, its area over its perimeter
 FEWEST_COVER_CELLS, MOST_COVER_CELLS = 128**2, 1500**2
@@ -155,26 +159,20 @@ def _weights(
     """Each event's 1/λ in m², and the power of the number of events that K is divided by."""
     if intensity is None:
         return np.full(count, area / math.sqrt(count * (count - 1))), 2
-    weights = 1e6 / intensity
+    weights = KM2 / intensity
     return (weights * math.sqrt(area / weights.sum()), 1) if renormalise else (weights, 0)
 
 
-def _weight_notes(weights: Floats) -> tuple[str, ...]:
+def _weight_notes(weights: Floats) -> tuple[Note, ...]:
     share = weights.max() / weights.sum()
-    if share < max(DOMINANT, 10 / len(weights)):
-        return ()
-    return (
-        f"One event lies where the intensity is so low that it has {share:.0%} of the weight of "
-        f"all {counted(len(weights), 'event')}, so K is unsteady.",
-    )
+    dominant = share >= max(DOMINANT, 10 / len(weights))
+    return (Note("one_event_dominates_k", share=share, events=len(weights)),) if dominant else ()
 
 
 def _intervals(
     sites: Sites, weights: Floats, overlap: Overlap, r: Floats, power: int, window: Window
-) -> tuple[dict[str, Floats], tuple[str, ...]]:
+) -> tuple[dict[str, Floats], tuple[Note, ...]]:
     """Subsampling (Biscio and Waagepetersen 2018) of K, linearised in its divisor."""
-    from geoppp.models.sums.subsample import total_uncertainty
-
     affordable = stats.affordable_range(sites.xy, float(r.max()))
     if affordable < r.max() or len(sites.xy) * len(r) > MOST_PARTS:
         raise InputError(
@@ -185,13 +183,13 @@ def _intervals(
     parts = stats.k_by_site(sites, weights, overlap, r)
     k, shares = parts.sum(axis=0), sites.totals(weights) / weights.sum()
     error, margin = np.full((2, len(r)), np.nan)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if (found := k > 0).any():  # with no pair within r, there is nothing to resample
         linearised = (parts - power * np.outer(shares, k))[:, found]
         result = total_uncertainty(linearised, sites.xy, window)
         error[found] = np.sqrt(np.diag(result.covariance))
         margin[found] = critical_value(result.degrees) * error[found]
-        notes = (f"The intervals are by {result.label}.", *result.notes)
+        notes = (Note("k_intervals", method=result.label), *result.notes)
     # K is positive and its error grows with it, so the interval is made on the log scale.
     factor = np.exp(margin / np.where(found, k, np.nan))
     return {"k_se": error, "k_low": k / factor, "k_high": k * factor}, notes

@@ -5,15 +5,17 @@ from typing import Any
 
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.models.checks.compare_errors import ErrorComparison
-from geoppp.models.fit import Fit
-from geoppp.models.presenting.layers import event_layer, fit_maps, tables
+from geoppp.models.presenting.layers import fit_maps, tables
+from geoppp.models.presenting.report import sections
+from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results import saving
+from geoppp.notes.note import Note
 from geoppp.output.content import Layer
 from geoppp.output.files import PathLike, check_target
 
 
 def write_files(
-    fit: Fit,
+    fit: Fitted,
     *,
     geopackage: PathLike | None = None,
     report: PathLike | None = None,
@@ -21,20 +23,22 @@ def write_files(
     events: bool = True,
     include: Iterable[Any] = (),
     overwrite: bool = False,
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[str], list[Note]]:
     """Write either file or both. Return the names of the layers, and all the notes."""
     checks = saving.as_checks(include, named={"errors": ErrorComparison(fit)})
-    if fit._selection is not None:
-        checks.insert(0, fit._selection)
+    if fit.selection is not None:
+        checks.insert(0, fit.selection)
     maps = fit_maps(fit, zones)
-    points = event_layer(fit) if geopackage is not None and events else None
+    points = (
+        fit.solution.event_layer(fit.uncertainty) if geopackage is not None and events else None
+    )
     record = saving.Record(
-        model=fit._model,
-        inputs={**fit._study.inputs, **fit._sampler.inputs, **maps.inputs},
-        paths=(*fit._study.paths, *fit._sampler.paths, *maps.paths),
-        settings=fit._settings,
+        model=fit.solution.wording.model,
+        inputs={**fit.solution.study.inputs, **fit.solution.sampler.inputs, **maps.inputs},
+        paths=(*fit.solution.study.paths, *fit.solution.sampler.paths, *maps.paths),
+        settings=fit.settings,
         notes=(*fit.notes, *maps.notes, *(notes_of(points.table) if points else ())),
-        n_events=fit.n_events,
+        n_events=fit.solution.n_events,
     )
     record = saving.with_checks(record, checks)
     if report is not None:  # so that one file is not written if the other is refused
@@ -47,9 +51,8 @@ def write_files(
             geopackage, layers, record, include=checks, overwrite=overwrite
         )
     if report is not None:
-        from geoppp.models.presenting.report import sections, title
-
+        title = fit.solution.wording.title
         saving.save_report(
-            report, title(fit), sections(fit, maps), record, include=checks, overwrite=overwrite
+            report, title, sections(fit, maps), record, include=checks, overwrite=overwrite
         )
     return names, list(record.notes)

@@ -2,20 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
 
-import pandas as pd
-
-from geoppp.basics.errors import listed
-from geoppp.basics.names import slugs
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.gis.study.window import Window
-from geoppp.models.fit import Fit
+from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.zones import residual_zones
-from geoppp.output.content import RasterLayer, Shading, Table, VectorLayer
-
-if TYPE_CHECKING:
-    from geoppp.models.multitype.result import MultitypeFit
+from geoppp.notes.note import Note
+from geoppp.output.content import RasterLayer, Table, VectorLayer
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +18,22 @@ class Maps:
     residuals: VectorLayer | None
     zones: Window | None
     rasters: list[RasterLayer]  # each surface, followed by its standard error
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     inputs: dict[str, str] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()
 
 
-def fit_maps(fit: Fit, zones: Source | None) -> Maps:
-    notes: tuple[str, ...] = ()
+def fit_maps(fit: Fitted, zones: Source | None) -> Maps:
+    notes: tuple[Note, ...] = ()
     rasters = []
-    if names := fit._sampler.event_names:
-        notes += (f"There are no surfaces, because {listed(names)} is known only at the events.",)
-    elif fit._study.window is None:
-        notes += ("There are no surfaces, because they need a window (window=, --window).",)
+    if names := fit.solution.sampler.event_names:
+        notes += (Note("no_surfaces_from_event_columns", names=names),)
+    elif fit.solution.study.window is None:
+        notes += (Note("no_surfaces_without_window"),)
     else:
         rasters = surface_layers(fit)
-    if zones is None and fit._study.window is None:
-        notes += ("There are no residuals, because they need a window or zones (zones=, --zones).",)
+    if zones is None and fit.solution.study.window is None:
+        notes += (Note("no_residuals_without_zones"),)
         return Maps(None, None, rasters, notes)
     residuals, areas = residual_layer(fit, zones)
     notes += notes_of(residuals.table)
@@ -50,58 +43,29 @@ def fit_maps(fit: Fit, zones: Source | None) -> Maps:
     return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, paths)
 
 
-def type_slugs(fit: Fit) -> dict[str, str]:
-    """By type, its part of column and layer names. An intensity model has no types."""
-    if fit._model != "multitype":
-        return {}
-    types = cast("MultitypeFit", fit)._types
-    return dict(zip(types, slugs(types), strict=True))
-
-
-def residual_layer(fit: Fit, zones: Source | None = None) -> tuple[VectorLayer, Window]:
+def residual_layer(fit: Fitted, zones: Source | None = None) -> tuple[VectorLayer, Window]:
     """The layer, with a style for each type, and its zones in the working CRS."""
-    table = fit.residuals(zones)
-    styles = [
-        Shading(kind, f"z_{slug}", "z", missing="No events, or z undefined")
-        for kind, slug in type_slugs(fit).items()
-    ] or [Shading("Standardised residual", "z", "z", missing="Not modelled", count="observed")]
+    table = fit.solution.residuals(fit.uncertainty, zones)
     about = "Observed and expected events by zone; z is their difference in standard deviations"
-    areas = residual_zones(fit._study, zones)[0]
-    return VectorLayer("residuals", table, about, tuple(styles)), areas
+    areas = residual_zones(fit.solution.study, zones)[0]
+    return VectorLayer("residuals", table, about, fit.solution.wording.residual_styles), areas
 
 
-def event_layer(fit: Fit) -> VectorLayer | None:
-    if fit._model != "multitype":
-        return None
-    table = cast("MultitypeFit", fit)._event_probabilities()
-    styles = tuple(Shading(kind, f"p_{slug}") for kind, slug in type_slugs(fit).items())
-    about = "Each event, with the probability of each type at its place and a 95% interval"
-    return VectorLayer("probabilities", table, about, styles)
-
-
-def surface_layers(fit: Fit) -> list[RasterLayer]:
-    surface = fit.surface()
-    meanings = {
-        f"probability_{slug}": f"Probability that an event here is {kind}"
-        for kind, slug in type_slugs(fit).items()
-    } or {"intensity": "Expected events per km²"}
-    if "rate" in surface:
-        meanings["rate"] = f"Expected events per unit of {fit._settings['exposure']}"
+def surface_layers(fit: Fitted) -> list[RasterLayer]:
+    surface = fit.solution.surface(fit.uncertainty)
     return [
         RasterLayer(name + suffix, surface[name + suffix], surface.grid, surface.crs, about + words)
-        for name, about in meanings.items()
+        for name, (_, about) in fit.solution.wording.surfaces.items()
         for suffix, words in (("", ""), ("_se", ": standard error"))
     ]
 
 
-def tables(fit: Fit) -> list[Table]:
+def tables(fit: Fitted) -> list[Table]:
+    pcf = fit.solution.pcf_table(fit.uncertainty)
     covariance = fit.covariance.rename_axis("term").reset_index(allow_duplicates=True)
-    found = [
+    return [
         Table("coefficients", fit.coefficients, "Estimates, errors, and ratios with 95% intervals"),
         Table("covariance", covariance, "Covariance of the estimates"),
-        Table("pcf", fit._pcf_table(), "Pair correlation by distance r, in metres"),
+        Table("pcf", pcf, "Pair correlation by distance r, in metres"),
+        *fit.solution.tables,
     ]
-    if names := type_slugs(fit):
-        types = pd.DataFrame({"type": list(names), "name": list(names.values())})
-        found.append(Table("types", types, "Each type, and its name in columns and layers"))
-    return found

@@ -11,11 +11,12 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError
 from geoppp.basics.text import p_text
 from geoppp.gis.covariates.features import DistanceField
-from geoppp.models.fit import Fit
+from geoppp.models.checks.wald import wald
 from geoppp.models.formulas.parsing import Term
+from geoppp.models.regression.fitted import Fitted
 from geoppp.output.report import significant
 
-SAMPLE = 20_000  # events, evenly spaced, that show how much a term varies
+SAMPLE = 20_000  # events, evenly spaced, that show how much a term varies; a judgement
 LARGEST_LOG = 700  # exp() of more overflows
 
 
@@ -28,10 +29,12 @@ class Change:
     step: float
 
 
-def findings(fit: Fit) -> list[str]:
+def findings(fit: Fitted) -> list[str]:
     """A sentence or two for each term, or for each class of a term."""
-    design, table = fit._design, fit.coefficients
-    matrix = design.matrix(fit._event_data.iloc[:: math.ceil(fit.n_events / SAMPLE)])
+    design, table = fit.solution.design, fit.coefficients
+    matrix = design.matrix(
+        fit.solution.event_data.iloc[:: math.ceil(fit.solution.n_events / SAMPLE)]
+    )
     sentences = []
     for term in design.formula.terms:
         if reason := _why_not_alone(fit, term):
@@ -39,7 +42,7 @@ def findings(fit: Fit) -> list[str]:
             continue
         for change in _changes(fit, term, matrix):
             rows = table.iloc[change.column :: len(design.columns)]
-            sentences.append(_sentence(change, rows))
+            sentences.append(_sentence(change, rows, fit.solution.wording.measure))
     return sentences
 
 
@@ -48,9 +51,9 @@ def readable_terms(terms: pd.Series) -> pd.Series:
     return terms.str.replace(r"\[T\.(.*?)\](?=:|$)", r" = \1", regex=True)
 
 
-def _why_not_alone(fit: Fit, term: Term) -> str | None:
+def _why_not_alone(fit: Fitted, term: Term) -> str | None:
     """Why no single ratio describes the term, if that is so."""
-    design = fit._design
+    design = fit.solution.design
     others = [
         other.label
         for other in design.formula.terms
@@ -65,22 +68,22 @@ def _why_not_alone(fit: Fit, term: Term) -> str | None:
     return None
 
 
-def _joint_test(fit: Fit, term: Term) -> str:
-    columns = np.zeros(len(fit._design.columns), dtype=bool)
-    columns[fit._design.term_columns[term.label]] = True
-    chosen = np.tile(columns, len(fit._estimate) // len(columns))
+def _joint_test(fit: Fitted, term: Term) -> str:
+    columns = np.zeros(len(fit.solution.design.columns), dtype=bool)
+    columns[fit.solution.design.term_columns[term.label]] = True
+    chosen = np.tile(columns, len(fit.solution.estimate) // len(columns))
     try:
-        p_value = fit.test(np.eye(len(chosen))[chosen]).p_value
+        p_value = wald(fit, np.eye(len(chosen))[chosen]).p_value
     except FitError:  # too few blocks for so many coefficients
         return "Its coefficients are too many to test together with these standard errors."
     return f"The test that its coefficients are zero has a p-value of {p_text(p_value)}."
 
 
-def _changes(fit: Fit, term: Term, matrix: Floats) -> list[Change]:
-    columns, label = fit._design.term_columns[term.label], term.label
+def _changes(fit: Fitted, term: Term, matrix: Floats) -> list[Change]:
+    columns, label = fit.solution.design.term_columns[term.label], term.label
     tree, column = term.factors[0].tree, columns[0]
-    if label in fit._design.classes:
-        base, *others = fit._design.classes[label]
+    if label in fit.solution.design.classes:
+        base, *others = fit.solution.design.classes[label]
         name = term.names[0] if _is_call(tree, "C") else label
         return [
             Change(f"Having {name} = {other}, rather than {base},", index, 1.0)
@@ -103,9 +106,9 @@ def _changes(fit: Fit, term: Term, matrix: Floats) -> list[Change]:
     return [Change(f"A rise of {size} in {label}{aside}", column, step)]
 
 
-def _distance(fit: Fit, name: str) -> str | None:
+def _distance(fit: Fitted, name: str) -> str | None:
     """Words for a covariate that is a distance, lest "more police" be read for "further"."""
-    if not isinstance(fit._sampler.fields.get(name), DistanceField):
+    if not isinstance(fit.solution.sampler.fields.get(name), DistanceField):
         return None
     return name if name.casefold().startswith("dist") else f"distance to {name}"
 
@@ -126,7 +129,7 @@ def _round_step(spread: float) -> float:
     return min((power * m for m in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / spread)))
 
 
-def _sentence(change: Change, rows: pd.DataFrame) -> str:
+def _sentence(change: Change, rows: pd.DataFrame, measure: str) -> str:
     clear, unclear, typed = [], [], "type" in rows
     for row in rows.itertuples():
         logs = change.step * np.array([row.estimate, row.ci_low, row.ci_high])
@@ -135,11 +138,10 @@ def _sentence(change: Change, rows: pd.DataFrame) -> str:
         if row.ci_low <= 0 <= row.ci_high:
             unclear.append(row.type if typed else f"events {figures}")
         else:
-            subject = f"odds of {row.type}" if typed else "rate of events"
+            subject = f"{measure} of {row.type if typed else 'events'}"
             clear.append(f"{_amount(ratio, plural=typed)} {subject} {figures}")
     claims = [f"goes with {_joined(clear, 'and')}."] if clear else []
     if unclear:
-        measure = "odds" if typed else "rate"
         claims.append(f"has no clear link with the {measure} of {_joined(unclear, 'or')}.")
     return f"{change.words} {' It '.join(claims)}"
 

@@ -10,11 +10,12 @@ from geoppp.basics.bounds import Bounds, longer_side
 from geoppp.basics.errors import InputError, counted
 from geoppp.basics.text import amount
 from geoppp.gis.study.window import Window
+from geoppp.notes.note import Note
 from geoppp.stats.blocks.size import LEAST_SHARE, Dependence, choose_size
 from geoppp.stats.core.tiling import Tiling
 
-LEAST_BLOCKS = 4
-DOUBTFUL_SHARE = 0.75  # blocks that capture less of the variance than this earn a note
+LEAST_BLOCKS = 4  # a judgement: two by two
+DOUBTFUL_SHARE = 0.75  # of the variance: with less, errors are over 13% too small
 SIZE_ARGUMENT = "size=, --block-size"
 
 
@@ -53,20 +54,15 @@ class BlockSize:
             "block_correction": self.correction,
         }
 
-    def notes(self, argument: str = SIZE_ARGUMENT) -> tuple[str, ...]:
-        size = amount(self.metres)
-        if not self.chosen:
-            missed = (
-                f"Blocks of {size} miss about {1 - self.captured:.0%} of the variance or more, so "
-                f"the errors are too small. Use larger blocks, or give no size ({argument})."
-            )
-            return (missed,) if self.captured < DOUBTFUL_SHARE else ()
-        note = f"The block size of {size} was chosen from how far the clustering reaches."
-        if (raised := np.sqrt(self.correction) - 1) >= 0.005:
-            note += f" The errors were raised by {raised:.0%} for clusters that cross blocks."
-        if self.captured <= LEAST_SHARE:
-            note += " Clusters are about as large as the blocks, so they may still be too small."
-        return (note,)
+    def notes(self, argument: str = SIZE_ARGUMENT) -> tuple[Note, ...]:
+        size, raised = self.metres, float(np.sqrt(self.correction) - 1)
+        if self.chosen:
+            raising = Note("block_errors_raised", share=raised) if raised >= 0.005 else None
+            doubt = Note("clusters_fill_blocks") if self.captured <= LEAST_SHARE else None
+            return (Note("block_size_chosen", size=size, raising=raising, doubt=doubt),)
+        if self.captured >= DOUBTFUL_SHARE:
+            return ()
+        return (Note("blocks_too_small", size=size, missed=1 - self.captured, argument=argument),)
 
 
 def refuse_large(size: float, bounds: Bounds, argument: str) -> None:
@@ -88,13 +84,6 @@ def refuse_few(blocks: int, columns: int, noun: str, size: float, argument: str)
             f"errors of {counted(columns, noun)} need at least {least:,}. Use smaller blocks, or "
             f"give no size ({argument}) to have one chosen."
         )
-
-
-def paper_note(argument: str = SIZE_ARGUMENT) -> str:
-    return (
-        "With a given block size this is the published estimator, whose intervals tend to be too "
-        f"narrow. Give no size ({argument}) for errors that are corrected for that."
-    )
 
 
 def degrees_text(degrees: Floats) -> str:

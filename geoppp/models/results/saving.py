@@ -6,13 +6,25 @@ from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from geoppp.basics.errors import InputError, listed
+from geoppp.models.results.text import Summary
+from geoppp.notes.note import Note, distinct, texts
 from geoppp.output.content import Bullets, Facts, Layer, Section
 from geoppp.output.files import PathLike
+from geoppp.output.geopackage import write_geopackage
+from geoppp.output.report import write_report
 
 
 @runtime_checkable
 class Check(Protocol):
-    """What ``include=`` takes. It may also have ``notes``, and ``_paths`` of files it read."""
+    """What ``include=`` takes.
+
+    Results are public, so they keep these methods private. With ``_settings``, they are all that
+    the writers and the command line ask of one.
+    """
+
+    def _summary_parts(self) -> Summary: ...
+
+    def _json(self) -> Mapping[str, object]: ...
 
     def _layers(self) -> Sequence[Layer]: ...
 
@@ -27,7 +39,7 @@ class Record:
     inputs: Mapping[str, str]  # by role, a name to display
     paths: Sequence[Path]  # the files read, which no output may replace
     settings: Mapping[str, object]
-    notes: Sequence[str]
+    notes: Sequence[Note]
     n_events: int
 
 
@@ -40,8 +52,6 @@ def save_geopackage(
     overwrite: bool = False,
 ) -> list[str]:
     """Write the layers, those of the checks and the ``run`` table, and return their names."""
-    from geoppp.output.geopackage import write_geopackage
-
     checks = as_checks(include)
     record = with_checks(record, checks)
     formula = {key: value for key, value in record.settings.items() if key == "formula"}
@@ -51,7 +61,7 @@ def save_geopackage(
         **formula,
         "n_events": record.n_events,
         "settings": dict(record.settings),
-        "notes": list(record.notes),
+        "notes": texts(record.notes),
     }
     layers = [*layers, *(layer for check in checks for layer in check._layers())]
     return write_geopackage(path, layers, run, overwrite=overwrite, inputs=record.paths)
@@ -68,20 +78,14 @@ def save_report(
 ) -> None:
     """Write the sections, with those of the checks, the inputs, the notes and the settings.
 
-    The data and notes follow the first section. A section called "Methods" follows the checks.
+    The data and notes follow the first section. The last, on the methods, follows the checks.
     """
-    from geoppp.output.report import write_report
-
     checks = as_checks(include)
     record = with_checks(record, checks)
-    ordered = [
-        *sections[:1],
-        _data_section(record),
-        *(section for section in sections[1:] if section.title != "Methods"),
-        *(section for check in checks for section in check._sections()),
-        *(section for section in sections[1:] if section.title == "Methods"),
-        Section("Settings", [Facts({name: _exact(v) for name, v in record.settings.items()})]),
-    ]
+    first, *middle, methods = sections
+    added = [section for check in checks for section in check._sections()]
+    settings = Section("Settings", [Facts({n: _exact(v) for n, v in record.settings.items()})])
+    ordered = [first, _data_section(record), *middle, *added, methods, settings]
     write_report(path, title, ordered, overwrite=overwrite, inputs=record.paths)
 
 
@@ -105,9 +109,10 @@ def as_checks(include: Any, named: Mapping[str, Check] | None = None) -> list[Ch
 
 def with_checks(record: Record, checks: Sequence[Check]) -> Record:
     """The record with the checks' notes and input files too."""
-    notes = [note for part in (record, *checks) for note in getattr(part, "notes", ())]
-    paths = [path for check in checks for path in getattr(check, "_paths", ())]
-    return replace(record, notes=list(dict.fromkeys(notes)), paths=[*record.paths, *paths])
+    parts = [check._summary_parts() for check in checks]
+    notes = distinct([*record.notes, *(note for part in parts for note in part.notes)])
+    paths = [*record.paths, *(path for part in parts for path in part.sources)]
+    return replace(record, notes=notes, paths=paths)
 
 
 def _data_section(record: Record) -> Section:

@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import pyproj
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import counted, listed
 from geoppp.basics.grid import Grid
-
-if TYPE_CHECKING:
-    import geopandas
-    import pyproj
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,21 +31,11 @@ class Surface(Mapping[str, Floats]):
     """
 
     grid: Grid
-    crs: "pyproj.CRS | None"
+    crs: pyproj.CRS | None
     bands: Mapping[str, Floats]
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
-
-    @classmethod
-    def _scattered(
-        cls, grid: Grid, crs: "pyproj.CRS | None", cells: Ints, values: Mapping[str, Floats]
-    ) -> "Surface":
-        """From the values of some cells."""
-        bands = {name: np.full(grid.shape, np.nan) for name in values}
-        for name, band in bands.items():
-            band.flat[cells] = values[name]
-        return cls(grid, crs, bands)
 
     def __getitem__(self, name: str) -> Floats:
         return self.bands[name]
@@ -69,12 +57,20 @@ class Surface(Mapping[str, Floats]):
 
         return Affine(self.grid.dx, 0, self.grid.west, 0, -self.grid.dy, self.grid.north)
 
-    def to_frame(self) -> "geopandas.GeoDataFrame":
+    def to_frame(self) -> gpd.GeoDataFrame:
         """A point at the centre of each cell that has a value, with a column for each array."""
-        import geopandas
-
         columns = {name: band.ravel() for name, band in self.bands.items()}
         cells = np.flatnonzero(np.any([~np.isnan(band) for band in columns.values()], axis=0))
-        points = geopandas.points_from_xy(*self.grid.centres(cells).T, crs=self.crs)
+        points = gpd.points_from_xy(*self.grid.centres(cells).T, crs=self.crs)
         values = {name: band[cells] for name, band in columns.items()}
-        return geopandas.GeoDataFrame(values, geometry=points)
+        return gpd.GeoDataFrame(values, geometry=points)
+
+
+def surface_of_cells(
+    grid: Grid, crs: pyproj.CRS | None, cells: Ints, values: Mapping[str, Floats]
+) -> Surface:
+    """A surface from the values of some cells."""
+    bands = {name: np.full(grid.shape, np.nan) for name in values}
+    for name, band in bands.items():
+        band.flat[cells] = values[name]
+    return Surface(grid, crs, bands)

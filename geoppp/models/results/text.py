@@ -5,25 +5,66 @@ import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import pandas as pd
 
 from geoppp.basics.text import p_text
+from geoppp.notes.note import Note, texts
 
 LINE_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a result says of itself."""
+
+    heading: Sequence[str]
+    body: Sequence[str]
+    notes: Sequence[Note] = ()
+    sources: Sequence[Path] = ()  # files that a check read, which no output may replace
+
+    def text(self, with_notes: bool = True) -> str:
+        """The heading, the body and the notes, a blank line apart."""
+        parts = [_wrapped(self.heading), self.body]
+        if with_notes and self.notes:
+            parts.append(["Notes", *_wrapped(f"- {note}" for note in texts(self.notes))])
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
 class Summarised(ABC):
     """A result that shows as its summary, at a prompt and in a notebook."""
 
     @abstractmethod
-    def summary(self) -> str: ...
+    def _summary_parts(self) -> Summary: ...
+
+    def summary(self) -> str:
+        """The main figures as text, with any notes.
+
+        >>> print(fit.summary())
+        Multitype regression of 3,660 events...
+        """
+        return self._summary_parts().text()
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+class Noted(Summarised):
+    """A result that has notes."""
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that was left out, with its reason, and every automatic choice.
+
+        >>> any("UTM zone 16N" in note for note in fit.notes)
+        True
+        """
+        return texts(self._summary_parts().notes)
 
 
 def decimals(value: float) -> str:
@@ -61,11 +102,7 @@ def coefficient_lines(table: pd.DataFrame, ratio: str = "ratio") -> list[str]:
     for row in table.itertuples():
         if "type" in table and row.type != kind:
             rows.append([kind := row.type])
-        cells = [
-            ("  " if kind else "") + row.term,
-            decimals(row.estimate),
-            decimals(row.se),
-        ]
+        cells = [f"  {row.term}" if kind else row.term, decimals(row.estimate), decimals(row.se)]
         if regression:
             cells += [decimals(row.se_poisson), p_text(row.p_value), ratio_text(row.ratio)]
             cells.append(f"{ratio_text(row.ratio_low)} to {ratio_text(row.ratio_high)}")
@@ -75,11 +112,5 @@ def coefficient_lines(table: pd.DataFrame, ratio: str = "ratio") -> list[str]:
     return aligned(rows)
 
 
-def summary_text(heading: Iterable[str], body: Iterable[str], notes: Sequence[str] = ()) -> str:
-    """The heading, the body and the notes, a blank line apart."""
-    wrapped = [textwrap.fill(line, LINE_WIDTH, subsequent_indent="  ") for line in heading]
-    lines = [*wrapped, "", *body]
-    if notes:
-        bullets = (textwrap.fill(f"- {note}", LINE_WIDTH, subsequent_indent="  ") for note in notes)
-        lines += ["", "Notes", *bullets]
-    return "\n".join(lines)
+def _wrapped(lines: Iterable[str]) -> list[str]:
+    return [textwrap.fill(line, LINE_WIDTH, subsequent_indent="  ") for line in lines]

@@ -10,19 +10,20 @@ import pandas as pd
 import shapely
 
 from geoppp.basics.arrays import Floats, Ints
-from geoppp.basics.errors import InputError, counted
+from geoppp.basics.errors import InputError
 from geoppp.basics.grid import Grid
-from geoppp.basics.names import beside
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.quadrature.cell_size import FEW_CELLS, MOST_BOX_CELLS
 from geoppp.gis.reading.layers import InputLayer, Source, notes_of, with_origin
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_zones
+from geoppp.notes.note import Note
+from geoppp.output.columns import beside
 
-MAP_CELLS = 60_000  # in the bounding box of a surface that needs no finer grid
+MAP_CELLS = 60_000  # in the bounding box of a surface; a judgement of what looks smooth
 
 
-def residual_zones(study: Study, zones: Source | None) -> tuple[Window, Ints, tuple[str, ...]]:
+def residual_zones(study: Study, zones: Source | None) -> tuple[Window, Ints, tuple[Note, ...]]:
     """The zones, by default the window's; the zone of each event, or −1; and the notes on them."""
     if zones is None:
         if study.window is None or study.zone is None:
@@ -36,9 +37,7 @@ def residual_zones(study: Study, zones: Source | None) -> tuple[Window, Ints, tu
     if (zone < 0).all():
         raise InputError(f"No event lies in the zones of {layer.name}. Check their CRS and extent.")
     if outside := int((zone < 0).sum()):
-        notes += (
-            f"The residuals leave out {counted(outside, 'event')} in no zone of {layer.name}.",
-        )
+        notes += (Note("events_in_no_zone", events=outside, zones=layer.name),)
     return layer, zone, notes
 
 
@@ -67,20 +66,16 @@ def _map_cell_size(region: shapely.Geometry) -> float:
     return min(usual, float(f"{needed:.2g}"))
 
 
-def unpredicted(values: Floats) -> tuple[str, ...]:
+def unpredicted(values: Floats) -> tuple[Note, ...]:
     """A note that counts the points whose prediction is NaN."""
-    if not (missing := int(np.isnan(values).sum())):
-        return ()
-    return (
-        f"There is no prediction at {counted(missing, 'point')} where a covariate is missing, or "
-        "has a value that the formula cannot take.",
-    )
+    missing = int(np.isnan(values).sum())
+    return (Note("no_prediction", points=missing),) if missing else ()
 
 
 def with_columns(
     own: gpd.GeoDataFrame,
     columns: Mapping[str, Any],
-    notes: Iterable[str] = (),
+    notes: Iterable[Note] = (),
     zones: Window | None = None,
 ) -> gpd.GeoDataFrame:
     """The user's rows with results beside them. The table carries its notes, for `notes_of`."""

@@ -13,14 +13,12 @@ from geoppp.gis.quadrature.build import Quadrature, build_quadrature
 from geoppp.gis.study.study import Study
 from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import INTERCEPT, Formula, Term, parse_formula
+from geoppp.notes.note import Note
 
 
 def model_intensities(
-    study: Study,
-    models: Sequence[Any],
-    covariates: Mapping[str, Any] | None,
-    exposure: str | None,
-) -> tuple[Quadrature, list[Floats], tuple[str, ...]]:
+    study: Study, models: Sequence[Any], covariates: Mapping[str, Any] | None, exposure: str | None
+) -> tuple[Quadrature, list[Floats], tuple[Note, ...]]:
     """The quadrature, each model's expected counts (m,) on it, and the notes."""
     formula = _formula(models)
     names = dict.fromkeys([*formula.names, *([] if exposure is None else [exposure])])

@@ -2,9 +2,9 @@
 
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -14,16 +14,14 @@ from geoppp.basics.errors import InputError, is_number, listed, require_positive
 from geoppp.basics.grid import Grid
 from geoppp.gis.reading.layers import InputLayer, with_origin
 from geoppp.gis.study.study import Study
-from geoppp.models.simulation.intensities import Rates, piece_rates, window_of
+from geoppp.models.simulation.intensities import Rates, window_of
+from geoppp.notes.note import Note, distinct
 from geoppp.stats.clustering.pair_correlation import MAX_LOG_VARIANCE, PairCorrelation
 from geoppp.stats.simulation import processes
 from geoppp.stats.simulation.fields import draw_on_cells, lognormal_factor
 
-if TYPE_CHECKING:
-    from geoppp.models.intensity.result import IntensityFit
-
 Seed = int | Sequence[int] | np.random.Generator
-CELLS_PER_SCALE = 5
+CELLS_PER_SCALE = 5  # of a hidden field; a judgement
 
 
 def generator(seed: Seed, purpose: str) -> np.random.Generator:
@@ -98,31 +96,12 @@ def by_type(name: str, value: Any, types: Sequence[str]) -> list[float]:
     return [float(number) for number in values]
 
 
-def fitted_sampler(fit: "IntensityFit") -> Callable[[np.random.Generator], Floats]:
-    """A function that draws points (n, 2) from a fitted intensity and pair correlation.
-
-    Where the fit has a nugget, it draws sites, and a geometric number of events at each.
-    """
-    quadrature, pcf, per_site = fit._quadrature, fit.pcf, 1 + fit._repeats / 2
-    sites = piece_rates(quadrature, fit._equation.expected / per_site)
-
-    def sample(rng: np.random.Generator) -> Floats:
-        xy = draw(sites, pcf, rng)
-        if not pcf.nugget:
-            return xy
-        return xy.repeat(rng.geometric(1 / per_site[quadrature.locate(xy, tolerance=0)]), axis=0)
-
-    return sample
-
-
 def events_table(
-    study: Study, xy: Floats, notes: Sequence[str], **columns: Any
+    study: Study, xy: Floats, notes: Sequence[Note], **columns: Any
 ) -> gpd.GeoDataFrame:
     """Points in the window's own CRS, carrying their notes as `read_events` does."""
     crs = window_of(study).table.crs
     own = study.frame.transform_to(xy, crs)
     table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*own.T, crs=crs))
-    own_notes = tuple(
-        f"From the simulation: {note}" for note in dict.fromkeys([*study.notes, *notes])
-    )
+    own_notes = tuple(Note("from_simulation", note=n) for n in distinct([*study.notes, *notes]))
     return with_origin(InputLayer(table, own_notes, "the simulated events", None))

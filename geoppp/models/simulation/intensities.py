@@ -3,26 +3,26 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import shapely
 
 from geoppp.basics.arrays import Floats
-from geoppp.basics.errors import InputError, counted, is_number, listed
+from geoppp.basics.errors import InputError, is_number, listed
 from geoppp.basics.grid import Grid
+from geoppp.basics.units import KM2
 from geoppp.gis.crs import CrsLike
+from geoppp.gis.quadrature.build import Quadrature
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_window
 from geoppp.models.results.surface import Surface
-
-if TYPE_CHECKING:
-    from geoppp.gis.quadrature.build import Quadrature
+from geoppp.models.simulation.coefficients import model_intensities
+from geoppp.notes.note import Note
 
 Intensity = float | Surface | Mapping[str, float]
-PER_M2 = 1e-6  # one event per km²
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Rates:
     grid: Grid
     peak: Floats  # (rows, columns)
     share: Callable[[Floats], Any]  # at points (n, 2): from 0, outside the window, to 1
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def thin(self, xy: Floats, rng: np.random.Generator) -> Floats:
         """Turn a pattern (n, 2) with the peak intensity into one with this intensity."""
@@ -68,8 +68,6 @@ def resolve_rates(
 ) -> list[Rates]:
     """The rates of each of ``intensities``, all on one grid."""
     if all(_is_coefficients(intensity) for intensity in intensities):
-        from geoppp.models.simulation.coefficients import model_intensities
-
         quadrature, columns, notes = model_intensities(study, intensities, covariates, exposure)
         parts = [piece_rates(quadrature, column) for column in columns]
         return [replace(part, notes=notes) for part in parts]
@@ -89,9 +87,9 @@ def resolve_rates(
     return [_grid_rates(study, grid, part, intensity) for intensity in intensities]
 
 
-def piece_rates(quadrature: "Quadrature", expected: Floats) -> Rates:
+def piece_rates(quadrature: Quadrature, expected: Floats) -> Rates:
     """The rates that spread each piece's expected count (m,) evenly over it."""
-    grid, rate = quadrature.grid, expected / quadrature.area * PER_M2
+    grid, rate = quadrature.grid, expected / quadrature.area
     peak = np.zeros(grid.size)
     np.maximum.at(peak, quadrature.cell, rate)
 
@@ -131,10 +129,8 @@ def _grid_rates(study: Study, grid: Grid, part: tuple[slice, slice], intensity: 
             "the values are logs, take their exponential."
         )
     gaps = int(inside(grid.centres(np.flatnonzero(blank))).sum())
-    note = (
-        f"The intensity is missing in {counted(gaps, 'cell')} of the window, which get no events."
-    )
-    return Rates(grid, np.where(blank, 0, values) * PER_M2, inside, (note,) if gaps else ())
+    notes = (Note("intensity_has_gaps", cells=gaps),) if gaps else ()
+    return Rates(grid, np.where(blank, 0, values) / KM2, inside, notes)
 
 
 def _band(surface: Surface, study: Study) -> Floats:

@@ -1,5 +1,6 @@
 """A user's additive statistic: its values at events or pairs, checked and named."""
 
+import inspect
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from geoppp.basics.errors import InputError, counted, listed
 from geoppp.basics.limits import MAX_TERMS
 from geoppp.gis.values.coercion import as_covariate
 from geoppp.gis.values.names import find_column
+from geoppp.notes.note import Note
 from geoppp.stats.core.pairs import Pairs, sweep
 
 Statistic = str | Sequence[str] | Callable[..., Any]
@@ -19,7 +21,7 @@ Statistic = str | Sequence[str] | Callable[..., Any]
 
 def point_values(
     statistic: Statistic, table: pd.DataFrame
-) -> tuple[list[str], Floats, tuple[str, ...]]:
+) -> tuple[list[str], Floats, tuple[Note, ...]]:
     """The names (q), the values (n, q) and the notes of a statistic of the rows of ``table``."""
     if callable(statistic):
         _check_arity(statistic, 1, "the events. For a statistic of pairs, give max_distance")
@@ -29,7 +31,7 @@ def point_values(
         raise InputError(
             f"statistic must be a function, a column's name or a list of names, not {statistic!r}."
         )
-    columns, notes = {}, list[str]()
+    columns, notes = {}, list[Note]()
     for name in (find_column(table, name) for name in names):
         columns[name], more = as_covariate(table[name], name)
         notes += more
@@ -86,8 +88,6 @@ def in_row_order(values: Any, index: pd.Index) -> Any:
 
 
 def _check_arity(function: Callable[..., Any], count: int, arguments: str) -> None:
-    import inspect
-
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:

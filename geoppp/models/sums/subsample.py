@@ -1,9 +1,9 @@
 """Subsampling errors for a sum over events or pairs (Biscio and Waagepetersen, 2018)."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+from geopandas import GeoDataFrame
 
 from geoppp.basics.arrays import Floats, sum_by
 from geoppp.basics.bounds import longer_side
@@ -21,37 +21,18 @@ from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.window import Window
-from geoppp.models.regression.block_size import (
-    BlockSize,
-    block_areas,
-    degrees_text,
-    paper_note,
-    refuse_few,
-    refuse_large,
-)
+from geoppp.models.regression import block_size as blocking
 from geoppp.models.sums.result import Totals
 from geoppp.models.sums.statistic import Statistic, pair_totals, point_values
-from geoppp.stats.blocks.size import (
-    Dependence,
-    Layout,
-    candidate_sizes,
-    measure_dependence,
-    summing,
-)
+from geoppp.notes.note import Note
+from geoppp.stats.blocks import size as block_sizes
 from geoppp.stats.blocks.subsampling import centred, jackknife_covariance, subsampling_covariance
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.core.pairs import Pairs
 from geoppp.stats.core.tiling import Tiling, degrees_of_freedom
 
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-
 ARGUMENT = "block_size="
-CELLS = 10_000  # in the window, for measuring how far dependence reaches
-TREND_NOTE = (
-    "Subsampling takes each sum's expected value per km² to be the same all over the window. "
-    "Where it is not, the trend counts as noise and the intervals are too wide."
-)
+CELLS = 10_000  # in the window, for measuring how far dependence reaches; a judgement
 
 
 def subsample(
@@ -91,7 +72,7 @@ def subsample(
         raise InputError("subsample needs a window: the polygons in which events were recorded.")
     table, tiling = _table(study), None
     if block_size is not None:
-        refuse_large(block_size, study.window.bounds, ARGUMENT)
+        blocking.refuse_large(block_size, study.window.bounds, ARGUMENT)
         tiling = Tiling.covering(study.window.bounds, block_size, overlap)
     heading = f"Sums over {counted(len(table), 'event')}"
     if max_distance is None:
@@ -100,15 +81,14 @@ def subsample(
     else:
         names, values, totals = _pair_values(statistic, table, study.xy, max_distance, tiling)
         heading = f"Sums over the pairs within {max_distance:g} m of {len(table):,} events"
-        notes = _lost_pairs_notes(max_distance, block_size)
+        notes = (Note("blocks_lose_pairs"),) if (block_size or math.inf) < 10 * max_distance else ()
     if tiling is None or totals is None:
         errors = total_uncertainty(values, study.xy, study.window, overlap, len(names))
     else:
         errors = _published(values, study.xy, study.window, tiling, totals, overlap)
     _refuse_flat(names, values, errors)
-    return Totals(
-        heading, tuple(names), values.sum(axis=0), errors, (*study.notes, *notes, TREND_NOTE)
-    )
+    notes = (*study.notes, *notes, Note("sums_assume_no_trend"))
+    return Totals(heading, tuple(names), values.sum(axis=0), errors, notes)
 
 
 def total_uncertainty(
@@ -119,15 +99,15 @@ def total_uncertainty(
     Each sum's expected value must be even over the window. Blocks will outnumber ``joint``.
     """
     layout, dependence = _dependence(values, xy, window)
-    size = BlockSize.best(candidate_sizes(layout, joint), dependence)
+    size = blocking.BlockSize.best(block_sizes.candidate_sizes(layout, joint), dependence)
     tiling = Tiling.covering(window.bounds, size.metres, overlap).widened()
-    areas = block_areas(window, tiling)
+    areas = blocking.block_areas(window, tiling)
     covariance, shares = jackknife_covariance(tiling.totals(values, xy), areas, window.area)
     degrees = np.full(values.shape[1], degrees_of_freedom(shares, tiling))
     blocks = int(np.count_nonzero(areas))
     return Uncertainty(
         covariance * size.correction,
-        f"subsampling over {size.describe(blocks, overlap)}, {degrees_text(degrees)}",
+        f"subsampling over {size.describe(blocks, overlap)}, {blocking.degrees_text(degrees)}",
         degrees,
         {"se": "subsampling", **size.settings(blocks), "overlap": overlap},
         size.notes(),
@@ -137,18 +117,20 @@ def total_uncertainty(
 def _published(
     values: Floats, xy: Floats, window: Window, tiling: Tiling, totals: Floats, overlap: float
 ) -> Uncertainty:
-    plain = block_areas(window, Tiling.covering(window.bounds, tiling.size))
-    refuse_few(int(np.count_nonzero(plain)), values.shape[1], "sum", tiling.size, ARGUMENT)
-    size = BlockSize.given(tiling.size, _dependence(values, xy, window)[1], ARGUMENT)
-    areas = block_areas(window, tiling)
+    plain = blocking.block_areas(window, Tiling.covering(window.bounds, tiling.size))
+    blocking.refuse_few(int(np.count_nonzero(plain)), values.shape[1], "sum", tiling.size, ARGUMENT)
+    size = blocking.BlockSize.given(tiling.size, _dependence(values, xy, window)[1], ARGUMENT)
+    areas = blocking.block_areas(window, tiling)
     return Uncertainty(
         subsampling_covariance(totals, areas, window.area),
         f"subsampling over {size.describe(int(np.count_nonzero(areas)), overlap)}",
-        notes=(paper_note(ARGUMENT), *size.notes(ARGUMENT)),
+        notes=(Note("published_estimator", argument=ARGUMENT), *size.notes(ARGUMENT)),
     )
 
 
-def _dependence(values: Floats, xy: Floats, window: Window) -> tuple[Layout, Dependence]:
+def _dependence(
+    values: Floats, xy: Floats, window: Window
+) -> tuple[block_sizes.Layout, block_sizes.Dependence]:
     """From each cell's total, less its area's share of the whole."""
     cell = max(math.sqrt(window.area / CELLS), longer_side(window.bounds) / 1000)
     grid = Grid.covering(window.bounds, cell)
@@ -156,18 +138,18 @@ def _dependence(values: Floats, xy: Floats, window: Window) -> tuple[Layout, Dep
     cells = np.union1d(np.flatnonzero(areas), labels)
     deviations = centred(sum_by(cells.searchsorted(labels), values, len(cells)), areas[cells])
     scale = np.linalg.norm(deviations, axis=0)
-    layout = Layout(window.bounds, grid.centres(cells), areas[cells])
-    scores = summing(deviations / np.where(scale > 0, scale, 1))
-    return layout, measure_dependence(layout, layout.xy, scores)
+    layout = block_sizes.Layout(window.bounds, grid.centres(cells), areas[cells])
+    scores = block_sizes.summing(deviations / np.where(scale > 0, scale, 1))
+    return layout, block_sizes.measure_dependence(layout, layout.xy, scores)
 
 
-def _table(study: Study) -> "GeoDataFrame":
+def _table(study: Study) -> GeoDataFrame:
     return study.events.set_geometry(study.frame.points(study.xy).array)
 
 
 def _pair_values(
     statistic: Statistic,
-    table: "GeoDataFrame",
+    table: GeoDataFrame,
     xy: Floats,
     max_distance: float,
     tiling: Tiling | None,
@@ -183,15 +165,6 @@ def _pair_values(
 
     names, sums = pair_totals(statistic, table, xy, max_distance, gather)
     return names, sums[: len(xy)], sums[len(xy) :] if tiling else None
-
-
-def _lost_pairs_notes(max_distance: float, block_size: float | None) -> tuple[str, ...]:
-    if block_size is None or block_size >= 10 * max_distance:
-        return ()
-    return (
-        "A block counts only the pairs that lie wholly inside it. Blocks less than ten times "
-        "max_distance lose many, which makes the errors too small.",
-    )
 
 
 def _refuse_flat(names: list[str], values: Floats, errors: Uncertainty) -> None:

@@ -36,7 +36,7 @@ def test_errors_by_block_size_are_the_jackknifes_and_rise_with_it(intensity_fit)
 
 @pytest.mark.parametrize("name", ["multitype_fit", "intensity_fit"])
 def test_both_plots_have_a_panel_for_each_term(name, request):
-    comparison = ErrorComparison(request.getfixturevalue(name))
+    comparison = ErrorComparison(request.getfixturevalue(name)._fitted)
     for figure in (comparison.method_plot(), comparison.block_size_plot()):
         titles = [axes.get_title() or axes.get_title("left") for axes in figure.axes]
         assert titles == ["Intercept", "log(income)", "renters"]

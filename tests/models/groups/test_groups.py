@@ -83,7 +83,7 @@ def test_groups_share_one_baseline_and_a_failure_spares_the_rest():
     assert groups.notes[0].startswith("Group '2021', with 9 events, was not fitted. The column")
 
 
-def test_an_unforeseen_error_spares_the_rest_too(monkeypatch):
+def test_a_lack_of_memory_spares_the_rest_too(monkeypatch):
     load_study = geoppp.models.intensity.fit.load_study
 
     def load_all_but_the_east(events, *arguments):
@@ -94,7 +94,13 @@ def test_an_unforeseen_error_spares_the_rest_too(monkeypatch):
     monkeypatch.setattr("geoppp.models.intensity.fit.load_study", load_all_but_the_east)
     groups = fit_groups(fit_intensity, scatter(), by="district", **LOCAL)
     assert list(groups.fits) == ["West"]
-    assert groups.failures["East"] == "It stopped with MemoryError: no room"
+    assert groups.failures["East"] == "There is not enough memory to fit it."
+
+
+def test_a_programming_error_is_not_turned_into_a_failed_group(monkeypatch):
+    monkeypatch.setattr("geoppp.models.intensity.fit.load_study", lambda *_: {}["bug"])
+    with pytest.raises(KeyError, match="bug"):
+        fit_groups(fit_intensity, scatter(), by="district", **LOCAL)
 
 
 def test_coefficients_that_cannot_be_compared_are_pointed_out():

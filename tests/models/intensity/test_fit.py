@@ -68,9 +68,11 @@ def test_each_method_equals_dense_algebra_on_a_grid_with_a_hole(squares, method)
     expected_z = (squares.n - mu) / np.sqrt(np.diag(residual @ v @ residual.T))
     np.testing.assert_allclose(fit.residuals().z, expected_z, atol=1e-5)
     labels = np.arange(len(mu)) % 4
-    scores, sensitivities = fit._equation.sums(labels, 4)
+    scores, sensitivities = fit._fitted.solution.equation.sums(labels, 4)
     np.testing.assert_allclose(scores.sum(axis=0), 0, atol=1e-3)
-    np.testing.assert_allclose(sensitivities.sum(axis=0), fit._equation.sensitivity, atol=1e-9)
+    np.testing.assert_allclose(
+        sensitivities.sum(axis=0), fit._fitted.solution.equation.sensitivity, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("method", ["wcl", "ql"])
@@ -126,7 +128,7 @@ def test_events_with_no_exposure_or_covariate_are_counted(squares):
 
 def test_a_fit_survives_pickling_and_refits_fewer_terms(squares):
     fit = pickle.loads(pickle.dumps(fit_squares(squares, method="wcl")))
-    smaller = fit._refit(parse_formula("~ a", response=False))
+    smaller = fit._fitted.refit(parse_formula("~ a", response=False))
     direct = fit_squares(squares, "~ a", method="wcl")
     pd.testing.assert_frame_equal(smaller.coefficients, direct.coefficients)
 

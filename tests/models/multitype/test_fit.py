@@ -177,7 +177,7 @@ def test_a_fit_cannot_be_changed_and_can_be_pickled(multitype_fit):
     table.loc[:, "estimate"] = covariance.iloc[:, :] = 0.0
     multitype_fit.notes.clear()
     with pytest.raises(FrozenInstanceError):
-        multitype_fit._seed = 1
+        multitype_fit._fitted = 1
     assert pickle.loads(pickle.dumps(multitype_fit)).summary() == before
 
 

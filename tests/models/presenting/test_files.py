@@ -38,7 +38,7 @@ def awkward(city, tmp_path_factory):
     tracts = tracts.assign(geom="theirs", GEOID=0, z_frac=120)
     fit = geoppp.fit_multitype(events, "offense ~ renters", window=tracts, se="poisson")
     folder = tmp_path_factory.mktemp("awkward")
-    write_files(fit, geopackage=folder / "out.gpkg", report=folder / "out.html")
+    write_files(fit._fitted, geopackage=folder / "out.gpkg", report=folder / "out.html")
     return fit, folder / "out.gpkg"
 
 
@@ -92,7 +92,9 @@ def test_an_intensity_fit_with_other_zones_and_a_check(intensity_fit, city, tmp_
     zones = tmp_path / "zones.gpkg"
     pyogrio.read_dataframe(city / "tracts.gpkg")[:40].to_file(zones)
     path, options = tmp_path / "out.gpkg", {"zones": zones, "include": intensity_fit.effect()}
-    names, _ = write_files(intensity_fit, geopackage=path, report=tmp_path / "out.html", **options)
+    names, _ = write_files(
+        intensity_fit._fitted, geopackage=path, report=tmp_path / "out.html", **options
+    )
     assert {"residuals", "intensity", "intensity_se", "rate", "pcf", "effects"} < set(names)
     assert len(read(path, "residuals")) == 40
     run, page = run_table(path), Page(tmp_path / "out.html")
@@ -119,9 +121,9 @@ def test_neither_file_is_written_if_one_is_refused(sample_data, tmp_path):
     cases = Path(shutil.copy(sample_data / "chorley" / "cases.gpkg", tmp_path))
     fit = geoppp.fit_multitype(cases, "cancer ~ 1", se="poisson")
     with pytest.raises(geoppp.InputError, match="one of the inputs"):
-        write_files(fit, geopackage=cases, report=tmp_path / "out.html", overwrite=True)
+        write_files(fit._fitted, geopackage=cases, report=tmp_path / "out.html", overwrite=True)
     with pytest.raises(geoppp.InputError, match=r"must end in \.html"):
-        write_files(fit, geopackage=tmp_path / "out.gpkg", report=tmp_path / "out.pdf")
+        write_files(fit._fitted, geopackage=tmp_path / "out.gpkg", report=tmp_path / "out.pdf")
     with pytest.raises(geoppp.InputError, match="or 'errors'; not 'erors'"):
         fit.to_geopackage(tmp_path / "out.gpkg", include=["erors"])
     assert list(tmp_path.iterdir()) == [cases]

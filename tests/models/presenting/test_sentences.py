@@ -8,13 +8,18 @@ import shapely
 
 import geoppp
 from geoppp.models.presenting import report
-from geoppp.models.presenting.sentences import findings, readable_terms
+from geoppp.models.presenting import sentences as wording
+from geoppp.models.presenting.sentences import readable_terms
 
 # Burglaries to thefts are 400 to 400 in the west, and 100 to 400 in the east: odds of 1 and 1/4.
 # The log ratio has the error sqrt(3/400 + 1/100) = 0.1323.
 COUNTS = {("Burglary", 0): 400, ("Theft", 0): 400, ("Burglary", 1): 100, ("Theft", 1): 400}
 WHOLE = "75% lower odds of Burglary (ratio 0.25, 95% interval 0.19 to 0.32)."
 HALF = "50% lower odds of Burglary (ratio 0.50, 95% interval 0.44 to 0.57)."
+
+
+def findings(fit):
+    return wording.findings(fit._fitted)
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +91,6 @@ def test_the_report_claims_no_weights_or_sandwich_that_were_not_used(halves):
     given = (geoppp.PairCorrelation("thomas", variance, 50) for variance in (0, 1))
     plain, clustered = (geoppp.fit_intensity(events, "~ park", pcf=g, **options) for g in given)
     for fit, used in ((plain, False), (clustered, True)):
-        (text,) = report.methods(fit).parts
+        text, _ = report.methods(fit._fitted)
         assert ("quasi-likelihood" in text, "sandwich" in text) == (used, used)
-    assert "given, not fitted" in report._clustering(clustered).parts[0].caption
+    assert "given, not fitted" in clustered._fitted.solution.pcf_picture(None).caption

@@ -1,0 +1,124 @@
+"""What became of each group: its fit, or the reason that it has none."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from geoppp.basics.errors import counted, listed
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.text import Summary
+from geoppp.notes.note import Note
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    by: str
+    sizes: Mapping[str, int]  # events in every group, before its fit left any out
+    fits: Mapping[str, Fitted]
+    failures: Mapping[str, str]
+    splits_window: bool
+    shared_notes: tuple[Note, ...]
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        return stacked({label: fit.coefficients for label, fit in self.fits.items()})
+
+    @property
+    def n_events(self) -> int:
+        return sum(fit.solution.n_events for fit in self.fits.values())
+
+    @property
+    def notes(self) -> list[Note]:
+        failures = [
+            Note("group_not_fitted", group=label, events=self.sizes[label], reason=reason)
+            for label, reason in self.failures.items()
+        ]
+        own = {
+            label: [note for note in fit.notes if note not in self.shared_notes]
+            for label, fit in self.fits.items()
+        }
+        return [*failures, *self.shared_notes, *self._caveats(), *gathered_notes(own)]
+
+    @property
+    def first(self) -> Fitted:
+        return next(iter(self.fits.values()))
+
+    @property
+    def title(self) -> str:
+        return f"{self.first.solution.wording.model.capitalize()} regression by {self.by}"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for every group, fitted or not."""
+        fits, labels = self.fits, list(self.sizes)
+        return pd.DataFrame(
+            {
+                "group": labels,
+                "events": [self.sizes[label] for label in labels],
+                "events_used": [
+                    fits[label].solution.n_events if label in fits else 0 for label in labels
+                ],
+                "failure": pd.Series(labels).map(self.failures.get),
+            }
+        )
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """The settings that all the fits share and, under "groups", those that differ."""
+        each = {label: fit.settings for label, fit in self.fits.items()}
+        shared = {
+            name: value
+            for name, value in self.first.settings.items()
+            if all(name in other and other[name] == value for other in each.values())
+        }
+        own = {
+            label: {name: value for name, value in settings.items() if name not in shared}
+            for label, settings in each.items()
+        }
+        return {**shared, "by": self.by, **({"groups": own} if any(own.values()) else {})}
+
+    @property
+    def summary(self) -> Summary:
+        groups, events = counted(len(self.fits), "group"), counted(self.n_events, "event")
+        heading = [f"{self.title}: {groups}, {events}", f"Formula: {self.settings['formula']}"]
+        if self.failures:
+            heading.append(f"Not fitted: {listed(self.failures)}")
+        body = []
+        for label, fit in self.fits.items():
+            part = fit.summary
+            own = [line for line in part.heading if line not in heading]
+            body += ["", *Summary([f"Group {label}", *own], part.body).text().splitlines()]
+        return Summary(heading, body[1:], self.notes)
+
+    def _caveats(self) -> list[Note]:
+        """Where a coefficient means one thing in one group and another in the next."""
+        designs = [fit.solution.design for fit in self.fits.values()]
+        notes = [
+            Note("groups_differ_in_base", term=text)
+            for text in designs[0].classes
+            if len({design.classes.get(text, ("",))[0] for design in designs}) > 1
+        ]
+        if designs[0].memory and len(designs) > 1:
+            notes.append(Note("groups_differ_in_scale"))
+        return notes
+
+
+def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The groups' tables as one, with a first column ``group``."""
+    table = pd.concat(tables, names=["group"])  # a covariance may have a term of that name too
+    return table.reset_index("group", allow_duplicates=True).reset_index(drop=True)
+
+
+def gathered_notes(notes: Mapping[str, Iterable[Note]]) -> list[Note]:
+    """Each note once, after the names of the groups that have it."""
+    owners: dict[Note, list[str]] = {}
+    for label, own in notes.items():
+        for note in dict.fromkeys(own):
+            owners.setdefault(note, []).append(label)
+    return [
+        Note("in_each_group", note=note)
+        if len(labels) == len(notes) > 1
+        else Note("in_groups", groups=labels, note=note)
+        for note, labels in owners.items()
+    ]

@@ -1,0 +1,112 @@
+"""The three estimators of an intensity, on the pieces of a quadrature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import FitError, counted, listed
+from geoppp.gis.quadrature.build import Quadrature
+from geoppp.models.formulas.design import Design
+from geoppp.models.formulas.parsing import Formula
+from geoppp.models.intensity.clustering import ClusteringFit
+from geoppp.notes.note import Note
+from geoppp.stats.clustering.pair_correlation import PairCorrelation
+from geoppp.stats.core.estimating import inverse
+from geoppp.stats.core.newton import Diverging
+from geoppp.stats.intensity.equation import IntensityEquation
+from geoppp.stats.intensity.poisson import fit_poisson
+from geoppp.stats.intensity.quasi import composite_weights, fit_quasi
+
+ESTIMATORS = {
+    "cl": "composite likelihood",
+    "wcl": "weighted composite likelihood",
+    "ql": "quasi-likelihood",
+}
+DISAGREEMENT = 4.0  # standard errors between two methods' estimates; chance all but never gives it
+
+
+@dataclass(frozen=True)
+class IntensityOptions:
+    """The arguments that a refit repeats."""
+
+    exposure: str | None
+    method: str
+    pcf: str | PairCorrelation
+    division: int  # the quadrature's cells to the side of one that was asked for
+
+
+def fit_composite(
+    formula: Formula, quadrature: Quadrature
+) -> tuple[Design, Floats, IntensityEquation]:
+    """The composite likelihood's estimate, from which every method starts."""
+    design, matrix, events = learn_design(formula, quadrature)
+    estimate = _maximise(design, matrix, quadrature.weight, events.sum(axis=0))
+    mean, piece = quadrature.weight * np.exp(matrix @ estimate), quadrature.event_piece
+    return design, estimate, IntensityEquation(quadrature.xy, matrix, matrix, mean, piece, events)
+
+
+def reweigh(
+    method: str, design: Design, clustering: ClusteringFit
+) -> tuple[Floats, IntensityEquation, tuple[Note, ...]]:
+    """The change that "wcl" or "ql" makes to that estimate, their equation, and any doubt."""
+    change, equation = _weighted(design, clustering) if method == "wcl" else _quasi(clustering)
+    return change, equation, _disagreement_notes(design, clustering, equation, change)
+
+
+def learn_design(formula: Formula, quadrature: Quadrature) -> tuple[Design, Floats, Floats]:
+    """The design, and its matrices at the pieces (m, k) and at the events (n, k)."""
+    pieces, events = len(quadrature.data), len(quadrature.event_data)
+    data = pd.concat([quadrature.data, quadrature.event_data], ignore_index=True)
+    design, matrix = Design.learn(formula, data, "places", quadrature.event_data)
+    if events < len(design.columns):
+        raise FitError(
+            f"Only {counted(events, 'event')} can be used, too few for the "
+            f"{len(design.columns)} terms of the formula. Use fewer terms, or more events."
+        )
+    return design, matrix[:pieces], matrix[pieces:]
+
+
+def _maximise(design: Design, at_pieces: Floats, weight: Floats, event_sum: Floats) -> Floats:
+    try:
+        return fit_poisson(at_pieces, weight, event_sum)
+    except Diverging as error:
+        size = np.abs(error.direction[1:])
+        terms = np.array(design.columns[1:])[size > 0.02 * size.max()]
+        raise FitError(
+            f"Separation: no event lies at some values of {listed(terms)}, as when a class has "
+            "no events, so the rate ratio is zero or infinite. Merge classes, take that area out "
+            "of the window, or remove the term."
+        ) from None
+
+
+def _weighted(design: Design, clustering: ClusteringFit) -> tuple[Floats, IntensityEquation]:
+    """The weighted composite likelihood's change from the plain one, and its equation."""
+    start, weight = clustering.equation, composite_weights(clustering.counts)
+    at_events = start.event_weights * weight[start.event_piece, None]
+    change = _maximise(design, start.design, weight * start.expected, at_events.sum(axis=0))
+    return change, start.moved(change, start.design * weight[:, None], at_events)
+
+
+def _quasi(clustering: ClusteringFit) -> tuple[Floats, IntensityEquation]:
+    """The quasi-likelihood's change from the plain one, and its equation."""
+    start, piece = clustering.equation, clustering.equation.event_piece
+    own = (start.event_weights - start.design[piece]) / (1 + clustering.counts.repeats[piece, None])
+    change, weights = fit_quasi(start.design, start.counts, own.sum(axis=0), clustering.counts)
+    return change, start.moved(change, weights, weights[piece] + own)
+
+
+def _disagreement_notes(
+    design: Design, clustering: ClusteringFit, equation: IntensityEquation, change: Floats
+) -> tuple[Note, ...]:
+    """If the formula is right all methods estimate the same thing, so a wide gap says it is not."""
+    start = clustering.equation
+    if (np.abs(change) < DISAGREEMENT * np.sqrt(np.diag(inverse(start.sensitivity)))).all():
+        return ()
+    own, plain = (part.weights @ inverse(part.sensitivity).T for part in (equation, start))
+    variance = np.sum((own - plain) * clustering.counts.times(own - plain), axis=0)
+    variance = variance.clip(np.diag(inverse(start.sensitivity)))
+    (far,) = np.nonzero(np.abs(change) > DISAGREEMENT * np.sqrt(variance))
+    terms = [design.columns[term] for term in far]
+    return (Note("methods_disagree", terms=terms),) if terms else ()

@@ -1,0 +1,189 @@
+"""A solved intensity model, and what it predicts."""
+
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geoppp import se
+from geoppp.basics import progress
+from geoppp.basics.arrays import Floats, sum_by
+from geoppp.basics.units import KM2
+from geoppp.gis.covariates.sampler import Sampler
+from geoppp.gis.quadrature.build import Quadrature
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.study import Study
+from geoppp.models.formulas.design import Design, standardised
+from geoppp.models.formulas.parsing import Formula
+from geoppp.models.intensity import estimators
+from geoppp.models.intensity.block_variance import MovedBlocks, score_uncertainty
+from geoppp.models.intensity.clustering import ClusteringFit
+from geoppp.models.intensity.presentation import clustering_picture, intensity_wording
+from geoppp.models.intensity.residuals import residual_variances, with_measured_spread, zone_shares
+from geoppp.models.intensity.sandwich import pcf_uncertainty
+from geoppp.models.regression.block_errors import block_uncertainty
+from geoppp.models.regression.methods import Method
+from geoppp.models.regression.solution import AMPLE_PER_TERM, Solution
+from geoppp.models.results.surface import Surface, surface_of_cells
+from geoppp.models.results.zones import residual_zones, with_columns
+from geoppp.notes.note import Note
+from geoppp.output.content import Picture
+from geoppp.stats.blocks.size import Layout
+from geoppp.stats.clustering.fitting import Clustering
+from geoppp.stats.clustering.pair_correlation import INDEPENDENT, is_clustered
+from geoppp.stats.core.cell_parts import CellParts
+from geoppp.stats.core.estimating import Uncertainty, sandwich
+from geoppp.stats.core.inference import critical_value, delta_errors
+from geoppp.stats.intensity.equation import IntensityEquation
+from geoppp.stats.prediction.held_out import CountLikelihood
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IntensitySolution(Solution):
+    equation: IntensityEquation
+    quadrature: Quadrature  # holds only the events that were used
+    options: estimators.IntensityOptions
+    clustering: ClusteringFit
+
+    @property
+    def map_cells(self) -> CellParts:
+        """The pieces, in the cells that were asked for."""
+        return self.clustering.pieces.coarsened(self.options.division)
+
+    def refit(self, formula: Formula) -> "IntensitySolution":
+        data = (self.study, self.sampler, self.quadrature)
+        return solve_intensity(*data, formula, self.options, self.seed)
+
+    def likelihood(self, formula: Formula) -> tuple[Design, CountLikelihood]:
+        design, at_pieces, at_events = estimators.learn_design(formula, self.quadrature)
+        matrix = standardised(np.vstack([at_events, at_pieces]), at_events)
+        at_events, at_pieces = np.split(matrix, [self.n_events])
+        sums = sum_by(self.quadrature.event_piece, at_events, len(at_pieces))
+        return design, CountLikelihood(at_pieces, self.quadrature.weight, sums)
+
+    def own_errors(self, method: Method | None) -> Uncertainty:
+        if isinstance(method, se.Blocks | se.ThinnedBootstrap):
+            fallback = "se='jackknife' (--se jackknife)"
+            blocks = MovedBlocks(self, self.quadrature, self.equation, fallback)
+            return score_uncertainty(blocks, method)
+        if method is None and self.clustering.is_masked:
+            errors = block_uncertainty(self, se.Jackknife())
+            notes = (*self.clustering.notes, Note("jackknife_without_pcf"), *errors.notes)
+            return replace(errors, notes=notes)
+        return pcf_uncertainty(self.clustering, self.equation, self.poisson)
+
+    def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:
+        name = "intensity" if self.options.exposure is None else "rate"
+        return self._predicted(name, matrix, 1.0, errors)
+
+    def at(self, xy: Floats, errors: Uncertainty) -> dict[str, Floats]:
+        """The columns of `predict`, at points (n, 2) in the working CRS."""
+        matrix = self.design.matrix(self.sampler.at_points(xy))
+        if self.options.exposure is None:
+            return self.response(matrix, errors)
+        density = self.sampler.exposure_at(self.options.exposure, xy)
+        return self._predicted("intensity", matrix, density, errors) | self.response(matrix, errors)
+
+    def surface(self, errors: Uncertainty) -> Surface:
+        equation, pieces = self.equation, self.map_cells
+        cells = np.flatnonzero(pieces.gather(pieces.area))
+
+        def by_cell(values: Floats) -> Floats:
+            return pieces.gather(values).ravel()[cells]
+
+        expected = by_cell(equation.expected)
+        gradient = np.column_stack([by_cell(equation.expected * z) for z in equation.design.T])
+        error = delta_errors(gradient / expected.clip(1e-300)[:, None], errors.covariance)
+        bands = _with_errors("intensity", expected / by_cell(pieces.area) * KM2, error, errors)
+        if self.options.exposure is not None:
+            bands |= _with_errors("rate", expected / by_cell(self.quadrature.weight), error, errors)
+        return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
+
+    def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
+        layer, zone, notes = residual_zones(self.study, zones)
+        assert self.study.window is not None
+        shares = zone_shares(self.quadrature, self.study.window, layer)
+        mean, is_poisson = self.equation.expected, errors.settings["se"] == "poisson"
+        observed = np.bincount(zone[zone >= 0], minlength=shares.zones)
+        expected = shares.totals(mean[:, None])[:, 0]
+        assumed = Clustering(INDEPENDENT, 0 * mean) if is_poisson else self.clustering.corrected
+        counts, residual = self.clustering.covariance(mean, assumed), observed - expected
+        z: Floats = residual / np.sqrt(residual_variances(self.equation, counts, shares))
+        if not is_poisson and self.clustering.is_masked:
+            z, note = with_measured_spread(z)
+            notes += (*self.clustering.notes, note)
+        columns = {"observed": observed, "expected": expected, "residual": residual, "z": z}
+        return with_columns(layer.table, columns, notes, layer)
+
+    def event_layer(self, errors: Uncertainty) -> None:
+        return None
+
+    def pcf_table(self, errors: Uncertainty) -> pd.DataFrame:
+        return self.clustering.table()
+
+    def pcf_picture(self, errors: Uncertainty) -> Picture:
+        return clustering_picture(self.clustering)
+
+    def _predicted(
+        self, name: str, matrix: Floats, exposure: float | Floats, errors: Uncertainty
+    ) -> dict[str, Floats]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.exp(matrix @ self.estimate) * exposure
+        return _with_errors(name, values, delta_errors(matrix, errors.covariance), errors)
+
+
+def solve_intensity(
+    study: Study,
+    sampler: Sampler,
+    quadrature: Quadrature,
+    formula: Formula,
+    options: estimators.IntensityOptions,
+    seed: int,
+) -> IntensitySolution:
+    """Fit the study's events, all of which lie in a piece of the quadrature."""
+    progress.report("Fitting")
+    design, estimate, equation = estimators.fit_composite(formula, quadrature)
+    grid, events, terms = quadrature.grid, len(study.xy), len(estimate)
+    pieces = CellParts(grid, quadrature.cell, quadrature.area)
+    clustering = ClusteringFit(pieces, study.xy, equation, options.pcf)
+    settings: dict[str, object] = {"method": options.method, "exposure": options.exposure}
+    settings["cell_size"] = grid.dx * options.division
+    notes, used = list[Note](), "cl"
+    if events < AMPLE_PER_TERM * terms:
+        notes.append(Note("few_events_for_terms", events=events, terms=terms, ample=AMPLE_PER_TERM))
+    if options.method != "cl":
+        notes += clustering.notes
+        settings |= clustering.settings
+        if is_clustered(clustering.by_contrast.pcf):
+            change, equation, doubts = estimators.reweigh(options.method, design, clustering)
+            estimate, notes, used = estimate + change, [*notes, *doubts], options.method
+    independent = equation.weights.T @ (equation.weights * equation.expected[:, None])
+    return IntensitySolution(
+        study=study,
+        sampler=sampler,
+        event_data=quadrature.event_data,
+        design=design,
+        estimate=estimate,
+        equation=equation,
+        poisson=sandwich(equation.sensitivity, independent),
+        layout=Layout(study.bounds, equation.xy, equation.expected),  # these do not cluster
+        smallest_block=max(grid.dx, grid.dy) * (1 - 1e-9),
+        labels={"term": list(design.columns)},
+        wording=intensity_wording(options, used, events, quadrature.area.sum()),
+        settings=settings,
+        seed=seed,
+        notes=tuple(notes),
+        quadrature=quadrature,
+        options=options,
+        clustering=clustering,
+    )
+
+
+def _with_errors(
+    name: str, values: Floats, log_error: Floats, errors: Uncertainty
+) -> dict[str, Floats]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        factor = np.exp(critical_value(float(np.min(errors.degrees))) * log_error)
+        parts = {"": values, "_se": values * log_error, "_low": values / factor}
+        return {name + end: part for end, part in (parts | {"_high": values * factor}).items()}

@@ -1,0 +1,213 @@
+"""A solved multitype model, and what it predicts."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from geoppp import se
+from geoppp.basics import progress
+from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.errors import FitError, InputError, listed
+from geoppp.basics.names import slugs
+from geoppp.gis.covariates.sampler import Sampler
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.study import Study
+from geoppp.models.formulas.design import Design, standardised
+from geoppp.models.formulas.parsing import Formula
+from geoppp.models.multitype import rules, sandwich
+from geoppp.models.multitype.presentation import multitype_wording, ratio_picture
+from geoppp.models.regression.block_errors import block_uncertainty
+from geoppp.models.regression.methods import Method
+from geoppp.models.regression.solution import Solution
+from geoppp.models.results.surface import Surface, surface_of_cells
+from geoppp.models.results.zones import map_cells, residual_zones, with_columns
+from geoppp.notes.note import Note
+from geoppp.output.content import Picture, Shading, Table, VectorLayer
+from geoppp.stats.blocks.size import Layout
+from geoppp.stats.core.estimating import Uncertainty, inverse, is_positive_definite
+from geoppp.stats.core.inference import critical_value
+from geoppp.stats.core.newton import Diverging
+from geoppp.stats.multitype import multinomial
+from geoppp.stats.multitype.pcf_ratios import Ratios
+from geoppp.stats.multitype.ratio_variance import zone_variances
+from geoppp.stats.prediction.held_out import TypeLikelihood
+
+# Judgements: a type with fewer events, or fewer for each term, is left out.
+FEWEST_OF_A_TYPE, EVENTS_PER_TERM = 5, 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MultitypeSolution(Solution):
+    equation: multinomial.MultinomialEquation
+    types: tuple[str, ...]  # the baseline is last
+    codes: Ints  # each event's place in those
+    site: Ints  # each event's site in the equation
+    label_notes: tuple[Note, ...]
+
+    def refit(self, formula: Formula) -> "MultitypeSolution":
+        labels = pd.Series(pd.Categorical.from_codes(self.codes, self.types))
+        data = (self.study, self.sampler.only(formula.names), formula, self.event_data, labels)
+        return solve_multitype(*data, self.types[-1], self.seed, self.label_notes)
+
+    def likelihood(self, formula: Formula) -> tuple[Design, TypeLikelihood]:
+        design, matrix = Design.learn(formula, self.event_data)
+        counts = np.eye(len(self.types))[self.codes]
+        return design, TypeLikelihood(standardised(matrix, matrix), counts)
+
+    def own_errors(self, method: Method | None) -> Uncertainty:
+        if isinstance(method, se.PCFRatios):
+            return sandwich.ratio_uncertainty(self.equation, method, self._commonest, self.seed)
+        ratios = sandwich.by_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed)
+        if is_positive_definite(ratios.covariance):
+            return ratios
+        errors = block_uncertainty(self, se.Jackknife())
+        return replace(errors, notes=(Note("jackknife_for_indefinite_ratios"), *errors.notes))
+
+    def response(
+        self, matrix: Floats, errors: Uncertainty, prefix: str = "probability"
+    ) -> dict[str, Floats]:
+        logit, error = multinomial.logit_errors(matrix, self.estimate, errors.covariance)
+        multiple = critical_value(float(np.min(errors.degrees)))
+        columns = {}
+        for kind, slug in enumerate(slugs(self.types)):
+            name, centre, spread = f"{prefix}_{slug}", logit[:, kind], error[:, kind]
+            columns[name] = probability = expit(centre)
+            columns[f"{name}_se"] = probability * (1 - probability) * spread
+            columns[f"{name}_low"] = expit(centre - multiple * spread)
+            columns[f"{name}_high"] = expit(centre + multiple * spread)
+        return columns
+
+    def surface(self, errors: Uncertainty, cell_size: float | None = None) -> Surface:
+        if names := self.sampler.event_names:
+            raise InputError(
+                f"There is no surface, because {listed(names)} is known only at the events. Give "
+                "it as a column of the window or as a covariate, or use predict()."
+            )
+        grid, cells, xy = map_cells(self.study, cell_size)
+        values = self.response(self.design.matrix(self.sampler.at_points(xy)), errors)
+        return surface_of_cells(grid, self.study.frame.crs, cells, values)
+
+    def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
+        layer, zone, notes = residual_zones(self.study, zones)
+        table = layer.table
+        equation, site_zone = self.equation, np.empty(len(self.equation.xy), np.int64)
+        site_zone[self.site] = zone
+        observed, expected = (
+            sum_by(site_zone + 1, counts, len(table) + 1)[1:]
+            for counts in (equation.sites.counts, equation.totals[:, None] * equation.probabilities)
+        )
+        ratios = None if errors.settings["se"] == "poisson" else self._ratios(errors)
+        variance, sampled = zone_variances(equation, ratios, site_zone, len(table), self.seed)
+        residual = observed - expected
+        whole = observed.sum(axis=1, keepdims=True) == self.n_events  # the fit makes its residual 0
+        z = residual / np.sqrt(np.where((variance > 0) & ~whole, variance, np.nan))
+        parts = {
+            "observed": observed.astype(int),
+            "expected": expected,
+            "residual": residual,
+            "z": z,
+        }
+        columns = {
+            f"{part}_{slug}": values[:, kind]
+            for kind, slug in enumerate(slugs(self.types))
+            for part, values in parts.items()
+        }
+        if undefined := int(((variance <= 0) & (expected > 0)).any(axis=1).sum()):
+            notes += (Note("residual_variance_undefined", zones=undefined),)
+        if sampled:
+            notes += (Note("residual_pairs_sampled"),)
+        return with_columns(table, columns, notes, layer)
+
+    def event_layer(self, errors: Uncertainty) -> VectorLayer:
+        at_sites = self.response(self.equation.sites.design, errors, "p")
+        table = with_columns(self.study.events, {n: v[self.site] for n, v in at_sites.items()})
+        styles = tuple(map(Shading, self.types, (f"p_{slug}" for slug in slugs(self.types))))
+        about = "Each event, with the probability of each type at its place and a 95% interval"
+        return VectorLayer("probabilities", table, about, styles)
+
+    def pcf_table(self, errors: Uncertainty) -> pd.DataFrame:
+        r, values = self._ratios(errors).r, self._ratios(errors).values
+        first, second = np.triu_indices(len(self.types))
+        own = values[:, -1:, -1]
+        ratio = values[:, first, second] / np.where(own > 1e-9, own, np.nan)
+        names = np.array(self.types, dtype=object)
+        columns = {"r": r[:, None], "type_a": names[first], "type_b": names[second], "ratio": ratio}
+        return pd.DataFrame(
+            {k: np.broadcast_to(v, ratio.shape).ravel() for k, v in columns.items()}
+        )
+
+    def pcf_picture(self, errors: Uncertainty) -> Picture:
+        return ratio_picture(self.pcf_table(errors), self.types)
+
+    def _ratios(self, errors: Uncertainty) -> Ratios:
+        return errors.ratios if isinstance(errors, sandwich.RatioUncertainty) else self._tuned
+
+    @cached_property
+    def _tuned(self) -> Ratios:
+        estimate = sandwich.tuned_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed)
+        return estimate.ratios
+
+    @property
+    def _commonest(self) -> int:
+        counts = np.bincount(self.codes)
+        return min(range(len(counts)), key=lambda kind: (-counts[kind], self.types[kind]))
+
+
+def solve_multitype(
+    study: Study,
+    sampler: Sampler,
+    formula: Formula,
+    data: pd.DataFrame,
+    labels: pd.Series,
+    baseline: str | None,
+    seed: int,
+    label_notes: tuple[Note, ...],
+) -> MultitypeSolution:
+    """Fit the study's events, given their covariates and types with none missing."""
+    rules.require_types(labels, str(formula.response))
+    design, matrix = Design.learn(formula, data)
+    fewest = max(FEWEST_OF_A_TYPE, EVENTS_PER_TERM * len(design.columns))
+    if rare := rules.rare_types(labels, baseline, fewest):
+        kept = ~labels.isin(rare).to_numpy()
+        reason = f"of types too rare to fit, with fewer than {fewest} events ({rules.tally(rare)})"
+        study, data, labels = study.keep(kept, reason), data[kept], labels[kept]
+        design, matrix = Design.learn(formula, data)
+    counts, terms = rules.type_counts(labels), design.columns
+    if baseline is None:
+        baseline = max(counts, key=counts.__getitem__)
+        label_notes += (Note("baseline_chosen", baseline=baseline),)
+    types, notes = rules.arrange_types(labels, baseline, len(terms))
+    codes = labels.cat.set_categories(types).cat.codes.to_numpy(np.int64)
+    progress.report("Fitting")
+    sites, site = multinomial.gather(study.xy, matrix, codes, len(types))
+    try:
+        equation = multinomial.fit_multinomial(sites)
+    except Diverging as error:
+        raise FitError(rules.separation(error.direction, types, terms)) from None
+    counts, others = {kind: counts[kind] for kind in types}, types[:-1]
+    names = pd.DataFrame({"type": list(types), "name": slugs(types)})
+    return MultitypeSolution(
+        study=study,
+        sampler=sampler,
+        event_data=data.reset_index(drop=True),
+        design=design,
+        estimate=equation.estimate,
+        equation=equation,
+        poisson=inverse(equation.sensitivity),
+        layout=Layout(study.bounds, study.xy, np.ones(len(study.xy))),
+        outcomes=tuple({"type": kind} for kind in types),
+        labels={"type": [kind for kind in others for _ in terms], "term": [*terms] * len(others)},
+        tables=(Table("types", names, "Each type, and its name in columns and layers"),),
+        wording=multitype_wording(str(formula.response), counts),
+        settings={"baseline": baseline, "events_by_type": counts},
+        seed=seed,
+        notes=(*label_notes, *notes),
+        types=types,
+        codes=codes,
+        site=site,
+        label_notes=label_notes,
+    )

@@ -1,0 +1,114 @@
+"""A solved regression before any standard errors, and what each model must be able to do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import geopandas as gpd
+import pandas as pd
+
+from geoppp.basics.arrays import Floats
+from geoppp.gis.covariates.sampler import Sampler
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.study import Study
+from geoppp.models.formulas.design import Design
+from geoppp.models.formulas.parsing import Formula
+from geoppp.models.regression.methods import Method
+from geoppp.models.results.surface import Surface
+from geoppp.notes.note import Note
+from geoppp.output.content import Picture, Shading, Table, VectorLayer
+from geoppp.stats.blocks.size import Layout
+from geoppp.stats.core.estimating import EstimatingEquation, Uncertainty
+from geoppp.stats.prediction.folds import Folds, make_folds
+from geoppp.stats.prediction.held_out import Likelihood
+
+AMPLE_PER_TERM = 10  # events; the usual rule of thumb. A fit with fewer is pointed out
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wording:
+    """How summaries, layers, plots and the report speak of one model."""
+
+    model: str  # its name in the ``run`` table
+    title: str
+    heading: tuple[str, ...]  # the first lines of the summary
+    opening: str  # of the findings
+    measure: str  # what exp(coefficient) is a ratio of: "odds" or "rate"
+    against: str = ""  # what that is compared with, as it follows "odds ratio"
+    intercept: str  # what exp(intercept) is, for an axis
+    response: str  # what `Solution.response` gives, for an axis
+    surfaces: Mapping[str, tuple[str, str]]  # by band, its title and its description
+    surface_legend: str = ""
+    surface_caption: str
+    residual_styles: tuple[Shading, ...]
+    methods: str
+    citation: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(ABC):
+    """The k estimates of a model, and the data that they were found from."""
+
+    study: Study  # holds only the events that were used
+    sampler: Sampler
+    event_data: pd.DataFrame  # the covariates at those events
+    design: Design
+    estimate: Floats  # (k,)
+    equation: EstimatingEquation
+    poisson: Floats  # (k, k): the covariance if events were independent
+    layout: Layout  # the places of `likelihood`, weighted by their information
+    smallest_block: float = 0.0  # metres
+    outcomes: tuple[Mapping[str, str], ...] = ({},)  # the labels of what `response` predicts
+    labels: Mapping[str, list[str]]  # the columns that say what each coefficient is
+    tables: tuple[Table, ...] = ()  # the model's own, for the GeoPackage
+    wording: Wording
+    settings: Mapping[str, object]
+    seed: int
+    notes: tuple[Note, ...]  # all but those of the study, the sampler and the design
+
+    @property
+    def n_events(self) -> int:
+        return len(self.study.xy)
+
+    @property
+    def names(self) -> list[str]:
+        return [": ".join(parts) for parts in zip(*self.labels.values(), strict=True)]
+
+    def folds(self, count: int, block_size: float | None, seed: int | None) -> Folds:
+        """Folds of the places of `likelihood`."""
+        events = self.likelihood(self.design.formula.keeping(()))[1].events
+        seed = self.seed if seed is None else seed
+        return make_folds(self.layout.xy, events, count, block_size, seed)
+
+    @abstractmethod
+    def refit(self, formula: Formula) -> Self:
+        """The solution for some of the terms, on the same events."""
+
+    @abstractmethod
+    def likelihood(self, formula: Formula) -> tuple[Design, Likelihood]:
+        """Of a formula on the same data, with terms standardised over the events."""
+
+    @abstractmethod
+    def own_errors(self, method: Method | None) -> Uncertainty:
+        """By a method that only this model has or, for None, by its usual one."""
+
+    @abstractmethod
+    def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:
+        """What rows (n, q) of the design predict, by name, each with _se, _low and _high."""
+
+    @abstractmethod
+    def surface(self, errors: Uncertainty) -> Surface: ...
+
+    @abstractmethod
+    def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame: ...
+
+    @abstractmethod
+    def event_layer(self, errors: Uncertainty) -> VectorLayer | None: ...
+
+    @abstractmethod
+    def pcf_table(self, errors: Uncertainty) -> pd.DataFrame:
+        """The pair correlation by distance."""
+
+    @abstractmethod
+    def pcf_picture(self, errors: Uncertainty) -> Picture: ...
