@@ -5,7 +5,9 @@ from typing import Annotated
 
 import geoppp
 from geoppp.cli.mapping import MapOptions, finish_map
-from geoppp.cli.options import WINDOW_HELP, EventOptions, EventsArgument, OutputOptions, option
+from geoppp.cli.options import WINDOW_HELP, EventsArgument, option
+from geoppp.cli.output import OutputOptions
+from geoppp.cli.reading import EventOptions
 from geoppp.cli.scoring import ScoreOptions
 
 

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError
 from geoppp.cli.groups import GroupOptions, on_cluster, run_groups
-from geoppp.cli.options import OutputOptions, option
+from geoppp.cli.options import option
+from geoppp.cli.output import OutputOptions
 from geoppp.cli.running import print_analysis
 from geoppp.cli.selection import SelectionOptions
 

@@ -4,14 +4,17 @@ from typing import Annotated, Any
 
 import geoppp
 from geoppp.basics.errors import InputError
-from geoppp.cli import options as shared
+from geoppp.cli.covariates import CovariateOptions
+from geoppp.cli.errors import ErrorOptions
 from geoppp.cli.fitting import CHECKS, FitOptions, run_fit
-from geoppp.cli.options import WINDOW_HELP, option
+from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
+from geoppp.cli.output import OutputOptions
+from geoppp.cli.reading import EventOptions
 from geoppp.cli.scoring import ScoreOptions
 
 
 def intensity(
-    events: shared.EventsArgument,
+    events: EventsArgument,
     *,
     window: Annotated[str, option(None, "PATH", WINDOW_HELP)],
     formula: Annotated[str, option(None, "F", 'Such as "~ log(income) + renters".')] = "~ 1",
@@ -33,11 +36,11 @@ def intensity(
     simulations: Annotated[
         int | None, option(CHECKS, "N", "Simulations for --envelope; by default 199.")
     ] = None,
-    seed: shared.SeedOption = 0,
-    covariates: shared.CovariateOptions,
-    reading: shared.EventOptions,
-    errors: shared.ErrorOptions,
-    out: shared.OutputOptions,
+    seed: SeedOption = 0,
+    covariates: CovariateOptions,
+    reading: EventOptions,
+    errors: ErrorOptions,
+    out: OutputOptions,
     options: FitOptions,
     prediction: ScoreOptions,
 ) -> None:

@@ -6,15 +6,16 @@ import typer
 
 import geoppp
 from geoppp.basics.errors import InputError
-from geoppp.cli import options as shared
-from geoppp.cli.options import WINDOW_HELP, option
+from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
+from geoppp.cli.output import OutputOptions
+from geoppp.cli.reading import EventOptions
 from geoppp.cli.running import print_analysis
 
 BOOTSTRAP = "Bootstrap"
 
 
 def marks(
-    events: shared.EventsArgument,
+    events: EventsArgument,
     *,
     column: Annotated[list[str], option(None, "COL", "A column of numbers. Repeat for more.")],
     window: Annotated[str | None, option(None, "PATH", WINDOW_HELP)] = None,
@@ -38,9 +39,9 @@ def marks(
         bool, option(BOOTSTRAP, None, "Wrap round a period or a rectangular window.", "--wrap")
     ] = False,
     replicates: Annotated[int, typer.Option(help="Resamples.", rich_help_panel=BOOTSTRAP)] = 2000,
-    seed: shared.SeedOption = 0,
-    reading: shared.EventOptions,
-    out: shared.OutputOptions,
+    seed: SeedOption = 0,
+    reading: EventOptions,
+    out: OutputOptions,
 ) -> None:
     """The mean of a value attached to events, such as a response time, with an honest interval."""
     out.check()
@@ -65,7 +66,7 @@ def marks(
     print_analysis(result, out, layers=layers)
 
 
-def _rows(events: str, reading: shared.EventOptions) -> Any:
+def _rows(events: str, reading: EventOptions) -> Any:
     from geoppp.gis.reading.events import read_rows
 
     if reading.x or reading.y:

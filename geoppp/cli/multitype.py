@@ -3,24 +3,27 @@
 from typing import Annotated
 
 import geoppp
-from geoppp.cli import options as shared
+from geoppp.cli.covariates import CovariateOptions
+from geoppp.cli.errors import ErrorOptions
 from geoppp.cli.fitting import FitOptions, run_fit
-from geoppp.cli.options import WINDOW_HELP, option
+from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
+from geoppp.cli.output import OutputOptions
+from geoppp.cli.reading import EventOptions
 
 
 def multitype(
-    events: shared.EventsArgument,
+    events: EventsArgument,
     *,
     formula: Annotated[str, option(None, "F", 'Such as "offense ~ log(income) + renters".')],
     window: Annotated[str | None, option(None, "PATH", WINDOW_HELP)] = None,
     baseline: Annotated[
         str | None, option(None, "TYPE", "The type to compare with; by default the commonest.")
     ] = None,
-    seed: shared.SeedOption = 0,
-    covariates: shared.CovariateOptions,
-    reading: shared.EventOptions,
-    errors: shared.ErrorOptions,
-    out: shared.OutputOptions,
+    seed: SeedOption = 0,
+    covariates: CovariateOptions,
+    reading: EventOptions,
+    errors: ErrorOptions,
+    out: OutputOptions,
     options: FitOptions,
 ) -> None:
     """Which features of a place go with one type of event over another."""

@@ -4,13 +4,14 @@ from dataclasses import asdict
 from typing import Annotated
 
 import geoppp
-from geoppp.cli import options as shared
 from geoppp.cli.mapping import MapOptions, finish_map
-from geoppp.cli.options import WINDOW_HELP, option
+from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
+from geoppp.cli.output import OutputOptions
+from geoppp.cli.reading import EventOptions
 
 
 def risk(
-    events: shared.EventsArgument,
+    events: EventsArgument,
     *,
     column: Annotated[str, option(None, "COL", "The column that tells cases from controls.")],
     case: Annotated[str, option(None, "VALUE", "Its value for cases; any other is a control.")],
@@ -18,10 +19,10 @@ def risk(
     permutations: Annotated[
         int, option(None, "N", "Shuffles for the tests; by default 999.")
     ] = 999,
-    seed: shared.SeedOption = 0,
+    seed: SeedOption = 0,
     smoothing: MapOptions,
-    reading: shared.EventOptions,
-    out: shared.OutputOptions,
+    reading: EventOptions,
+    out: OutputOptions,
 ) -> None:
     """Where cases are commoner than controls, and whether by more than chance."""
     out.check()

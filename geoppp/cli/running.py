@@ -16,7 +16,7 @@ import typer
 from geoppp.basics.errors import FitError, InputError
 from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
-from geoppp.cli.options import OutputOptions
+from geoppp.cli.output import OutputOptions
 from geoppp.notes.note import Note, distinct
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError, require_share
-from geoppp.cli.options import EventOptions, option
+from geoppp.cli.options import option
+from geoppp.cli.reading import EventOptions
 from geoppp.notes.note import Note
 
 SCORING = "Prediction"

@@ -8,7 +8,8 @@ import typer
 
 import geoppp
 from geoppp.basics.errors import InputError, counted, require_choice
-from geoppp.cli.options import WINDOW_HELP, CovariateOptions, SeedOption, option
+from geoppp.cli.covariates import CovariateOptions
+from geoppp.cli.options import WINDOW_HELP, SeedOption, option
 from geoppp.cli.running import print_result
 
 PROCESSES = ("poisson", "lgcp", "thomas", "determinantal")

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -9,10 +10,16 @@ import shapely
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.gis.cells.overlay import overlay
 from geoppp.gis.quadrature.build import Quadrature
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
+from geoppp.models.intensity.clustering import ClusteringFit
+from geoppp.models.results.zones import residual_zones, with_columns
 from geoppp.notes.note import Note
 from geoppp.stats.clustering.count_covariance import CountCovariance
-from geoppp.stats.core.estimating import inverse
+from geoppp.stats.clustering.fitting import Clustering
+from geoppp.stats.clustering.pair_correlation import INDEPENDENT
+from geoppp.stats.core.estimating import Uncertainty, inverse
 from geoppp.stats.intensity.equation import IntensityEquation
 
 FITTED_EXACTLY = 1e-5  # a residual with less than this share of its count's variance is zero
@@ -32,6 +39,30 @@ class Shares(NamedTuple):
         """The sum in each zone (zones, k) of the pieces' values (m, k)."""
         sums = [np.bincount(self.zone, self.share * v[self.piece], self.zones) for v in values.T]
         return np.column_stack(sums)
+
+
+def intensity_residuals(
+    study: Study,
+    quadrature: Quadrature,
+    equation: IntensityEquation,
+    clustering: ClusteringFit,
+    errors: Uncertainty,
+    zones: Source | None,
+) -> gpd.GeoDataFrame:
+    layer, zone, notes = residual_zones(study, zones)
+    assert study.window is not None
+    shares = zone_shares(quadrature, study.window, layer)
+    mean, is_poisson = equation.expected, errors.settings["se"] == "poisson"
+    observed = np.bincount(zone[zone >= 0], minlength=shares.zones)
+    expected = shares.totals(mean[:, None])[:, 0]
+    assumed = Clustering(INDEPENDENT, 0 * mean) if is_poisson else clustering.corrected
+    counts, residual = clustering.covariance(mean, assumed), observed - expected
+    z: Floats = residual / np.sqrt(residual_variances(equation, counts, shares))
+    if not is_poisson and clustering.is_masked:
+        z, note = with_measured_spread(z)
+        notes += (*clustering.notes, note)
+    columns = {"observed": observed, "expected": expected, "residual": residual, "z": z}
+    return with_columns(layer.table, columns, notes, layer)
 
 
 def zone_shares(quadrature: Quadrature, window: Window, zones: Window) -> Shares:

@@ -20,18 +20,16 @@ from geoppp.models.intensity import estimators
 from geoppp.models.intensity.block_variance import MovedBlocks, score_uncertainty
 from geoppp.models.intensity.clustering import ClusteringFit
 from geoppp.models.intensity.presentation import clustering_picture, intensity_wording
-from geoppp.models.intensity.residuals import residual_variances, with_measured_spread, zone_shares
+from geoppp.models.intensity.residuals import intensity_residuals
 from geoppp.models.intensity.sandwich import pcf_uncertainty
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method
 from geoppp.models.regression.solution import AMPLE_PER_TERM, Solution
 from geoppp.models.results.surface import Surface, surface_of_cells
-from geoppp.models.results.zones import residual_zones, with_columns
 from geoppp.notes.note import Note
 from geoppp.output.content import Picture
 from geoppp.stats.blocks.size import Layout
-from geoppp.stats.clustering.fitting import Clustering
-from geoppp.stats.clustering.pair_correlation import INDEPENDENT, is_clustered
+from geoppp.stats.clustering.pair_correlation import is_clustered
 from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import Uncertainty, sandwich
 from geoppp.stats.core.inference import critical_value, delta_errors
@@ -101,20 +99,8 @@ class IntensitySolution(Solution):
         return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
 
     def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
-        layer, zone, notes = residual_zones(self.study, zones)
-        assert self.study.window is not None
-        shares = zone_shares(self.quadrature, self.study.window, layer)
-        mean, is_poisson = self.equation.expected, errors.settings["se"] == "poisson"
-        observed = np.bincount(zone[zone >= 0], minlength=shares.zones)
-        expected = shares.totals(mean[:, None])[:, 0]
-        assumed = Clustering(INDEPENDENT, 0 * mean) if is_poisson else self.clustering.corrected
-        counts, residual = self.clustering.covariance(mean, assumed), observed - expected
-        z: Floats = residual / np.sqrt(residual_variances(self.equation, counts, shares))
-        if not is_poisson and self.clustering.is_masked:
-            z, note = with_measured_spread(z)
-            notes += (*self.clustering.notes, note)
-        columns = {"observed": observed, "expected": expected, "residual": residual, "z": z}
-        return with_columns(layer.table, columns, notes, layer)
+        parts = (self.study, self.quadrature, self.equation, self.clustering)
+        return intensity_residuals(*parts, errors, zones)
 
     def event_layer(self, errors: Uncertainty) -> None:
         return None

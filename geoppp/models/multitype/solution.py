@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from geoppp import se
 from geoppp.basics import progress
-from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import FitError, InputError, listed
 from geoppp.basics.names import slugs
 from geoppp.gis.covariates.sampler import Sampler
@@ -20,11 +20,12 @@ from geoppp.models.formulas.design import Design, standardised
 from geoppp.models.formulas.parsing import Formula
 from geoppp.models.multitype import rules, sandwich
 from geoppp.models.multitype.presentation import multitype_wording, ratio_picture
+from geoppp.models.multitype.residuals import multitype_residuals
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method
 from geoppp.models.regression.solution import Solution
 from geoppp.models.results.surface import Surface, surface_of_cells
-from geoppp.models.results.zones import map_cells, residual_zones, with_columns
+from geoppp.models.results.zones import map_cells, with_columns
 from geoppp.notes.note import Note
 from geoppp.output.content import Picture, Shading, Table, VectorLayer
 from geoppp.stats.blocks.size import Layout
@@ -33,7 +34,6 @@ from geoppp.stats.core.inference import critical_value
 from geoppp.stats.core.newton import Diverging
 from geoppp.stats.multitype import multinomial
 from geoppp.stats.multitype.pcf_ratios import Ratios
-from geoppp.stats.multitype.ratio_variance import zone_variances
 from geoppp.stats.prediction.held_out import TypeLikelihood
 
 # Judgements: a type with fewer events, or fewer for each term, is left out.
@@ -92,35 +92,9 @@ class MultitypeSolution(Solution):
         return surface_of_cells(grid, self.study.frame.crs, cells, values)
 
     def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
-        layer, zone, notes = residual_zones(self.study, zones)
-        table = layer.table
-        equation, site_zone = self.equation, np.empty(len(self.equation.xy), np.int64)
-        site_zone[self.site] = zone
-        observed, expected = (
-            sum_by(site_zone + 1, counts, len(table) + 1)[1:]
-            for counts in (equation.sites.counts, equation.totals[:, None] * equation.probabilities)
-        )
         ratios = None if errors.settings["se"] == "poisson" else self._ratios(errors)
-        variance, sampled = zone_variances(equation, ratios, site_zone, len(table), self.seed)
-        residual = observed - expected
-        whole = observed.sum(axis=1, keepdims=True) == self.n_events  # the fit makes its residual 0
-        z = residual / np.sqrt(np.where((variance > 0) & ~whole, variance, np.nan))
-        parts = {
-            "observed": observed.astype(int),
-            "expected": expected,
-            "residual": residual,
-            "z": z,
-        }
-        columns = {
-            f"{part}_{slug}": values[:, kind]
-            for kind, slug in enumerate(slugs(self.types))
-            for part, values in parts.items()
-        }
-        if undefined := int(((variance <= 0) & (expected > 0)).any(axis=1).sum()):
-            notes += (Note("residual_variance_undefined", zones=undefined),)
-        if sampled:
-            notes += (Note("residual_pairs_sampled"),)
-        return with_columns(table, columns, notes, layer)
+        parts = (self.study, self.equation, self.types, self.site)
+        return multitype_residuals(*parts, ratios, zones, self.seed)
 
     def event_layer(self, errors: Uncertainty) -> VectorLayer:
         at_sites = self.response(self.equation.sites.design, errors, "p")
