@@ -11,6 +11,7 @@ from . import child
 PROGRESS = re.compile(r"progress: (\d+)% (.*)")
 # The log is HTML. These spaces keep a table's columns in line, and its intervals on one line.
 HELD_SPACE = re.compile(r"^ | (?= )| (?=to -?\d)|(?<=\d to) ", re.MULTILINE)
+WARNING = "Warning: "  # how geoppp starts a line that may change the conclusion
 REFUSED = 2  # geoppp's exit status for bad input
 
 
@@ -24,9 +25,12 @@ def run_geoppp(command: list[str], labels: dict[str, str], feedback: QgsProcessi
     outcome = child.run(command, feedback, listener)
     if outcome.status:
         raise QgsProcessingException(_explained(_failure(outcome.status, listener.others), labels))
+    for line in listener.others:
+        if line.startswith(WARNING):
+            feedback.pushWarning(_explained(line, labels))
     feedback.pushConsoleInfo(HELD_SPACE.sub("\u00a0", outcome.output.replace("\r", "")))
     for line in listener.others:
-        if line:
+        if line and not line.startswith(WARNING):
             feedback.pushInfo(_explained(line, labels))
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from geoppp.basics.version import __version__
-from geoppp.cli.running import as_command
+from geoppp.cli.running import StrictCommand, as_command
 
 COMMANDS = ("demo", "multitype", "intensity", "marks", "density", "risk", "simulate")
 
@@ -33,4 +33,5 @@ def _root(
 
 
 for _name in COMMANDS:
-    app.command(_name)(as_command(getattr(import_module(f"geoppp.cli.{_name}"), _name)))
+    _function = getattr(import_module(f"geoppp.cli.{_name}"), _name)
+    app.command(_name, cls=StrictCommand)(as_command(_function))

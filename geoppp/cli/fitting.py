@@ -80,6 +80,7 @@ def run_fit(
 
 def _finish(fit: Any, results: list[Any], options: FitOptions, out: OutputOptions) -> None:
     from geoppp.models.presenting.files import write_files
+    from geoppp.models.results.disclosure import Disclosure
 
     layers, notes, selection = list[str](), list[Any](), fit._fitted.selection
     if out.output or out.report:
@@ -88,9 +89,17 @@ def _finish(fit: Any, results: list[Any], options: FitOptions, out: OutputOption
             geopackage=out.output,
             report=out.report,
             zones=options.zones,
-            events=not options.no_events,
+            disclosure=Disclosure(not options.no_events, out.min_count),
             include=results,
             overwrite=out.overwrite,
         )
     figures = selection._json() if selection else None
-    print_analysis(fit, out, notes=notes, layers=layers, figures=figures, checks=results)
+    print_analysis(
+        fit,
+        out,
+        notes=notes,
+        layers=layers,
+        figures=figures,
+        checks=results,
+        events=not options.no_events,
+    )

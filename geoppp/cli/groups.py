@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError
@@ -40,21 +40,20 @@ def run_groups(
     """Fit each group, write the files and print the result."""
     from geoppp.models.groups.files import write_group_files
     from geoppp.models.groups.fit import fit_groups
+    from geoppp.models.results.disclosure import Disclosure
 
     if zones and not out.output:
         raise InputError(
             "With --by, --zones sets the zones of the residual layers, so it needs -o."
         )
     groups = fit_groups(function, events, formula, by=by, **arguments)
+    shown = groups._fitted.shown(Disclosure(not no_events, out.min_count))
+    groups = replace(groups, _fitted=shown)
     layers, notes = write_group_files(
-        groups._fitted,
-        geopackage=out.output,
-        report=out.report,
-        zones=zones,
-        events=not no_events,
-        overwrite=out.overwrite,
+        shown, geopackage=out.output, report=out.report, zones=zones, overwrite=out.overwrite
     )
-    print_analysis(groups, out, notes=notes, layers=layers, figures={"failures": groups.failures})
+    figures = {"failures": groups.failures}
+    print_analysis(groups, out, notes=notes, layers=layers, figures=figures, events=not no_events)
 
 
 @contextmanager

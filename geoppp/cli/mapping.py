@@ -23,7 +23,11 @@ def finish_map(
     """Write the files and print the result. ``figures`` are its own entries in the JSON."""
     layers = []
     if out.output:
-        layers = result.to_geopackage(out.output, include=include, overwrite=out.overwrite)
+        layers = result.to_geopackage(
+            out.output, include=include, overwrite=out.overwrite, min_count=out.min_count
+        )
     if out.report:
-        result.to_html(out.report, include=include, overwrite=out.overwrite)
+        result.to_html(
+            out.report, include=include, overwrite=out.overwrite, min_count=out.min_count
+        )
     print_analysis(result, out, layers=layers, figures=figures, checks=include)

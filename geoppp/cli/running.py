@@ -6,18 +6,36 @@ import io
 import json
 import os
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from geoppp.basics.errors import FitError, InputError
 from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
 from geoppp.cli.output import OutputOptions
-from geoppp.notes.note import Note, distinct
+from geoppp.notes.note import Note, by_level, recognised
+
+
+class StrictCommand(TyperCommand):
+    """Refuses a flag that is given twice and takes one value: the parser would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(args=list(args))
+        for flag, times in Counter(given).items():
+            if times > 1 and not flag.multiple and not ctx.resilient_parsing:
+                print(
+                    f"Error: {' or '.join(flag.opts)} is given {times} times, but only one can "
+                    "apply. Give it once.",
+                    file=sys.stderr,
+                )
+                raise typer.Exit(2)
+        return super().parse_args(ctx, args)
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -64,22 +82,31 @@ def print_analysis(
     layers: Sequence[str],
     figures: Mapping[str, Any] | None = None,
     checks: Sequence[Any] = (),
+    events: bool = True,
 ) -> None:
     """Print a result and its checks, with their notes or, if files were written, ``notes``.
 
-    ``figures`` are the command's own entries in the JSON.
+    ``figures`` are the command's own entries in the JSON. ``events`` is False for --no-events.
     """
-    parts = [each._summary_parts() for each in (result, *checks)]
+    from geoppp.models.results.disclosure import Disclosure
+    from geoppp.models.results.saving import shown_checks
+
+    shown, settings = Disclosure(events, out.min_count), result._settings
+    shown.require_enough(result.n_events)
+    checks = shown_checks(checks, shown)
+    parts = [shown.summary(each._summary_parts()) for each in (result, *checks)]
+    notes = notes or [note for part in parts for note in part.notes]
     record = {
         "coefficients": getattr(result, "coefficients", []),  # a kernel map has none
         "n_events": result.n_events,
-        "notes": distinct(notes or [note for part in parts for note in part.notes]),
-        "settings": result._settings,
+        "notes": shown.notes(notes, always=shown.hides_a_type(settings)),
+        "settings": shown.settings(settings),
         "layers": layers,
         **(figures or {}),
     }
     for check in checks:
         record |= check._json()
+    record = {name: shown.table(name, value) for name, value in record.items()}
     texts = [part.text(with_notes=False) for part in parts]
     written = (out.output, out.report)
     print_result("\n\n".join(texts), record, written, as_json=out.json, quiet=out.quiet)
@@ -91,11 +118,15 @@ def print_result(
     """The summary, or else ``record`` as JSON, on standard output, and its notes on standard error.
 
     ``record`` has ``notes``, and may hold tables. ``written`` names the files made, or holds None.
+    Warnings come first, and are printed even if ``quiet``.
     """
     report("", 1.0)
-    if not quiet:
-        for note in record["notes"]:
-            print(f"Note: {note}", file=sys.stderr, flush=True)
+    warnings, routine = by_level(recognised(record["notes"], ()))
+    record = {**record, "notes": warnings + routine, "warnings": warnings}
+    for note in warnings:
+        print(f"Warning: {note}", file=sys.stderr, flush=True)
+    for note in () if quiet else routine:
+        print(f"Note: {note}", file=sys.stderr, flush=True)
     print(json.dumps(plain(record), indent=2) if as_json else text, flush=True)
     if not quiet:
         for path in filter(None, written):

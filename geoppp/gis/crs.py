@@ -1,6 +1,6 @@
 """The CRS rule: which metres to work in, and the way to and from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import geopandas as gpd
@@ -18,6 +18,7 @@ CrsLike = str | int | pyproj.CRS | None
 LOCAL = "local"
 WGS84 = pyproj.CRS.from_epsg(4326)
 _EARTH_RADIUS = 6_371_000.0  # metres, the mean
+_WGS84_RADIUS = 6_378_137.0  # metres at the equator, and that of GRS 80 too
 TRUE_SCALE = 0.005  # a judgement: the share by which a working CRS may stretch or shrink a length
 # Judgements, in metres: an edge that bends visibly from one CRS to another, and its pieces.
 _LONG_EDGE, _EDGE_PIECE = 100_000.0, 2_000.0
@@ -25,42 +26,79 @@ _LONG_EDGE, _EDGE_PIECE = 100_000.0, 2_000.0
 
 @dataclass(frozen=True)
 class Frame:
-    """The working CRS, which is None for local metres."""
+    """The working CRS, which is None for local metres.
+
+    ``met`` gathers the CRS of every input that is laid over it, whichever module reads that.
+    """
 
     crs: pyproj.CRS | None
     description: str
+    source: pyproj.CRS | None = None  # of the input that it was chosen by
+    met: dict[pyproj.CRS, None] = field(default_factory=dict, compare=False, repr=False)
 
     def project(self, geometry: gpd.GeoSeries) -> np.ndarray:
         """Flat copies of the geometries in the working CRS; infinite where it cannot hold them."""
         shapes, source = np.asarray(geometry.array), geometry.crs
+        self._meet(source)
         if _same(source, self.crs):
             return shapely.force_2d(shapes)
-        self._require_same_world(source)
         if shapely.get_dimensions(shapes).max(initial=0) > 0:
             shapes = _follow_long_edges(shapes, source)
         return shapely.transform(shapes, lambda xy: self.transform_from(xy, source))
 
     def transform_from(self, xy: Floats, crs: pyproj.CRS | None) -> Floats:
         """Points (n, 2) in ``crs``, in the working CRS."""
-        self._require_same_world(crs)
+        self._meet(crs)
         return _transform(xy, crs, self.crs)
 
     def transform_to(self, xy: Floats, crs: pyproj.CRS | None) -> Floats:
         """Points (n, 2) in the working CRS, in ``crs``."""
-        self._require_same_world(crs)
+        self._meet(crs)
         return _transform(xy, self.crs, crs)
 
     def points(self, xy: Floats) -> gpd.GeoSeries:
         """Points (n, 2) in the working CRS, as geometry."""
         return gpd.GeoSeries(gpd.points_from_xy(xy[:, 0], xy[:, 1], crs=self.crs))
 
-    def _require_same_world(self, crs: pyproj.CRS | None) -> None:
+    def degrees(self, point: Floats) -> Floats:
+        """The longitude and latitude of a point (2,) in the working CRS."""
+        return _transform(point[None], self.crs, WGS84)[0]
+
+    def shift_error(self, point: Floats, crs: pyproj.CRS) -> float:
+        """The metres by which PROJ may misplace a point (2,) of the working CRS in ``crs``.
+
+        It is infinite where PROJ knows no shift between the datums, and applies none.
+        """
+        if self.crs is None or crs.datum == self.crs.datum:
+            return 0.0
+        transformer = _transformer(self.crs, crs)
+        transformer.transform(*point)
+        try:
+            used = transformer.get_last_used_operation()
+        except ProjError:  # there was only one to use
+            used = transformer
+        if "ballpark" not in used.description.lower():
+            return max(used.accuracy, 0.0)
+        return 0.0 if _is_modern(crs) and _is_modern(self.crs) else np.inf
+
+    def _meet(self, crs: pyproj.CRS | None) -> None:
         if (crs is None) != (self.crs is None):
             named = pyproj.CRS(crs or self.crs).name
             raise InputError(
                 f'One input is in plain metres (crs="local") and another is in {named}, so they '
                 "cannot be laid over each other. Name the first one's real CRS with crs= (--crs)."
             )
+        if crs is not None:
+            self.met[crs] = None
+
+
+def _is_modern(crs: pyproj.CRS) -> bool:
+    """Whether a datum has the ellipsoid of WGS 84, or the sphere of a global raster. Nearly all
+    such lie within a metre or two of WGS 84."""
+    shape = crs.ellipsoid
+    if shape is None:
+        return False
+    return shape.semi_major_metre in (shape.semi_minor_metre, _WGS84_RADIUS)
 
 
 def is_local(crs: object) -> bool:
@@ -104,13 +142,13 @@ def choose_frame(xy: Floats, crs: pyproj.CRS | None) -> Frame:
         return Frame(None, "plain metres, with no CRS")
     in_metres = crs.is_projected and crs.axis_info[0].unit_conversion_factor == 1
     if in_metres and _distortion(crs, bounds_of(xy)) <= TRUE_SCALE:
-        return Frame(crs, _describe(crs))
+        return Frame(crs, _describe(crs), crs)
     west, south, east, north = _degree_bounds(_transform(xy, crs, WGS84), crs)
     longitude, latitude = ((west + east) / 2 + 180) % 360 - 180, (south + north) / 2
     outline = lattice((west, south, east, north), 5)
     zone = _from_text(f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6)}")
     if _distortion(zone, bounds_of(_transform(outline, WGS84, zone))) <= TRUE_SCALE:
-        return Frame(zone, _describe(zone))
+        return Frame(zone, _describe(zone), crs)
     centred = _from_text(
         f"+proj=laea +lat_0={latitude:.2f} +lon_0={longitude:.2f} +datum=WGS84 +units=m"
     )
@@ -125,6 +163,7 @@ def choose_frame(xy: Floats, crs: pyproj.CRS | None) -> Frame:
         centred,
         f"an equal-area projection centred on longitude {longitude:.2f}, latitude {latitude:.2f}, "
         f"in which lengths err by up to {error:.1%}",
+        crs,
     )
 
 

@@ -18,6 +18,7 @@ from geoppp.models.presenting import plots
 from geoppp.models.presenting.files import write_files
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.text import Noted, Summary
 from geoppp.output.content import Figure
 
@@ -120,17 +121,20 @@ class Fit(Noted):
         events: bool = True,
         include: Iterable[Any] = (),
         overwrite: bool = False,
+        min_count: int | None = None,
     ) -> list[str]:
         """Write the residuals, surfaces and tables as styled layers, and return their names.
 
         ``events=False`` leaves out the layer of event locations. ``include`` adds the results of
         checks, such as those of `effect` and `cross_validate`, or "errors" for `compare_se`.
+        ``min_count`` hides counts from 1 to one less than it, and what would reveal them.
 
         >>> "residuals" in fit.to_geopackage("result.gpkg")
         True
         """
-        options: Any = {"zones": zones, "events": events, "include": include}
-        return write_files(self._fitted, geopackage=path, overwrite=overwrite, **options)[0]
+        options: Any = {"zones": zones, "include": include, "overwrite": overwrite}
+        disclosure = Disclosure(events, min_count)
+        return write_files(self._fitted, geopackage=path, disclosure=disclosure, **options)[0]
 
     def to_html(
         self,
@@ -139,12 +143,18 @@ class Fit(Noted):
         zones: Source | None = None,
         include: Iterable[Any] = (),
         overwrite: bool = False,
+        min_count: int | None = None,
     ) -> None:
         """Write a report in one file that needs no network and shows no event's location.
 
+        ``min_count`` hides counts from 1 to one less than it, and what would reveal them.
+
         >>> fit.to_html("report.html")
         """
-        write_files(self._fitted, report=path, zones=zones, include=include, overwrite=overwrite)
+        options: Any = {"zones": zones, "include": include, "overwrite": overwrite}
+        write_files(
+            self._fitted, report=path, disclosure=Disclosure(min_count=min_count), **options
+        )
 
     def select(self, level: float = 0.05, *, keep: str | Iterable[str] = ()) -> Self:
         """The fit after backward selection on Wald tests, with the fit's kind of standard errors.

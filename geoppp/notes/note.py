@@ -41,9 +41,26 @@ def distinct(notes: Iterable[Note]) -> tuple[Note, ...]:
     return tuple(dict.fromkeys(notes))
 
 
+def by_level(notes: Iterable[Note]) -> tuple[tuple[Note, ...], tuple[Note, ...]]:
+    """The warnings and the routine notes, each once and in the order given."""
+    notes = distinct(notes)
+    warnings = tuple(note for note in notes if note.level == "warning")
+    return warnings, tuple(note for note in notes if note.level != "warning")
+
+
+def warnings_first(notes: Iterable[Note]) -> tuple[Note, ...]:
+    warnings, routine = by_level(notes)
+    return warnings + routine
+
+
 def texts(notes: Iterable[Note]) -> list[str]:
-    """Notes as users get them: plain text, each once."""
-    return [str(note) for note in distinct(notes)]
+    """Notes as users get them: plain text, each once, with the warnings first."""
+    return [str(note) for note in warnings_first(notes)]
+
+
+def reworded(note: Note, text: str) -> Note:
+    """The note with other text. It loses its values, which may hold what the text leaves out."""
+    return note if text == note else _restored(text, note.kind, note.level, {})
 
 
 def recognised(lines: Iterable[str], stored: Iterable[Any]) -> tuple[Note, ...]:

@@ -75,6 +75,7 @@ class Table:
     name: str
     table: "DataFrame"
     description: str = ""
+    most_rows: int | None = None  # that a report shows
 
 
 Layer = VectorLayer | RasterLayer | Table

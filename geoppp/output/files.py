@@ -2,14 +2,16 @@
 
 import os
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from geoppp.basics.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_LOCK_WAIT = 0.5  # seconds for another program to finish a query; a judgement
 
 
 def check_target(
@@ -51,6 +53,8 @@ def replacing(target: Path, *failures: type[Exception]) -> Iterator[Path]:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, scratch)  # a file of case addresses stays private
+            if target.suffix.lower() == ".gpkg":
+                _release(target)
             scratch.replace(target)
     except expected as error:
         kept = " The earlier file is unchanged." if target.exists() else ""
@@ -74,14 +78,41 @@ def _problem(target: Path, overwrite: bool, inputs: Iterable[PathLike]) -> str |
             return "it is read-only, or not an ordinary file. Choose another name"
     if not os.access(target.parent, os.W_OK | os.X_OK):
         return "its folder is read-only. Choose another folder"
-    # SQLite would replay an old file's journal into the new one, and ruin it.
-    for journal in (Path(f"{target}-wal"), Path(f"{target}-journal")):
-        if target.suffix.lower() == ".gpkg" and journal.exists() and journal.stat().st_size:
+    return _in_use(target) if target.suffix.lower() == ".gpkg" else None
+
+
+def _in_use(target: Path) -> str | None:
+    """SQLite would replay an old file's journal into the new one, and ruin it.
+
+    A write-ahead log counts even if it is empty, since whoever holds it may write later.
+    """
+    for ending in ("-wal", "-shm", "-journal"):
+        journal = Path(f"{target}{ending}")
+        if journal.exists() and (ending != "-journal" or journal.stat().st_size):
             return (
-                f"another program is editing it, or left {journal.name!r} behind. "
-                "Close it there, or choose another name"
+                f"another program is editing it or has it open, or left {journal.name!r} behind. "
+                "Close it there (in QGIS, remove its layers), or choose another name"
             )
     return None
+
+
+def _release(target: Path) -> None:
+    """Make sure, at the last moment, that no holder of the old file can harm the new one.
+
+    A connection that has read nothing yet leaves no trace. In WAL mode it would later start a log
+    under the new file's name; in the ordinary mode SQLite refuses to write to a replaced file.
+    """
+    if problem := _in_use(target):
+        raise InputError(f"Cannot write {str(target)!r}: {problem}.")
+    if not target.exists():
+        return
+    try:
+        with closing(sqlite3.connect(target, timeout=_LOCK_WAIT)) as database:
+            database.execute("PRAGMA journal_mode = DELETE")
+            database.execute("BEGIN EXCLUSIVE")
+    except sqlite3.DatabaseError as error:  # what is no database has no holder to fear
+        if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            raise OSError("another program has it locked") from error
 
 
 def _reason(error: Exception) -> str:

@@ -44,7 +44,7 @@ def zone_map(polygons: np.ndarray, table: "DataFrame", styles: Sequence[Shading]
         panel.add_collection(PathCollection(paths, facecolors=colours.tolist(), **look))
         if np.isnan(column).any():
             handles[style.missing] = Patch(facecolor=scales.MISSING, **look)
-        if style.count and (empty := np.flatnonzero(table[style.count] == 0)).size:
+        if style.count and (empty := np.flatnonzero(table[style.count].isin([0]))).size:
             hatch: dict[str, Any] = look | {"facecolor": "none", "hatch": "////"}
             panel.add_collection(PathCollection([paths[row] for row in empty], **hatch))
             handles["No events"] = Patch(**hatch)

@@ -4,11 +4,11 @@ import base64
 import io
 import math
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from numbers import Integral, Real
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -42,10 +42,11 @@ def write_report(
     title: str,
     sections: Sequence[Section],
     *,
+    warnings: Sequence[str] = (),
     overwrite: bool = False,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Write ``sections`` and then their references. ``inputs`` are never replaced."""
+    """Write ``warnings``, ``sections`` and their references. ``inputs`` are never replaced."""
     import jinja2
 
     target = check_target(path, overwrite, inputs, ".html", ".htm")
@@ -61,6 +62,7 @@ def write_report(
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
         title=title,
+        warnings=warnings,
         sections=sections,
         images=images,
         references=sorted({text for section in sections for text in section.references}),
@@ -105,7 +107,8 @@ def _heading(column: str) -> str:
 
 def _grid(table: Table) -> dict[str, Any]:
     """A table as text. A first column of types that repeat becomes headings among the rows."""
-    shown, groups = table.table.head(MOST_ROWS), [None] * min(len(table.table), MOST_ROWS)
+    shown = table.table.head(table.most_rows or MOST_ROWS)
+    groups = [None] * len(shown)
     if list(shown.columns[:1]) == ["type"] and shown["type"].duplicated().any():
         shown, groups = shown.drop(columns="type"), list(shown["type"])
     names = [str(name) for name in shown.columns]
@@ -114,7 +117,7 @@ def _grid(table: Table) -> dict[str, Any]:
         "headings": list(map(_heading, names)),
         "numeric": [dtype.kind in "iuf" for dtype in shown.dtypes],
         "rows": list(zip(groups, rows, strict=True)),
-        "unshown": max(0, len(table.table) - MOST_ROWS),
+        "unshown": len(table.table) - len(shown),
     }
 
 
@@ -126,7 +129,7 @@ def _image(picture: Picture) -> dict[str, object]:
     buffer, kind = io.BytesIO(), "png"
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         figure = picture.draw()
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with catch_warnings(record=True, action="always") as caught:
             figure.set_dpi(DPI)
             FigureCanvasAgg(figure).print_png(buffer)  # savefig would draw it twice
             if any("missing from" in str(warning.message) for warning in caught or ()):

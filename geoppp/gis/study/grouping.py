@@ -1,6 +1,7 @@
 """A study split by the values of a column of its events or of its window."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import geopandas as gpd
 import numpy as np
@@ -12,6 +13,7 @@ from geoppp.basics.limits import MAX_GROUPS
 from geoppp.gis.crs import Frame
 from geoppp.gis.reading.comparisons import operand, split_date_part
 from geoppp.gis.reading.layers import InputLayer, with_origin
+from geoppp.gis.study.losses import losses_by
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
 from geoppp.gis.values.coercion import as_labels
@@ -71,9 +73,25 @@ def split_study(study: Study, by: str) -> Grouping:
             f"by= (--by) is {by!r}, which has {len(labels.cat.categories):,} values, past the "
             f"limit of {MAX_GROUPS:,} groups. For dates, try 'year({name})'."
         )
+    if in_events:
+        notes += _losses_by_group(study, by, name, part)
     known = labels.notna().to_numpy()
     study, labels = study.keep(known, f"with no {by!r}"), labels[known].reset_index(drop=True)
     return Grouping(study, labels, _groups(study, labels, zones), zones is not None, notes)
+
+
+def _losses_by_group(study: Study, by: str, name: str, part: str | None) -> tuple[Note, ...]:
+    """Count the events left out before the split, since a group lost whole leaves no trace."""
+    if not study.losses:
+        return ()
+    column = find_column(study.events, name)
+    tables = [study.events[[column]], *(loss.rows[[column]] for loss in study.losses)]
+    values = operand(pd.concat(tables, ignore_index=True), name, part, "the events").series
+    ends = np.cumsum([0, *map(len, tables)])
+    kept, *lost = (values.iloc[start:stop] for start, stop in pairwise(ends))
+    return losses_by(
+        kept, [(each.reason, rows) for each, rows in zip(study.losses, lost, strict=True)], by
+    )
 
 
 def keep_apart(grouping: Grouping) -> bool:

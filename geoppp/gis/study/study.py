@@ -13,10 +13,13 @@ from geoppp.basics.errors import InputError
 from geoppp.gis.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
 from geoppp.gis.reading.events import to_points
 from geoppp.gis.reading.layers import InputLayer, Source, read_layer, with_origin
-from geoppp.gis.study.misplaced import crowded_sites, explain_outside, find_strays
+from geoppp.gis.study.crs_notes import datum_notes, misfit_notes
+from geoppp.gis.study.losses import Loss, losses_by
+from geoppp.gis.study.misplaced import explain_outside, find_strays
+from geoppp.gis.study.piles import pile_notes
 from geoppp.gis.study.window import Window, load_window
 from geoppp.gis.values.names import renumbered
-from geoppp.notes.note import Note
+from geoppp.notes.note import Note, distinct
 
 MANY_LEFT_OUT = 0.1  # a judgement: to lose more than this share of the events is a warning
 
@@ -35,6 +38,7 @@ class Study:
     paths: tuple[Path, ...]  # the files read, which no output may replace
     crs: CrsLike  # the crs= argument, for inputs that carry none
     events_path: Path | None = None
+    losses: tuple[Loss, ...] = ()  # the events that `keep` has left out
 
     @property
     def bounds(self) -> Bounds:
@@ -62,7 +66,17 @@ class Study:
             xy=self.xy[mask],
             zone=None if self.zone is None else self.zone[mask],
             notes=(*self.notes, note),
+            losses=(*self.losses, Loss(reason, self.events[~mask])),
         )
+
+    def losses_by(self, column: str) -> tuple[Note, ...]:
+        """Notes that count the events left out so far by their type, or another column."""
+        lost = [(loss.reason, loss.rows[column]) for loss in self.losses]
+        return losses_by(self.events[column], lost, column)
+
+    def with_datum_notes(self) -> "Study":
+        """The study with a warning for each input read so far whose datum shift is rough."""
+        return replace(self, notes=distinct([*self.notes, *datum_notes(self.frame, self.bounds)]))
 
     def locate_points(self, points: Source) -> tuple[gpd.GeoDataFrame, Floats]:
         """Read other points, and give them in their own CRS and (n, 2) in the working one.
@@ -90,8 +104,8 @@ def load_study(
         study = _without_window(layer, own_xy, crs)
     else:
         study = _within_window(layer, own_xy, window, crs)
-    notes = crowded_sites(study.xy, study.events) + _crs_notes(study)
-    return replace(study, notes=study.notes + notes)
+    notes = pile_notes(study.xy, study.zone, study.events) + _crs_notes(study)
+    return replace(study, notes=study.notes + notes).with_datum_notes()
 
 
 def _all_events(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
@@ -123,7 +137,9 @@ def _within_window(
     study = _all_events(layer, own_xy, frame, crs)
     zone = window.locate(study.xy)
     outside = zone < 0
-    hints = explain_outside(layer, own_xy, outside, frame, window) if outside.any() else ()
+    hints: tuple[Note, ...] = ()
+    if outside.any():
+        hints = explain_outside(layer, own_xy, outside, frame, window, parse_crs(crs))
     study = replace(
         study,
         window=window,
@@ -136,7 +152,7 @@ def _within_window(
 
 
 def _crs_notes(study: Study) -> tuple[Note, ...]:
-    """Record a working CRS that geoppp chose, and a crs= that the inputs overrule."""
+    """Record a working CRS that geoppp chose, and a crs= that is overruled or does not fit."""
     tables = [study.events] + ([study.window.table] if study.window else [])
     notes: tuple[Note, ...] = ()
     if study.frame.crs is not tables[-1].crs and study.frame.crs != tables[-1].crs:
@@ -144,4 +160,7 @@ def _crs_notes(study: Study) -> tuple[Note, ...]:
     if study.crs is not None and parse_crs(study.crs) not in [table.crs for table in tables]:
         inputs = "events and the window" if study.window else "events"
         notes += (Note("crs_not_applied", inputs=inputs),)
+    elif study.crs is not None:
+        name = study.inputs.get("window", study.inputs["events"])
+        notes += misfit_notes(study.frame, parse_crs(study.crs), study.bounds, name)
     return notes

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -11,11 +12,12 @@ from geoppp.basics.parallel import parallel_map
 from geoppp.gis.reading.layers import Source, notes_of, read_layer, with_origin
 from geoppp.models.formulas.parsing import INTERCEPT
 from geoppp.models.groups.outcomes import Outcomes, gathered_notes, stacked
-from geoppp.models.presenting.layers import residual_layer, tables
+from geoppp.models.presenting.layers import points_layer, residual_layer, tables
 from geoppp.models.presenting.report import caution, methods
 from geoppp.models.presenting.sentences import readable_terms
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results import saving
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.notes.note import Note, distinct
 from geoppp.output.columns import beside
 from geoppp.output.content import Figure, Layer, Picture, Section, Table, VectorLayer
@@ -39,10 +41,10 @@ def write_group_files(
     geopackage: PathLike | None = None,
     report: PathLike | None = None,
     zones: Source | None = None,
-    events: bool = True,
     overwrite: bool = False,
 ) -> tuple[list[str], list[Note]]:
     """Write either file or both. Return the names of the layers, and all the notes."""
+    options: Any = {"overwrite": overwrite, "disclosure": groups.disclosure}
     first = groups.first.solution
     record = saving.Record(
         model=first.wording.model,
@@ -63,11 +65,11 @@ def write_group_files(
     names = []
     if geopackage is not None:
         check_target(geopackage, overwrite, record.paths, ".gpkg")
-        layers, notes = _layers(groups, zones, events)
+        layers, notes = _layers(groups, zones)
         record = replace(record, notes=distinct([*record.notes, *notes]))
-        names = saving.save_geopackage(geopackage, layers, record, overwrite=overwrite)
+        names = saving.save_geopackage(geopackage, layers, record, **options)
     if report is not None:
-        saving.save_report(report, groups.title, _sections(groups), record, overwrite=overwrite)
+        saving.save_report(report, groups.title, _sections(groups), record, **options)
     return names, list(record.notes)
 
 
@@ -91,25 +93,27 @@ def group_plot(groups: Outcomes) -> Figure:
     return interval_plot(rows, label, ratios=True, zero=not alone)
 
 
-def _part(fit: Fitted, zones: Source | None, events: bool) -> _Part:
+def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
     vectors, notes = [], []
     if zones is None and fit.solution.study.window is None:
         notes.append(Note("no_residuals_for_group"))
     else:
         try:
-            vectors.append(residual_layer(fit, zones)[0])
+            vectors.append(residual_layer(fit, zones, disclosure.least)[0])
         except InputError as error:  # the zones may cover only some districts
             notes.append(Note("residuals_refused", reason=str(error)))
-    if events and (points := fit.solution.event_layer(fit.uncertainty)):
-        vectors.append(points)
     notes += [note for layer in vectors for note in notes_of(layer.table)]
+    if disclosure.shows_events:
+        points, point_notes = points_layer(fit)
+        vectors += [points] if points else []
+        notes += point_notes
     return _Part([*vectors, *tables(fit)], notes)
 
 
-def _layers(groups: Outcomes, zones: Source | None, events: bool) -> tuple[list[Layer], list[Note]]:
+def _layers(groups: Outcomes, zones: Source | None) -> tuple[list[Layer], list[Note]]:
     """One layer of each kind with a ``group`` column, unless the groups' maps would overlap."""
     fits = groups.fits
-    make = partial(_part, zones=zones, events=events)
+    make = partial(_part, zones=zones, disclosure=groups.disclosure)
     parts = dict(zip(fits, parallel_map(make, fits.values(), "Mapping the groups"), strict=True))
     notes = gathered_notes({label: part.notes for label, part in parts.items()})
     kinds: dict[str, dict[str, VectorLayer | Table]] = {}
@@ -156,7 +160,7 @@ def _sections(groups: Outcomes) -> list[Section]:
     )
     picture = Picture(partial(group_plot, groups), caption)
     pictures = [picture] if len(groups.fits) <= MOST_PLOTTED else []
-    sizes = groups.table.drop(columns=[] if groups.failures else "failure").fillna("")
+    sizes = groups.table.drop(columns=[] if groups.failures else "failure").fillna({"failure": ""})
     estimates = Table(
         "coefficients", shown, "Estimates on the log scale; the ratio's 95% interval."
     )

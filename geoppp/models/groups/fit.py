@@ -112,16 +112,17 @@ def _require_a_fit(outcomes: Mapping[str, Fit | InputError | FitError]) -> None:
 
 
 def _share_baseline(grouping: Grouping, by: str, name: str, options: dict[str, Any]) -> list[Note]:
-    """Give every group the same baseline, so that their odds can be compared."""
-    if options.get("baseline") is not None:
-        return []
+    """Count the losses so far by type, and give every group the same baseline."""
     events = grouping.study.events
     column = find_column(events, name, "the events")
+    losses = list(grouping.study.losses_by(column))
+    if options.get("baseline") is not None:
+        return losses
     counts = as_labels(events[column], column)[0].value_counts(sort=False)
     if counts.empty:
         raise InputError(f"The column {column!r}, which should hold the types, is blank.")
     options["baseline"] = str(counts.idxmax())
-    return [Note("baseline_over_groups", baseline=options["baseline"])]
+    return [*losses, Note("baseline_over_groups", baseline=options["baseline"])]
 
 
 def _require_borders(grouping: Grouping, by: str, *_: Any) -> list[Note]:

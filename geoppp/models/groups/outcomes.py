@@ -1,12 +1,17 @@
 """What became of each group: its fit, or the reason that it has none."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
-from geoppp.basics.errors import counted, listed
+from geoppp.basics.arrays import Bools
+from geoppp.basics.errors import InputError, counted, listed
+from geoppp.gis.study.losses import loss_note
 from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.small_counts import blanked
 from geoppp.models.results.text import Summary
 from geoppp.notes.note import Note
 
@@ -19,6 +24,26 @@ class Outcomes:
     failures: Mapping[str, str]
     splits_window: bool
     shared_notes: tuple[Note, ...]
+    disclosure: Disclosure = SHOW_ALL
+
+    def shown(self, disclosure: Disclosure) -> "Outcomes":
+        """Without the fits of small groups, whose intercepts alone would give their sizes."""
+        fits = {
+            k: fit for k, fit in self.fits.items() if not disclosure.hides(fit.solution.n_events)
+        }
+        if not fits:
+            raise InputError(
+                f"min_count= (--min-count) is {disclosure.least}, and every group has fewer events "
+                "than that, so nothing can be shown. Use larger groups, or a lower limit."
+            )
+        failures = {
+            label: str(Note("too_small_to_show"))
+            if label in self.fits or disclosure.hides(size)
+            else disclosure.text(self.failures[label])
+            for label, size in self.sizes.items()
+            if label not in fits
+        }
+        return replace(self, fits=fits, failures=failures, disclosure=disclosure)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -38,7 +63,14 @@ class Outcomes:
             label: [note for note in fit.notes if note not in self.shared_notes]
             for label, fit in self.fits.items()
         }
-        return [*failures, *self.shared_notes, *self._caveats(), *gathered_notes(own)]
+        uncovered = {
+            label: [note for note in notes if note.kind == "part_of_window"]
+            for label, notes in own.items()
+        }
+        shared = [*failures, *self.shared_notes, *self._losses(), *self._caveats()]
+        notes = [*gathered_notes(uncovered), *shared, *gathered_notes(own)]
+        # A total of all the events, less those shown, would be those hidden.
+        return list(self.disclosure.notes(notes, always=bool(self._hidden_sizes.any())))
 
     @property
     def first(self) -> Fitted:
@@ -52,7 +84,7 @@ class Outcomes:
     def table(self) -> pd.DataFrame:
         """A row for every group, fitted or not."""
         fits, labels = self.fits, list(self.sizes)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "group": labels,
                 "events": [self.sizes[label] for label in labels],
@@ -62,6 +94,8 @@ class Outcomes:
                 "failure": pd.Series(labels).map(self.failures.get),
             }
         )
+        hidden = self._hidden_sizes
+        return blanked(table, hidden, ["events"]) if hidden.any() else table
 
     @property
     def settings(self) -> dict[str, object]:
@@ -86,10 +120,31 @@ class Outcomes:
             heading.append(f"Not fitted: {listed(self.failures)}")
         body = []
         for label, fit in self.fits.items():
-            part = fit.summary
+            part = self.disclosure.summary(fit.summary)
             own = [line for line in part.heading if line not in heading]
             body += ["", *Summary([f"Group {label}", *own], part.body).text().splitlines()]
         return Summary(heading, body[1:], self.notes)
+
+    @property
+    def _hidden_sizes(self) -> Bools:
+        """For each group, whether its size is small, or would show a small loss."""
+        used = {label: fit.solution.n_events for label, fit in self.fits.items()}
+        too_small = Note("too_small_to_show")
+        return np.array(
+            [
+                self.failures.get(label) == too_small
+                or self.disclosure.hides(size - used.get(label, 0))
+                for label, size in self.sizes.items()
+            ]
+        )
+
+    def _losses(self) -> list[Note]:
+        """Each fit counts what it left out, but only here can the groups be compared."""
+        used = pd.Series({label: fit.solution.n_events for label, fit in self.fits.items()})
+        sizes = pd.Series(self.sizes)[used.index]
+        if len(used) < 2 or (used == sizes).all():
+            return []
+        return [loss_note(sizes - used, sizes, used == 0, self.by, "of their groups' fits")]
 
     def _caveats(self) -> list[Note]:
         """Where a coefficient means one thing in one group and another in the next."""

@@ -10,6 +10,7 @@ from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
 from geoppp.models.groups.files import group_plot, write_group_files
 from geoppp.models.groups.outcomes import Outcomes
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.text import Noted, Summary
 from geoppp.output.content import Figure
 
@@ -72,26 +73,31 @@ class GroupFits(Noted):
         zones: Source | None = None,
         events: bool = True,
         overwrite: bool = False,
+        min_count: int | None = None,
     ) -> list[str]:
         """Write every group's tables and residuals to one file, and return the layers' names.
 
-        ``events=False`` leaves out the layer of event locations. For a group's surfaces, save its
-        own fit.
+        ``events=False`` leaves out the layer of event locations. ``min_count`` hides counts from 1
+        to one less than it, and the fits of groups that small. For a group's surfaces, save its own
+        fit.
 
         >>> group_fits.to_geopackage("years.gpkg")[:2]
         ['residuals_2021', 'residuals_2022']
         """
-        names, _ = write_group_files(
-            self._fitted, geopackage=path, zones=zones, events=events, overwrite=overwrite
-        )
-        return names
+        groups = self._fitted.shown(Disclosure(events, min_count))
+        return write_group_files(groups, geopackage=path, zones=zones, overwrite=overwrite)[0]
 
-    def to_html(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    def to_html(
+        self, path: str | PathLike[str], *, overwrite: bool = False, min_count: int | None = None
+    ) -> None:
         """Write a report in one file that sets the groups' estimates side by side.
+
+        ``min_count`` is as for `to_geopackage`.
 
         >>> group_fits.to_html("years.html")
         """
-        write_group_files(self._fitted, report=path, overwrite=overwrite)
+        groups = self._fitted.shown(Disclosure(min_count=min_count))
+        write_group_files(groups, report=path, overwrite=overwrite)
 
     @property
     def _settings(self) -> dict[str, object]:

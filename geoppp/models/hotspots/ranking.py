@@ -1,6 +1,8 @@
 """`score` and `hotspots`, for any result that predicts where events will be."""
 
-from dataclasses import dataclass
+import math
+from copy import copy
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import geopandas as gpd
@@ -15,8 +17,9 @@ from geoppp.gis.cells.outlines import cell_within, regions
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.reading.layers import Source, notes_of, read_attributes
 from geoppp.gis.study.study import Study
+from geoppp.models.results.disclosure import HIDDEN, Disclosure
 from geoppp.models.results.text import Summary, aligned
-from geoppp.notes.note import Note, recognised, texts
+from geoppp.notes.note import Note, by_level, recognised, texts
 from geoppp.output import content
 from geoppp.output.maps import raster_map
 from geoppp.stats.core.cell_parts import CellParts
@@ -54,36 +57,51 @@ class Score(dict[str, float]):
 
     notes: list[str]
     _area_share: float
+    _events: int
     _records: list[Note]
     _sources: list[Path]
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *(f"# {note}" for note in self.notes)])
+        warnings, routine = by_level(self._summary_parts().notes)
+        lines = [*(f"# Warning: {note}" for note in warnings), *(f"# {note}" for note in routine)]
+        return "\n".join([super().__repr__(), *lines])
 
     def summary(self) -> str:
-        """The scores as text.
+        """The scores as text, with any warnings.
 
         >>> print(intensity_fit.score(city / "incidents.csv").summary())
         Score on other events...
         """
-        return self._summary_parts().text(with_notes=False)
+        parts = self._summary_parts()
+        return replace(parts, notes=by_level(parts.notes)[0]).text()
+
+    def _hiding(self, disclosure: Disclosure) -> "Score":
+        """The first three scores each give the number of hits, and so of misses."""
+        hits = round(self["hit_rate"] * self._events)
+        if not disclosure.hides(hits, self._events - hits, self._events):
+            return self
+        shown = copy(self)
+        shown.update(dict.fromkeys(("hit_rate", "pai", "pei"), math.nan))
+        return shown
 
     def _summary_parts(self) -> Summary:
-        body = ["Score on other events", *aligned(list(self._facts().items()))]
+        body = aligned(list(self._facts().items()))
         notes = recognised(self.notes, map(Note.stored, self._records))
-        return Summary([], body, notes, self._sources)
+        return Summary(["Score on other events"], body, notes, self._sources)
 
     def _json(self) -> dict[str, object]:
         return {"score": {"area_share": self._area_share, **self}}
 
     def _facts(self) -> dict[str, str]:
         top = f"the top {100 * self._area_share:g}% of the area"
-        return {
+        of_hits = {
             f"Hit rate in {top}": f"{self['hit_rate']:.1%}",
             "Predictive accuracy index (PAI)": f"{self['pai']:.2f}",
             "Predictive efficiency index (PEI)": f"{self['pei']:.2f}",
-            "Log score": f"{self['log_score']:.3f}",
         }
+        if math.isnan(self["hit_rate"]):
+            of_hits = dict.fromkeys(of_hits, HIDDEN)
+        return {**of_hits, "Log score": f"{self['log_score']:.3f}"}
 
     def _layers(self) -> list[content.Layer]:
         table = pd.DataFrame([{"area_share": self._area_share, **self}])
@@ -145,7 +163,7 @@ class Hotspots(gpd.GeoDataFrame):
             ),
             self._note,
         )
-        top = content.Table("hotspots", self._attributes().head(10), "The first hotspots")
+        top = content.Table("hotspots", self._attributes(), "The first hotspots.", most_rows=10)
         return [content.Section("Hotspots", [picture, top])]
 
 
@@ -193,6 +211,7 @@ class Forecasting:
         notes += _reuse_notes(study.xy, xy[within])
         notes += [Note("among_scored_events", note=note) for note in notes_of(table)]
         result.notes, result._records, result._area_share = texts(notes), notes, float(area_share)
+        result._events = len(cell)
         result._sources = list(filter(None, [read_attributes(table).path]))
         return result
 

@@ -11,7 +11,9 @@ from geoppp.gis.covariates.sampler import resolve_covariates
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.quadrature.build import build_quadrature
 from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import load_study
+from geoppp.gis.study.voids import AtRisk
 from geoppp.models.formulas.parsing import Formula, parse_formula
 from geoppp.models.intensity.clustering import divide_cells, require_pcf
 from geoppp.models.intensity.estimators import ESTIMATORS, IntensityOptions
@@ -19,6 +21,7 @@ from geoppp.models.intensity.result import IntensityFit
 from geoppp.models.intensity.solution import solve_intensity
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
+from geoppp.notes.note import by_level
 from geoppp.stats.clustering.pair_correlation import PairCorrelation
 
 
@@ -99,8 +102,11 @@ def fit_intensity(
     size = None if cell_size is None else cell_size / division
     quadrature = build_quadrature(study, sampler, exposure=exposure, cell_size=size)
     kept = quadrature.event_piece >= 0
-    notes = study.notes + notes + quadrature.notes  # the last count the events left out
-    study = replace(study.keep(kept, "by the quadrature"), notes=notes)
+    used = study.keep(kept, "where a covariate is missing or there is no exposure")
+    many_lost = by_level(used.notes[len(study.notes) :])[0]  # the quadrature counts them anyway
+    study = replace(used, notes=study.notes + notes + many_lost + quadrature.notes)
+    ground = AtRisk(quadrature.xy, quadrature.zone, quadrature.weight)
+    study = with_coverage(study.with_datum_notes(), ground, exposure)
     quadrature = replace(
         quadrature,
         event_piece=quadrature.event_piece[kept],

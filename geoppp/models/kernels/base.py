@@ -16,6 +16,7 @@ from geoppp.gis.quadrature.cell_size import default_grid, sparse_window_notes
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.window import Window
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.saving import Record, save_geopackage, save_report
 from geoppp.models.results.surface import Surface
 from geoppp.models.results.text import Noted, Summary, aligned
@@ -63,30 +64,43 @@ class KernelMap(Noted):
         """The map, as a matplotlib figure."""
 
     def to_geopackage(
-        self, path: str | os.PathLike[str], *, include: Iterable[Any] = (), overwrite: bool = False
+        self,
+        path: str | os.PathLike[str],
+        *,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
     ) -> list[str]:
         """Write the map's layers, and return their names. No event's location is written.
 
         ``include`` takes the results of `hotspots` and `score`.
+        ``min_count`` hides counts from 1 to one less than it, and what would reveal them.
 
         >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
         >>> "hotspots" in density.to_geopackage("map.gpkg", include=[density.hotspots()])
         True
         """
-        return save_geopackage(
-            path, self._layers(), self._record(), include=include, overwrite=overwrite
-        )
+        parts, shown = (self._layers(), self._record()), Disclosure(min_count=min_count)
+        return save_geopackage(path, *parts, include=include, overwrite=overwrite, disclosure=shown)
 
     def to_html(
-        self, path: str | os.PathLike[str], *, include: Iterable[Any] = (), overwrite: bool = False
+        self,
+        path: str | os.PathLike[str],
+        *,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
     ) -> None:
         """Write a report in one file. ``include`` takes the results of `hotspots` and `score`.
+
+        ``min_count`` is as for `to_geopackage`.
 
         >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
         >>> density.to_html("map.html")
         """
         parts = (self._title(), self._sections(), self._record())
-        save_report(path, *parts, include=include, overwrite=overwrite)
+        shown = Disclosure(min_count=min_count)
+        save_report(path, *parts, include=include, overwrite=overwrite, disclosure=shown)
 
     @property
     def _window(self) -> Window:

@@ -13,6 +13,7 @@ from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.window import Window
 from geoppp.models.hotspots.ranking import Forecast, Forecasting
 from geoppp.models.kernels.base import KernelMap, count_sites, load_mapped, map_grid
@@ -123,6 +124,7 @@ def kernel_density(
     1.0
     """
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
+    study = with_coverage(study)
     notes: tuple[Note, ...] = ()
     if bandwidth is None:
         bandwidth, notes = _choose_bandwidth(study.xy, zones)

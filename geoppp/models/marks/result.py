@@ -9,6 +9,7 @@ import pandas as pd
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import counted
 from geoppp.models.marks.data import Marks
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.references import LOCAL_BOOTSTRAP
 from geoppp.models.results.saving import Record, save_geopackage, save_report
 from geoppp.models.results.text import Noted, Summary, coefficient_lines
@@ -89,13 +90,19 @@ class MarkMeans(Noted):
             panels.append(Panel(str(term), curves, label, "Standard error", 0.0))
         return curve_plot(panels)
 
-    def to_geopackage(self, path: str | PathLike[str], *, overwrite: bool = False) -> list[str]:
-        """Write the tables, and return their names."""
-        return save_geopackage(path, self._layers(), self._record(), overwrite=overwrite)
+    def to_geopackage(
+        self, path: str | PathLike[str], *, overwrite: bool = False, min_count: int | None = None
+    ) -> list[str]:
+        """Write the tables, and return their names. ``min_count`` hides the notes' small counts."""
+        parts, shown = (self._layers(), self._record()), Disclosure(min_count=min_count)
+        return save_geopackage(path, *parts, overwrite=overwrite, disclosure=shown)
 
-    def to_html(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a report in one file."""
-        save_report(path, "Means of marks", self._sections(), self._record(), overwrite=overwrite)
+    def to_html(
+        self, path: str | PathLike[str], *, overwrite: bool = False, min_count: int | None = None
+    ) -> None:
+        """Write a report in one file. ``min_count`` hides the notes' small counts."""
+        parts, shown = (self._sections(), self._record()), Disclosure(min_count=min_count)
+        save_report(path, "Means of marks", *parts, overwrite=overwrite, disclosure=shown)
 
     @property
     def _settings(self) -> dict[str, object]:

@@ -1,12 +1,13 @@
 """Multitype regression: from files and a formula to a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from geoppp.basics import progress
-from geoppp.basics.errors import require_count
+from geoppp.basics.errors import FitError, InputError, require_count
 from geoppp.gis.covariates.sampler import resolve_covariates
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
@@ -19,6 +20,7 @@ from geoppp.models.multitype.rules import require_types
 from geoppp.models.multitype.solution import solve_multitype
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
+from geoppp.notes.note import Note, by_level
 
 
 def fit_multitype(
@@ -79,10 +81,12 @@ def fit_multitype(
     study = load_study(events, window, crs)
     column = find_column(study.events, str(parsed.response), "the events")
     labels, notes = as_labels(study.events[column], column)
-    require_types(labels, column)
+    with _saying(study.losses_by(column)):
+        require_types(labels, column)
     progress.report("Reading the covariates")
     sampler = resolve_covariates(parsed.names, covariates, study, event_columns=True)
     data = sampler.at_events(study).reset_index(drop=True)
+    study = study.with_datum_notes()
     labels = labels.reset_index(drop=True)
     gaps = {f"with no {column!r}": labels.isna()}
     gaps |= {f"with no value of {name!r}": data[name].isna() for name in data}
@@ -91,7 +95,21 @@ def fit_multitype(
         study = study.keep(~missing.to_numpy()[kept], reason)
         kept &= ~missing.to_numpy()
     if baseline is not None:
-        baseline = find_label(labels.cat.categories, baseline, "baseline= (--baseline)")
-    data, labels = data[kept], labels[kept]
-    solution = solve_multitype(study, sampler, parsed, data, labels, baseline, seed, notes)
+        with _saying(study.losses_by(column)):
+            baseline = find_label(labels.cat.categories, baseline, "baseline= (--baseline)")
+    data, labels, notes = data[kept], labels[kept], notes + study.losses_by(column)
+    with _saying(notes):
+        solution = solve_multitype(study, sampler, parsed, data, labels, baseline, seed, notes)
     return MultitypeFit(Fitted.of(solution, method))
+
+
+@contextmanager
+def _saying(notes: Iterable[Note]) -> Iterator[None]:
+    """End an error with any warning of lost types, which may well be its cause."""
+    try:
+        yield
+    except (InputError, FitError) as error:
+        causes = [note for note in by_level(notes)[0] if note.kind == "lost_by_class"]
+        if not causes:
+            raise
+        raise type(error)(" ".join([str(error), *causes])) from None

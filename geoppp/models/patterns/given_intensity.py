@@ -1,7 +1,7 @@
 """The intensity at each event, from whatever `k_function` is given for it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,9 @@ from geoppp.gis.covariates.specs import Polygons, Raster
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.events import read_events
 from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import Study, load_study
+from geoppp.gis.study.voids import AtRisk
 from geoppp.models.intensity.result import IntensityFit
 from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.kernels.density import KernelDensity
@@ -48,7 +50,7 @@ def study_with_intensity(
         return _from_values(events, window, intensity, crs)
     study = load_study(events, window, crs)
     if intensity is None:
-        return GivenIntensity(study)
+        return GivenIntensity(with_coverage(study))
     if isinstance(intensity, IntensityFit):
         return _from_fit(study, intensity._fitted)
     if isinstance(intensity, Real):
@@ -117,6 +119,9 @@ def _from_fit(study: Study, fit: Fitted[IntensitySolution]) -> GivenIntensity:
     whole = pieces.area.sum() > (1 - 1e-6) * window.area
     cover = None if whole else (pieces.grid, pieces.gather(pieces.area))
     advice = Note("not_the_fits_events")
+    ground = AtRisk(quadrature.xy, quadrature.zone, quadrature.weight)
+    own_zones = replace(study, window=window, zone=quadrature.zone[piece[piece >= 0]])
+    study = replace(study, notes=with_coverage(own_zones, ground, model.options.exposure).notes)
     return GivenIntensity(study, values, cover, _misfit_notes(values, pieces.area.sum(), advice))
 
 
@@ -129,7 +134,7 @@ def _checked(study: Study, values: Floats, notes: tuple[Note, ...] = ()) -> Give
         )
     assert study.window is not None
     notes += _misfit_notes(values, study.window.area, Note("check_intensity_unit"))
-    return GivenIntensity(study, values, None, notes)
+    return GivenIntensity(with_coverage(study.with_datum_notes()), values, None, notes)
 
 
 def _misfit_notes(values: Floats, area: float, advice: Note) -> tuple[Note, ...]:

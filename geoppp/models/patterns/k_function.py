@@ -17,7 +17,7 @@ from geoppp.gis.reading.layers import InputLayer, Source, with_origin
 from geoppp.gis.study.window import Window
 from geoppp.models.patterns.given_intensity import study_with_intensity
 from geoppp.models.sums.subsample import total_uncertainty
-from geoppp.notes.note import Note
+from geoppp.notes.note import Note, warnings_first
 from geoppp.stats.clustering import k_function as stats
 from geoppp.stats.core.inference import critical_value
 from geoppp.stats.core.lags import Lags, Overlap
@@ -66,7 +66,8 @@ def k_function(
     -------
     A table of ``r``; ``k`` in m²; ``k_poisson``, which is πr²; ``l``, which is √(K/π); and ``g``,
     the mean pair correlation in a narrow ring about r. Events at one address count in K from
-    r = 0, and not in g. What was left out or approximated is in ``attrs["notes"]``.
+    r = 0, and not in g. What was left out or approximated is in ``attrs["notes"]``, after
+    any warnings.
 
     Examples
     --------
@@ -113,7 +114,9 @@ def k_function(
     if se is not None:
         intervals, chosen = _intervals(sites, weights, overlap, r, power, polygons)
         columns, notes = columns | intervals, notes + chosen
-    return with_origin(InputLayer(pd.DataFrame(columns), notes, "the K function", None))
+    return with_origin(
+        InputLayer(pd.DataFrame(columns), warnings_first(notes), "the K function", None)
+    )
 
 
 def _require_options(window: object, renormalise: object, se: object) -> None:

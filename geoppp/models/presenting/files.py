@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-from geoppp.gis.reading.layers import Source, notes_of
+from geoppp.gis.reading.layers import Source
 from geoppp.models.checks.compare_errors import ErrorComparison
-from geoppp.models.presenting.layers import fit_maps, tables
+from geoppp.models.presenting.layers import fit_maps, points_layer, tables
 from geoppp.models.presenting.report import sections
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results import saving
+from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
 from geoppp.notes.note import Note
 from geoppp.output.content import Layer
 from geoppp.output.files import PathLike, check_target
@@ -20,7 +21,7 @@ def write_files(
     geopackage: PathLike | None = None,
     report: PathLike | None = None,
     zones: Source | None = None,
-    events: bool = True,
+    disclosure: Disclosure = SHOW_ALL,
     include: Iterable[Any] = (),
     overwrite: bool = False,
 ) -> tuple[list[str], list[Note]]:
@@ -28,31 +29,27 @@ def write_files(
     checks = saving.as_checks(include, named={"errors": ErrorComparison(fit)})
     if fit.selection is not None:
         checks.insert(0, fit.selection)
-    maps = fit_maps(fit, zones)
-    points = (
-        fit.solution.event_layer(fit.uncertainty) if geopackage is not None and events else None
-    )
+    maps = fit_maps(fit, zones, disclosure.least)
+    with_points = geopackage is not None and disclosure.shows_events
+    points, point_notes = points_layer(fit) if with_points else (None, ())
     record = saving.Record(
         model=fit.solution.wording.model,
         inputs={**fit.solution.study.inputs, **fit.solution.sampler.inputs, **maps.inputs},
         paths=(*fit.solution.study.paths, *fit.solution.sampler.paths, *maps.paths),
         settings=fit.settings,
-        notes=(*fit.notes, *maps.notes, *(notes_of(points.table) if points else ())),
+        notes=(*fit.notes, *maps.notes, *point_notes),
         n_events=fit.solution.n_events,
     )
     record = saving.with_checks(record, checks)
     if report is not None:  # so that one file is not written if the other is refused
         check_target(report, overwrite, record.paths, ".html", ".htm")
+    options: Any = {"include": checks, "overwrite": overwrite, "disclosure": disclosure}
     names = []
     if geopackage is not None:
         vectors: list[Layer] = [layer for layer in (maps.residuals, points) if layer]
         layers = [*vectors, *maps.rasters, *tables(fit)]
-        names = saving.save_geopackage(
-            geopackage, layers, record, include=checks, overwrite=overwrite
-        )
+        names = saving.save_geopackage(geopackage, layers, record, **options)
     if report is not None:
         title = fit.solution.wording.title
-        saving.save_report(
-            report, title, sections(fit, maps), record, include=checks, overwrite=overwrite
-        )
+        saving.save_report(report, title, sections(fit, maps), record, **options)
     return names, list(record.notes)

@@ -1,14 +1,22 @@
 """A fitted model as layers. The plots and the report draw from the same ones."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.errors import listed
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.gis.study.window import Window
 from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.small_counts import blanked, rows_to_hide
 from geoppp.models.results.zones import residual_zones
 from geoppp.notes.note import Note
 from geoppp.output.content import RasterLayer, Table, VectorLayer
+
+_SAME_COUNTS = 0.8  # of the zones with events, as a few may have been left out; a judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,7 @@ class Maps:
     paths: tuple[Path, ...] = ()
 
 
-def fit_maps(fit: Fitted, zones: Source | None) -> Maps:
+def fit_maps(fit: Fitted, zones: Source | None, least: int = 1) -> Maps:
     notes: tuple[Note, ...] = ()
     rasters = []
     if names := fit.solution.sampler.event_names:
@@ -35,7 +43,7 @@ def fit_maps(fit: Fitted, zones: Source | None) -> Maps:
     if zones is None and fit.solution.study.window is None:
         notes += (Note("no_residuals_without_zones"),)
         return Maps(None, None, rasters, notes)
-    residuals, areas = residual_layer(fit, zones)
+    residuals, areas = residual_layer(fit, zones, least)
     notes += notes_of(residuals.table)
     if zones is None:
         return Maps(residuals, areas, rasters, notes)
@@ -43,12 +51,60 @@ def fit_maps(fit: Fitted, zones: Source | None) -> Maps:
     return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, paths)
 
 
-def residual_layer(fit: Fitted, zones: Source | None = None) -> tuple[VectorLayer, Window]:
-    """The layer, with a style for each type, and its zones in the working CRS."""
+def residual_layer(
+    fit: Fitted, zones: Source | None = None, least: int = 1
+) -> tuple[VectorLayer, Window]:
+    """The layer, with a style for each type, and its zones in the working CRS.
+
+    Counts from 1 to ``least`` − 1 are hidden.
+    """
     table = fit.solution.residuals(fit.uncertainty, zones)
     about = "Observed and expected events by zone; z is their difference in standard deviations"
-    areas = residual_zones(fit.solution.study, zones)[0]
-    return VectorLayer("residuals", table, about, fit.solution.wording.residual_styles), areas
+    areas, zone, _ = residual_zones(fit.solution.study, zones)
+    layer = VectorLayer("residuals", table, about, fit.solution.wording.residual_styles)
+    return (layer if least == 1 else _without_small_counts(layer, fit, zone, least)), areas
+
+
+def points_layer(fit: Fitted) -> tuple[VectorLayer | None, tuple[Note, ...]]:
+    """The layer of the events, if the model has one, and notes that say what it holds."""
+    layer = fit.solution.event_layer(fit.uncertainty)
+    if layer is None:
+        return None, ()
+    own = [name for name in fit.solution.study.events if name != "geometry"]
+    columns = f", with its columns {listed(own)}" if own else ""
+    written = Note("events_written", layer=layer.name, columns=columns)
+    return layer, (*notes_of(layer.table), written)
+
+
+def _without_small_counts(layer: VectorLayer, fit: Fitted, zone: Ints, least: int) -> VectorLayer:
+    """A zone's types all go together, with their expected counts, which add up to its total."""
+    table, model = layer.table, fit.solution
+    styles = model.wording.residual_styles
+    endings = [style.column.removeprefix("z") for style in styles]
+    counts = table[[f"observed{ending}" for ending in endings]].to_numpy(float)
+    terms = sum_by(zone + 1, model.design.matrix(model.event_data), len(table) + 1)[1:]
+    totals = counts.sum(axis=1, keepdims=True)
+    rows = rows_to_hide(counts, least, terms / totals.clip(1))
+    if not rows.any():
+        return layer
+    parts = ["observed", "residual", "z", *(["expected"] if len(endings) > 1 else [])]
+    ours = [part + ending for part in parts for ending in endings]
+    copies = [
+        name
+        for name in table.columns.drop([*ours, table.active_geometry_name])
+        if _is_copy(table[name], np.hstack([counts, totals]))
+    ]
+    styles = tuple(
+        replace(style, missing=f"Hidden, or {style.missing.lower()}") for style in styles
+    )
+    return replace(layer, table=blanked(table, rows, ours + copies), styles=styles)
+
+
+def _is_copy(column: pd.Series, counts: Floats) -> bool:
+    """Whether the zones came with a column of the very counts (zones, k) that are hidden."""
+    values = pd.to_numeric(column.astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
+    same = ((values[:, None] == counts) & (counts > 0)).sum(axis=0)
+    return bool((same > _SAME_COUNTS * (counts > 0).sum(axis=0)).any())
 
 
 def surface_layers(fit: Fitted) -> list[RasterLayer]:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from geoppp.basics.errors import InputError, listed
+from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
 from geoppp.models.results.text import Summary
-from geoppp.notes.note import Note, distinct, texts
+from geoppp.notes.note import Note, by_level, distinct, texts
 from geoppp.output.content import Bullets, Facts, Layer, Section
 from geoppp.output.files import PathLike
 from geoppp.output.geopackage import write_geopackage
@@ -31,6 +32,13 @@ class Check(Protocol):
     def _sections(self) -> Sequence[Section]: ...
 
 
+@runtime_checkable
+class _Hiding(Protocol):
+    """A check whose own figures can give away a small count."""
+
+    def _hiding(self, disclosure: Disclosure) -> Check: ...
+
+
 @dataclass(frozen=True)
 class Record:
     """How a result was made."""
@@ -50,10 +58,11 @@ def save_geopackage(
     *,
     include: Iterable[Any] = (),
     overwrite: bool = False,
+    disclosure: Disclosure = SHOW_ALL,
 ) -> list[str]:
     """Write the layers, those of the checks and the ``run`` table, and return their names."""
-    checks = as_checks(include)
-    record = with_checks(record, checks)
+    checks = shown_checks(as_checks(include), disclosure)
+    record = shown_record(with_checks(record, checks), disclosure)
     formula = {key: value for key, value in record.settings.items() if key == "formula"}
     run = {
         "model": record.model,
@@ -62,8 +71,10 @@ def save_geopackage(
         "n_events": record.n_events,
         "settings": dict(record.settings),
         "notes": texts(record.notes),
+        "warnings": texts(by_level(record.notes)[0]),
     }
     layers = [*layers, *(layer for check in checks for layer in check._layers())]
+    layers = list(map(disclosure.part, layers))
     return write_geopackage(path, layers, run, overwrite=overwrite, inputs=record.paths)
 
 
@@ -75,18 +86,22 @@ def save_report(
     *,
     include: Iterable[Any] = (),
     overwrite: bool = False,
+    disclosure: Disclosure = SHOW_ALL,
 ) -> None:
     """Write the sections, with those of the checks, the inputs, the notes and the settings.
 
-    The data and notes follow the first section. The last, on the methods, follows the checks.
+    Warnings come first, and the data and the other notes follow the first section. The last
+    section, on the methods, follows the checks.
     """
-    checks = as_checks(include)
-    record = with_checks(record, checks)
+    checks = shown_checks(as_checks(include), disclosure)
+    record = shown_record(with_checks(record, checks), disclosure)
     first, *middle, methods = sections
     added = [section for check in checks for section in check._sections()]
     settings = Section("Settings", [Facts({n: _exact(v) for n, v in record.settings.items()})])
     ordered = [first, _data_section(record), *middle, *added, methods, settings]
-    write_report(path, title, ordered, overwrite=overwrite, inputs=record.paths)
+    ordered = [replace(each, parts=list(map(disclosure.part, each.parts))) for each in ordered]
+    title, warnings = disclosure.text(title), by_level(record.notes)[0]
+    write_report(path, title, ordered, warnings=warnings, overwrite=overwrite, inputs=record.paths)
 
 
 def as_checks(include: Any, named: Mapping[str, Check] | None = None) -> list[Check]:
@@ -115,13 +130,28 @@ def with_checks(record: Record, checks: Sequence[Check]) -> Record:
     return replace(record, notes=notes, paths=paths)
 
 
+def shown_checks(checks: Iterable[Check], disclosure: Disclosure) -> list[Check]:
+    return [each._hiding(disclosure) if isinstance(each, _Hiding) else each for each in checks]
+
+
+def shown_record(record: Record, disclosure: Disclosure) -> Record:
+    """The record without what its notes and settings may not show."""
+    disclosure.require_enough(record.n_events)
+    notes = disclosure.notes(record.notes, always=disclosure.hides_a_type(record.settings))
+    return replace(record, notes=notes, settings=disclosure.settings(record.settings))
+
+
 def _data_section(record: Record) -> Section:
     inputs = {role[:1].upper() + role[1:]: name for role, name in record.inputs.items()}
     facts = Facts({**inputs, "Events used": record.n_events})
     if not record.notes:
         return Section("Data", [facts, "Nothing was left out."])
-    lead = "These notes count everything that was left out, and record each automatic choice."
-    return Section("Data", [facts, lead, Bullets(record.notes)])
+    warnings, routine = by_level(record.notes)
+    if not routine:
+        return Section("Data", [facts, "There are no notes besides the warnings at the top."])
+    notes = "With the warnings at the top, these notes" if warnings else "These notes"
+    lead = f"{notes} count everything that was left out, and record each automatic choice."
+    return Section("Data", [facts, lead, Bullets(routine)])
 
 
 def _exact(value: object) -> str:

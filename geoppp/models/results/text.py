@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from geoppp.basics.text import p_text
-from geoppp.notes.note import Note, texts
+from geoppp.notes.note import Note, by_level, texts
 
 LINE_WIDTH = 100
 
@@ -26,10 +26,12 @@ class Summary:
     sources: Sequence[Path] = ()  # files that a check read, which no output may replace
 
     def text(self, with_notes: bool = True) -> str:
-        """The heading, the body and the notes, a blank line apart."""
-        parts = [_wrapped(self.heading), self.body]
-        if with_notes and self.notes:
-            parts.append(["Notes", *_wrapped(f"- {note}" for note in texts(self.notes))])
+        """The heading, the warnings, the body and the routine notes, a blank line apart."""
+        warnings, routine = by_level(self.notes if with_notes else ())
+        parts = [_wrapped(self.heading), _wrapped(f"Warning: {note}" for note in warnings)]
+        parts.append(list(self.body))
+        if routine:
+            parts.append(["Notes", *_wrapped(f"- {note}" for note in routine)])
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
@@ -40,7 +42,7 @@ class Summarised(ABC):
     def _summary_parts(self) -> Summary: ...
 
     def summary(self) -> str:
-        """The main figures as text, with any notes.
+        """The main figures as text, after any warnings and before the routine notes.
 
         >>> print(fit.summary())
         Multitype regression of 3,660 events...
@@ -59,7 +61,7 @@ class Noted(Summarised):
 
     @property
     def notes(self) -> list[str]:
-        """Everything that was left out, with its reason, and every automatic choice.
+        """Any warnings, and then everything that was left out and every automatic choice.
 
         >>> any("UTM zone 16N" in note for note in fit.notes)
         True

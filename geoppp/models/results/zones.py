@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -13,8 +14,10 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError
 from geoppp.basics.grid import Grid
 from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.crs import parse_crs
 from geoppp.gis.quadrature.cell_size import FEW_CELLS, MOST_BOX_CELLS
 from geoppp.gis.reading.layers import InputLayer, Source, notes_of, with_origin
+from geoppp.gis.study.crs_notes import datum_notes
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_zones
 from geoppp.notes.note import Note
@@ -32,12 +35,23 @@ def residual_zones(study: Study, zones: Source | None) -> tuple[Window, Ints, tu
                 "(--zones), or fit with window= (--window)."
             )
         return study.window, study.zone, ()
-    layer, notes = load_zones(zones, study.frame, study.crs)
+    frame = replace(study.frame, met={})
+    layer, notes = load_zones(zones, frame, study.crs)
+    notes += datum_notes(frame, study.bounds)
     zone = layer.locate(study.xy)
     if (zone < 0).all():
-        raise InputError(f"No event lies in the zones of {layer.name}. Check their CRS and extent.")
+        raise InputError(
+            f"No event lies in the zones of {layer.name}. Check their CRS and extent. If they "
+            'carry no CRS, name it by ending their path with "|crs=EPSG:4326" or the like.'
+        )
     if outside := int((zone < 0).sum()):
         notes += (Note("events_in_no_zone", events=outside, zones=layer.name),)
+    if (
+        outside > len(zone) / 2
+        and study.crs is not None
+        and layer.table.crs == parse_crs(study.crs)
+    ):
+        notes += (Note("most_in_no_zone", zones=layer.name),)
     return layer, zone, notes
 
 

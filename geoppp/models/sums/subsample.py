@@ -19,6 +19,7 @@ from geoppp.basics.grid import Grid
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.window import Window
 from geoppp.models.regression import block_size as blocking
@@ -67,7 +68,7 @@ def subsample(
     require_positive("block_size", block_size)
     require_positive("max_distance", max_distance)
     require_overlap(overlap)
-    study = load_study(events, window, crs)
+    study = with_coverage(load_study(events, window, crs))
     if study.window is None:
         raise InputError("subsample needs a window: the polygons in which events were recorded.")
     table, tiling = _table(study), None
