@@ -99,7 +99,7 @@ def print_analysis(
     record = {
         "coefficients": getattr(result, "coefficients", []),  # a kernel map has none
         "n_events": result.n_events,
-        "notes": shown.notes(notes, always=shown.hides_a_type(settings)),
+        "notes": shown.notes(notes, settings),
         "settings": shown.settings(settings),
         "layers": layers,
         **(figures or {}),

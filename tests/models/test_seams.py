@@ -97,8 +97,8 @@ def test_a_score_counts_the_events_where_the_fit_has_nothing():
 
 def test_a_score_says_when_it_includes_the_maps_own_events():
     density = geoppp.kernel_density(EVENTS[:150], window=SQUARES, crs="local", bandwidth=200)
-    assert "are among those it is scored on" in density.score(EVENTS).notes[-1]
-    assert "flatters" not in density.score(EVENTS[150:]).notes[-1]
+    assert "are among those it is scored on" in density.score(EVENTS).notes[0]
+    assert "flatters" not in density.score(EVENTS[150:]).notes[0]
 
 
 def test_k_matches_a_series_of_intensities_to_its_events():

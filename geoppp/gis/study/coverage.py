@@ -12,10 +12,11 @@ from geoppp.gis.study.study import Study
 from geoppp.gis.study.voids import AtRisk, find_void
 from geoppp.notes.note import Note
 
+_MOST_SITES = 100_000  # a budget of time
 # Judgements.
 _FEWEST_SITES = 5  # fewer have no extent to speak of
 _SPILL = 0.1  # a class with less than this share of the usual rate only has its neighbours' events
-_MOST_LOST = 0.02  # the share of the events that a subset may leave outside
+_MOST_LOST = 0.05  # the share of the events that a subset may leave outside
 _MOST_VOID_KEPT = 0.3  # the share of a subset that may still be void, and of the void that may stay
 _MOST_VALUES = 12  # in a filter that someone will type
 
@@ -38,6 +39,7 @@ def with_coverage(study: Study, ground: AtRisk | None = None, exposure: str | No
     _, first = np.unique(study.xy @ (1, 1j), return_index=True)
     if len(first) < _FEWEST_SITES:
         return study
+    first = first[:: 1 + len(first) // _MOST_SITES]
     ground = ground or AtRisk.evenly(window)
     void = find_void(study.xy[first], study.zone[first], ground, window)
     if not void.any():
@@ -50,7 +52,7 @@ def with_coverage(study: Study, ground: AtRisk | None = None, exposure: str | No
         share, fix = float(ground.share[~void].sum()), Note("subset_unknown")
     note = Note(
         "part_of_window",
-        share="less than 1%" if share < 0.01 else f"about {share:.0%}",
+        share="less than 1%" if share < 0.01 else f"only about {share:.0%}",
         measure="area" if exposure is None else f"exposure {exposure!r}",
         fix=fix,
     )
@@ -67,7 +69,8 @@ def _subset(column: pd.Series, zone: Ints, ground: AtRisk, void: Bools) -> _Subs
     code, values = pd.factorize(column, sort=True)
 
     def by_value(rows: Ints, weights: Floats | None = None) -> Floats:
-        return np.bincount(code[rows] + 1, weights, len(values) + 1)[1:]  # blanks match no filter
+        totals = np.bincount(code[rows] + 1, weights, len(values) + 1)
+        return totals[1:].astype(float)  # blanks match no filter
 
     events, weight = by_value(zone) / len(zone), by_value(ground.zone, ground.share)
     empty = by_value(ground.zone, ground.share * void)

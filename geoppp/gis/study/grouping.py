@@ -124,7 +124,8 @@ def _groups(study: Study, labels: pd.Series, zones: pd.Series | None) -> list[Gr
     groups = []
     for label in labels.cat.categories:
         rows = study.events[(labels == label).to_numpy()]
-        events = with_origin(InputLayer(rows, (), study.inputs["events"], study.events_path))
+        name, path = study.inputs["events"], study.events_path
+        events = with_origin(InputLayer(rows, (), name, path, study.paths))
         polygons = None
         if window is not None:
             part = window.table if zones is None else window.table[(zones == label).to_numpy()]

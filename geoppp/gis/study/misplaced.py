@@ -113,7 +113,7 @@ def _slips(
         if clear.any():
             unit, factor = ("feet", _FOOT) if in_metres else ("metres", 1 / _FOOT)
             mends[f"their coordinates read as {unit}"] = lost * factor
-        degrees = np.where((np.abs(lost) <= (180, 90)).all(axis=1)[:, None], lost, np.nan)
+        degrees = np.where((np.abs(lost) <= (180, 90)).all(axis=1, keepdims=True), lost, np.nan)
         mends["their coordinates read as degrees"] = Frame(crs, "").transform_from(degrees, WGS84)
     found = {slip: fits(xy).sum() for slip, xy in mends.items()}
     return tuple(Note("inside_if_mended", events=n, slip=slip) for slip, n in found.items() if n)

@@ -117,7 +117,7 @@ def _all_events(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -
         zone=None,
         notes=layer.notes,
         inputs={"events": layer.name},
-        paths=(layer.path,) if layer.path else (),
+        paths=layer.paths,
         crs=crs,
         events_path=layer.path,
     )
@@ -146,7 +146,7 @@ def _within_window(
         zone=zone,
         notes=study.notes + notes,
         inputs=study.inputs | {"window": window.name},
-        paths=study.paths + ((window.path,) if window.path else ()),
+        paths=study.paths + window.paths,
     ).keep(~outside, "for lying outside the window")
     return replace(study, notes=study.notes + hints)
 
@@ -157,10 +157,11 @@ def _crs_notes(study: Study) -> tuple[Note, ...]:
     notes: tuple[Note, ...] = ()
     if study.frame.crs is not tables[-1].crs and study.frame.crs != tables[-1].crs:
         notes += (Note("working_crs", crs=study.frame.description),)
-    if study.crs is not None and parse_crs(study.crs) not in [table.crs for table in tables]:
+    applied = study.crs is not None and parse_crs(study.crs) in [table.crs for table in tables]
+    if study.crs is not None and not applied:
         inputs = "events and the window" if study.window else "events"
         notes += (Note("crs_not_applied", inputs=inputs),)
-    elif study.crs is not None:
+    if applied or any(note.kind in ("crs_of_path", "crs_replaced") for note in study.notes):
         name = study.inputs.get("window", study.inputs["events"])
-        notes += misfit_notes(study.frame, parse_crs(study.crs), study.bounds, name)
+        notes += misfit_notes(study.frame, tables[-1].crs, study.bounds, name)
     return notes

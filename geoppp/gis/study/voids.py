@@ -21,11 +21,11 @@ _SITES_IN_DISC = 16  # with few sites the disc grows, until an even spread would
 _LEAST_SWEPT = 0.08  # of the window, for one connected stretch of swept ground to count
 _MOST_PATCHES = 4  # events in more separate patches are clusters, and each counts as one site
 _SITES_IN_POLYGON = 10  # that a polygon must be due, for its emptiness to count
-_BEYOND_LINE = 0.005  # the share of the sites that may lie on the empty side of a line
+_IN_STRIP = 0.005  # the share of the sites that an empty strip may hold
 # The least share of the window, and the least sites that it would hold at the rate of the rest.
-_MOST_OF_IT, _WELL_ATTESTED = (0.5, 50), (0.25, 800)
-_ONE_SIDE, _WHOLE_POLYGONS = (0.3, 40), (0.09, 100)
-_CELLS_TO_RADIUS, _MOST_CELLS, _DIRECTIONS = 8, 250_000, 36  # budgets of time
+_MOST_OF_IT, _WELL_ATTESTED = (0.5, 50), (0.25, 500)
+_STRIP, _WHOLE_POLYGONS = (0.3, 40), (0.09, 100)
+_CELLS_TO_RADIUS, _MOST_CELLS, _DIRECTIONS = 8, 250_000, 18  # budgets of time
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +62,8 @@ def find_void(sites: Floats, site_zone: Ints, ground: AtRisk, window: Window) ->
         return swept
     if is_plain(swept & _empty_polygons(site_zone, ground, len(window.polygons)), _WHOLE_POLYGONS):
         return swept
-    side = _empty_side(sites, ground)
-    return side | swept if is_plain(side, _ONE_SIDE) else np.zeros(len(share), dtype=bool)
+    strip = _empty_strip(sites, ground)
+    return strip | swept if is_plain(strip, _STRIP) else np.zeros(len(share), dtype=bool)
 
 
 def _swept(sites: Floats, ground: AtRisk, window: Window) -> tuple[Bools, int]:
@@ -97,13 +97,20 @@ def _empty_polygons(site_zone: Ints, ground: AtRisk, polygons: int) -> Bools:
     return ((due >= _SITES_IN_POLYGON) & (found <= _NEARLY_EMPTY * due))[ground.zone]
 
 
-def _empty_side(sites: Floats, ground: AtRisk) -> Bools:
-    """The pieces beyond the straight line that cuts off most of the window, and hardly a site."""
-    sides, strays = [], int(_BEYOND_LINE * len(sites))
-    for angle in np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False):
+def _empty_strip(sites: Floats, ground: AtRisk) -> Bools:
+    """The pieces between the two parallel lines that hold most of the window, and hardly a site.
+
+    One line may lie outside the window.
+    """
+    strips, step = [], 1 + int(_IN_STRIP * len(sites))
+    for angle in np.linspace(0, np.pi, _DIRECTIONS, endpoint=False):
         direction = np.array([np.cos(angle), np.sin(angle)])
-        sides.append(ground.xy @ direction < np.partition(sites @ direction, strays)[strays])
-    return max(sides, key=lambda side: ground.weight[side].sum())
+        lines = np.concatenate([[-np.inf], np.sort(sites @ direction), [np.inf]])
+        place = np.searchsorted(lines, ground.xy @ direction)
+        behind = np.bincount(place, ground.weight, len(lines)).cumsum()
+        first = np.argmax(behind[step:] - behind[:-step])
+        strips.append((place > first) & (place <= first + step))
+    return max(strips, key=lambda strip: ground.weight[strip].sum())
 
 
 def _grid(window: Window, radius: float) -> Grid:

@@ -32,6 +32,11 @@ class Window:
     union: shapely.Geometry
     name: str = "the window"
     path: Path | None = None
+    other_paths: tuple[Path, ...] = ()  # of the tables that were joined to it
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return (*filter(None, [self.path]), *self.other_paths)
 
     @property
     def area(self) -> float:
@@ -134,5 +139,5 @@ def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[Note, ...
     polygons, overlaps = repair.remove_overlaps(polygons, union, name)
     notes += overlaps + repair.gap_notes(union, name)
     keep(~shapely.is_empty(polygons), "for lying wholly under smaller polygons")
-    window = Window(renumbered(table), polygons, union, name, layer.path)
+    window = Window(renumbered(table), polygons, union, name, layer.path, layer.other_paths)
     return window, layer.notes + notes

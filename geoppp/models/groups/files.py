@@ -57,7 +57,7 @@ def write_group_files(
     if zones is not None:  # read here, once, since a worker may not see the file
         crs = first.study.crs if first.study.frame.crs else "local"
         layer = read_layer(zones, crs=crs, role="zones", kind="polygon")
-        paths = (*record.paths, *([layer.path] if layer.path else []))
+        paths = (*record.paths, *layer.paths)
         record = replace(record, inputs={**record.inputs, "zones": layer.name}, paths=paths)
         zones = with_origin(layer)
     if report is not None:

@@ -70,7 +70,8 @@ class Outcomes:
         shared = [*failures, *self.shared_notes, *self._losses(), *self._caveats()]
         notes = [*gathered_notes(uncovered), *shared, *gathered_notes(own)]
         # A total of all the events, less those shown, would be those hidden.
-        return list(self.disclosure.notes(notes, always=bool(self._hidden_sizes.any())))
+        always = bool(self._hidden_sizes.any())
+        return list(self.disclosure.notes(notes, self.settings, always=always))
 
     @property
     def first(self) -> Fitted:

@@ -212,7 +212,7 @@ class Forecasting:
         notes += [Note("among_scored_events", note=note) for note in notes_of(table)]
         result.notes, result._records, result._area_share = texts(notes), notes, float(area_share)
         result._events = len(cell)
-        result._sources = list(filter(None, [read_attributes(table).path]))
+        result._sources = list(read_attributes(table).paths)
         return result
 
     def hotspots(self, area_share: float = 0.05) -> Hotspots:

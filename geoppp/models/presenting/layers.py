@@ -47,8 +47,7 @@ def fit_maps(fit: Fitted, zones: Source | None, least: int = 1) -> Maps:
     notes += notes_of(residuals.table)
     if zones is None:
         return Maps(residuals, areas, rasters, notes)
-    paths = (areas.path,) if areas.path else ()
-    return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, paths)
+    return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, areas.paths)
 
 
 def residual_layer(

@@ -40,12 +40,16 @@ _NUMBER = r"(?<![\w.])(?<!\d,)(\d+(?:,\d{3})*)"
 _NOUN = r"(?:usable |repeated )?(?:event|case|control|row)s?\b"
 _COUNTS = (
     re.compile(rf"(?<!than )(?<!needs ){_NUMBER} {_NOUN}(?: of {_NUMBER}\b)?"),  # 3 events of 200
-    re.compile(rf"{_NUMBER} of (?:the )?{_NUMBER} {_NOUN}"),  # 3 of the 200 events
+    re.compile(rf"{_NUMBER} of (?:the )?{_NUMBER}(?! polygons)\b"),  # 3 of the 200 events
     re.compile(rf"['\"]: {_NUMBER}(?: of {_NUMBER})?"),  # 'Arson': 3 of 200
     re.compile(rf"{_NUMBER} (?:would|had)\b"),  # Of those, 3 would be inside
 )
 _TYPE_COUNT = re.compile(rf" {_NUMBER}(?=, |$)")  # 200 events: Arson 3, Theft 197
-_TALLIED = re.compile(rf"""(?<![\w'"])('(?:[^'\\]|\\.)*'|"[^"]*"): {_NUMBER}(?: of {_NUMBER})?""")
+_QUOTED = r"""(?<![\w'"])(?P<label>'(?:[^'\\]|\\.)*'|"[^"]*")"""
+_LABELLED = (  # a label, with the number of events that have it
+    re.compile(rf"{_QUOTED}: (?:[\d,]+ of )?(?P<size>{_NUMBER})"),  # 'Arson': 3 of 200
+    re.compile(rf"(?P<size>{_NUMBER})(?: events?)? of {_QUOTED}"),  # all 3 events of 'Arson'
+)
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,8 @@ class Disclosure:
     def text(self, text: str, *, always: bool = False) -> str:
         """If one count in the text is small, all go, since the others may add up to it."""
         if not self.events:
-            text = _TALLIED.sub(_without_rare_label, text)
+            for pattern in _LABELLED:
+                text = pattern.sub(_without_rare_label, text)
         found = [match for pattern in _COUNTS for match in pattern.finditer(text)]
         if (start := text.find(" events: ")) >= 0:
             found += _TYPE_COUNT.finditer(text, start)
@@ -93,7 +98,14 @@ class Disclosure:
             text = text[:start] + HIDDEN + text[stop:]
         return text
 
-    def notes(self, notes: Iterable[Note], *, always: bool = False) -> tuple[Note, ...]:
+    def notes(
+        self, notes: Iterable[Note], settings: Mapping[str, Any], *, always: bool = False
+    ) -> tuple[Note, ...]:
+        """The notes of a run with these ``settings``. ``always`` hides even their large counts."""
+        always = always or self._hides_a_type(settings)
+        if not self.events:
+            model = f"{settings.get('formula', '')} {settings.get('by', '')}"
+            notes = [_without_other_cells(note, model) for note in notes]
         shown = [reworded(note, self.text(note, always=always)) for note in notes]
         if self.least > 1:
             shown.append(Note("small_counts_hidden", least=self.least))
@@ -104,11 +116,11 @@ class Disclosure:
         heading, body = ([*map(self.text, lines)] for lines in (summary.heading, summary.body))
         return replace(summary, heading=heading, body=body)
 
-    def hides_a_type(self, settings: Mapping[str, Any]) -> bool:
+    def _hides_a_type(self, settings: Mapping[str, Any]) -> bool:
         """Whether some type has a small count in all, which any other total might give away."""
         nested = (value for value in settings.values() if isinstance(value, Mapping))
         own = settings.get("events_by_type", {}).values()
-        return self.hides(*own) or any(map(self.hides_a_type, nested))
+        return self.hides(*own) or any(map(self._hides_a_type, nested))
 
     def settings(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         limit = {} if self.min_count is None else {"min_count": self.min_count}
@@ -148,7 +160,14 @@ def _numbers(texts: Iterable[str | None]) -> list[int]:
     return [int(text.replace(",", "")) for text in texts if text]
 
 
-def _without_rare_label(tally: re.Match[str]) -> str:
-    if _numbers(tally.groups()[1:])[-1] >= _RARE_LABEL:
-        return tally[0]
-    return f"'{HIDDEN}'{tally[0].removeprefix(tally[1])}"
+def _without_rare_label(match: re.Match[str]) -> str:
+    (size,) = _numbers([match["size"]])
+    return match[0] if size >= _RARE_LABEL else match[0].replace(match["label"], HIDDEN)
+
+
+def _without_other_cells(note: Note, model: str) -> Note:
+    """A note about a column that the model does not use keeps the column's name, and no value."""
+    name = note.values.get("name")
+    if not isinstance(name, str) or re.search(rf"(?<!\w){re.escape(name)}(?!\w)", model, re.I):
+        return note
+    return reworded(note, re.sub(_QUOTED, lambda m: m[0] if m[0] == repr(name) else HIDDEN, note))

@@ -137,7 +137,7 @@ def shown_checks(checks: Iterable[Check], disclosure: Disclosure) -> list[Check]
 def shown_record(record: Record, disclosure: Disclosure) -> Record:
     """The record without what its notes and settings may not show."""
     disclosure.require_enough(record.n_events)
-    notes = disclosure.notes(record.notes, always=disclosure.hides_a_type(record.settings))
+    notes = disclosure.notes(record.notes, record.settings)
     return replace(record, notes=notes, settings=disclosure.settings(record.settings))
 
 

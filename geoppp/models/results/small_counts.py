@@ -21,7 +21,7 @@ def rows_to_hide(counts: Floats, least: int, sums: Floats | None = None) -> Bool
     a total, and a regression's terms, against which its residuals add up to zero. Rows are added,
     smallest first, until those sums give no small count away.
     """
-    small = is_small(counts, least).any(axis=1)
+    small = np.asarray(is_small(counts, least).any(axis=1))
     hidden = small.copy()
     if sums is None or not small.any():
         return hidden
@@ -49,7 +49,7 @@ def _unsettling(sums: Floats, hidden: Bools, small: Bools) -> Bools:
     solver = np.linalg.pinv(sums[hidden], rcond=1e-10)
     leverage = np.einsum("hq,qh->h", sums[hidden], solver)
     solved = (leverage > 1 - _ROUNDING) & small[hidden]
-    return (np.abs(sums @ solver[:, solved]) > _ROUNDING).any(axis=1)
+    return np.asarray((np.abs(sums @ solver[:, solved]) > _ROUNDING).any(axis=1))
 
 
 def _padding(counts: Floats, hidden: Bools, least: int) -> Bools:
@@ -58,4 +58,4 @@ def _padding(counts: Floats, hidden: Bools, least: int) -> Bools:
     is_forced = total == rows * (least - 1)
     if counts.shape[1] == 1:
         is_forced |= total == rows
-    return (counts[:, is_small(total, least) | is_forced] > 0).any(axis=1)
+    return counts[:, is_small(total, least) | is_forced].sum(axis=1) > 0

@@ -20,7 +20,7 @@ from geoppp.gis.reading.layers import InputLayer, Source, notes_of, with_origin
 from geoppp.gis.study.crs_notes import datum_notes
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_zones
-from geoppp.notes.note import Note
+from geoppp.notes.note import Note, warnings_first
 from geoppp.output.columns import beside
 
 MAP_CELLS = 60_000  # in the bounding box of a surface; a judgement of what looks smooth
@@ -97,4 +97,4 @@ def with_columns(
     table.attrs = {}
     name, path = (zones.name, zones.path) if zones else ("the points", None)
     earlier = () if zones else notes_of(own)
-    return with_origin(InputLayer(table, (*earlier, *notes, *renamed), name, path))
+    return with_origin(InputLayer(table, warnings_first([*earlier, *notes, *renamed]), name, path))

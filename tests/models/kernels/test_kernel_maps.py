@@ -76,7 +76,7 @@ def test_the_bandwidth_follows_the_clumps_and_not_the_repeats():
     xy = clumps()
     plain = kernel_density(points(xy), window=WINDOW)
     assert 20 < plain.bandwidth < 50
-    assert f"chosen automatically: {plain.bandwidth:g} m" in plain.notes[0]
+    assert f"chosen automatically: {plain.bandwidth:g} m" in " ".join(plain.notes)
     repeated = np.repeat(xy, np.random.default_rng(0).geometric(0.2, len(xy)), axis=0)
     assert kernel_density(points(repeated), window=WINDOW).bandwidth > 0.8 * plain.bandwidth
     even = np.repeat(scatter(100), 20, axis=0)
@@ -219,7 +219,7 @@ def test_hotspots_hold_the_events_that_the_score_counts():
     assert_array_equal(top.observed, [points(clumps()).within(p).sum() for p in top.geometry])
     hits = later.within(top.union_all()).mean()
     assert density.score(later.to_crs(4326), 0.1)["hit_rate"] == pytest.approx(hits, abs=0.002)
-    assert "very events" in density.score(points(clumps())).notes[-1]
+    assert "very events" in density.score(points(clumps())).notes[0]
     assert len(top[top["rank"] == 1].to_crs(4326)) == 1
 
 

@@ -77,8 +77,8 @@ def test_pairs_beyond_the_budget_are_binned_within_the_stated_error(monkeypatch)
     exact = k_of(events, RAGGED)
     monkeypatch.setattr(stats, "EXACT_PAIRS", 60_000)
     binned = k_of(events, RAGGED)
-    assert not notes_of(exact)
-    assert "counted on a grid" in notes_of(binned)[0]
+    assert "k_binned" not in [note.kind for note in notes_of(exact)]
+    assert "counted on a grid" in notes_of(binned)[-1]
     np.testing.assert_allclose(binned.k[:15], exact.k[:15], rtol=1e-12)
     assert 1e-6 < np.abs(binned.k / exact.k - 1).max() < 0.005
     with pytest.raises(InputError, match="need r up to"):
@@ -104,8 +104,8 @@ def test_every_form_of_intensity_gives_the_same_k():
     flat = geoppp.fit_intensity(events, window=BOX, crs="local", se="poisson", cell_size=20)
     np.testing.assert_allclose(k_of(events, intensity=flat).k, k_of(events).k * 199 / 200)
     smooth = geoppp.kernel_density(events, window=BOX, crs="local", bandwidth=300, cell_size=50)
-    assert "kernel map" in notes_of(k_of(events, intensity=smooth))[-1]
-    assert "events per km²" in notes_of(k_of(events, intensity=200 / BOX.area))[-1]
+    assert "kernel map" in notes_of(k_of(events, intensity=smooth))[0]
+    assert "events per km²" in notes_of(k_of(events, intensity=200 / BOX.area))[0]
 
 
 def test_area_that_a_fit_left_out_is_no_part_of_the_window():
