@@ -21,6 +21,7 @@ _HOMES = {
     "fit_groups": "models.groups.fit",
     "fit_intensity": "models.intensity.fit",
     "fit_multitype": "models.multitype.fit",
+    "join_table": "gis.reading.joining",
     "k_function": "models.patterns.k_function",
     "kernel_density": "models.kernels.density",
     "read_events": "gis.reading.events",

@@ -1,11 +1,14 @@
 """The options that name covariates."""
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError
 from geoppp.cli.options import option
+
+_BAND = r"\|band=(.*?)(?=\|(?:band|crs|layername)=|$)"
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,29 @@ class CovariateOptions:
         return covariates
 
 
+def with_density_exposure(
+    covariates: dict[str, Any], exposure: str | None, window: Any
+) -> dict[str, Any]:
+    """The covariates with the exposure marked as per km², as --exposure-per-km2 says."""
+    from geoppp.gis.covariates.specs import Polygons, Raster
+
+    if exposure is None:
+        raise InputError("--exposure-per-km2 describes --exposure, which is not given.")
+    entry = covariates.get(exposure, Polygons(window, exposure))
+    if not isinstance(entry, Polygons | Raster):
+        raise InputError("--exposure-per-km2 applies to a raster or to a column of polygons.")
+    return covariates | {exposure: dataclasses.replace(entry, per_km2=True)}
+
+
 def _covariate(flag: str, name: str, source: str) -> Any:
     from geoppp.gis.covariates.specs import Density, Distance, Polygons, Raster
 
     if flag == "raster":
-        path, _, band = source.rpartition("|band=")
-        return Raster(path, int(band) if band.isdecimal() else band) if path else Raster(source)
+        bands = re.findall(_BAND, source)
+        if len(bands) > 1:
+            raise InputError(f"--raster {name}={source} has '|band=' twice. Give it once.")
+        band = bands[0] if bands else "1"
+        return Raster(re.sub(_BAND, "", source), int(band) if band.isdecimal() else band)
     if flag == "density":
         path, _, radius = source.rpartition("@")
         if not path or not radius.replace(".", "", 1).isdecimal():

@@ -23,7 +23,6 @@ def density(
     """A smoothed map of events per km²."""
     out.check()
     prediction.check()
-    result = geoppp.kernel_density(
-        reading.read(events), window=window, crs=reading.crs, **asdict(smoothing)
-    )
+    table, zones = reading.load(events, window, out)
+    result = geoppp.kernel_density(table, window=zones, crs=reading.crs, **asdict(smoothing))
     finish_map(result, {}, prediction.run(result, reading), out)

@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 import geoppp
 from geoppp.basics.errors import InputError
-from geoppp.cli.covariates import CovariateOptions
+from geoppp.cli.covariates import CovariateOptions, with_density_exposure
 from geoppp.cli.errors import ErrorOptions
 from geoppp.cli.fitting import CHECKS, FitOptions, run_fit
-from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
+from geoppp.cli.options import WINDOW_HELP, EventsArgument, PerKm2Option, SeedOption, option
 from geoppp.cli.output import OutputOptions
 from geoppp.cli.reading import EventOptions
 from geoppp.cli.scoring import ScoreOptions
@@ -21,6 +21,7 @@ def intensity(
     exposure: Annotated[
         str | None, option(None, "NAME", "A column or covariate of counts, such as residents.")
     ] = None,
+    exposure_per_km2: PerKm2Option = False,
     method: Annotated[
         str, option(None, "cl|wcl|ql", "Composite (the default), weighted or quasi-likelihood.")
     ] = "cl",
@@ -58,9 +59,13 @@ def intensity(
         size = {} if simulations is None else {"simulations": simulations}
         return [*([fit.envelope(**size)] if envelope else []), *prediction.run(fit, reading)]
 
+    sources = covariates.build()
+    table, zones = reading.load(events, window, out)
+    if exposure_per_km2:
+        sources = with_density_exposure(sources, exposure, zones)
     arguments = {
-        "window": window,
-        "covariates": covariates.build(),
+        "window": zones,
+        "covariates": sources,
         "exposure": exposure,
         "method": method,
         "pcf": pcf,
@@ -71,6 +76,6 @@ def intensity(
     }
     asked = envelope or prediction != ScoreOptions()
     run_fit(
-        geoppp.fit_intensity, reading.read(events), formula, arguments, options, out,
+        geoppp.fit_intensity, table, formula, arguments, options, out,
         checks if asked else None, parallel=envelope,
     )  # fmt: skip

@@ -1,11 +1,10 @@
 """``geoppp marks``."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import geoppp
-from geoppp.basics.errors import InputError
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
 from geoppp.cli.output import OutputOptions
 from geoppp.cli.reading import EventOptions
@@ -46,10 +45,11 @@ def marks(
     """The mean of a value attached to events, such as a response time, with an honest interval."""
     out.check()
     placed = time is None or window is not None
+    table, zones = reading.load(events, window, out, placed=placed)
     result = geoppp.bootstrap_marks(
-        reading.read(events) if placed else _rows(events, reading),
+        table,
         column,
-        window=window,
+        window=zones,
         time=time,
         statistic=statistic,
         method=method,
@@ -64,11 +64,3 @@ def marks(
     if out.report:
         result.to_html(out.report, overwrite=out.overwrite)
     print_analysis(result, out, layers=layers)
-
-
-def _rows(events: str, reading: EventOptions) -> Any:
-    from geoppp.gis.reading.events import read_rows
-
-    if reading.x or reading.y:
-        raise InputError("--x and --y do not apply to marks in time unless there is a --window.")
-    return read_rows(events, where=reading.where, count=reading.count)

@@ -28,12 +28,14 @@ def multitype(
 ) -> None:
     """Which features of a place go with one type of event over another."""
     out.check()
+    sources, response = covariates.build(), formula.partition("~")[0].strip(" `")
+    table, zones = reading.load(events, window, out, type_column=response)
     arguments = {
-        "window": window,
-        "covariates": covariates.build(),
+        "window": zones,
+        "covariates": sources,
         "baseline": baseline,
         "se": errors.build("multitype"),
         "crs": reading.crs,
         "seed": seed,
     }
-    run_fit(geoppp.fit_multitype, reading.read(events), formula, arguments, options, out)
+    run_fit(geoppp.fit_multitype, table, formula, arguments, options, out)

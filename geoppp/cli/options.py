@@ -5,9 +5,11 @@ from typing import Annotated, Any
 import typer
 
 EventsArgument = Annotated[
-    str,
+    list[str],
     typer.Argument(
-        metavar="EVENTS", help="A table with coordinates, or a layer of points.", show_default=False
+        metavar="EVENTS",
+        help="A table with coordinates, or a layer of points. Several, or a folder, are stacked.",
+        show_default=False,
     ),
 ]
 SeedOption = Annotated[int, typer.Option(min=0, help="Seed of every random step.")]
@@ -19,3 +21,8 @@ def option(panel: str | None, metavar: str | None, text: str, *names: str) -> An
     return typer.Option(
         *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
     )
+
+
+PerKm2Option = Annotated[
+    bool, option(None, None, "The exposure is a density per km², not counts.", "--exposure-per-km2")
+]

@@ -14,7 +14,10 @@ def risk(
     events: EventsArgument,
     *,
     column: Annotated[str, option(None, "COL", "The column that tells cases from controls.")],
-    case: Annotated[str, option(None, "VALUE", "Its value for cases; any other is a control.")],
+    case: Annotated[
+        list[str],
+        option(None, "VALUE", "Its value for cases, which may repeat; any other is a control."),
+    ],
     window: Annotated[str, option(None, "PATH", WINDOW_HELP)],
     permutations: Annotated[
         int, option(None, "N", "Shuffles for the tests; by default 999.")
@@ -26,11 +29,12 @@ def risk(
 ) -> None:
     """Where cases are commoner than controls, and whether by more than chance."""
     out.check()
+    table, zones = reading.load(events, window, out, type_column=column)
     result = geoppp.relative_risk(
-        reading.read(events),
+        table,
         column,
-        case=case,
-        window=window,
+        case=case if len(case) > 1 else case[0],
+        window=zones,
         crs=reading.crs,
         permutations=permutations,
         seed=seed,

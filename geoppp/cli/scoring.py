@@ -1,6 +1,6 @@
 """The options that ask for hotspots and a score, for maps that predict where events will be."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError, require_share
@@ -23,7 +23,7 @@ class ScoreOptions:
         ),
     ] = None
     score_where: Annotated[
-        str | None,
+        list[str] | None,
         option(SCORING, "EXPR", "Keep only some rows of --score; --where is not applied."),
     ] = None
 
@@ -40,7 +40,7 @@ class ScoreOptions:
         """The hotspots and the score that were asked for, as ``include=`` takes them."""
         found = [] if self.hotspots is None else [result.hotspots(self.hotspots)]
         if self.score is not None:
-            events = replace(reading, where=self.score_where).read(self.score)
+            events = reading.read_later(self.score, self.score_where)
             score = result.score(events, self.hotspots or 0.05)
             if reading.where is not None and self.score_where is None:
                 score.notes.append(Note("score_not_filtered"))

@@ -8,8 +8,9 @@ import typer
 
 import geoppp
 from geoppp.basics.errors import InputError, counted, require_choice
-from geoppp.cli.covariates import CovariateOptions
-from geoppp.cli.options import WINDOW_HELP, SeedOption, option
+from geoppp.cli.covariates import CovariateOptions, with_density_exposure
+from geoppp.cli.options import WINDOW_HELP, PerKm2Option, SeedOption, option
+from geoppp.cli.reading import JoinOptions
 from geoppp.cli.running import print_result
 
 PROCESSES = ("poisson", "lgcp", "thomas", "determinantal")
@@ -33,6 +34,7 @@ def simulate(
     exposure: Annotated[
         str | None, option(None, "NAME", "Counts that the coefficients give a rate of.")
     ] = None,
+    exposure_per_km2: PerKm2Option = False,
     variance: Annotated[
         float | None, option(CLUSTERING, "V", "Its strength, for lgcp and thomas.")
     ] = None,
@@ -49,6 +51,7 @@ def simulate(
     ] = None,
     seed: SeedOption = 0,
     covariates: CovariateOptions,
+    joins: JoinOptions,
     output: Annotated[
         Path, option("Output", "OUT.gpkg", "Write the events here.", "--output", "-o")
     ],
@@ -61,7 +64,7 @@ def simulate(
     ] = False,
 ) -> None:
     """Simulate events with a known intensity and clustering, to try a method on."""
-    from geoppp.gis.reading.layers import notes_of
+    from geoppp.gis.reading.layers import notes_of, with_origin
     from geoppp.models.results.saving import Record, save_geopackage
     from geoppp.output.content import VectorLayer
     from geoppp.output.files import check_target
@@ -80,14 +83,17 @@ def simulate(
         "seed": seed,
     }
     options, sources = _applicable(name, options), covariates.build()
-    events = getattr(geoppp.simulate, name)(window, rate, covariates=sources, **options)
+    inputs = {"window": window} | {key: str(_source(value)) for key, value in sources.items()}
+    zones = joins.joined_window(window, crs)
+    if exposure_per_km2:
+        sources = with_density_exposure(sources, exposure, with_origin(zones))
+    events = getattr(geoppp.simulate, name)(with_origin(zones), rate, covariates=sources, **options)
     if events.empty:
         raise InputError("No event was drawn, so nothing was written. Raise the intensity.")
     settings, notes = {"process": name, "intensity": rate, **options}, list(notes_of(events))
-    inputs = {"window": window} | {key: str(_source(value)) for key, value in sources.items()}
     paths = tuple(Path(text.partition("|")[0]).expanduser() for text in inputs.values())
     names = {role: path.name for role, path in zip(inputs, paths, strict=True)}
-    record = Record("simulation", names, paths, settings, notes, len(events))
+    record = Record("simulation", names, (*paths, *zones.paths), settings, notes, len(events))
     layer = VectorLayer("events", events, "Simulated events")
     layers = save_geopackage(output, [layer], record, overwrite=overwrite)
     result = {"n_events": len(events), "notes": notes, "settings": settings, "layers": layers}

@@ -26,7 +26,7 @@ TRACTS = gpd.GeoDataFrame(
 METRES = RANDOM.uniform((440010, 4.64001e6), (441990, 4.64099e6), (120, 2))
 POINTS = gpd.GeoDataFrame(
     {
-        "offense": RANDOM.choice(["Café theft", "NA"], 120),
+        "offense": RANDOM.choice(["Café theft", "Vandalism"], 120),
         "date": ["2023-01-31", "2024-12-25"] * 60,
     },
     geometry=shapely.points(METRES),
@@ -241,7 +241,9 @@ def test_each_form_of_raster_gives_the_poisson_regression_of_its_pixels(form):
 
 
 def test_awkward_names_and_values_reach_the_geopackage():
-    kinds = TABLE.offense.map({"Café theft": "盗窃", "NA": "A/B"}).mask(TABLE.index < 30, "A&B")
+    kinds = TABLE.offense.map({"Café theft": "盗窃", "Vandalism": "A/B"}).mask(
+        TABLE.index < 30, "A&B"
+    )
     case = pd.array([None, *range(119)], "Int64")
     TABLE.assign(offense=kinds, fid="x", FID=7, geom="g", case=case).to_csv("a.csv", index=False)
     cell, urban = pd.array([2**59 + 1, None, 2, 3]), pd.array([True, None, False, True])

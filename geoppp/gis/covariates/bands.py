@@ -2,9 +2,10 @@
 
 import os
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,12 @@ import pyproj
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted, listed, suggest
+from geoppp.gis.covariates.netcdf import degree_axes
+from geoppp.gis.crs import WGS84, parse_crs
+from geoppp.gis.formats.sources import existing_path, parse_address
 from geoppp.notes.note import Note
+
+_ZIPPED_RASTERS = (".tif", ".tiff", ".asc", ".img", ".bil", ".flt", ".grd", ".jp2", "hdr.adf")
 
 Block = tuple[int, int, int, int]  # first row, row past the last, first column, column past
 
@@ -59,8 +65,11 @@ def is_nodata_code(values: Floats) -> Any:
 def open_band(source: object, band: int | str) -> Band:
     """Describe a band of a raster file, or of anything with ``grid``, ``crs`` and ``bands``."""
     if isinstance(source, str | os.PathLike):
-        path, _, layer = os.fspath(source).partition("|layername=")
-        return _file_band(Path(path).expanduser().resolve(), layer, band)
+        given = parse_address(source, None, "raster")
+        if given.subsets or given.missing:
+            raise InputError(f"Only |layername= and |crs= apply to a raster, unlike in {source!r}.")
+        found = _file_band(existing_path(given.path, "raster").resolve(), given.layer or "", band)
+        return found if given.crs is None else _in_crs(found, given.crs)
     if all(hasattr(source, member) for member in ("grid", "crs", "bands")):
         return _memory_band(source, band)
     raise InputError(
@@ -79,8 +88,6 @@ def _memory_band(surface: Any, band: int | str) -> Band:
 
 
 def _file_band(path: Path, layer: str, band: int | str) -> Band:
-    if not path.exists():
-        raise InputError(f"The raster {path} does not exist.")
     address = _address(path, layer)
     with _opened(address, path.name) as dataset:
         if dataset.transform.is_identity or dataset.transform.is_degenerate:
@@ -96,17 +103,51 @@ def _file_band(path: Path, layer: str, band: int | str) -> Band:
             notes = (Note("band_used", raster=path.name, bands=dataset.count, band=number),)
         crs = pyproj.CRS.from_wkt(dataset.crs.to_wkt()) if dataset.crs else None
         transform = tuple(dataset.transform)[:6]
+        if axes := degree_axes(dataset, path):
+            if axes == "latitude first":
+                transform = transform[3:] + transform[:3]
+            if crs is None:
+                crs, notes = WGS84, (*notes, Note("raster_in_degrees", raster=path.name))
         return Band(path.name, crs, transform, dataset.shape, notes, path, address, number)
 
 
+def _in_crs(band: Band, crs: str) -> Band:
+    """The band in the CRS that follows its path, whichever it had."""
+    given, note = parse_crs(crs), Note("crs_of_path", source=band.name, crs=crs)
+    if band.crs and not (given and band.crs.equals(given, ignore_axis_order=True)):
+        note = Note("crs_replaced", source=band.name, own=band.crs.name, crs=crs)
+    return replace(band, crs=given, notes=(*band.notes, note))
+
+
+def _zipped_rasters(path: Path) -> dict[str, str]:
+    """The address of each raster in a zip, by its name without the suffix."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            entries = [name for name in archive.namelist() if "__MACOSX" not in name]
+    except (zipfile.BadZipFile, OSError) as error:
+        raise InputError(f"{path.name} cannot be read as a zip ({error}). Get it again.") from None
+    found = [name for name in entries if name.lower().endswith(_ZIPPED_RASTERS)]
+    if not found:
+        raise InputError(f"{path.name} holds no raster, but {listed(entries, 5) or 'nothing'}.")
+    stems = [Path(name).stem for name in found]
+    names = stems if len(set(stems)) == len(stems) else found
+    return {name: f"/vsizip/{{{path}}}/{entry}" for name, entry in zip(names, found, strict=True)}
+
+
 def _address(path: Path, layer: str) -> str:
-    """A GeoPackage or a netCDF file may hold several rasters, of which ``layer`` names one."""
-    with _opened(str(path), path.name) as dataset:
-        several = {address.rpartition(":")[2]: address for address in dataset.subdatasets}
-        if dataset.count:
-            several[dataset.tags().get("IDENTIFIER", "")] = str(path)
-            if not layer:
-                return str(path)
+    """A zip, a GeoPackage or a netCDF file may hold several rasters; ``layer`` names one."""
+    if path.suffix.lower() == ".zip":
+        several = _zipped_rasters(path)
+        if len(several) == 1 and not layer:
+            return next(iter(several.values()))
+        layer = layer if layer in several or not layer else Path(layer).stem
+    else:
+        with _opened(str(path), path.name) as dataset:
+            several = {address.rpartition(":")[2]: address for address in dataset.subdatasets}
+            if dataset.count:
+                several[dataset.tags().get("IDENTIFIER", "")] = str(path)
+                if not layer:
+                    return str(path)
     if layer in several:
         return several[layer]
     if not layer:

@@ -19,6 +19,9 @@ from geoppp.notes.note import Note
 
 # Memory budgets: the points handed to GEOS at a time, and the matches that it may find.
 POINTS_AT_ONCE, MATCHES_AT_ONCE = 100_000, 10_000_000
+# Judgements: a CRS that was only assumed is wrong if it puts features this many metres away or,
+# where their coordinates could be degrees, this many times the study area's extent.
+WRONG_CRS_GAP, WRONG_CRS_EXTENTS = 200_000, 10
 TOUCHING = 0.005  # a judgement, in metres: closer is the same place, but for a change of CRS
 
 
@@ -92,13 +95,23 @@ def load_features(
     if unusable := (~usable).sum():
         notes += (Note("features_without_location", features=unusable, source=layer.name),)
     gap = shapely.distance(shapely.envelope(shapes), shapely.box(*bounds)).min()
+    extent = math.dist(bounds[:2], bounds[2:])
+    like_degrees = (np.abs(layer.table.total_bounds) <= (360, 90, 360, 90)).all()
+    degrees_as_metres = like_degrees and not (layer.table.crs and layer.table.crs.is_geographic)
+    too_far = gap > WRONG_CRS_GAP or (degrees_as_metres and gap > WRONG_CRS_EXTENTS * extent)
+    if not layer.own_crs and gap > extent and too_far:
+        example = "EPSG:4326, as they look like degrees" if degrees_as_metres else "CRS"
+        raise InputError(
+            f"{layer.name} has no CRS, and in the one that crs= (--crs) names its nearest feature "
+            f"is {gap / 1000:,.0f} km from the study area. Name its own by ending its path with "
+            f"|crs={example}."
+        )
     if isinstance(covariate, Density) and gap > covariate.radius:
         raise InputError(
             f"The nearest feature of {layer.name} is {gap / 1000:,.1f} km from the study area, so "
             f"its density within {covariate.radius:g} m is zero everywhere. Check the file and its "
             "CRS, or use a larger radius."
         )
-    extent = math.dist(bounds[:2], bounds[2:])
     if gap > extent:
         notes += (Note("features_far_away", source=layer.name, km=gap / 1000),)
     if isinstance(covariate, Distance):

@@ -8,6 +8,7 @@ import pyproj
 from geoppp.basics.arrays import Floats
 from geoppp.basics.bounds import Bounds, lattice
 from geoppp.basics.errors import InputError
+from geoppp.basics.units import KM2
 from geoppp.gis.covariates.bands import Band, Block
 from geoppp.gis.crs import CrsLike, Frame, located_on_earth, parse_crs
 
@@ -32,6 +33,7 @@ class Placement:
     crs: pyproj.CRS | None  # the raster's, or None if it is the working CRS
     transform: tuple[float, ...]
     meridian: float | None = None  # for a raster in degrees, the study's longitude as it counts
+    is_density: bool = False  # the values are per km², and not per pixel
 
     def position(self, xy: Floats) -> Floats:
         """The column and row (n, 2) of each point, counted in pixels from the raster's corner."""
@@ -44,6 +46,10 @@ class Placement:
             return np.column_stack([e * x - b * y, a * y - d * x]) / (a * e - b * d)
 
     def pixel_area(self, xy: Floats) -> Floats:
+        """The area in m² that a value is a count for, at each point: a pixel's, or a km²."""
+        return np.full(len(xy), KM2) if self.is_density else self.ground_area(xy)
+
+    def ground_area(self, xy: Floats) -> Floats:
         """The area in m² of a pixel at each point."""
         here = self.position(xy)
         east, north = (self.position(xy + step) - here for step in np.eye(2))
@@ -99,7 +105,7 @@ def _crs_of(band: Band, frame: Frame, declared: CrsLike) -> pyproj.CRS | None:
         return None
     if (crs := crs or parse_crs(declared)) is None:
         raise InputError(
-            f"The raster ({band.name}) has no CRS. Name it (crs=, --crs), or save the raster "
-            "with one."
+            f"The raster ({band.name}) has no CRS. Name it (crs=, --crs), end its path with "
+            "|crs=CRS, or save the raster with one."
         )
     return crs

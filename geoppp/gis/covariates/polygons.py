@@ -11,6 +11,7 @@ from geoppp.basics.errors import InputError, listed
 from geoppp.basics.units import KM2
 from geoppp.gis.study.window import Window
 from geoppp.gis.values.coercion import as_covariate
+from geoppp.gis.values.names import fold
 
 Labels = tuple[object, ...] | None
 
@@ -23,6 +24,8 @@ class ZoneField:
     values: Floats  # one for each polygon, then NaN for the index -1
     labels: Labels
     is_window: bool
+    is_density: bool = False  # as an exposure, the values are per km² and not per polygon
+    column: str = ""  # its name in the layer
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class EventColumn:
 
 def per_km2(counts: ZoneField) -> Floats:
     """Each polygon's count over its area, then NaN."""
+    if counts.is_density:
+        return counts.values
     area = np.append(shapely.area(counts.layer.polygons), 0) / KM2
     return np.divide(counts.values, area, out=np.full(len(area), np.nan), where=area > 0)
 
@@ -56,11 +61,11 @@ def event_values(column: pd.Series, name: str, labels: Labels) -> Floats:
     if labels is None or found is None:
         kind = "numbers" if labels is None else f"the classes {listed(labels)}"
         raise InputError(f"The column {name!r} must hold {kind}, as it does in the events.")
-    places = {str(label).casefold(): place for place, label in enumerate(labels)}
-    if unknown := [v for v in series.dropna().unique() if str(v).casefold() not in places]:
+    places = {fold(label): place for place, label in enumerate(labels)}
+    if unknown := [v for v in series.dropna().unique() if fold(v) not in places]:
         raise InputError(
             f"The column {name!r} holds {listed(unknown)}, which no event has. Its classes are "
             f"{listed(labels)}."
         )
-    recoded = np.array([places.get(str(label).casefold(), np.nan) for label in found] + [np.nan])
+    recoded = np.array([places.get(fold(label), np.nan) for label in found] + [np.nan])
     return recoded[series.cat.codes]

@@ -87,14 +87,16 @@ def load_raster(
     """Open a raster over the study's ``bounds``, and check the values it has there."""
     band = open_band(raster.source, raster.band)
     placement = place(band, study.frame, study.crs, bounds)
+    placement = replace(placement, is_density=bool(raster.per_km2))
     block = placement.block(bounds, band.shape)
     size = (block[1] - block[0]) * (block[3] - block[2])
     if size == 0:
         raise InputError(
             f"The raster ({band.name}) does not reach the study area. Check that it is the right "
-            "file, and that its CRS is the one its coordinates are in."
+            "file, and that its CRS is the one its coordinates are in; |crs=CRS after its path "
+            "names another."
         )
-    pixel = float(np.sqrt(placement.pixel_area(lattice(bounds, 3)[4:5])[0]))
+    pixel = float(np.sqrt(placement.ground_area(lattice(bounds, 3)[4:5])[0]))
     held = None
     if size <= HELD_PIXELS or band.path is None:
         [pixels] = band.read([block])

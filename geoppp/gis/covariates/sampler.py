@@ -177,7 +177,9 @@ class _Loader:
     paths: list[Path] = field(default_factory=list)
     layers: dict[object, Window] = field(default_factory=dict)
 
-    def take_column(self, name: str, layer: Window | None, column: str) -> None:
+    def take_column(
+        self, name: str, layer: Window | None, column: str, is_density: bool = False
+    ) -> None:
         table = self.study.events if layer is None else layer.table
         series, notes = as_covariate(table[column], name)
         self.notes += notes
@@ -186,13 +188,15 @@ class _Loader:
             self.columns[name] = EventColumn(column, labels)
         else:
             values = np.append(values, np.nan)
-            self.fields[name] = ZoneField(layer, values, labels, layer is self.study.window)
+            is_window = layer is self.study.window
+            self.fields[name] = ZoneField(layer, values, labels, is_window, is_density, column)
 
     def load(self, name: str, covariate: Covariate, is_classes: bool) -> None:
         study, role = self.study, f"covariate {name}"
         if isinstance(covariate, Polygons):
             zones = self._zones(covariate, name)
-            self.take_column(name, zones, find_column(zones.table, covariate.column, zones.name))
+            column = find_column(zones.table, covariate.column, zones.name)
+            self.take_column(name, zones, column, bool(covariate.per_km2))
             self.inputs[role] = f"column {covariate.column} of {zones.name}"
         elif isinstance(covariate, Raster):
             raster, notes = load_raster(covariate, study, study.bounds, is_classes=is_classes)
@@ -205,7 +209,9 @@ class _Loader:
             radius = getattr(covariate, "radius", None)
             kind = "distance to" if radius is None else f"density within {radius:g} m of"
             self.inputs[role] = f"{kind} {layer.name}"
-            self._record(notes, layer.path)
+            self._record(notes, *layer.paths)
+        if isinstance(covariate, Polygons | Raster) and covariate.per_km2:
+            self.notes.append(Note("read_as_density", name=name))
 
     def _zones(self, covariate: Polygons, name: str) -> Window:
         source, study = covariate.source, self.study
@@ -215,15 +221,15 @@ class _Loader:
             if not self.layers[key].union.intersects(shapely.box(*study.bounds)):
                 raise InputError(
                     f"The polygon layer of {name!r} does not reach the study area. Check that it "
-                    "is the right file, and that its CRS is the one its coordinates are in."
+                    "is the right file, and that its CRS is the one its coordinates are in; "
+                    "|crs=CRS after its path names another."
                 )
             self._record(notes, self.layers[key].path)
         return self.layers[key]
 
-    def _record(self, notes: Iterable[Note], path: Path | None) -> None:
+    def _record(self, notes: Iterable[Note], *paths: Path | None) -> None:
         self.notes += notes
-        if path:
-            self.paths.append(path)
+        self.paths += filter(None, paths)
 
 
 def _entries(covariates: Mapping[str, object] | None) -> dict[str, Covariate]:

@@ -18,7 +18,8 @@ class Raster:
     ``source`` is any raster that GDAL reads, in any CRS, or the ``surface()`` of a result.
     ``band`` is a number from 1, or a band's name. ``categories`` makes the values classes: give
     a dict from code to label, a list of codes, or True for every code in the study area. The
-    first class is the baseline, and codes that share a label are merged.
+    first class is the baseline, and codes that share a label are merged. ``per_km2`` says that
+    an exposure is a density, such as people per km², and not a count for each pixel.
 
     >>> import geoppp
     >>> earlier = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
@@ -32,6 +33,7 @@ class Raster:
     source: Any
     band: int | str = 1
     categories: Mapping[int, str] | Sequence[int] | bool | None = None
+    per_km2: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.band, str):
@@ -55,7 +57,8 @@ class Raster:
 class Polygons:
     """A column of a polygon layer: the value of the polygon that a location lies in.
 
-    Columns of the window need no entry; name them in the formula.
+    Columns of the window need no entry; name them in the formula. ``per_km2`` says that an
+    exposure is a density, such as people per km², and not a count for each polygon.
 
     >>> import geoppp
     >>> fit = geoppp.fit_multitype(
@@ -67,6 +70,7 @@ class Polygons:
 
     source: "Source"
     column: str
+    per_km2: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):

@@ -14,7 +14,7 @@ import pyarrow.csv
 from geoppp.basics import limits
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.formats.encodings import open_bytes, open_text, survey_text
-from geoppp.gis.formats.headers import header_row, names_places
+from geoppp.gis.formats.headers import coordinate_pairs, header_row, names_places
 from geoppp.gis.formats.sources import File, require_within_limit
 from geoppp.notes.note import Note
 
@@ -86,7 +86,8 @@ def _separator(sample: list[str]) -> str:
     def merit(separator: str) -> tuple[bool, int]:
         rows, _ = _sample_rows(sample, separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        return any(map(names_places, rows[:30])), max(widths.values(), default=0)
+        named = any(names_places(row) or coordinate_pairs(row) for row in rows[:30])
+        return named, max(widths.values(), default=0)
 
     return max(_SEPARATORS, key=merit)
 

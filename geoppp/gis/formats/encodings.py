@@ -1,12 +1,14 @@
 """The encoding of a text file: the one it marks, else UTF-8, else Windows-1252."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 
 from geoppp.basics.errors import InputError
 from geoppp.gis.formats.sources import File
@@ -21,14 +23,16 @@ _MARKS = (
 # No Western word has four accented letters in a row, but Cyrillic and Asian code pages do.
 _OTHER_SCRIPT = re.compile(rb"[\xa1-\xff]{4}|(?:[\x81-\x9f][\x40-\xff]){3}")
 _UTF8_LATIN = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # accents, quotes and dashes
+UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FIX = "Save it again as UTF-8 (in Excel, as CSV UTF-8)."
 
 
 @contextmanager
 def open_bytes(file: File) -> Iterator[IO[bytes]]:
-    """The file's bytes, unpacked if its name ends in .gz."""
+    """The file's bytes, unpacked if its name ends in .gz, .bz2 or .xz."""
     with file.open("rb") as stream:
-        yield gzip.GzipFile(fileobj=stream) if file.suffix.lower() == ".gz" else stream  # type: ignore[misc]
+        unpack = UNPACKERS.get(file.suffix.lower())
+        yield unpack(stream) if unpack else stream
 
 
 @contextmanager

@@ -1,34 +1,39 @@
 """Any supported file as a DataFrame, or a GeoDataFrame where it has geometry."""
 
 import json
+import lzma
+import re
 import warnings
 import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
 
-import geopandas as gpd
 import pandas as pd
 import pyarrow as pa
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from geoppp.basics.errors import InputError
+from geoppp.gis.formats.binary import BINARY_TABLES, read_binary
 from geoppp.gis.formats.encodings import survey_text
+from geoppp.gis.formats.sniffing import first_bytes, foreign_format, is_delimited, why_unknown
 from geoppp.gis.formats.sources import choose_layer, require_within_limit, zip_members
 from geoppp.gis.formats.tables import is_table, read_table, to_frame
-from geoppp.gis.values.names import renumbered
 from geoppp.notes.note import Note
 
 Rows = tuple[pd.DataFrame, tuple[Note, ...]]
 
 ROW_NUMBERS = ("", "fid", "objectid", "ogc_fid", "gid", "id", "index")
+# As column keys, the names under which programs number the rows that they export.
+EXPORT_KEYS = ("column1", "fid", "objectid", "ogcfid", "gid", "index", "unnamed:0")
 _SHAPEFILE_PARTS = "A shapefile needs its .shx and .dbf files, and its .prj, in the same folder."
 _UNREADABLE = (
     DataLayerError,
     DataSourceError,
     EOFError,
     OSError,
+    lzma.LZMAError,
     UnicodeError,
     pa.ArrowException,
     zipfile.BadZipFile,
@@ -38,23 +43,39 @@ _UNREADABLE = (
 
 def read_file(path: Path, layer: str | None, kind: str | None) -> Rows:
     """Read one layer. Among several, the only one of this ``kind`` of geometry needs no name."""
-    suffix = path.suffix.lower()
-    if suffix == ".xls":
-        raise InputError(f"{path.name} is in Excel's old format. Save it as .xlsx or CSV.")
     try:
-        if is_table(path):
-            return read_table(path, layer)
-        if suffix in (".parquet", ".geoparquet"):
-            return _read_parquet(path, layer)
-        if suffix == ".zip":
-            return _read_zip(path, layer, kind)
-        if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".dbf", ".DBF")):
-            raise InputError(f"{path.name} cannot be read. {_SHAPEFILE_PARTS}")
-        if suffix in (".geojson", ".json"):
-            return _read_geojson(path, layer, kind)
-        return _read_gdal(_address(path), path.name, layer, kind)
+        return _read_by_format(path, layer, kind)
     except _UNREADABLE as error:
+        if "not recognized as" in str(error):
+            raise InputError(f"{path.name} {why_unknown(path, first_bytes(path))}") from None
         raise InputError(f"{path.name} cannot be read. {_reason(error)}") from None
+
+
+def _read_by_format(path: Path, layer: str | None, kind: str | None) -> Rows:
+    suffix, start = path.suffix.lower(), first_bytes(path)
+    if suffix in BINARY_TABLES:
+        return read_binary(path, layer)
+    if suffix == ".zip":
+        return _read_zip(path, layer, kind)
+    if is_table(path) or suffix == ".xls":  # many a web site's ".xls" is text, or a newer workbook
+        if foreign := foreign_format(start):
+            raise InputError(f"{path.name} {foreign}")
+        workbook = start.startswith(b"PK\3\4") and re.search(
+            rb"\[Content_Types\]|xl/|docProps", start
+        )
+        if is_table(path) or workbook or is_delimited(path, start):
+            return read_table(path, layer, workbook=bool(workbook))
+        raise InputError(f"{path.name} is in Excel's old format. Save it as .xlsx or CSV.")
+    if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".dbf", ".DBF")):
+        raise InputError(f"{path.name} cannot be read. {_SHAPEFILE_PARTS}")
+    if suffix in (".geojson", ".json"):
+        return _read_geojson(path, layer, kind)
+    try:
+        return _read_gdal(_address(path), path.name, layer, kind)
+    except DataSourceError:
+        if not is_delimited(path, start):
+            raise
+    return read_table(path, layer)
 
 
 def _address(path: Path) -> str:
@@ -67,11 +88,6 @@ def _reason(error: Exception) -> str:
     text = str(error).split("; It might help")[0].rstrip(".")
     if ".shx" in text:
         return _SHAPEFILE_PARTS
-    if "not recognized as" in text:
-        return (
-            "It is damaged, or is not a table or a vector layer. Give a GeoPackage, shapefile, "
-            "GeoJSON, File Geodatabase, GeoParquet, .csv or .xlsx file."
-        )
     return f"{text}. Check that the file is whole and that you may open it, or export it again."
 
 
@@ -114,19 +130,6 @@ def _read_zip(path: Path, layer: str | None, kind: str | None) -> Rows:
     return table, notes + more
 
 
-def _read_parquet(path: Path, layer: str | None) -> Rows:
-    import pyarrow.parquet
-
-    if layer is not None:
-        raise InputError(f"{path.name} is one table, so it has no layer {layer!r}. Name none.")
-    dataset = pyarrow.parquet.ParquetDataset(path)
-    require_within_limit(sum(part.count_rows() for part in dataset.fragments), f"{path.name} has")
-    spatial = json.loads((dataset.schema.metadata or {}).get(b"geo", "null"))
-    table = gpd.read_parquet(path) if spatial else pd.read_parquet(path)
-    table.attrs = {}
-    return renumbered(table), ()
-
-
 def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | None) -> Rows:
     with warnings.catch_warnings(record=True, action="always") as caught:
         shapes = {
@@ -139,6 +142,8 @@ def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | 
             for name, shape in shapes.items()
             if shape and (kind is None or kind in shape or shape == "unknown")
         ]
+        if layer is None and len(shapes) > 1 and len(fitting) != 1 and isinstance(address, str):
+            fitting = [name for name in fitting or shapes if _has_rows(address, name)]
         name, notes = choose_layer(list(shapes), layer, fitting, owner)
         chosen = name if isinstance(address, str) else None  # bytes get a new name at each call
         info = pyogrio.read_info(address, layer=chosen)
@@ -146,18 +151,49 @@ def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | 
         key = info["fid_column"]  # a GeoPackage's primary key may be an identifier worth keeping
         keep_key = key.lower() not in ROW_NUMBERS and key not in info["fields"]
         table = pyogrio.read_dataframe(
-            address, layer=chosen, force_2d=True, on_invalid="fix", fid_as_index=keep_key
+            address,
+            layer=chosen,
+            force_2d=True,
+            on_invalid="fix",
+            fid_as_index=keep_key,
+            datetime_as_string=True,
         )
+        _restore_dates(table, info)
         _restore_whole_numbers(table, address, chosen, info)
     if keep_key:
         table = table.rename_axis(key).reset_index()
     if info["driver"] == "ESRI Shapefile":
         table = _mend_utf8(table)
     said = dict.fromkeys(
-        str(each.message).rstrip(".") for each in caught or () if each.category is RuntimeWarning
+        _without_values(str(each.message))
+        for each in caught or ()
+        if each.category is RuntimeWarning
     )
     notes += tuple(Note("gdal_message", file=owner, message=text) for text in list(said)[:3])
     return table, notes
+
+
+def _has_rows(address: str, layer: str) -> bool:
+    return bool(len(pyogrio.read_dataframe(address, layer=layer, max_features=1)))
+
+
+def _without_values(message: str) -> str:
+    """GDAL's warnings quote cells and coordinates, which notes may not."""
+    message = re.split(r"[:,]\s|\n", re.sub(r"""'.*'|".*\"""", "…", message), maxsplit=1)[0]
+    return re.sub(r"(?<== )\S+|(?<!\S)(?<!record )(?<!line )\S*\d\S*", "…", message).rstrip(".")
+
+
+def _restore_dates(table: pd.DataFrame, info: dict[str, Any]) -> None:
+    """Dates as datetimes, but as text if their offsets differ: pyogrio would make those UTC."""
+    for name, kind in zip(info["fields"], info["dtypes"], strict=True):
+        if not kind.startswith("datetime"):
+            continue
+        texts = table[name].dropna().astype(str)
+        zones = texts.str.extract(r"T.*?(Z|[+-][\d:]+)$", expand=False)
+        if zones.nunique(dropna=False) <= 1:
+            times = pd.to_datetime(table[name], format="ISO8601", errors="coerce")
+            if times.count() == len(texts):
+                table[name] = times.dt.as_unit("ms")
 
 
 def _restore_whole_numbers(

@@ -4,6 +4,7 @@ import os
 import re
 import zipfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -14,14 +15,28 @@ from geoppp.basics.errors import InputError, listed, suggest
 from geoppp.gis.values.names import fold
 from geoppp.notes.note import Note
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source = str | os.PathLike[str] | pd.DataFrame | Sequence[str | os.PathLike[str] | pd.DataFrame]
 File = Path | zipfile.Path
 
 _ZIPPED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".tab", ".kml", ".csv", ".tsv", ".xlsx")
+_ZIPPED_ALONE = (".txt", ".psv", ".dat", ".gpx", ".gml", ".json")  # beside those, mere documents
+DOCUMENT_NAME = re.compile(r"(?i)read.?me|licen[cs]e|metadata|codebook|dictionary|^[.~]")
+_OPTIONS = ("layername", "subset", "crs", "missing")
 
 
-def split_source(source: object, layer: str | None, role: str) -> tuple[Path, str | None]:
-    """The file that ``source`` names, and the layer in ``layer`` or after "|layername="."""
+@dataclass(frozen=True)
+class Address:
+    """A path as it was typed, taken apart."""
+
+    path: str
+    layer: str | None = None
+    crs: str | None = None
+    subsets: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+
+
+def parse_address(source: object, layer: str | None, role: str) -> Address:
+    """A path, and what follows it: "|layername=", "|subset=", "|crs=" and "|missing="."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"The {role} must be a path or a GeoDataFrame, not {type(source).__name__}."
@@ -29,18 +44,33 @@ def split_source(source: object, layer: str | None, role: str) -> tuple[Path, st
     text = os.fsdecode(source)
     if re.match(r"[a-zA-Z][\w+]+:/|/vsi", text):
         raise InputError(f"The {role} must be a file on disk, not {text!r}. Download it first.")
-    text, _, named = text.partition("|layername=")
+    path, *parts = re.split(rf"\|({'|'.join(_OPTIONS)})=", text)
+    given: dict[str, list[str]] = {option: [] for option in _OPTIONS}
+    for option, value in zip(parts[::2], parts[1::2], strict=True):
+        if not value.strip() and option != "layername":
+            raise InputError(f"Nothing follows '|{option}=' in {text!r}. Give it a value.")
+        given[option].append(value)
+    plain = "".join(given["layername"] + given["crs"] + given["missing"])
+    if "|" in plain or ("|" in path and not os.path.lexists(path)):
+        raise InputError(
+            "Only '|layername=NAME', '|subset=FILTER', '|crs=CRS' and '|missing=VALUE' may follow "
+            f"a path, unlike in {text!r}."
+        )
+    for option in ("layername", "crs"):
+        if len(given[option]) > 1:
+            raise InputError(f"{text!r} has '|{option}=' twice. Give it once.")
+    named, crs = "".join(given["layername"]), "".join(given["crs"])
     if named and layer not in (None, named):
         raise InputError(f"The path names the layer {named!r}, but layer= is {layer!r}. Give one.")
-    if "|" in named or ("|" in text and not os.path.lexists(text)):
-        raise InputError(
-            f"Only '|layername=NAME' may follow a path, unlike in {os.fsdecode(source)!r}. To "
-            "choose some of the events, use where= (--where)."
-        )
+    return Address(path, named or layer, crs or None, (*given["subset"],), (*given["missing"],))
+
+
+def existing_path(text: str, role: str) -> Path:
+    """The file or folder of that name."""
     path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser fails on "~$a.xlsx")
     if not text or not os.path.exists(path):  # noqa: PTH110 (Path.exists fails on long names)
         raise InputError(f"The {role} file {text!r} does not exist. {_similar_file(path)}".strip())
-    return path, named or layer
+    return path
 
 
 def choose_layer(
@@ -70,9 +100,12 @@ def zip_members(path: Path) -> dict[str, str]:
     """The data sets in a zip file, at any depth: each one's name and its path in the archive."""
     with zipfile.ZipFile(path) as archive:
         entries = [re.sub(r"(?i)(\.gdb)/.*", r"\1", entry) for entry in archive.namelist()]
-    members = sorted(
-        {entry for entry in entries if entry.lower().endswith(_ZIPPED) and "__MACOSX" not in entry}
-    )
+    entries = sorted({entry for entry in entries if "__MACOSX" not in entry})
+    members = [entry for entry in entries if entry.lower().endswith(_ZIPPED)] or [
+        entry
+        for entry in entries
+        if entry.lower().endswith(_ZIPPED_ALONE) and not DOCUMENT_NAME.search(Path(entry).name)
+    ]
     stems = [Path(member).stem for member in members]
     return dict(zip(stems if len(set(stems)) == len(stems) else members, members, strict=True))
 

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from geoppp.basics.errors import InputError
 from geoppp.gis.formats.delimited import Cells, read_delimited
+from geoppp.gis.formats.encodings import UNPACKERS
 from geoppp.gis.formats.headers import are_degrees, coordinate_pairs
 from geoppp.gis.formats.sources import File
 from geoppp.gis.formats.workbooks import read_workbook
@@ -16,7 +17,11 @@ from geoppp.gis.values.number_text import decimal_marks
 from geoppp.notes.note import Note
 
 _WORKBOOKS = (".xlsx", ".xlsm")
-_TEXT = (".csv", ".tsv", ".txt", ".psv", ".dat", ".csv.gz", ".tsv.gz", ".txt.gz")
+_TEXT = tuple(
+    text + packing
+    for text in (".csv", ".tsv", ".txt", ".psv", ".dat")
+    for packing in ("", *UNPACKERS)
+)
 
 # Leading zeros and a 16th digit mark an identifier, as does the "E" of 12E345.
 _WHOLE = r"-?(0|[1-9]\d{0,14})"
@@ -35,9 +40,11 @@ def is_table(file: File) -> bool:
     return file.name.lower().endswith(_TEXT + _WORKBOOKS)
 
 
-def read_table(file: File, sheet: str | None) -> tuple[pd.DataFrame, tuple[Note, ...]]:
-    """The rows of a table, and notes on how it was read."""
-    if file.suffix.lower() in _WORKBOOKS:
+def read_table(
+    file: File, sheet: str | None, *, workbook: bool = False
+) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+    """The rows of a table, and notes on how it was read. A ``workbook`` may have any name."""
+    if file.suffix.lower() in _WORKBOOKS or workbook:
         cells = read_workbook(file, sheet)
     elif sheet is None:
         cells = read_delimited(file)
@@ -65,6 +72,16 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
     return frame
 
 
+def retyped(column: pd.Series) -> pd.Series:
+    """A column of text as numbers, if that is all it holds now that some cells are gone."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return column
+    typed = _typed(
+        pa.chunked_array([pa.array(column.astype(object), pa.string(), from_pandas=True)])
+    )
+    return to_frame(pa.table({"": typed}))[""].set_axis(column.index).rename(column.name)
+
+
 def _data_rows(cells: Cells, owner: str) -> tuple[list[pa.ChunkedArray], tuple[Note, ...]]:
     """Trimmed columns, null where blank, without empty rows and repeats of the header."""
     columns = [pc.utf8_trim_whitespace(column) for column in cells.columns]
@@ -79,7 +96,7 @@ def _data_rows(cells: Cells, owner: str) -> tuple[list[pa.ChunkedArray], tuple[N
     ]
     notes: tuple[Note, ...] = ()
     if title := [text for row in cells.title if (text := tidy(" ".join(row)))]:
-        notes += (Note("title_skipped", rows=len(title), file=owner, start=title[0][:60]),)
+        notes += (Note("title_skipped", rows=len(title), file=owner),)
     if repeats := pc.sum(is_header).as_py():
         notes += (Note("header_repeated", repeats=repeats, file=owner),)
     return columns, notes

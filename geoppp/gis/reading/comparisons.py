@@ -2,24 +2,35 @@
 
 import operator
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import reduce
-from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import InputError, suggest
-from geoppp.gis.values.coercion import Column, as_labels, as_numbers
-from geoppp.gis.values.dates import as_times
-from geoppp.gis.values.names import find_column, fold
-from geoppp.gis.values.number_text import is_identifier, read_numerals, to_number
+from geoppp.gis.reading.date_tests import (
+    ISO_DAY,
+    ISO_MONTH,
+    Comparison,
+    compare_clocks,
+    compare_dates,
+    date_part,
+)
+from geoppp.gis.values.clocks import CLOCK, times_of_day
+from geoppp.gis.values.coercion import Column, as_labels, as_numbers, count_words
+from geoppp.gis.values.labels import are_few
+from geoppp.gis.values.names import distinct_texts, find_column, fold, fold_text
+from geoppp.gis.values.number_text import read_numerals, to_number
+from geoppp.gis.values.sentinels import doubtful_codes
+from geoppp.gis.values.time_zones import on_local_clock
 from geoppp.notes.note import Note
 
-COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+COMPARISONS: dict[str, Comparison] = {
     "=": operator.eq,
     "==": operator.eq,
     "!=": operator.ne,
@@ -30,8 +41,8 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
 }
 DATE_PARTS = ("year", "month", "hour")
-_DAY = r"\d{4}[-/]\d\d?[-/]\d\d?"
-_WRITTEN_DAY = rf"({_DAY}|\d\d?[/.]\d\d?[/.]\d{{4}})(?!\d)"
+_BLANKING = ("text_as_missing", "no_data_code")  # the notes on values that were taken as missing
+_WRITTEN_DAY = rf"({ISO_DAY}|\d\d?[/.]\d\d?[/.]\d{{4}})(?!\d)"
 
 
 @dataclass(frozen=True)
@@ -41,16 +52,24 @@ class Operand:
     series: pd.Series
     name: str
     notes: list[Note] = field(default_factory=list)
+    zone: ZoneInfo | None = None  # whose clock to read times on
+    # The rows that may hold a no-data code, and their numbers. They matter only if they are kept.
+    doubts: list[tuple[Bools, Floats]] = field(default_factory=list)
+    # Values that the column was searched for, if it holds names or identifiers.
+    private: list[str] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list)  # sentences on those, for an error only
 
     def compare(self, symbol: str, value: str) -> pd.Series:
         test = COMPARISONS[symbol]
-        if self._is_of_dates([value]):
-            return self._compare_times(test, value)
         if test in (operator.eq, operator.ne):
             same = self.is_among([value])
             return same if test is operator.eq else ~same
+        if CLOCK.fullmatch(value):
+            return self._noted(compare_clocks(self.local_times(), self.name, test, value))
+        if self._is_of_dates([value]) or re.fullmatch(ISO_MONTH, value):
+            return self._noted(compare_dates(self.local_times(), self.name, test, value))
         if types.is_numeric_dtype(self.series) or np.isfinite(to_number(value, ".")):
-            numbers = self._read(as_numbers)
+            numbers = self._numbers()
             return _verdict(test(numbers, self._number(value)), numbers)
         raise InputError(
             f"The filter compares {self.name!r} by size with {value!r}, which is neither a number "
@@ -58,74 +77,89 @@ class Operand:
         )
 
     def is_among(self, values: list[str]) -> pd.Series:
+        if all(map(CLOCK.fullmatch, values)) and times_of_day(self.series):
+            tests = (compare_clocks(self.series, self.name, operator.eq, v) for v in values)
+            return reduce(operator.or_, map(self._noted, tests))
         if self._is_of_dates(values):
-            return reduce(operator.or_, (self._compare_times(operator.eq, v) for v in values))
+            times = self.local_times()
+            tests = (compare_dates(times, self.name, operator.eq, value) for value in values)
+            return reduce(operator.or_, map(self._noted, tests))
         if types.is_numeric_dtype(self.series):
             wanted = np.array([self._number(value) for value in values])
             if self.series.dtype == np.float32:
                 wanted = wanted.astype(np.float32)
-            return _verdict(self.series.astype(float).isin(wanted.astype(float)), self.series)
-        labels, _ = as_labels(self.series, self.name)
-        by_key = {_label_key(label): label for label in labels.cat.categories}
-        for value in values:
-            if _label_key(value) not in by_key:
-                hint = suggest(value, labels.cat.categories[:1000])
-                note = Note("filter_value_absent", value=value, name=self.name, suggestion=hint)
-                self.notes.append(note)
-        keys = set(map(_label_key, values))
-        found = [label for label in labels.cat.categories if _label_key(label) in keys]
-        return _verdict(labels.isin(found), labels)
+            if self.series.nunique() > len(self.series) / 2:
+                self.private.extend(values)
+            met = self.series.astype(float).isin(wanted.astype(float))
+            return _verdict(met, self._numbers()) | met
+        codes, texts = distinct_texts(self.series)
+        keys, wanted_keys = [_label_key(text) for text in texts], set(map(_label_key, values))
+        few, known = are_few(len(texts), len(self.series)), set(keys)
+        for value in (value for value in values if _label_key(value) not in known):
+            labels = as_labels(self.series, self.name)[0].cat.categories[:1000]
+            hint = suggest(value, labels)
+            note = Note("filter_value_absent", value=value, name=self.name, suggestion=hint)
+            self.notes.append(note if few else Note("filter_private_absent", name=self.name))
+            self.absent.extend([] if few else [note])
+        found = [bool(text) and key in wanted_keys for text, key in zip(texts, keys, strict=True)]
+        return self._text_verdict(np.array([*found, False])[codes], [] if few else values)
 
     def is_like(self, pattern: str) -> pd.Series:
         """SQL's LIKE, in any case: % stands for any text and _ for one character."""
         wildcards = {"%": "*", "_": "?", "*": "[*]", "?": "[?]", "[": "[[]"}
-        glob = "".join(wildcards.get(character, character) for character in fold(pattern))
-        labels, _ = as_labels(self.series, self.name)
-        found = [label for label in labels.cat.categories if fnmatchcase(fold(label), glob)]
-        return _verdict(labels.isin(found), labels)
+        glob = "".join(wildcards.get(character, character) for character in fold_text(pattern))
+        codes, texts = distinct_texts(self.series)
+        found = [bool(text) and fnmatchcase(fold_text(text), glob) for text in texts]
+        met = np.array([*found, False])[codes] & ~self.is_blank().to_numpy(bool)
+        return self._text_verdict(met, [] if are_few(len(texts), len(codes)) else [pattern])
 
     def is_blank(self) -> pd.Series:
         """In a column of numbers, a no-data code or a dash is a blank too."""
-        numeric = types.is_numeric_dtype(self.series)
-        if not numeric:
-            numerals = read_numerals(self.series)
-            numeric = np.isfinite(numerals.values).any() and not numerals.unreadable.any()
-        read = as_numbers if numeric else as_labels
+        read = as_numbers if self._holds_numbers() else as_labels
         return read(self.series, self.name)[0].isna().astype("boolean")
 
-    def dates(self) -> pd.Series:
-        times = self._read(as_times)
-        if not types.is_datetime64_any_dtype(times):
-            raise InputError(
-                f"The column {self.name!r} holds plain numbers, not dates. If they are a "
-                "spreadsheet's day numbers, format them as dates and save the file again."
-            )
-        return times
+    def local_times(self) -> pd.Series:
+        """The column on the clock of ``zone``, if there is one and the column holds dates."""
+        if self.zone is None or times_of_day(self.series):
+            return self.series
+        return self._noted(on_local_clock(self.series, self.name, self.zone))
+
+    def _holds_numbers(self) -> bool:
+        if types.is_numeric_dtype(self.series):
+            return True
+        numerals = read_numerals(self.series)
+        return bool(np.isfinite(numerals.values).any()) and not count_words(numerals)
+
+    def _text_verdict(self, met: Bools, private: list[str]) -> pd.Series:
+        """A missing value meets no test, unless the filter asks for that very spelling."""
+        self.private.extend(private)
+        labels, notes = as_labels(self.series, self.name)
+        self.notes.extend(note for note in notes if note.kind in _BLANKING)
+        if any(note.kind == "possible_no_data_code" for note in notes):
+            numbers = read_numerals(self.series).rows
+            self.doubts.append((doubtful_codes(numbers) & ~met, numbers))
+        return _verdict(pd.Series(met), labels) | met
 
     def _is_of_dates(self, values: list[str]) -> bool:
-        """Whether a test is of dates. A bare year is, if the column starts with dates as text."""
-        if types.is_datetime64_any_dtype(self.series) or all(re.match(_DAY, v) for v in values):
+        """Whether a test is of dates. A year or a month is, if the column starts with dates."""
+        if types.is_datetime64_any_dtype(self.series) or all(re.match(ISO_DAY, v) for v in values):
             return True
-        first = [str(value) for value in self.series.head(20).dropna() if value != ""]
+        first = [str(value) for value in self.series.dropna().head(20) if value != ""]
+        if all(re.fullmatch(ISO_MONTH, value) for value in values):
+            # Beside "2019-20", "2011-12" is a financial year, and is matched as a label.
+            return not all(re.fullmatch(r"\d{4}[-/]\d\d", text) for text in first)
         years = all(re.fullmatch(r"\d{4}", value) for value in values)
         return years and bool(first) and all(re.match(_WRITTEN_DAY, text) for text in first)
 
-    def _compare_times(self, test: Callable[[Any, Any], Any], value: str) -> pd.Series:
-        """A day with no time stands for the whole of that day."""
-        if not re.match(_DAY, value):
-            raise InputError(
-                f"{self.name!r} holds dates, so write {value!r} as year-month-day, such as "
-                f"'2024-01-31', or compare year({self.name})."
-            )
-        times, moment = self.dates(), as_times(pd.Series([value]), "the filter")[0].iloc[0]
-        if re.fullmatch(_DAY, value):
-            times = times.dt.normalize()
-        return _verdict(test(times, moment), times)
+    def _noted(self, column: Column) -> pd.Series:
+        self.notes.extend(column[1])
+        return column[0]
 
-    def _read(self, reader: Callable[..., Column]) -> pd.Series:
-        values, notes = reader(self.series, self.name)
-        self.notes.extend(notes)
-        return values
+    def _numbers(self) -> pd.Series:
+        numbers, notes = as_numbers(self.series, self.name)
+        self.notes.extend(note for note in notes if note.kind != "possible_no_data_code")
+        self.doubts.append((doubtful_codes(numbers.to_numpy()), numbers.to_numpy()))
+        return numbers
 
     def _number(self, value: str) -> float:
         number = {"true": 1.0, "false": 0.0}.get(value.lower(), to_number(value, "."))
@@ -134,15 +168,18 @@ class Operand:
         return number
 
 
-def operand(table: pd.DataFrame, name: str, part: str | None, owner: str) -> Operand:
+def operand(
+    table: pd.DataFrame, name: str, part: str | None, owner: str, zone: ZoneInfo | None = None
+) -> Operand:
     """A column of ``table`` or, with ``part``, the year, month or hour of its dates."""
     column = find_column(table, name, owner)
     if table[column].dtype.name == "geometry":
         raise InputError("The geometry cannot be compared. To choose an area, give a window.")
-    whole = Operand(table[column].reset_index(drop=True), column)
+    whole = Operand(table[column].reset_index(drop=True), column, zone=zone)
     if part is None:
         return whole
-    return Operand(getattr(whole.dates().dt, part), f"{part}({column})", whole.notes)
+    values, notes = date_part(whole.local_times(), column, part)
+    return Operand(values, f"{part}({column})", [*whole.notes, *notes])
 
 
 def split_date_part(text: str) -> tuple[str, str | None]:
@@ -151,10 +188,10 @@ def split_date_part(text: str) -> tuple[str, str | None]:
     return (call[2].strip(' `"'), call[1].lower()) if call else (text, None)
 
 
-def _label_key(text: str) -> str | float:
-    """In a column of text, 2 still equals "2.0" and "$2", but not the identifier "02"."""
-    number = np.nan if is_identifier(text) else to_number(text, ".")
-    return number if number % 1 == 0 else fold(text)
+def _label_key(text: str) -> str:
+    """In a column of text, 2 still equals "02", "2.0" and "$2"."""
+    number = np.nan if text.isdigit() else to_number(text, ".")
+    return f"{number:.0f}" if number % 1 == 0 else fold(text)
 
 
 def _verdict(met: pd.Series, values: pd.Series) -> pd.Series:

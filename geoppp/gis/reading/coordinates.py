@@ -1,7 +1,6 @@
 """Geometry for a plain table, from its coordinate columns or its well-known text."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import geopandas as gpd
@@ -11,7 +10,7 @@ import pyproj
 import shapely
 from pandas.api import types
 
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError, listed
 from geoppp.gis.crs import WGS84, located_on_earth, parse_crs
 from geoppp.gis.formats.headers import are_degrees, coordinate_pairs, wkt_columns
@@ -19,7 +18,10 @@ from geoppp.gis.values.names import find_column
 from geoppp.gis.values.number_text import NO_VALUE, read_numerals
 from geoppp.notes.note import Note
 
-_ADDRESS = re.compile(r"\d(?![\d,.]* (?:rows?|records?)\b)")  # any number but a footer's count
+_PAIR = (
+    r"(?:^|[(\[])\s*(?P<first>[+-]?[0-9]{1,3}\.[0-9]+)°?\s*[,; ]"
+    r"\s*(?P<second>[+-]?[0-9]{1,3}\.[0-9]+)°?\s*[)\]]?$"
+)
 _WKT_START = r"(?i)\s*(SRID=\d+;\s*)?(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)"
 _ANGLE = re.compile(
     r"(?P<before>[-NSEW])? ?(?P<d>\d{1,3}(\.\d+)?)([°º] ?((?P<m>\d+(\.\d+)?)['′’] ?"
@@ -63,8 +65,11 @@ def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -
     named = coordinate_pairs(table.columns)
     pairs = [pair for pair in named if table[list(pair)].notna().any(axis=None)] or named
     degrees = [pair for pair in pairs if are_degrees(*pair)]
-    if not degrees and (column := _wkt_column(table)):
+    usual = degrees and coordinate_pairs(table.columns, rarer=False)
+    if not usual and (column := _wkt_column(table)):
         return _from_wkt(table[column], column, owner)
+    if not pairs and (column := _pair_column(table)):
+        return _from_pair_column(table[column], column, owner)
     if not pairs:
         raise InputError(
             f"No coordinates were found in {owner}, whose columns are {listed(table.columns, 30)}. "
@@ -96,8 +101,8 @@ def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note,
     for entry in np.flatnonzero(numerals.unreadable):
         numerals.values[entry] = _angle(numerals.texts[entry])
         numerals.unreadable[entry] = np.isnan(numerals.values[entry])
-    rows = np.append(numerals.unreadable, False)[numerals.codes].sum()  # that are unreadable
-    if not rows:
+    unreadable = np.append(numerals.unreadable, False)[numerals.codes]
+    if not (rows := unreadable.sum()):
         return numerals.rows, ()
     # A few phrases, such as "Total" or "20 rows selected", are rows without a place. Digits with
     # no word are places in a spelling that was not understood.
@@ -109,15 +114,53 @@ def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note,
             f"The coordinate column {name!r} of {owner} has values that are not numbers: "
             f"{examples}. Write them all as plain decimals, such as -77.0365, or leave them blank."
         )
-    examples = _safe_examples(texts)
-    note = Note("coordinate_not_number", rows=rows, source=owner, name=name, examples=examples)
+    at = row_numbers(np.flatnonzero(unreadable))
+    note = Note("coordinate_not_number", rows=rows, source=owner, name=name, at=at)
     return numerals.rows, (note,)
 
 
-def _safe_examples(texts: Iterable[str]) -> str:
-    """Examples to end a note with. Notes are shared, and text with digits may be an address."""
-    words = [text[:40] for text in dict.fromkeys(texts) if not _ADDRESS.search(text)]
-    return f": {listed(words, most=3)}" if words else ""
+def row_numbers(rows: Ints) -> str:
+    """Where the first few ``rows`` are, counted from 1. Notes are shared, so they quote no cell."""
+    numbers = [str(row + 1) for row in rows[:4]]
+    if len(numbers) == 1:
+        return f"row {numbers[0]}"
+    return f"rows {', '.join(numbers[:3])}{', …' if len(numbers) > 3 else ''}"
+
+
+def _pair_column(table: pd.DataFrame) -> str | None:
+    """The column whose cells end in two angles, as "(38.9, -77.03)" does."""
+    found = []
+    for name in table.columns:
+        if not types.is_numeric_dtype(table[name]):
+            sample = table[name].dropna().head(100).astype(object).map(str)
+            if sample.str.extract(_PAIR)["first"].count() > len(sample) / 2:
+                found.append(name)
+    if len(found) > 1:
+        raise InputError(f"The columns {listed(found)} all hold places. Keep only one of them.")
+    return found[0] if found else None
+
+
+def _from_pair_column(series: pd.Series, name: str, owner: str) -> Places:
+    """Latitude comes first, unless the name, the values or GeoJSON's square brackets say not."""
+    texts = series.astype(object).where(series.notna(), "").map(str).str.strip()
+    parts = texts.str.extract(_PAIR)
+    first, second = parts["first"].astype(float), parts["second"].astype(float)
+    if max(first.abs().median(), second.abs().median()) > 90:
+        longitude_first = first.abs().median() > 90
+    elif order := re.search("(lon|lng).*lat|lat.*(lon|lng)", name.casefold()):
+        longitude_first = order[1] is not None
+    else:
+        longitude_first = texts.str.endswith("]").any()
+    east, north = (first, second) if longitude_first else (second, first)
+    geometry = shapely.points(east, north)
+    geometry[first.isna().to_numpy()] = None
+    orders = ["latitude, longitude", "longitude, latitude"]
+    used, other = orders[::-1] if longitude_first else orders
+    notes: tuple[Note, ...] = (Note("pair_column", name=name, order=used, other=other),)
+    if (broken := (first.isna() & ~texts.str.casefold().isin(NO_VALUE)).to_numpy()).any():
+        rows, at = broken.sum(), row_numbers(np.flatnonzero(broken))
+        notes += (Note("coordinate_not_number", rows=rows, source=owner, name=name, at=at),)
+    return Places(geometry, (name,), WGS84, notes)
 
 
 def _angle(text: str) -> float:
@@ -157,7 +200,7 @@ def _from_wkt(series: pd.Series, name: str, owner: str) -> Places:
     broken = shapely.is_missing(geometry) & ~texts.str.casefold().isin(NO_VALUE).to_numpy()
     notes: tuple[Note, ...] = ()
     if rows := broken.sum():
-        examples = _safe_examples(texts[broken])
-        notes = (Note("not_wkt", rows=rows, source=owner, name=name, examples=examples),)
+        at = row_numbers(np.flatnonzero(broken))
+        notes = (Note("not_wkt", rows=rows, source=owner, name=name, at=at),)
     crs = parse_crs(f"EPSG:{codes[0]}") if len(codes) and int(codes[0]) else None
     return Places(geometry, (name,), crs, notes)

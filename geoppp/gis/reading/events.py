@@ -1,21 +1,51 @@
 """Events: one row and one point for each, with a count of every row that is left out."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from zoneinfo import ZoneInfo
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.formats.sources import require_within_limit
 from geoppp.gis.reading.layers import InputLayer, Source, read_attributes, read_layer, with_origin
-from geoppp.gis.reading.where import filter_rows
+from geoppp.gis.reading.recoding import (
+    Merges,
+    Missing,
+    apply_merges,
+    blank_missing,
+    find_merges,
+    in_zone,
+    missing_codes,
+    require_columns,
+    unused_code_notes,
+)
+from geoppp.gis.reading.repeats import first_of_each, repeat_notes
+from geoppp.gis.reading.unlocated import is_located, unlocated_notes
+from geoppp.gis.reading.where import all_of, filter_rows, filter_values
 from geoppp.gis.values.coercion import as_numbers
-from geoppp.gis.values.names import find_column, renumbered
-from geoppp.notes.note import Note
+from geoppp.gis.values.names import distinct_texts, find_column, fold, renumbered
+from geoppp.gis.values.time_zones import find_zone
+from geoppp.notes.note import Note, distinct
+
+
+@dataclass(frozen=True)
+class RowRules:
+    """The arguments of `read_events` that act on the rows once they are read."""
+
+    where: str | Sequence[str] | None = None
+    count: str | None = None
+    missing: Missing = ()
+    unique: str | Sequence[str] | None = None
+    timezone: str | None = None
+    merge: Merges | None = None
+    coordinates: tuple[str | None, ...] = ()  # the columns that x= and y= name
+    type_column: str | None = None  # where a merge looks first
 
 
 def read_events(
@@ -25,8 +55,12 @@ def read_events(
     y: str | None = None,
     crs: CrsLike = None,
     layer: str | None = None,
-    where: str | None = None,
+    where: str | Sequence[str] | None = None,
     count: str | None = None,
+    missing: Missing = (),
+    unique: str | Sequence[str] | None = None,
+    timezone: str | None = None,
+    merge: Merges | None = None,
 ) -> gpd.GeoDataFrame:
     """Read events from a table or a GIS layer, as one point for each.
 
@@ -37,8 +71,9 @@ def read_events(
     Parameters
     ----------
     source
-        A path (CSV, TSV, xlsx, GeoParquet or any vector format of GDAL), a GeoDataFrame, or a
-        DataFrame with coordinate columns.
+        A path (text, xlsx, Parquet, Feather, Stata or any vector format of GDAL), a GeoDataFrame,
+        or a DataFrame with coordinate columns. A list of those, a folder, a pattern such as
+        ``"2023/*.csv"`` or a zip of tables is stacked by column name.
     x, y
         The coordinate columns of a table, if they are not called longitude and latitude, x and
         y, or easting and northing.
@@ -47,9 +82,19 @@ def read_events(
     layer
         The layer or sheet of a file that has several.
     where
-        Keep the rows that meet a condition, such as ``"year(date) = 2023 and ward in (1, 2)"``.
+        Keep the rows that meet a condition, such as ``"year(date) = 2023 and ward in (1, 2)"``,
+        or every one of a list of conditions.
     count
         A column that says how many events each row stands for.
+    missing
+        Values that mean "missing": ``[888, "NK"]`` in any column, or ``{"age": 888}`` in one.
+    unique
+        Keep one row for each value of this column, or of these columns together.
+    timezone
+        A zone such as "America/New_York". Times in UTC or with an offset are put on its clock.
+    merge
+        Types to group, as ``{"Violent": ["Robbery", "Assault"]}``. If several columns hold those
+        values, start the name with the column: ``"offense: Violent"``.
 
     Examples
     --------
@@ -62,40 +107,91 @@ def read_events(
     'Left out 1 event of 4 in the events table with no location: blank, zero or impossible...'
     """
     read = read_layer(source, crs=crs, layer=layer, role="events", kind="point", x=x, y=y)
-    located, _ = to_points(_select(read, where, count))
-    return with_origin(replace(located, table=renumbered(located.table)))
+    rules = RowRules(where, count, missing, unique, timezone, merge, (x, y))
+    return select_events(read, rules)
 
 
-def read_rows(
-    source: Source, *, where: str | None = None, count: str | None = None
+def unplaced_layer(source: Source) -> InputLayer:
+    """Events whose places are not needed, as a plain table."""
+    read = read_attributes(source, role="events", kind="point")
+    return replace(read, table=pd.DataFrame(read.table))
+
+
+def select_events(
+    layer: InputLayer, rules: RowRules, window: InputLayer | None = None
 ) -> pd.DataFrame:
-    """Read events whose places are not needed, one row for each."""
-    read = _select(read_attributes(source, role="events", kind="point"), where, count)
-    return with_origin(replace(read, table=renumbered(pd.DataFrame(read.table))))
+    """The events under the rules, one row for each, and as points if the layer has geometry.
+
+    ``window`` is a layer to which the same codes for missing values were applied.
+    """
+    beside = [window] if window else []
+    require_columns(codes := missing_codes(rules.missing), [layer, *beside])
+    layer = blank_missing(layer, codes, rules.coordinates)
+    unused = unused_code_notes(codes, [note for each in (layer, *beside) for note in each.notes])
+    zone = None if rules.timezone is None else find_zone(rules.timezone)
+    layer = _filtered(layer if zone is None else in_zone(layer, zone), rules, zone)
+    if zone is not None and not any(note.kind == "times_to_zone" for note in layer.notes):
+        unused += (Note("timezone_unused", zone=str(zone), source=layer.name),)
+    layer = _without_repeats(replace(layer, notes=distinct(layer.notes + unused)), rules.unique)
+    if rules.count is not None:
+        layer = _repeat(layer, rules.count)
+    if isinstance(layer.table, gpd.GeoDataFrame):
+        layer, _ = to_points(layer)
+    return with_origin(replace(layer, table=renumbered(layer.table)))
 
 
 def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Floats]:
     """The layer with one point in each row, under its old index, and those points (n, 2)."""
+    if noun == "event":
+        layer = _without_repeats(layer, None)
     layer = _single_points(layer, noun)
     table, shapes = layer.table, np.asarray(layer.table.geometry.array)
     xy = shapely.bounds(shapes)[:, :2]
-    located = _is_located(xy, table)
+    located = is_located(xy, table)
     if not located.any():
         raise InputError(
             f"No row of {layer.name} has a location: all coordinates are blank, zero or impossible."
         )
     if located.all():
         return layer, xy
-    points = counted((~located).sum(), noun)
-    note = Note("no_location", points=points, total=len(table), source=layer.name)
-    return replace(layer, table=table[located], notes=(*layer.notes, note)), xy[located]
+    notes = unlocated_notes(table, xy, located, noun, layer.name)
+    return replace(layer, table=table[located], notes=layer.notes + notes), xy[located]
 
 
-def _select(layer: InputLayer, where: str | None, count: str | None) -> InputLayer:
-    if where is not None:
-        keep, notes = filter_rows(layer.table, where, layer.name)
-        layer = replace(layer, table=layer.table[keep], notes=layer.notes + notes)
-    return layer if count is None else _repeat(layer, count)
+def _filtered(layer: InputLayer, rules: RowRules, zone: ZoneInfo | None) -> InputLayer:
+    """Filter and merge. A filter sees the types as the file has them, unless it names a new one."""
+    where = all_of(rules.where)
+    merges = find_merges(layer.table, rules.merge or {}, rules.type_column)
+    if where is None:
+        return apply_merges(layer, merges)
+    quoted = set(map(fold, filter_values(where))) if isinstance(where, str) else set()
+    for merge in merges:
+        old = set(map(fold, distinct_texts(layer.table[merge.column])[1]))
+        if fold(merge.name) in quoted - old:
+            layer, merges = apply_merges(layer, merges), []
+            break
+    keep, notes = filter_rows(layer.table, where, layer.name, zone=zone, private=True)
+    return apply_merges(replace(layer, table=layer.table[keep], notes=layer.notes + notes), merges)
+
+
+def _without_repeats(layer: InputLayer, unique: str | Sequence[str] | None) -> InputLayer:
+    """Keep one row for each value of ``unique`` or, without that, only warn of repeated rows."""
+    table, xy = layer.table, None
+    if layer.vetted and not unique:
+        return layer
+    located = np.ones(len(table), dtype=bool)
+    if isinstance(table, gpd.GeoDataFrame):
+        xy = shapely.bounds(np.asarray(table.geometry.array))[:, :2]
+        located = is_located(xy, table)
+        xy[~located] = np.nan
+    if unique:
+        keep, notes = first_of_each(table, unique, xy, layer.name)
+        table = table[keep]
+    elif located.all():
+        notes = repeat_notes(table, xy, layer.name)
+    else:
+        notes = repeat_notes(table[located], None if xy is None else xy[located], layer.name)
+    return replace(layer, table=table, notes=layer.notes + notes, vetted=True)
 
 
 def _repeat(layer: InputLayer, count: str) -> InputLayer:
@@ -145,21 +241,3 @@ def _single_points(layer: InputLayer, noun: str) -> InputLayer:
         made = counted(sizes[sizes > 1].sum(), noun)
         notes += (Note("multipoints_split", multipoints=several, source=layer.name, points=made),)
     return replace(layer, table=table, notes=notes)
-
-
-def _is_located(xy: Floats, table: gpd.GeoDataFrame) -> Bools:
-    """False for what geocoders write when they fail: blanks, zeros and numbers such as 999."""
-    located = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
-    if table.crs is not None and table.crs.is_geographic:
-        located &= (np.abs(xy) <= (360, 90)).all(axis=1)
-    zero = xy == 0
-    if not zero.any():
-        return located
-    others = xy[located & ~zero.any(axis=1)]
-    far = np.zeros(2, dtype=bool)  # for each axis, whether zero lies well beyond the other points
-    if len(others) >= 20:  # this, and twice the spread of the middle 90%, are judgements
-        low, high = np.quantile(others, [0.05, 0.95], axis=0)
-        far = np.maximum(low, -high) > 2 * (high - low).max()
-    if table.crs is None:  # the corner of a local plot is a real place
-        return located & ~(zero.all(axis=1) & far.any())
-    return located & ~zero.all(axis=1) & ~(zero & far).any(axis=1)

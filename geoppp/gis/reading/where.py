@@ -5,40 +5,92 @@ pandas's ``ward in [1, 2] & kind == "Theft"``.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
+from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError
 from geoppp.gis.reading.comparisons import COMPARISONS, DATE_PARTS, Operand, operand
+from geoppp.gis.values.clocks import CLOCK, clock_seconds
+from geoppp.gis.values.sentinels import doubt_note
 from geoppp.notes.note import Note, distinct
 
 _TOKEN = re.compile(
-    r"""\s*('(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\d{4}-\d\d-\d\d"""
+    r"""\s*('(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\d{4}-\d\d(?:-\d\d)?(?!\d)|\d\d?(?::\d\d)+"""
     r"|[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)|\w+|[<>=!]=|<>|&&|\|\||\S)"
 )
 _BARE_VALUE = re.compile(r"[+-]?\.?\d.*|true|false", re.IGNORECASE)
 _MAX_DEPTH = 50  # a judgement, well inside Python's limit on recursion
 
 
-def filter_rows(table: pd.DataFrame, where: str, owner: str) -> tuple[Bools, tuple[Note, ...]]:
-    """Which rows meet the condition. As in SQL, a comparison with a blank is not met."""
+def filter_rows(
+    table: pd.DataFrame,
+    where: str,
+    owner: str,
+    *,
+    zone: ZoneInfo | None = None,
+    private: bool = False,
+) -> tuple[Bools, tuple[Note, ...]]:
+    """Which rows meet the condition. As in SQL, a comparison with a blank is not met.
+
+    If the rows are ``private``, the notes leave out any name or identifier that the filter quotes.
+    """
     if not isinstance(where, str):
         raise InputError(f"where= must be text, such as \"kind = 'Theft'\", not {where!r}.")
-    plain = where.translate(str.maketrans("‘’“”", "''\"\"")) if "'" not in where else where
-    parser = _Parser(table, owner, where, _TOKEN.findall(plain))
+    parser = _Parser(table, owner, where, _TOKEN.findall(_plain_quotes(where)), zone)
     verdict = parser.either(0)
     if parser.tokens:
         raise parser.expected("'and' or 'or'")
-    keep = verdict.fillna(False).to_numpy(dtype=bool)
-    notes = distinct(parser.notes)
+    keep, columns = verdict.fillna(False).to_numpy(dtype=bool), parser.columns
+    notes = [note for column in columns for note in column.notes]
     if not keep.any():
-        raise InputError(" ".join([f"No row of {owner} meets the filter {where!r}.", *notes]))
+        said = [note for note in distinct(notes) if note.kind != "filter_private_absent"]
+        hints = [*said, *(hint for column in columns for hint in column.absent)]
+        raise InputError(" ".join([f"No row of {owner} meets the filter {where!r}.", *hints]))
+    for column in columns:
+        for doubtful, numbers in column.doubts:
+            if (doubtful & keep).any():
+                notes.append(doubt_note(column.name, numbers[doubtful & keep]))
+    if private:
+        where = _hiding(where, {value for column in columns for value in column.private})
     blanks = Note("filter_blanks", rows=verdict.isna().sum()) if verdict.isna().any() else None
     kept, total = keep.sum(), len(keep)
     note = Note("filter_kept", where=where, kept=kept, total=total, source=owner, blanks=blanks)
-    return keep, (*notes, note)
+    return keep, (*distinct(notes), note)
+
+
+def all_of(filters: str | Sequence[str] | None) -> str | None:
+    """One filter that is met where each of several is."""
+    if not isinstance(filters, list | tuple):
+        return filters  # type: ignore[return-value]
+    if len(filters) <= 1:
+        return filters[0] if filters else None
+    for text in filters:
+        tokens = _TOKEN.findall(_plain_quotes(text)) if isinstance(text, str) else ["("]
+        depths = list(accumulate((token == "(") - (token == ")") for token in tokens))
+        if not depths or min(depths) < 0 or depths[-1]:
+            raise InputError(f"The filter {text!r} is not text with brackets that pair up.")
+    return " and ".join(f"({_plain_quotes(text)})" for text in filters)
+
+
+def filter_values(where: str) -> list[str]:
+    """The texts that a filter has in quotation marks."""
+    return [_unquote(token) for token in _TOKEN.findall(_plain_quotes(where)) if token[0] in "'\""]
+
+
+def _plain_quotes(where: str) -> str:
+    return where.translate(str.maketrans("‘’“”", "''\"\"")) if "'" not in where else where
+
+
+def _hiding(where: str, values: set[str]) -> str:
+    def shown(match: re.Match[str]) -> str:
+        return match[0].replace(match[1], "…") if _unquote(match[1]) in values else match[0]
+
+    return _TOKEN.sub(shown, _plain_quotes(where)) if values else where
 
 
 @dataclass
@@ -49,7 +101,8 @@ class _Parser:
     owner: str
     where: str
     tokens: list[str]
-    notes: list[Note] = field(default_factory=list)
+    zone: ZoneInfo | None
+    columns: list[Operand] = field(default_factory=list)
 
     def either(self, depth: int) -> pd.Series:
         verdict = self.both(depth)
@@ -72,10 +125,8 @@ class _Parser:
             verdict = self.either(depth + 1)
             self.require(")")
             return verdict
-        column = self.column()
-        verdict = self.comparison(column)
-        self.notes += column.notes
-        return verdict
+        self.columns.append(self.column())
+        return self.comparison(self.columns[-1])
 
     def comparison(self, column: Operand) -> pd.Series:
         if symbol := self.take(*COMPARISONS):
@@ -90,12 +141,21 @@ class _Parser:
         elif self.take("like", "ilike"):
             verdict = column.is_like(self.value())
         elif self.take("between"):
-            verdict = column.compare(">=", self.value())
-            self.require("and")
-            verdict = verdict & column.compare("<=", self.value())
+            verdict = self.between(column)
         else:
             raise self.expected("=, !=, <, <=, >, >=, in, like, between or is null")
         return ~verdict if negated else verdict
+
+    def between(self, column: Operand) -> pd.Series:
+        """From one time of day to an earlier one is through midnight."""
+        low = self.value()
+        self.require("and")
+        high = self.value()
+        after, before = column.compare(">=", low), column.compare("<=", high)
+        start, end = CLOCK.fullmatch(low), CLOCK.fullmatch(high)
+        if start and end and clock_seconds(start) > clock_seconds(end):
+            return after | before
+        return after & before
 
     def column(self) -> Operand:
         if not self.tokens or not re.match(r'\w|["`].', self.tokens[0]):
@@ -104,10 +164,10 @@ class _Parser:
             self.require("(")
             name = _unquote(self.tokens.pop(0)) if self.tokens else ""
             self.require(")")
-            return operand(self.table, name, part, self.owner)
+            return operand(self.table, name, part, self.owner, self.zone)
         if self.tokens[1:2] == ["("]:
             raise self.expected(f"a column's name or one of {', '.join(DATE_PARTS)}")
-        return operand(self.table, _unquote(self.tokens.pop(0)), None, self.owner)
+        return operand(self.table, _unquote(self.tokens.pop(0)), None, self.owner, self.zone)
 
     def value(self) -> str:
         token = self.tokens[0] if self.tokens else ""

@@ -1,25 +1,34 @@
 """A column as a model needs it: numbers or classes, with a note on each conversion."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError, listed, suggest
-from geoppp.gis.values.names import distinct_texts, fold
-from geoppp.gis.values.number_text import NO_VALUE, Numerals, is_identifier, read_numerals
+from geoppp.gis.values.labels import are_few, perhaps_blank, program_blanks
+from geoppp.gis.values.names import distinct_texts, fold, name_words
+from geoppp.gis.values.number_text import Numerals, decimal_mark, is_padded, read_numerals
+from geoppp.gis.values.order import in_natural_order
+from geoppp.gis.values.sentinels import certain_codes, coded_note, doubt_note, doubtful_codes
 from geoppp.notes.note import Note
 
 Column = tuple[pd.Series, tuple[Note, ...]]
 
-# The American Community Survey's annotations, which are never measurements.
-_CENSUS_CODES = -111_111_111.0 * np.array([2, 3, 5, 6, 8, 9])
-# Codes that could be measurements, and count as missing only when far below all the rest.
-# The list, and how far is far in `_without_codes`, are judgements.
-_NINES = (-99.0, -999.0, -9999.0, -99999.0, -999999.0, -9999999.0, -99999999.0, -32768.0)
 FEW_CODES = 12  # a judgement: no more whole numbers than this may be the codes of classes
+_EXACT_DIGITS = 15  # a float loses any more
+# Digits cannot show whether "07" is an amount or a code, but the column's name often does.
+_CODE_WORD = re.compile(
+    r"id|geoid\d*|\w*code|cd|\w*fips|\w*fp\d*|zip\w*|zcta\w*|tract\w*|ward|district|dist|beat|psa"
+    r"|precinct|sector|zone|region|county|state|block|tile|type|class|category|group|iucr|ucr|icd\d*"
+)
+_AMOUNT_WORD = re.compile(
+    r"age|edad|alter|years|days|minutes|doses?|count|n|total|pop\w*|income|amount|loss|value|price"
+    r"|weight|height|bmi|score|size|distance|duration|victims|children|visits"
+)
 
 
 def as_covariate(series: pd.Series, name: str) -> Column:
@@ -35,19 +44,20 @@ def as_covariate(series: pd.Series, name: str) -> Column:
     if types.is_numeric_dtype(series) or series.isna().all():
         return as_numbers(series, name)
     numerals = read_numerals(series)
-    numbers, words = np.isfinite(numerals.values).sum(), numerals.unreadable.sum()
-    identifiers = any(map(is_identifier, numerals.texts))
+    finite = numerals.values[np.isfinite(numerals.values)]
+    numbers, words = len(finite), count_words(numerals)
+    are_codes, doubt = _are_codes(numerals, name)
     # Among a few whole numbers a word is one more class, as ward 3A is. Otherwise it is a slip.
-    measured = numbers > max(FEW_CODES, 4 * words) or (numerals.values % 1 > 0).sum() > words
-    if not identifiers and (measured or (numbers and not words)):
-        return _from_text(series, numerals, name, " If it holds classes, start each with a letter.")
+    measured = numbers > max(FEW_CODES, 4 * words) or (finite % 1 > 0).sum() > words
+    if not are_codes and (measured or (numbers and not words)):
+        advice = " If it holds classes, start each with a letter."
+        values, notes = _from_text(series, numerals, name, advice)
+        return values, notes + doubt
     labels, notes = as_labels(series, name)
-    if identifiers:
+    if are_codes:
         notes += (Note("codes_as_classes", name=name),)
     elif numbers >= words > 0:
-        notes += (Note("text_among_numbers", name=name, texts=numerals.where(numerals.unreadable)),)
-    if blanks := [label for label in labels.cat.categories if label.casefold() in NO_VALUE - {"n"}]:
-        notes += (Note("blank_as_class", name=name, labels=blanks),)
+        notes += (Note("text_among_numbers", name=name, words=words),)
     return labels, notes
 
 
@@ -60,43 +70,90 @@ def as_numbers(series: pd.Series, name: str) -> Column:
 
 
 def as_labels(series: pd.Series, name: str) -> Column:
-    """A categorical of text, null where blank. "NA" is a label like any other.
+    """A categorical of text, null where blank or where a program wrote its "missing".
 
-    Labels that differ only in case or spaces take their commonest spelling. The categories keep
-    the order of a categorical, and are otherwise sorted: by value if all are numbers.
+    Labels that differ only in case, spaces or leading zeros take their commonest spelling. The
+    categories keep the order of a categorical, and are otherwise in natural order.
     """
     ordered = isinstance(series.dtype, pd.CategoricalDtype)
     codes, texts = distinct_texts(_plain(series), sort=ordered)
     counts = np.bincount(codes[codes >= 0], minlength=len(texts))
+    texts, notes = _without_blanks(texts, counts, name)
     spellings: dict[str, dict[str, int]] = {}
     for text, count in zip(texts, counts, strict=True):
         if text:
             variants = spellings.setdefault(fold(text), {})
             variants[text] = variants.get(text, 0) + count
     chosen = {key: max(sorted(found), key=found.__getitem__) for key, found in spellings.items()}
-    keys = list(chosen) if ordered else _sorted(list(chosen))
+    keys = list(chosen) if ordered else in_natural_order(list(chosen))
     place = {key: index for index, key in enumerate(keys)}
     recoded = np.array([place.get(fold(text), -1) for text in texts] + [-1])[codes]
     labels = pd.Categorical.from_codes(recoded, [chosen[key] for key in keys])
     merged = [chosen[key] for key in keys if len(spellings[key]) > 1]
-    notes = (Note("labels_merged", name=name, labels=merged),) if merged else ()
+    if merged and are_few(len(keys), len(series)):
+        notes += (Note("labels_merged", name=name, labels=merged),)
+    elif merged:
+        notes += (Note("labels_merged_unnamed", name=name, labels=len(merged)),)
+    if doubtful := perhaps_blank(list(labels.categories)):
+        notes += (Note("blank_as_class", name=name, labels=doubtful, first=doubtful[0]),)
     return pd.Series(labels, index=series.index, name=series.name), notes
 
 
 def find_label(labels: Iterable[str], value: object, option: str) -> str:
     """The one of ``labels`` that ``value``, given for ``option``, stands for."""
     choices = list(labels)
-    for label in choices:
-        if fold(label) == fold(value):
-            return str(label)
+    for key in (fold, lambda text: fold(fold(text).removesuffix(".0"))):
+        for label in choices:
+            if key(label) == key(value):
+                return str(label)
     raise InputError(f"{option} is {value!r}, which no event has. {suggest(value, choices)}")
 
 
-def _sorted(keys: list[str]) -> list[str]:
-    try:
-        return sorted(sorted(keys), key=float)
-    except ValueError:
-        return sorted(keys)
+def count_words(numerals: Numerals) -> int:
+    """The distinct texts that are neither numbers nor blanks. Beside 1 to 3, "None" is one."""
+    numbers = numerals.values[np.isfinite(numerals.values)]
+    few = len(numbers) <= FEW_CODES and not (numbers % 1).any()
+    return int(numerals.unreadable.sum()) + (few and "none" in map(str.casefold, numerals.texts))
+
+
+def _are_codes(numerals: Numerals, name: str) -> tuple[bool, tuple[Note, ...]]:
+    """Whether digits are the codes of classes, and a warning if that is only a guess."""
+    if any(text.isdigit() and len(text) > _EXACT_DIGITS for text in numerals.texts):
+        return True, ()
+    if not any(map(is_padded, numerals.texts)):
+        return False, ()
+    words = name_words(name)
+    if any(map(_CODE_WORD.fullmatch, words)):
+        return True, ()
+    if any(map(_AMOUNT_WORD.fullmatch, words)):
+        return False, ()
+    if numerals.unreadable.any() or np.isfinite(numerals.values).sum() <= FEW_CODES:
+        return True, ()
+    return False, (Note("padded_as_numbers", name=name),)
+
+
+def _without_blanks(
+    texts: list[str], counts: Ints, name: str
+) -> tuple[list[str], tuple[Note, ...]]:
+    """The distinct labels, with "" for each that means "missing"."""
+    blank, notes = program_blanks(texts), tuple[Note, ...]()
+    if blank.any():
+        notes += (Note("text_as_missing", name=name, texts=sorted(np.array(texts)[blank])),)
+    numbers = np.array(
+        [float(text) if re.fullmatch(r"-?(\d+(\.\d+)?|inf)", text) else np.nan for text in texts]
+    )
+    if np.isfinite(numbers).any():
+        numbers[[len(text) > _EXACT_DIGITS for text in texts]] = np.nan
+        if (coded := certain_codes(numbers)).any():
+            notes += (coded_note(name, np.repeat(numbers[coded], counts[coded])),)
+        blank |= coded
+        rows = np.repeat(numbers[~blank], counts[~blank])
+        doubtful = doubtful_codes(rows, classes=True)
+        if np.isfinite(numbers[~blank]).sum() == 1 < (~blank).sum():  # a lone number among words
+            doubtful = doubtful_codes(np.append(rows, 0), classes=True)[:-1]
+        if doubtful.any():
+            notes += (doubt_note(name, rows[doubtful]),)
+    return ["" if is_blank else text for text, is_blank in zip(texts, blank, strict=True)], notes
 
 
 def _plain(series: pd.Series) -> pd.Series:
@@ -113,10 +170,10 @@ def _from_text(series: pd.Series, numerals: Numerals, name: str, advice: str = "
     if numerals.unreadable.any():
         raise InputError(
             f"The column {name!r} should hold numbers, but has "
-            f"{listed(numerals.where(numerals.unreadable), most=5)}. Correct those values or "
-            f"leave them blank.{advice}"
+            f"{listed(numerals.where(numerals.unreadable), most=5)}. Correct those values, or name "
+            f"them as missing (missing=, --missing).{advice}"
         )
-    read = np.isfinite(numerals.values)
+    read = ~np.isnan(numerals.values)
     percent = np.array(["%" in text for text in numerals.texts], dtype=bool)
     if percent.any() and (bare := read & ~percent & (numerals.values != 0)).any():
         raise InputError(
@@ -125,33 +182,22 @@ def _from_text(series: pd.Series, numerals: Numerals, name: str, advice: str = "
         )
     notes: tuple[Note, ...] = ()
     if read.any():
-        texts = numerals.texts
-        entry = max(np.flatnonzero(read), key=lambda at: (not texts[at].isdigit(), texts[at]))
-        example, number = texts[entry], numerals.values[entry]
-        notes += (Note("numbers_as_text", name=name, text=example, number=number),)
+        mark = "comma" if decimal_mark(numerals.texts) == "," else "point"
+        notes += (Note("numbers_as_text", name=name, mark=mark),)
     if blanks := [text for text in numerals.where(~read) if text]:
         notes += (Note("text_as_missing", name=name, texts=blanks),)
+    if "none" in map(str.casefold, blanks):
+        notes += (Note("none_as_missing", name=name),)
     numbers, more = _without_codes(series, numerals.rows, name)
     return numbers, notes + more
 
 
 def _without_codes(series: pd.Series, values: Floats, name: str) -> Column:
     """``values`` with NaN in place of the codes that stand for a missing value."""
-    coded = np.abs(values) > 1e38  # infinite, or the largest single-precision number
-    if (values <= _NINES[0]).any():
-        low = np.flatnonzero(values < -1e8)
-        coded[low] |= np.isclose(values[low, None], _CENSUS_CODES, rtol=1e-6).any(axis=1)
-        nines = np.isin(values, _NINES)
-        lowest = np.nanmin(values, where=~coded & ~nines, initial=0.0)
-        coded |= nines & (values < 10 * lowest)
     notes: tuple[Note, ...] = ()
-    if coded.any():
-        found = ", ".join(f"{code:.10g}" for code in np.unique(values[coded]))
-        verb = "was" if coded.sum() == 1 else "were"
-        notes += (Note("no_data_code", name=name, values=coded.sum(), codes=found, verb=verb),)
+    if (coded := certain_codes(values)).any():
+        notes += (coded_note(name, values[coded]),)
         values = np.where(coded, np.nan, values)
-    bottom, top = np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)
-    lone_top = -top in _NINES[1:] and top > 5 * np.nanmax(values, where=values < top, initial=0.0)
-    if lone_top or bottom in _NINES:
-        notes += (Note("possible_no_data_code", name=name, code=top if lone_top else bottom),)
+    if (doubtful := doubtful_codes(values)).any():
+        notes += (doubt_note(name, values[doubtful]),)
     return pd.Series(values, index=series.index, name=series.name), notes

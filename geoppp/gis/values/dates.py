@@ -1,91 +1,177 @@
 """Dates and times in their usual spellings. A column that could be read two ways is refused."""
 
 import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import InputError, listed
-from geoppp.gis.values.names import distinct_texts
+from geoppp.gis.values.clocks import CLOCK, clock_seconds, utc_offset
+from geoppp.gis.values.names import distinct_texts, name_words
 from geoppp.gis.values.number_text import NO_VALUE, read_numerals
+from geoppp.gis.values.sentinels import certain_codes
 from geoppp.notes.note import Note
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = re.compile(
-    r"(?:,? |T| at )(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"|(?= ?[ap]\.?m))(?: ?(?P<half>[ap])\.?m\.?)?"
-    r"(?: ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?$",
-    re.IGNORECASE,
-)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?)?"
+_COMPACT_DAY = r"(19|20)[0-9]{2}[01][0-9][0-3][0-9]"
+_COMPACT = {6: "%Y%m", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+_EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_EPOCH_SECONDS = (1e8, 4.2e9)  # 1973 to 2103: no number is in this span in two units
 _UNIT = "datetime64[us]"
 
 
+@dataclass(frozen=True)
+class Times:
+    """A column of dates, row for row."""
+
+    written: pd.Series  # the date and the clock as they are written, with no zone
+    offsets: Floats  # seconds ahead of UTC, or NaN where none is written
+    timed: Bools  # whether the row has a time of day
+    notes: tuple[Note, ...] = ()
+    monthly: bool = False  # the dates are months, each held as its first day
+    local: bool = False  # they carry the zone of a place, whatever its offset
+
+    @property
+    def in_utc(self) -> bool:
+        """Whether times of day are on UTC's clock. Beside +01:00, +00:00 is a local winter."""
+        offsets = self.offsets[self.timed]
+        return bool(not self.local and (offsets == 0).any() and not (offsets == 3600).any())
+
+    @property
+    def instants(self) -> pd.Series:
+        """On UTC's clock, where an offset is written."""
+        return self.written - pd.to_timedelta(np.nan_to_num(self.offsets), unit="s")
+
+
 def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
-    """Dates as datetimes without a time zone, or plain numbers as floats. Blanks are null."""
-    if types.is_datetime64_any_dtype(series):  # a zone's own clock is what an analyst means
-        return series.dt.tz_localize(None).astype(_UNIT), ()
+    """A timeline: datetimes without a time zone, or plain numbers as floats. Blanks are null."""
+    if (numbers := _plain_numbers(series, name)) is not None:
+        return numbers, ()
+    times = _written_times(series, name)
+    zoned = times.offsets[np.isfinite(times.offsets)]
+    if not len(zoned) or types.is_datetime64_any_dtype(series):
+        return times.written, times.notes
+    if np.ptp(zoned) > 3600:  # more than summer time: the clocks are of two places
+        instants = times.instants.astype(_UNIT).rename(series.name)
+        return instants, (*times.notes, Note("times_to_utc", name=name))
+    return times.written, (*times.notes, Note("times_as_written", name=name))
+
+
+def read_dates(series: pd.Series, name: str) -> Times:
+    """A column that must hold dates. Numbers may be 202401, 202401311430 or a count from 1970."""
+    numbers = _plain_numbers(series, name)
+    times = _written_times(series, name) if numbers is None else _numbered_times(numbers, name)
+    if (times.written.dropna() == times.written.dropna().dt.normalize()).all():
+        # Programs write midnight after a date that has no time.
+        return replace(times, timed=np.zeros(len(series), dtype=bool))
+    if is_named_as_utc(name):
+        return replace(times, offsets=np.nan_to_num(times.offsets))
+    return times
+
+
+def is_named_as_utc(name: object) -> bool:
+    """Whether a column's name says that its times are in UTC, as "date_utc" does."""
+    return not {"utc", "gmt"}.isdisjoint(name_words(name))
+
+
+def _plain_numbers(series: pd.Series, name: str) -> pd.Series | None:
+    """The column as floats, unless it holds dates. 20240131 is a date."""
+    if types.is_datetime64_any_dtype(series):
+        return None
     if types.is_numeric_dtype(series):
         values = series.astype(float)
         days = values.dropna()
         if not len(days) or not (days.between(19000101, 21001231) & (days % 1 == 0)).all():
-            return values.where(np.isfinite(values)), ()
+            return values.where(np.isfinite(values))
+    texts = _filled_texts(series)[1]
+    if texts.str.fullmatch(_COMPACT_DAY).all():
+        return None
+    if types.is_numeric_dtype(series):
+        return series.astype(float)
+    if read_numerals(texts.head(1000)).unreadable.any():
+        return None
+    numerals = read_numerals(series)
+    _refuse(name, numerals.where(numerals.unreadable))
+    return pd.Series(numerals.rows, index=series.index, name=series.name)
+
+
+def _filled_texts(series: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each row's entry, and the distinct texts that are not blank, indexed by their entry."""
     codes, distinct = distinct_texts(series)
     texts = pd.Series(distinct, dtype=str)
-    texts = texts[~texts.str.casefold().isin(NO_VALUE)]
-    if not texts.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all():
-        if types.is_numeric_dtype(series):
-            return series.astype(float), ()
-        if not read_numerals(texts.head(1000)).unreadable.any():
-            numerals = read_numerals(series)
-            _refuse(name, numerals.where(numerals.unreadable))
-            return pd.Series(numerals.rows, index=series.index, name=series.name), ()
-    times, notes = _parse(texts, name)
-    return times.reindex(codes).set_axis(series.index).rename(series.name), notes
+    return codes, texts[~texts.str.casefold().isin(NO_VALUE)]
 
 
-def _parse(texts: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
+def _numbered_times(numbers: pd.Series, name: str) -> Times:
+    numbers = numbers.mask(certain_codes(numbers.to_numpy()) | (numbers == 0))
+    known, filled = numbers.dropna(), numbers.notna().to_numpy()
+    size = known.abs().median()
+    digits = len(f"{size:.0f}")
+    if digits in _COMPACT and (known // 10 ** (digits - 4)).between(1900, 2100).all():
+        texts = numbers.map("{:.0f}".format).where(filled)
+        written = pd.to_datetime(texts, format=_COMPACT[digits], errors="coerce").astype(_UNIT)
+        if written.count() == len(known):
+            return Times(written, np.full(len(numbers), np.nan), filled, monthly=digits == 6)
+    least, most = _EPOCH_SECONDS
+    for unit, per_second in _EPOCH_UNITS.items():
+        if size >= least * per_second and known.abs().max() <= most * per_second:
+            written = pd.to_datetime((numbers * (1e6 / per_second)).round(), unit="us")
+            note = Note("dates_from_epoch", name=name, unit=unit)
+            return Times(written.astype(_UNIT), np.where(filled, 0.0, np.nan), filled, (note,))
+    raise InputError(
+        f"The column {name!r} holds plain numbers, not dates. If they are a spreadsheet's day "
+        "numbers, format them as dates and save the file again."
+    )
+
+
+def _written_times(series: pd.Series, name: str) -> Times:
+    if types.is_datetime64_any_dtype(series):  # a zone's own clock is what an analyst means
+        written, offsets = series.dt.tz_localize(None), np.full(len(series), np.nan)
+        if series.dt.tz is not None:
+            offsets = (written - series.dt.tz_convert(None)).dt.total_seconds().to_numpy()
+        local = re.match(r"(?!Etc/)\w+/", str(series.dt.tz)) is not None
+        return Times(written.astype(_UNIT), offsets, series.notna().to_numpy(), local=local)
+    codes, texts = _filled_texts(series)
+    times = _parse(texts, name)
+
+    def by_row(values: np.ndarray, blank: object) -> np.ndarray:
+        return pd.Series(values, texts.index).reindex(codes, fill_value=blank).to_numpy()
+
+    written = times.written.reindex(codes).set_axis(series.index).rename(series.name)
+    offsets, timed = by_row(times.offsets, np.nan), by_row(times.timed, False)
+    return replace(times, written=written, offsets=offsets, timed=timed)
+
+
+def _parse(texts: pd.Series, name: str) -> Times:
     """The time that each of the distinct ``texts`` spells."""
     if texts.str.fullmatch(_ISO).all():
         times = pd.to_datetime(texts, format="ISO8601", errors="coerce").astype(_UNIT)
         _refuse(name, list(texts[times.isna()]))
-        return times, ()
-    clocks = [_CLOCK.search(text) for text in texts]
+        return Times(times, np.full(len(texts), np.nan), (texts.str.len() > 10).to_numpy(bool))
+    clocks = [CLOCK.search(text) for text in texts]
     day_texts = [
         text[: clock.start()] if clock else text for text, clock in zip(texts, clocks, strict=True)
     ]
-    days, notes = _days(sorted(set(day_texts)), name)
-    seconds = np.array([_seconds(clock) if clock else 0.0 for clock in clocks])
-    offsets = np.array([_offset(clock["zone"] if clock else None) for clock in clocks])
-    zoned = offsets[np.isfinite(offsets)]
-    if len(zoned) and np.ptp(zoned) > 3600:  # more than summer time: the clocks are of two places
-        seconds -= np.nan_to_num(offsets)
-        notes += (Note("times_to_utc", name=name),)
-    elif len(zoned):
-        notes += (Note("times_as_written", name=name),)
-    times = days[day_texts].set_axis(texts.index) + pd.to_timedelta(seconds, unit="s").round("us")
+    if not any(day_texts):
+        raise InputError(
+            f"The column {name!r} holds times of day, such as {texts.iloc[0]!r}, but no dates. "
+            f"Name the column of dates, or use hour({name})."
+        )
+    spelt = sorted(set(day_texts))
+    days, notes = _days(spelt, name)
+    seconds = np.array([clock_seconds(clock) if clock else 0.0 for clock in clocks])
+    offsets = np.array([utc_offset(clock["zone"] if clock else None) for clock in clocks])
+    times = days[day_texts].set_axis(texts.index).astype(_UNIT)
+    times += pd.to_timedelta(seconds, unit="s").round("us").as_unit("us")
     _refuse(name, list(texts[times.isna()]))
-    return times.astype(_UNIT), notes
-
-
-def _offset(zone: str | None) -> float:
-    """Seconds ahead of UTC, or NaN for a time with no zone."""
-    if zone is None or zone[0] not in "+-":
-        return np.nan if zone is None else 0.0
-    minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
-    return 60.0 * minutes * (-1 if zone[0] == "-" else 1)
-
-
-def _seconds(clock: re.Match[str]) -> float:
-    """Seconds since midnight, or NaN for a time that no clock shows."""
-    hour, minute = int(clock["hour"]), int(clock["minute"] or 0)
-    second = float((clock["second"] or "0").replace(",", "."))
-    if clock["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (clock["half"].lower() == "p")
-    total = 3600 * hour + 60 * minute + second
-    return total if minute < 60 and second < 61 and total <= 86400 else np.nan
+    timed = np.array([clock is not None for clock in clocks])
+    monthly = all(len(re.findall(r"\d+|[^\W\d]+", text)) == 2 for text in spelt)
+    return Times(times, offsets, timed, notes, monthly)
 
 
 def _days(texts: list[str], name: str) -> tuple[pd.Series, tuple[Note, ...]]:
@@ -127,6 +213,7 @@ def _day_parts(text: str) -> tuple[int, int, int, bool]:
     text = _WEEKDAY.sub("", text.casefold())
     if re.fullmatch(r"\d{8}", text, re.ASCII):
         return int(text[:4]), int(text[4:6]), int(text[6:]), False
+    text = re.sub(r"(?<=^\d{4})m(?=\d\d?$)", "-", text)  # Stata's and Eurostat's 2024m1
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
     numbers, words = re.findall(r"[0-9]+", text), re.findall(r"[^\W\d]+", text)
     nothing = (0, 0, 0, False)

@@ -22,7 +22,13 @@ def tidy(value: object) -> str:
 
 
 def fold(value: object) -> str:
-    """What is left of a label without case, spacing, typography and a closing full stop."""
+    """What labels are matched by: `fold_text`, and for a code of digits no leading zeros."""
+    text = fold_text(value)
+    return (text.lstrip("0") or "0") if text.isdigit() else text
+
+
+def fold_text(value: object) -> str:
+    """What is left of text without case, spacing, typography and a closing full stop."""
     text = unicodedata.normalize("NFKC", tidy(value)).translate(_TYPOGRAPHY).casefold()
     return re.sub(r"(?<=[^\W\d])\.$", "", text)
 
@@ -40,7 +46,12 @@ def distinct_texts(series: pd.Series, sort: bool = False) -> tuple[Ints, list[st
 
 def column_key(name: object) -> str:
     """What is left of a column's name when case, spaces and underscores are set aside."""
-    return re.sub(r"[ _]", "", fold(name))
+    return re.sub(r"[ _]", "", fold_text(name))
+
+
+def name_words(name: object) -> list[str]:
+    """The words of a name such as "REPORT_DAT" or "reportDate", in lower case."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold())
 
 
 def matching_columns(table: pd.DataFrame, name: object) -> list[str]:

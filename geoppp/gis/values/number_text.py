@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,14 @@ import pandas as pd
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.gis.values.names import distinct_texts
 
+SPECIAL_MISSING = frozenset(f".{letter}" for letter in "_" + ascii_lowercase)  # of SAS and Stata
 # What spreadsheets, databases and statistical offices write where there is no number.
 NO_VALUE = frozenset(
     {"", "-", "--", "–", "—", ".", "..", "...", ":", "?", "*", "**", "***", "*****", "(x)", "n"}
     | {"na", "n/a", "n.a.", "<na>", "nan", "null", "<null>", "(null)", "none", "\\n", "missing"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?", "unknown", "suppressed"}
+    | {"inf", "+inf", "-inf", "infinity", "-infinity", "∞", "-∞", "nat", "na_real_", "na_integer_"}
+    | SPECIAL_MISSING
 )
 
 # By decimal mark: digits, perhaps grouped in thousands (or lakhs), a fraction, an exponent.
@@ -54,7 +58,7 @@ class Numerals:
 def read_numerals(series: pd.Series) -> Numerals:
     """Read each distinct text of a column, with the decimal mark that the column itself shows."""
     codes, texts = distinct_texts(series)
-    mark = "," if decimal_marks(texts[:5000]) == {","} else "."
+    mark = decimal_mark(texts)
     values = np.array([to_number(text, mark) for text in texts], dtype=float)
     unreadable = np.isnan(values)
     for entry in np.flatnonzero(unreadable):
@@ -71,6 +75,11 @@ def to_number(text: str, mark: str) -> float:
     return float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
 
 
+def decimal_mark(texts: list[str]) -> str:
+    """The decimal mark that a column's distinct texts show, or else a point."""
+    return "," if decimal_marks(texts[:5000]) == {","} else "."
+
+
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some of ``texts`` must have. "1,234" could have either."""
     marks = set()
@@ -81,9 +90,9 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
-def is_identifier(text: str) -> bool:
-    """Whether digits would lose something as a number: a leading zero, or a 16th digit."""
-    return text.isdigit() and (len(text) > 15 or (len(text) > 1 and text[0] == "0"))
+def is_padded(text: str) -> bool:
+    """Whether text is digits with a leading zero."""
+    return text.isdigit() and len(text) > 1 and text[0] == "0"
 
 
 def _bare(text: str) -> str:

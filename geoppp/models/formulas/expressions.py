@@ -14,6 +14,7 @@ from formulaic.transforms import basis_spline, poly
 from geoppp.basics.errors import InputError, listed, require_count, suggest
 from geoppp.basics.limits import MAX_TERMS
 from geoppp.gis.values.names import fold
+from geoppp.gis.values.number_text import is_padded
 
 FUNCTIONS = ("C", "I", "log", "log1p", "sqrt", "scale", "poly", "bs")
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -91,7 +92,7 @@ class Expression:
         spelling = Spelling.of(text)
         try:
             tree = ast.parse(spelling.python, mode="eval")
-        except SyntaxError:
+        except (SyntaxError, ValueError):
             raise InputError(f"Cannot read {text!r} in the formula.") from None
         for node in ast.walk(tree.body):
             _check(node, text)
@@ -157,6 +158,9 @@ def _names(node: ast.AST) -> Iterator[str]:
 
 def _numbers(value: Any, node: ast.expr) -> Any:
     if isinstance(value, pd.Categorical):
+        names = [str(name) for name in value.categories]
+        if any(map(is_padded, names)) and all(name.isdecimal() for name in names):
+            return np.array([*map(float, names), np.nan])[value.codes]  # "07" is still 7
         raise InputError(
             f"{ast.unparse(node)!r} holds classes ({listed(value.categories, 4)}), not numbers, "
             "so the formula cannot calculate with it. Use it as it is."

@@ -10,9 +10,15 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Token
 
 from geoppp.basics.errors import InputError
+from geoppp.models.formulas.expansion import require_expandable
 from geoppp.models.formulas.expressions import Expression, Spelling
 
 INTERCEPT = "Intercept"
+# Beside its own errors, formulaic lets these out on text that is no formula.
+_PARSER_ERRORS = (
+    FormulaicError, SyntaxError, ValueError, LookupError, RecursionError, TypeError,
+    AttributeError, StopIteration, MemoryError,
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +93,12 @@ def parse_formula(text: str, *, response: bool) -> Formula:
     # formulaic rewrites calls by Python's grammar, which would drop the brackets of (a - 1)^2.
     spelling = Spelling.of(text)
     try:
+        tree = DefaultFormulaParser().get_ast(spelling.python)
+        require_expandable(tree)
         parsed = formulaic.Formula(spelling.python)
-    except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
+    except InputError:
+        raise
+    except _PARSER_ERRORS as error:
         reason = spelling.restore(str(error)).partition("\n")[0].partition(". ")[0].rstrip(".")
         fix = f"Write it like {example!r}, with backticks round names that hold spaces or signs."
         if "operator" in reason and set(reason) & set("<>="):
@@ -111,7 +121,7 @@ def parse_formula(text: str, *, response: bool) -> Formula:
         raise InputError(f"The formula {text!r} removes the intercept, which every model needs.")
     column = _response(left, text, example) if response else None
     kept = {"0", "1", column, *(factor.expr for term in right for factor in term.factors)}
-    _refuse_arithmetic(DefaultFormulaParser().get_ast(spelling.python), kept, text)
+    _refuse_arithmetic(tree, kept, text)
     formula = Formula(column and spelling.names.get(column, column), tuple(terms))
     if formula.response in formula.names:
         raise InputError(f"{formula.response!r} stands on both sides of the formula {text!r}.")

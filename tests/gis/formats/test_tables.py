@@ -13,8 +13,8 @@ from geopandas.testing import assert_geodataframe_equal
 
 from geoppp import InputError, read_events
 from geoppp.basics import limits
-from geoppp.gis.reading.events import read_rows
 from geoppp.gis.reading.layers import notes_of
+from tests.gis.rows import read_rows
 
 CLEAN = """longitude,latitude,offense,loss,tract
 -77.0365,38.8977,Vol à l’étalage,1234.5,001100
@@ -174,7 +174,7 @@ def test_degrees_are_never_thousands(save):
 def test_a_footer_is_a_row_without_a_place(save):
     events = read_events(save(CLEAN + "\n(3 rows affected)\n"))
     assert len(events) == 3
-    assert "'(3 rows affected)'" in notes_of(events)[1]
+    assert "is not a number (row 4)" in notes_of(events)[1]
 
 
 def test_a_short_row_is_noted(save):
@@ -209,11 +209,11 @@ def test_repeated_column_names_are_never_guessed(save):
         ("lon,lat,é\n1,2,a".encode().replace(b"\n", b"\xe9\n"), "a.csv", "mixes UTF-8"),
         (b"PK\x03\x04\x00\x81\x8d" * 9, "a.csv", "is not text"),
         (CLEAN, "a.xlsx", "cannot be read as an Excel workbook"),
-        (CLEAN, "a.xls", "old format"),
+        (b"\xd0\xcf\x11\xe0" + bytes(500), "a.xls", "old format"),
         (CLEAN, "a.zip", "a.zip cannot be read"),
         (CLEAN, "a.csv.gz", "a.csv.gz cannot be read"),
         (CLEAN, "a.parquet", "a.parquet cannot be read"),
-        (CLEAN, "a.gpkg", "damaged, or is not a table or a vector layer"),
+        (CLEAN, "a.gpkg", "damaged, or is not what its name says"),
     ],
 )
 def test_broken_files_are_refused_with_the_cause(save, content, name, message):

@@ -9,8 +9,8 @@ import pytest
 import shapely
 
 from geoppp import InputError, read_events
-from geoppp.gis.reading.events import read_rows
 from geoppp.gis.reading.layers import notes_of
+from tests.gis.rows import read_rows
 
 LON, LAT = [-77.03, -77.01], [38.89, 38.91]
 
@@ -144,7 +144,7 @@ def test_zero_is_a_real_place_in_a_local_plot_and_at_greenwich():
 def test_a_row_of_totals_is_counted():
     events = read_events(pd.DataFrame({"lon": [*LON, "Total"], "lat": [*LAT, 2]}))
     assert len(events) == 2
-    assert "'lon' is not a number: 'Total'" in notes_of(events)[0]
+    assert "'lon' is not a number (row 3)" in notes_of(events)[0]
 
 
 def test_multipoints_and_empty_geometry():
@@ -209,7 +209,7 @@ def test_bad_counts(counts, message):
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
-        ([1, 2], {}, "must be a path or a GeoDataFrame, not list"),
+        ([1, 2], {}, "must be a path or a GeoDataFrame, not int"),
         (pd.DataFrame({"a": [1]}), {}, "No coordinates .* columns are 'a'"),
         (pd.DataFrame({"a": [1]}), {"x": "a"}, "Name both"),
         (pd.DataFrame({"a": [1]}), {"x": "a", "y": "A"}, "both name the column 'a'"),

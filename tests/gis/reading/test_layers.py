@@ -107,8 +107,8 @@ def test_a_geopackage_with_several_layers(tmp_path):
         read_events(path, layer="theft")
     with pytest.raises(InputError, match="Give one"):
         read_events(f"{path}|layername=arsons", layer="thefts")
-    with pytest.raises(InputError, match=r"Only '\|layername=NAME'.*where="):
-        read_events(f"{path}|layername=thefts|subset=loss > 1")
+    with pytest.raises(InputError, match=r"Only '\|layername=NAME'.*geometrytype"):
+        read_events(f"{path}|layername=thefts|geometrytype=Point")
 
 
 def test_a_primary_key_with_a_name_is_kept(tmp_path):

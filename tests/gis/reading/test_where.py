@@ -33,8 +33,8 @@ TABLE = pd.DataFrame(
         ("offense <> ‘Theft’", [2, 3]),
         ("offense = 'O''Hare [x]'", [3]),
         ("offense like '%[x]' or offense like 'r_b%'", [2, 3]),
-        ("tract = '001'", [0]),
-        ("tract = 1", [1]),
+        ("tract = '001'", [0, 1]),
+        ("tract = 1", [0, 1]),
         ("loss > 100", [0, 4]),
         ("loss = 1200", [0]),
         ("loss is null", [2]),
@@ -74,9 +74,9 @@ def test_random_filters_agree_with_sqlite():
 
 
 def test_what_was_left_out_and_a_misspelt_value_are_noted():
-    _, notes = filter_rows(TABLE, "offense in ('Theft', 'Robery')", "t")
+    _, notes = filter_rows(pd.concat([TABLE] * 3), "offense in ('Theft', 'Robery')", "t")
     assert notes[0] == "No row has 'Robery' in 'Offense'. Did you mean 'Robbery'?"
-    assert "kept 2 rows of 5 in t. Of the rest, 1 had a blank" in notes[1]
+    assert "kept 6 rows of 15 in t. Of the rest, 3 had a blank" in notes[1]
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_real_numbers_stand(written, values):
 def test_a_possible_code_is_pointed_out(values):
     numbers, notes = as_covariate(pd.Series(values), "v")
     assert numbers.tolist() == values
-    assert f"{values[-1]} lies beyond all the others" in notes[0]
+    assert f"{values[-1]} stands apart from the others" in notes[0]
 
 
 @pytest.mark.parametrize(
@@ -83,8 +83,9 @@ def test_doubtful_covariates_are_refused(written, message):
     [
         (["Y", "N"], ["N", "Y"], None),
         (["01", "10", "02"], ["01", "02", "10"], "leading zeros"),
-        (["1", "2", "3A"], ["1", "2", "3A"], "holds '3A' among its numbers"),
-        (["park", "NA"], ["NA", "park"], "'NA' is taken as a class"),
+        (["1", "2", "3A"], ["1", "2", "3A"], "holds 1 word among its numbers"),
+        (["park", "NA"], ["park"], "'NA' was taken as missing"),
+        (["EU", "NA", "AF"], ["AF", "EU", "NA"], "'NA' is taken as a class"),
         (pd.Categorical([1, 3], categories=[3, 2, 1]), ["3", "1"], None),
     ],
 )
@@ -96,13 +97,13 @@ def test_classes(written, classes, note):
 
 def test_labels_that_differ_in_case_or_spaces_are_one():
     written = pd.Series(
-        ["CAR THEFT", "Car theft", " Car\u00a0 theft", "NA", " ", None, "Cafe\u0301", "Café"]
+        ["CAR THEFT", "Car theft", " Car\u00a0 theft", "Arson", " ", None, "Cafe\u0301", "Café"]
     )
     for order in (written, written[::-1]):
-        labels, notes = as_labels(order, "offense")
-        assert labels.value_counts().to_dict() == {"Car theft": 3, "Café": 2, "NA": 1}
+        labels, _ = as_labels(order, "offense")
+        assert labels.value_counts().to_dict() == {"Car theft": 3, "Café": 2, "Arson": 1}
         assert labels.isna().sort_index().tolist() == [False] * 4 + [True] * 2 + [False] * 2
-        assert "merged into 'Car theft'" in notes[0]
+        assert "merged into 'Car theft'" in as_labels(order.repeat(2), "v")[1][0]
 
 
 def test_labels_that_differ_in_typography_are_one():

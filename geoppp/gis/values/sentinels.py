@@ -1,0 +1,112 @@
+"""Numbers that stand for "no value": those that can only be codes, and those that may be.
+
+The lists of codes, and how far is far, are judgements.
+"""
+
+import numpy as np
+
+from geoppp.basics.arrays import Bools, Floats, Ints
+from geoppp.notes.note import Note
+
+# The American Community Survey's annotations, which are never measurements.
+_CENSUS_CODES = -111_111_111.0 * np.array([2, 3, 5, 6, 8, 9])
+# Codes that could be measurements, and count as missing only when far below all the rest.
+_NINES = (-99.0, -999.0, -9999.0, -99999.0, -999999.0, -9999999.0, -99999999.0, -32768.0)
+# What surveys write for "refused", "not known" and "does not apply": 88, 997, 9999, 999.9.
+_SURVEY_CODES = frozenset(
+    [float(digit * length) for digit in "789" for length in range(2, 11)]
+    + [float(digit * length) for digit in "56" for length in range(3, 11)]
+    + [float("9" * length + last) for last in ("6", "7", "8") for length in range(1, 10)]
+    + [float("9" * length + last) for last in (".9", ".99") for length in range(2, 7)]
+    + [32767.0, 65535.0, 2147483647.0]
+)
+_GAP = 2  # a code lies more than this many times as far from zero as any real value
+_HEAP_ROWS, _HEAP_FACTOR = 5, 4  # or it has this many rows, and times as many as real values have
+
+
+def certain_codes(values: Floats) -> Bools:
+    """Which values cannot be measurements."""
+    coded = np.abs(values) > 1e38  # infinite, or the largest single-precision number
+    if (values <= _NINES[0]).any():
+        low = np.flatnonzero(values < -1e8)
+        coded[low] |= np.isclose(values[low, None], _CENSUS_CODES, rtol=1e-6).any(axis=1)
+        nines = np.isin(values, _NINES)
+        lowest = np.nanmin(values, where=~coded & ~nines, initial=0.0)
+        coded |= nines & (values < 10 * lowest)
+    return coded
+
+
+def coded_note(name: str, codes: Floats) -> Note:
+    """The record that ``codes``, one for each row that has one, were taken as missing."""
+    verb = "was" if len(codes) == 1 else "were"
+    return Note("no_data_code", name=name, values=len(codes), codes=_spelt(codes), verb=verb)
+
+
+def doubtful_codes(values: Floats, *, classes: bool = False) -> Bools:
+    """Which values look like codes, and stand apart from the rest of their column."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < 2:
+        return np.zeros(len(values), dtype=bool)
+    found = [*_above(distinct, counts), *_below(distinct, classes), *_heaped(distinct, counts)]
+    return np.isin(values, found)
+
+
+def doubt_note(name: str, codes: Floats) -> Note:
+    """The warning that ``codes``, one for each row that has one, were used as they stand."""
+    first = _spelt(codes[:1])
+    return Note(
+        "possible_no_data_code", name=name, rows=len(codes), codes=_spelt(codes), first=first
+    )
+
+
+def _spelt(codes: Floats) -> str:
+    return ", ".join(f"{code:.10g}" for code in np.unique(_rounded(codes)))
+
+
+def _rounded(values: Floats) -> Floats:
+    """Without what single precision adds to 999.9."""
+    return np.where(np.abs(values) < 1e5, values.clip(-1e5, 1e5).round(2), values)
+
+
+def _above(distinct: Floats, counts: Ints) -> Floats:
+    """The codes at the top of the sorted values, down to the last that has a gap below it."""
+    digits = {7, 8, 9} if 9 in distinct and not (distinct % 1).any() else set()
+    start = len(distinct)
+    for place in range(len(distinct) - 1, 0, -1):
+        code, below = float(_rounded(distinct[place])), distinct[place - 1]
+        if code not in _SURVEY_CODES and code not in digits:
+            break
+        usual = counts[max(0, place - 5) : place].max()
+        heaped = counts[place] >= max(_HEAP_ROWS, _HEAP_FACTOR * usual) and code > 9
+        if code > _GAP * max(below, 0) or heaped:
+            start = place
+    return distinct[start:]
+
+
+def _below(distinct: Floats, classes: bool) -> Floats:
+    """The negative codes at the bottom of the sorted values."""
+    stop = int(distinct[0] in _NINES)
+    for place in range(len(distinct) - 1):
+        size, above = -float(_rounded(distinct[place])), distinct[place + 1]
+        if size not in _SURVEY_CODES and size not in range(1, 10) and -size not in _NINES:
+            break
+        if size > 9:
+            apart = size > -_GAP * min(above, 0)
+        else:  # -1 or -9 among counts or codes, but not a scale that runs through zero
+            scale = (
+                place > 0 and distinct[0] == -(place + 1) and distinct[0] <= -min(3, distinct[-1])
+            )
+            signs = distinct[-1] == 1 == -distinct[0] and not (classes and above == 0)
+            apart = above >= 0 and not scale and not signs
+        if apart:
+            stop = place + 1
+    return distinct[:stop]
+
+
+def _heaped(distinct: Floats, counts: Ints) -> Floats:
+    """A long code amid measurements, such as an income of 9999, that many rows share."""
+    is_code = np.isin(np.abs(distinct), [code for code in _SURVEY_CODES if code > 500])
+    real = counts[~is_code & (distinct != 0)]
+    if len(real) < 20:
+        return distinct[:0]
+    return distinct[is_code & (counts >= max(_HEAP_ROWS, _HEAP_FACTOR * real.max()))]

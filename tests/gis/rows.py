@@ -1,0 +1,7 @@
+"""Events read without their places, as `geoppp marks --time` reads them."""
+
+from geoppp.gis.reading.events import RowRules, select_events, unplaced_layer
+
+
+def read_rows(source, **rules):
+    return select_events(unplaced_layer(source), RowRules(**rules))
