@@ -11,7 +11,7 @@ import tempfile
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Iterable, Iterator
+from typing import Container, Iterable, Iterator
 
 from qgis.core import (
     QgsFeature,
@@ -28,9 +28,12 @@ from qgis.core import (
     QgsRasterNuller,
     QgsRasterPipe,
     QgsVectorFileWriter,
+    QgsVectorLayer,
 )
+from qgis.PyQt.QtCore import QVariant
 
 from .child import heed_cancel
+from .offsets import find_offsets
 
 ROW_NUMBERS = ("fid", "ogc_fid", "objectid", "gid")  # keys that geoppp does not take for data
 BATCH = 5000  # features between looks at the Cancel button
@@ -52,11 +55,15 @@ class Handover:
     context: QgsProcessingContext
     feedback: QgsProcessingFeedback
 
-    def vector(self, source: QgsFeatureSource, remark: str = "") -> Copy:
+    def vector(
+        self, source: QgsFeatureSource, remark: str = "", layer: QgsVectorLayer | None = None
+    ) -> Copy:
+        """Copy ``source``, which is a layer, or else some features of ``layer``."""
         name = source.sourceName()
         self.feedback.setProgressText(f"Reading {name}")
         path = self._path(name, f"{remark}.gpkg")
-        fields = self._distinct_fields(source)
+        offsets = find_offsets(source if isinstance(source, QgsVectorLayer) else layer)
+        fields = self._distinct_fields(source, offsets.fields)
         options = QgsVectorFileWriter.SaveVectorOptions()
         options.driverName, options.fileEncoding, options.layerName = "GPKG", "UTF-8", "features"
         key = min(
@@ -74,6 +81,7 @@ class Handover:
         )
         try:
             for batch in self._batches(source):
+                batch = list(map(offsets.as_text, batch)) if offsets.fields else batch
                 if writer.hasError() or not writer.addFeatures(batch):
                     raise QgsProcessingException(f"Cannot copy '{name}': {writer.errorMessage()}")
         finally:
@@ -112,11 +120,15 @@ class Handover:
         stem = re.sub(r"[^\w \-,()]+", "_", name).strip()[:50] or "layer"
         return str(Path(tempfile.mkdtemp(dir=self.folder)) / f"{stem}{suffix}")
 
-    def _distinct_fields(self, source: QgsFeatureSource) -> QgsFields:
+    def _distinct_fields(self, source: QgsFeatureSource, as_text: Container[str]) -> QgsFields:
         """The fields, renamed where a GeoPackage could not tell two apart."""
         fields = QgsFields()
         for given in source.fields():
-            field = QgsField(given)
+            field = (
+                QgsField(given.name(), QVariant.String)
+                if given.name() in as_text
+                else QgsField(given)
+            )
             if free_name(given.name(), fields.names()) != given.name():
                 field.setName(free_name(given.name(), source.fields().names() + fields.names()))
                 self.feedback.pushWarning(

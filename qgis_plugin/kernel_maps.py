@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from .checks import PREDICTION
-from .parameters import Field, Input, Number
+from .parameters import Field, Input, Number, Several
 from .tool import CELL_SIZE, EVENTS, SEED, WINDOW, Tool
 
 BANDWIDTH = Number(
@@ -63,6 +63,13 @@ class Risk(Tool):
             "Its value for cases",
             "Events with any other value are the controls.",
             required=True,
+        ),
+        Several(
+            "MORE_CASES",
+            "--case",
+            "Other values for cases",
+            "With ; between them.",
+            advanced=True,
         ),
         WINDOW,
         BANDWIDTH,

@@ -11,6 +11,7 @@ from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingContext,
     QgsProcessingException,
+    QgsProcessingFeatureSourceDefinition,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
@@ -20,6 +21,7 @@ from qgis.core import (
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
+    QgsProcessingUtils,
 )
 
 from .handover import Copy, Handover
@@ -53,12 +55,23 @@ class Request:
                 message = self.algorithm.invalidSourceError(self.parameters, name)
                 raise QgsProcessingException(message)
             remark = " (selected or filtered)" if self._is_part(name) else ""
-            self.copies[name] = None if source is None else self.handover.vector(source, remark)
+            layer = self._layer(name)
+            self.copies[name] = (
+                None if source is None else self.handover.vector(source, remark, layer)
+            )
         return self.copies[name]
+
+    def _layer(self, name: str) -> QgsMapLayer | None:
+        """The layer behind a vector input, also when only its selected features are used."""
+        given = self.parameters.get(name)
+        if not isinstance(given, QgsProcessingFeatureSourceDefinition):
+            return self.read("VectorLayer", name)
+        text, _ = given.source.valueAsString(self.context.expressionContext())
+        return QgsProcessingUtils.mapLayerFromString(text, self.context)
 
     def _is_part(self, name: str) -> bool:
         """Whether QGIS leaves features out, which the report's reader should be told."""
-        given, layer = self.parameters.get(name), self.read("VectorLayer", name)
+        given, layer = self.parameters.get(name), self._layer(name)
         return bool(
             getattr(given, "selectedFeaturesOnly", False)
             or getattr(given, "featureLimit", -1) >= 0
@@ -204,6 +217,14 @@ class Layers(Input):
 
     def _parameter(self) -> QgsProcessingParameterDefinition:
         return QgsProcessingParameterMultipleLayers(self.name, self.label, self.kind, optional=True)
+
+
+@dataclass(frozen=True)
+class Tables(Layers):
+    """Vector layers or tables, each passed as a copy."""
+
+    def values(self, request: Request) -> list[str]:
+        return [request.handover.vector(layer).path for layer in super().values(request)]
 
 
 @dataclass(frozen=True)

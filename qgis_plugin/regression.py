@@ -77,6 +77,20 @@ EXPOSURE_RASTER = Raster(
     "A count for each pixel, in place of the field.",
     advanced=True,
 )
+EXPOSURE_COLUMN = Input(
+    "EXPOSURE_COLUMN",
+    "--exposure",
+    "Population at risk: field of a joined table",
+    "Its name, in place of a field of the study area.",
+    advanced=True,
+)
+EXPOSURE_PER_KM2 = Switch(
+    "EXPOSURE_PER_KM2",
+    "--exposure-per-km2",
+    "The population at risk is per km²",
+    "Turn it on if the field or raster is a density, not a count for each polygon or pixel.",
+    advanced=True,
+)
 
 
 class Multitype(Tool):
@@ -169,6 +183,8 @@ class Intensity(Tool):
         EXPOSURE,
         covariates.FORMULA,
         EXPOSURE_RASTER,
+        EXPOSURE_COLUMN,
+        EXPOSURE_PER_KM2,
         *MORE_PICKERS,
         ZONES,
         BY,
@@ -220,8 +236,13 @@ class Intensity(Tool):
     def own_arguments(self, request: Request) -> list[str]:
         found = covariates.gather(request, event_fields=False)
         arguments = [f"--formula=~ {found.right_side()}"]
+        fields = EXPOSURE.values(request) + EXPOSURE_COLUMN.values(request)
+        if len(fields) > 1:
+            raise QgsProcessingException(
+                "The population at risk is given as two fields. Clear one."
+            )
         for layer in EXPOSURE_RASTER.values(request):
-            if EXPOSURE.values(request):
+            if fields:
                 raise QgsProcessingException(
                     "The population at risk is given as both a field and a raster. Clear one."
                 )

@@ -24,7 +24,8 @@ from qgis.PyQt.QtGui import QIcon
 from . import executable, results
 from .command import run_geoppp
 from .handover import Handover
-from .parameters import POINTS, Field, Input, Layers, Number, Raster, Request, Source, Switch
+from .parameters import POINTS, Input, Layers, Number, Raster, Request, Source, Switch
+from .reading import MORE_EVENTS, READING
 
 TYPED = ("FORMULA", "CV_FORMULAS", "WHERE", "SCORE_WHERE", "STATISTIC", "BY")  # may name fields
 EVENTS = Source(
@@ -58,30 +59,15 @@ SEED = Number(
     advanced=True,
     whole=True,
 )
-READING = (
-    Input(
-        "WHERE",
-        "--where",
-        "Use only events where",
-        "A condition on the events' fields, such as: offense = 'Robbery'. "
-        "A filter or a selection on the layer does the same.",
-        advanced=True,
-    ),
-    Field(
-        "COUNT_FIELD",
-        "--count",
-        "Field with the number of events at each point",
-        "Choose it if one point stands for several events.",
-        advanced=True,
-    ),
-    Input(
-        "CRS",
-        "--crs",
-        "CRS of layers that have none",
-        "A code such as EPSG:27700, or the word local if coordinates are plain metres.",
-        advanced=True,
-    ),
+MIN_COUNT = Number(
+    "MIN_COUNT",
+    "--min-count",
+    "Hide counts below",
+    "Counts from 1 to one less than this are left blank, with whatever would reveal them.",
+    advanced=True,
+    whole=True,
 )
+SHARED = (*READING, MIN_COUNT)  # the inputs of every tool, after its own
 LOAD_LAYERS = Switch(
     "LOAD_LAYERS",
     None,
@@ -130,7 +116,7 @@ class Tool(Algorithm):
         return []
 
     def initAlgorithm(self, config: dict[str, Any] | None = None) -> None:
-        for entry in (*self.inputs, *READING, LOAD_LAYERS):
+        for entry in (*self.inputs, *SHARED, LOAD_LAYERS):
             self.addParameter(entry.definition())
         output = QgsProcessingParameterFileDestination("OUTPUT", "Results", "GeoPackage (*.gpkg)")
         output.setHelp("One GeoPackage with every map and table, and their styles.")
@@ -169,7 +155,8 @@ class Tool(Algorithm):
         # The copies may hold patients' addresses, so they go as soon as the run ends.
         with tempfile.TemporaryDirectory(prefix="geoppp-") as folder:
             request = Request(self, parameters, context, Handover(folder, context, feedback))
-            labels = {entry.flag: entry.label for entry in (*self.inputs, *READING) if entry.flag}
+            entries = reversed((*self.inputs, *SHARED))  # of two for one flag, the first names it
+            labels = {entry.flag: entry.label for entry in entries if entry.flag}
             run_geoppp(self._command(request), labels, feedback)
         self.result = results.read(self.output)
         return self._outputs(self.result)
@@ -181,7 +168,8 @@ class Tool(Algorithm):
 
     def _command(self, request: Request) -> list[str]:
         command = [self.program, self.command, *EVENTS.values(request)]
-        for entry in (*self.inputs, *READING):
+        command += [request.handover.vector(layer).path for layer in MORE_EVENTS.values(request)]
+        for entry in (*self.inputs, *SHARED):
             command += entry.arguments(request)
         command += self.own_arguments(request)
         _refuse_renamed_fields(request)
@@ -209,7 +197,7 @@ class Tool(Algorithm):
                 "whole file. Choose another name."
             )
         layers = list(context.project().mapLayers().values()) if context.project() else []
-        for entry in self.inputs:
+        for entry in (*self.inputs, *SHARED):
             if isinstance(entry, Layers):
                 layers += self.parameterAsLayerList(parameters, entry.name, context)
             elif isinstance(entry, Raster):

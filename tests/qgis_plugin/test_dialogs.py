@@ -15,7 +15,6 @@ from tests.qgis_plugin.installation import PROJECT
 IMPLIED = {"--formula", "--raster", "--distance", "--density", "--polygons", "--x", "--y"}
 IMPLIED |= {"--output", "-o", "--report", "--overwrite", "--json", "--quiet", "--scheduler"}
 MULTITYPE_ONLY = {"--max-distance", "--bandwidth", "--no-events"}
-READING = {"--where", "--count", "--crs"}
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +40,7 @@ def test_the_formula_and_the_tuning_are_under_advanced(dialogs):
 def test_each_tool_offers_the_flags_of_its_command(dialogs, name):
     command = typer.main.get_command(app).commands[name]
     flags = {flag for option in command.params for flag in option.opts if flag.startswith("-")}
-    offered = set(dialogs[name]["flags"]) | READING
+    offered = set(dialogs[name]["flags"])
     assert offered <= flags
     assert flags - offered - IMPLIED <= (MULTITYPE_ONLY if name == "intensity" else set())
     if name in SUITED:
@@ -56,7 +55,7 @@ def test_the_plugin_imports_only_qgis_and_the_standard_library_of_an_old_python(
                 imported |= {alias.name.partition(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.partition(".")[0])
-    assert imported - sys.stdlib_module_names == {"qgis", "processing"}
+    assert imported - sys.stdlib_module_names == {"qgis", "processing", "osgeo"}
 
 
 def test_the_plugin_has_the_version_of_the_package():

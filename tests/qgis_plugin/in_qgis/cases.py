@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import layers
 import processing
 from any_name import results
+from any_name.tool import SHARED
 from processing.gui.Postprocessing import handleAlgorithmResults
 from qgis.core import (
     QgsApplication,
@@ -122,7 +123,7 @@ def dialogs():
             "about": tool.shortHelpString(),
             "flags": {
                 entry.flag: list(getattr(entry, "choices", ()))
-                for entry in getattr(tool, "inputs", ())
+                for entry in (*getattr(tool, "inputs", ()), *SHARED)
                 if entry.flag
             },
             "parameters": {

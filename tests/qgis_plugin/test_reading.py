@@ -1,0 +1,43 @@
+"""The inputs that say how to read the events, through real QGIS to the real command."""
+
+import shutil
+
+import pyogrio
+import pytest
+
+from tests.qgis_plugin.installation import PROJECT
+
+
+@pytest.fixture
+def cases(tmp_path):
+    return shutil.copytree(PROJECT / "tests" / "cases" / "reading", tmp_path / "cases")
+
+
+def test_stacking_zones_codes_merging_and_joining_reach_the_fit(qgis, cases, tmp_path):
+    events = pyogrio.read_dataframe(cases / "utc.csv", X_POSSIBLE_NAMES="longitude",
+                                    Y_POSSIBLE_NAMES="latitude").set_crs(4326)  # fmt: skip
+    events["date"] = events["date"].astype("datetime64[ms, UTC]")
+    events[:400].to_file(cases / "first.geojson")
+    events[300:].to_file(cases / "second.gpkg")
+    parameters = {
+        "EVENTS": {"vector": str(cases / "first.geojson"), "select": "true"},
+        "MORE_EVENTS": [{"vector": str(cases / "second.gpkg")}],
+        "UNIQUE_FIELDS": ["id"],
+        "WHERE": "hour(date) >= 22 or hour(date) < 6",
+        "TIMEZONE": "America/New_York",
+        "MERGE": "Violent=Robbery,Assault",
+        "MISSING": "ward=3; NK",
+        "WINDOW": cases / "bare_tracts.geojson",
+        "JOIN_TABLES": [{"vector": str(cases / "census.csv")}],
+        "JOIN_ON": "code",
+        "EXPOSURE_COLUMN": "pop",
+        "EXPOSURE_PER_KM2": True,
+        "SE": 4,
+        "LOAD_LAYERS": False,
+        "OUTPUT": tmp_path / "out.gpkg",
+    }
+    run = qgis("run", algorithm="intensity", parameters=parameters)
+    assert run["error"] is None, run["error"]
+    assert run["outputs"]["N_EVENTS"] == 206
+    for said in ("became 'Violent'", "'3' was taken as missing", "36 of 36", "to be per km²"):
+        assert said in run["log"]
