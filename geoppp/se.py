@@ -7,7 +7,16 @@ from dataclasses import dataclass as _dataclass
 
 from geoppp.basics import errors
 
-__all__ = ["PCF", "Blocks", "Jackknife", "PCFRatios", "Poisson", "Subsampling", "ThinnedBootstrap"]
+__all__ = [
+    "PCF",
+    "Blocks",
+    "Jackknife",
+    "PCFRatios",
+    "Placebo",
+    "Poisson",
+    "Subsampling",
+    "ThinnedBootstrap",
+]
 
 
 @_dataclass(frozen=True)
@@ -19,6 +28,30 @@ class Poisson:
     >>> bool((fit.coefficients.se == fit.coefficients.se_poisson).all())
     True
     """
+
+
+@_dataclass(frozen=True)
+class Placebo:
+    """Intervals from made-up covariates (``"placebo"``), for either model. This is the default.
+
+    Each term is set among ``replicates`` random maps that vary over the same distances as it does
+    and know nothing of the events. Its interval holds every value that would not stand out from
+    theirs, so it allows for patterns in the residuals however broad they are. It is widened where
+    the model's sandwich, `PCF` or `PCFRatios`, is wider.
+
+    >>> import geoppp
+    >>> fit = geoppp.fit_multitype(city / "incidents.csv", "offense ~ renters",
+    ...                            window=city / "tracts.gpkg", se=geoppp.se.Placebo())
+    >>> bool((fit.coefficients.se > fit.coefficients.se_poisson).all())
+    True
+    """
+
+    replicates: int = 999
+
+    def __post_init__(self) -> None:
+        errors.require_count("replicates", self.replicates, 99)
+        if self.replicates > 1_000_000:  # a budget of time
+            raise errors.InputError(f"replicates can be at most 1,000,000, not {self.replicates}.")
 
 
 @_dataclass(frozen=True)

@@ -86,15 +86,18 @@ def _weighted(design: Design, clustering: ClusteringFit) -> tuple[Floats, Intens
     start, weight = clustering.equation, composite_weights(clustering.counts)
     at_events = start.event_weights * weight[start.event_piece, None]
     change = _maximise(design, start.design, weight * start.expected, at_events.sum(axis=0))
-    return change, start.moved(change, start.design * weight[:, None], at_events)
+    return change, start.moved(change, start.design * weight[:, None], at_events, weight)
 
 
 def _quasi(clustering: ClusteringFit) -> tuple[Floats, IntensityEquation]:
     """The quasi-likelihood's change from the plain one, and its equation."""
     start, piece = clustering.equation, clustering.equation.event_piece
     own = (start.event_weights - start.design[piece]) / (1 + clustering.counts.repeats[piece, None])
-    change, weights = fit_quasi(start.design, start.counts, own.sum(axis=0), clustering.counts)
-    return change, start.moved(change, weights, weights[piece] + own)
+    change, weights, whitened = fit_quasi(
+        start.design, start.counts, own.sum(axis=0), clustering.counts
+    )
+    damping = composite_weights(clustering.counts)
+    return change, start.moved(change, weights, weights[piece] + own, damping, whitened)
 
 
 def _disagreement_notes(

@@ -34,6 +34,10 @@ from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import Uncertainty, sandwich
 from geoppp.stats.core.inference import critical_value, delta_errors
 from geoppp.stats.intensity.equation import IntensityEquation
+from geoppp.stats.placebo.margins import Placebos
+from geoppp.stats.placebo.regions import Regions
+from geoppp.stats.placebo.sums import intensity_sums
+from geoppp.stats.placebo.whitened import WhitenedScores
 from geoppp.stats.prediction.held_out import CountLikelihood
 
 
@@ -71,6 +75,16 @@ class IntensitySolution(Solution):
             return replace(errors, notes=notes)
         return pcf_uncertainty(self.clustering, self.equation, self.poisson)
 
+    def place_weights(self) -> Floats:
+        weight, counts = self.quadrature.weight, self.equation.counts
+        return weight / weight.sum() + counts / counts.sum()
+
+    def placebos(self, regions: Regions, replicates: int) -> list[Placebos]:
+        equation, fine = self.equation, None
+        if equation.whitened is not None:
+            fine = WhitenedScores(self.clustering.pieces, equation, regions.extent)
+        return [Placebos(regions, intensity_sums(equation, regions.label), replicates, fine)]
+
     def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:
         name = "intensity" if self.options.exposure is None else "rate"
         return self._predicted(name, matrix, 1.0, errors)
@@ -92,10 +106,10 @@ class IntensitySolution(Solution):
 
         expected = by_cell(equation.expected)
         gradient = np.column_stack([by_cell(equation.expected * z) for z in equation.design.T])
-        error = delta_errors(gradient / expected.clip(1e-300)[:, None], errors.covariance)
-        bands = _with_errors("intensity", expected / by_cell(pieces.area) * KM2, error, errors)
+        rows = gradient / expected.clip(1e-300)[:, None]
+        bands = _with_errors("intensity", expected / by_cell(pieces.area) * KM2, rows, errors)
         if self.options.exposure is not None:
-            bands |= _with_errors("rate", expected / by_cell(self.quadrature.weight), error, errors)
+            bands |= _with_errors("rate", expected / by_cell(self.quadrature.weight), rows, errors)
         return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
 
     def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
@@ -116,7 +130,7 @@ class IntensitySolution(Solution):
     ) -> dict[str, Floats]:
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(matrix @ self.estimate) * exposure
-        return _with_errors(name, values, delta_errors(matrix, errors.covariance), errors)
+        return _with_errors(name, values, matrix, errors)
 
 
 def solve_intensity(
@@ -155,6 +169,7 @@ def solve_intensity(
         poisson=sandwich(equation.sensitivity, independent),
         layout=Layout(study.bounds, equation.xy, equation.expected),  # these do not cluster
         smallest_block=max(grid.dx, grid.dy) * (1 - 1e-9),
+        default_errors=se.PCF() if clustering.is_fixed else se.Placebo(),
         labels={"term": list(design.columns)},
         wording=intensity_wording(options, used, events, quadrature.area.sum()),
         settings=settings,
@@ -166,10 +181,10 @@ def solve_intensity(
     )
 
 
-def _with_errors(
-    name: str, values: Floats, log_error: Floats, errors: Uncertainty
-) -> dict[str, Floats]:
+def _with_errors(name: str, values: Floats, rows: Floats, errors: Uncertainty) -> dict[str, Floats]:
+    """``rows`` (n, q) are the gradients of the logs of the values."""
     with np.errstate(over="ignore", invalid="ignore"):
-        factor = np.exp(critical_value(float(np.min(errors.degrees))) * log_error)
+        log_error = delta_errors(rows, errors.covariance)
+        factor = np.exp(critical_value(errors.degrees_at(rows)) * log_error)
         parts = {"": values, "_se": values * log_error, "_low": values / factor}
         return {name + end: part for end, part in (parts | {"_high": values * factor}).items()}

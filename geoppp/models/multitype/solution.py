@@ -23,6 +23,7 @@ from geoppp.models.multitype.presentation import multitype_wording, ratio_pictur
 from geoppp.models.multitype.residuals import multitype_residuals
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method
+from geoppp.models.regression.placebo import PlaceboUncertainty
 from geoppp.models.regression.solution import Solution
 from geoppp.models.results.surface import Surface, surface_of_cells
 from geoppp.models.results.zones import map_cells, with_columns
@@ -34,6 +35,9 @@ from geoppp.stats.core.inference import critical_value
 from geoppp.stats.core.newton import Diverging
 from geoppp.stats.multitype import multinomial
 from geoppp.stats.multitype.pcf_ratios import Ratios
+from geoppp.stats.placebo.margins import Placebos
+from geoppp.stats.placebo.regions import Regions
+from geoppp.stats.placebo.sums import multinomial_sums
 from geoppp.stats.prediction.held_out import TypeLikelihood
 
 # Judgements: a type with fewer events, or fewer for each term, is left out.
@@ -67,11 +71,18 @@ class MultitypeSolution(Solution):
         errors = block_uncertainty(self, se.Jackknife())
         return replace(errors, notes=(Note("jackknife_for_indefinite_ratios"), *errors.notes))
 
+    def place_weights(self) -> Floats:
+        return self.equation.totals
+
+    def placebos(self, regions: Regions, replicates: int) -> list[Placebos]:
+        each = multinomial_sums(self.equation, regions.label)
+        return [Placebos(regions, sums, replicates) for sums in each]
+
     def response(
         self, matrix: Floats, errors: Uncertainty, prefix: str = "probability"
     ) -> dict[str, Floats]:
         logit, error = multinomial.logit_errors(matrix, self.estimate, errors.covariance)
-        multiple = critical_value(float(np.min(errors.degrees)))
+        multiple = critical_value(errors.degrees_at(matrix))
         columns = {}
         for kind, slug in enumerate(slugs(self.types)):
             name, centre, spread = f"{prefix}_{slug}", logit[:, kind], error[:, kind]
@@ -118,6 +129,7 @@ class MultitypeSolution(Solution):
         return ratio_picture(self.pcf_table(errors), self.types)
 
     def _ratios(self, errors: Uncertainty) -> Ratios:
+        errors = errors.sandwich if isinstance(errors, PlaceboUncertainty) else errors
         return errors.ratios if isinstance(errors, sandwich.RatioUncertainty) else self._tuned
 
     @cached_property

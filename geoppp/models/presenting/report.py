@@ -28,6 +28,12 @@ ERRORS = {
         "narrow.",
         (),
     ),
+    "placebo": (
+        "Intervals invert the score test among random fields whose covariance was fitted to each "
+        "term, which allows for clustering and for broad patterns in the residuals. They were "
+        "widened where a sandwich estimate of the errors was larger.",
+        (),
+    ),
     "pcf-ratios": (
         "Standard errors are sandwich estimates that allow for clustering, from kernel estimates "
         "of the ratios of the types' pair correlation functions (Hessellund et al., 2019).",

@@ -10,6 +10,7 @@ from geoppp.models.formulas.parsing import Formula
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.history import Round, Selection
 from geoppp.models.regression.methods import Method
+from geoppp.models.regression.placebo import placebo_uncertainty
 from geoppp.models.regression.solution import Solution
 from geoppp.models.results.text import Summary, coefficient_lines
 from geoppp.notes.note import Note, distinct
@@ -21,6 +22,9 @@ Model = TypeVar("Model", bound=Solution, covariant=True)
 
 def uncertainty_of(solution: Solution, method: Method | None) -> Uncertainty:
     """By ``method``, which suits the model. None is "auto"."""
+    method = method or solution.default_errors
+    if isinstance(method, se.Placebo):
+        return placebo_uncertainty(solution, method)
     if isinstance(method, se.Poisson):
         label = "Poisson, which takes events to be independent"
         return Uncertainty(solution.poisson, label, settings={"se": "poisson"})

@@ -5,6 +5,7 @@ from geoppp.basics.errors import InputError, listed, suggest
 
 Method = (
     se.Poisson
+    | se.Placebo
     | se.PCF
     | se.PCFRatios
     | se.Blocks
@@ -15,6 +16,7 @@ Method = (
 
 METHODS: dict[str, type[Method]] = {
     "poisson": se.Poisson,
+    "placebo": se.Placebo,
     "pcf": se.PCF,
     "pcf-ratios": se.PCFRatios,
     "blocks": se.Blocks,
@@ -23,8 +25,16 @@ METHODS: dict[str, type[Method]] = {
     "jackknife": se.Jackknife,
 }
 SUITED = {
-    "multitype": ("pcf-ratios", "jackknife", "subsampling", "poisson"),
-    "intensity": ("pcf", "jackknife", "subsampling", "blocks", "thinned-bootstrap", "poisson"),
+    "multitype": ("placebo", "pcf-ratios", "jackknife", "subsampling", "poisson"),
+    "intensity": (
+        "placebo",
+        "pcf",
+        "jackknife",
+        "subsampling",
+        "blocks",
+        "thinned-bootstrap",
+        "poisson",
+    ),
 }
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import geopandas as gpd
@@ -18,8 +18,11 @@ from geoppp.models.regression.methods import Method
 from geoppp.models.results.surface import Surface
 from geoppp.notes.note import Note
 from geoppp.output.content import Picture, Shading, Table, VectorLayer
+from geoppp.se import Placebo
 from geoppp.stats.blocks.size import Layout
 from geoppp.stats.core.estimating import EstimatingEquation, Uncertainty
+from geoppp.stats.placebo.margins import Placebos
+from geoppp.stats.placebo.regions import Regions
 from geoppp.stats.prediction.folds import Folds, make_folds
 from geoppp.stats.prediction.held_out import Likelihood
 
@@ -59,6 +62,7 @@ class Solution(ABC):
     poisson: Floats  # (k, k): the covariance if events were independent
     layout: Layout  # the places of `likelihood`, weighted by their information
     smallest_block: float = 0.0  # metres
+    default_errors: Method = field(default_factory=Placebo)  # what "auto" stands for
     outcomes: tuple[Mapping[str, str], ...] = ({},)  # the labels of what `response` predicts
     labels: Mapping[str, list[str]]  # the columns that say what each coefficient is
     tables: tuple[Table, ...] = ()  # the model's own, for the GeoPackage
@@ -91,7 +95,15 @@ class Solution(ABC):
 
     @abstractmethod
     def own_errors(self, method: Method | None) -> Uncertainty:
-        """By a method that only this model has or, for None, by its usual one."""
+        """By a method that only this model has or, for None, by its usual sandwich."""
+
+    @abstractmethod
+    def place_weights(self) -> Floats:
+        """How finely the placebos must follow each place of the equation."""
+
+    @abstractmethod
+    def placebos(self, regions: Regions, replicates: int) -> list[Placebos]:
+        """One for each run of q coefficients."""
 
     @abstractmethod
     def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:

@@ -41,6 +41,10 @@ class Uncertainty:
     notes: tuple[Note, ...] = ()
     from_blocks: bool = True  # the spread of block sums, not a model of the clustering
 
+    def degrees_at(self, rows: Floats) -> float | Floats:
+        """Of the predictions at rows (n, q) of the design."""
+        return float(np.min(self.degrees))
+
 
 def sandwich(sensitivity: Floats, score_variance: Floats) -> Floats:
     """S⁻¹ Σ S⁻ᵀ, the covariance of the root of an estimating function."""

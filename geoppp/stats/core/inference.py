@@ -13,6 +13,9 @@ CONFIDENCE = 0.95  # of every interval and envelope, by convention
 
 def critical_value(degrees: float | Floats = math.inf) -> Floats:
     """The multiple of the standard error on each side of a 95% interval."""
+    if np.size(degrees) > 1000:  # the quantile is slow, and its log nearly straight in 1/degrees
+        doubts = np.linspace(0, 1, 1000).clip(1e-12)
+        return np.exp(np.interp(1 / degrees, doubts, np.log(critical_value(1 / doubts))))
     return special.stdtrit(degrees, (1 + CONFIDENCE) / 2)
 
 

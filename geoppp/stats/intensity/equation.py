@@ -1,6 +1,6 @@
 """A first-order estimating function (Guan, Jalilian and Waagepetersen 2015, (4)) at its root."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,8 @@ class IntensityEquation:
     expected: Floats  # (m,) μ
     event_piece: Ints  # (n,)
     event_weights: Floats  # (n, k) f
+    damping: Floats | float = 1.0  # (m,) w, which the quasi-likelihood follows at broad scales
+    whitened: Floats | None = None  # (m,) μ V⁻¹ (Y − μ), if that is not w (Y − μ)
 
     @cached_property
     def counts(self) -> Ints:
@@ -33,10 +35,18 @@ class IntensityEquation:
     def sensitivity(self) -> Floats:
         return self.weights.T @ (self.design * self.expected[:, None])
 
-    def moved(self, change: Floats, weights: Floats, event_weights: Floats) -> "IntensityEquation":
+    def moved(
+        self,
+        change: Floats,
+        weights: Floats,
+        event_weights: Floats,
+        damping: Floats,
+        whitened: Floats | None = None,
+    ) -> "IntensityEquation":
         """The equation with other f, whose root lies ``change`` (k,) from this one's."""
         expected = self.expected * np.exp(self.design @ change)
-        return replace(self, weights=weights, event_weights=event_weights, expected=expected)
+        parts = (weights, expected, self.event_piece, event_weights, damping, whitened)
+        return IntensityEquation(self.xy, self.design, *parts)
 
     def scores(self, labels: Ints, count: int) -> Floats:
         observed = summing_matrix(labels[self.event_piece], count, 1.0) @ self.event_weights

@@ -31,8 +31,8 @@ def composite_weights(counts: CountCovariance) -> Floats:
 
 def fit_quasi(
     design: Floats, observed: Ints, offset: Floats, counts: CountCovariance
-) -> tuple[Floats, Floats]:
-    """The root of (20), as a change (k,) from the first fit, and the weights φ = V⁻¹D (m, k).
+) -> tuple[Floats, Floats, Floats]:
+    """The root of (20) as a change (k,) from the first fit, φ = V⁻¹D (m, k), and μV⁻¹(Y − μ) (m,).
 
     ``observed`` (m,) counts the events in each piece. ``offset`` (k,) is what the events add to
     the score by having covariates that differ from their pieces', as in (15).
@@ -53,7 +53,7 @@ def fit_quasi(
             f"likelihood's. {ADVICE}"
         ) from error
     weights = system.weights(terms, counts.mean * np.exp(terms @ change), guesses, FINE)
-    return basis @ change, weights @ np.linalg.inv(basis)
+    return basis @ change, weights @ np.linalg.inv(basis), scoring.whitened
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +140,7 @@ class _Scoring:
         self.system, self.terms, self.observed, self.offset = system, terms, observed, offset
         self.guess = np.zeros(system.root.shape)
         self.weights = weights
+        self.whitened = np.zeros(len(terms))  # μV⁻¹(Y − μ) at the last evaluation
         self.initial = self.with_first_weights(np.zeros(len(offset))).sensitivity
         self.last: tuple[Floats, Evaluation] | None = None
 
@@ -156,7 +157,8 @@ class _Scoring:
             return Evaluation(np.full(len(change), np.nan), self.initial)
         root = np.sqrt(self.system.counts.mean * np.exp(log_ratio))
         solution = self.system.solve(self.observed / root - root, self.guess, 0.0, STEP_RESIDUAL)
-        score = (root * solution) @ self.terms + self.offset
+        self.whitened = root * solution
+        score = self.whitened @ self.terms + self.offset
         self.last = change, Evaluation(score, self._slope(change, score))
         return self.last[1]
 

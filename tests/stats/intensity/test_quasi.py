@@ -59,7 +59,7 @@ def test_quasi_likelihood_equals_a_dense_solve_of_equation_21(pcf, repeats):
         mean = counts.mean * np.exp(design @ change)
         phi = inverse @ (np.sqrt(mean)[:, None] * design) / np.sqrt(mean)[:, None]
         change += np.linalg.solve(phi.T * mean @ design, (observed - mean) @ phi + offset)
-    found, weights = quasi.fit_quasi(design, observed, offset, counts)
+    found, weights, _ = quasi.fit_quasi(design, observed, offset, counts)
     assert np.abs(change).max() > 0.01
     np.testing.assert_allclose(found, change, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(weights / phi.std(axis=0), phi / phi.std(axis=0), atol=1e-3)
@@ -67,7 +67,7 @@ def test_quasi_likelihood_equals_a_dense_solve_of_equation_21(pcf, repeats):
 
 def test_quasi_likelihood_is_the_composite_likelihood_when_g_is_one():
     design, observed, counts = small_problem(PairCorrelation("thomas", 0, 20))
-    change, weights = quasi.fit_quasi(design, observed, np.zeros(3), counts)
+    change, weights, _ = quasi.fit_quasi(design, observed, np.zeros(3), counts)
     np.testing.assert_allclose(design @ change, 0, atol=1e-7)
     np.testing.assert_allclose(weights, design, rtol=1e-5, atol=1e-5)
 

@@ -1,0 +1,1 @@
+"""Intervals from made-up covariates that vary as the real one does."""

@@ -1,0 +1,154 @@
+"""The half-width of an interval, from how large a coefficient made-up covariates get.
+
+Let x be a term less its regression on the others, scaled so that Σ w x² = 1, and e the residuals.
+Were the true coefficient h below the estimate, x would have a score of h, and a placebo z that is
+treated likewise would have a + h b, where a = Σ z e and b = Σ w z x. The half-width is the h that
+only 5% of placebos reach, so it inverts the score test. Placebos are Gaussian fields whose
+covariance is fitted to x. Only a, b and Σ w z² matter, so those are drawn and the fields never are.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from geoppp.basics.arrays import Floats
+from geoppp.stats.core.inference import CONFIDENCE, critical_value
+from geoppp.stats.placebo.regions import Regions
+from geoppp.stats.placebo.sums import RegionSums
+
+# Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
+LOCAL_SHARE = 0.5  # of a local placebo's variance follows x², and the rest is even
+FEW_DEGREES = 5.0  # with fewer, even the Poisson part of a variance takes the t quantile
+LEVEL_LENGTH = 0.3  # of the map's extent: ℓ of the fields that stand in for a constant
+BROAD_LENGTH = 0.2  # likewise, of the field against which combinations of terms are ranked
+LEAST_GAP = 0.02  # 1 − |b| is taken to be at least this, so that a half-width is finite
+
+
+class Margin(NamedTuple):
+    """A 95% half-width in errors under the weights w, and the degrees of freedom of its t."""
+
+    width: float
+    degrees: float
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """x, in n regions."""
+
+    means: Floats  # (n,)
+    pulls: Floats  # (n,) so that b = Σ z pulls
+    between: float  # Σ w x² of the means
+    within: float  # the rest of it
+    within_score: float  # the variance of the rest's score, taking regions to be independent
+
+
+@dataclass(frozen=True, eq=False)
+class Placebos:
+    """The placebos of one regression."""
+
+    regions: Regions
+    sums: RegionSums
+    replicates: int
+    # The variance of a for the term with these coefficients, where regions are too coarse for it.
+    fine_variance: Callable[[Floats], float] | None = None
+
+    @property
+    def means(self) -> Floats:
+        """Of the model's terms (q,), under the weights."""
+        return np.linalg.inv(self.sums.basis)[0] * self.sums.constant
+
+    def margin(self, contrast: Floats) -> Margin:
+        """For a contrast (q,) of the slopes, over even placebos and ones that are large where x is.
+
+        The second kind guards against a term that varies most just where the residuals do.
+        """
+        mix = np.linalg.solve(self.sums.sensitivity.T, self.sums.basis.T @ contrast)
+        mix /= np.sqrt(mix @ self.sums.sensitivity @ mix)
+        x, weights = self.covariate(mix), self.sums.weights
+        covariance = self.regions.covariance_like(x.means)
+        even = self.against(x, covariance)
+        if self.fine_variance:
+            variance = self.fine_variance(self.sums.basis @ mix) * (1 + 2 / even.degrees)
+            return Margin(float(critical_value(even.degrees) * np.sqrt(variance)), even.degrees)
+        size = np.sqrt(1 - LOCAL_SHARE + LOCAL_SHARE * x.means**2 * weights.sum() / x.between)
+        local = self.against(x, covariance * np.outer(size, size))
+        return Margin(float(np.hypot(even.width, local.width) / np.sqrt(2)), even.degrees)
+
+    def level(self) -> Margin:
+        """For the overall level, which no placebo resembles: from the broadest that do vary."""
+        covariance = self.regions.covariance_at(LEVEL_LENGTH * self.regions.extent)
+        mean, squares = self._leftover(covariance)
+        degrees, residuals = max(mean**2 / squares, 1.0), self.sums.residuals
+        variance = float(residuals @ covariance @ residuals / mean)
+        return Margin(float(critical_value(degrees) * np.sqrt(max(variance, 0))), degrees)
+
+    def broadest(self, count: int) -> Floats:
+        """The contrasts (count, q) of the combinations of terms that vary most broadly."""
+        totals = self.sums.totals[:, 1:]
+        covariance = self.regions.covariance_at(BROAD_LENGTH * self.regions.extent)
+        mixes = np.linalg.eigh(totals.T @ covariance @ totals)[1][:, ::-1][:, :count]
+        return np.pad(mixes.T @ np.linalg.inv(self.sums.basis[1:, 1:]), ((0, 0), (1, 0)))
+
+    def covariate(self, mix: Floats) -> Covariate:
+        """The combination ``mix`` (q,) of the orthonormal terms."""
+        sums = self.sums
+        means = sums.totals @ mix / sums.weights
+        between = max(float(sums.weights @ means**2), 1e-12)
+        rest = sums.scores @ mix - means * sums.residuals
+        within = max(float(mix @ mix) - between, 0.0)
+        return Covariate(means, sums.pulls @ mix, between, within, float(rest @ rest))
+
+    def against(self, x: Covariate, covariance: Floats) -> Margin:
+        """Among placebos whose means in the regions have a multiple of this covariance (n, n)."""
+        weights, totals = self.sums.weights, self.sums.totals
+        first, second, third = _normals(self.replicates)
+        # z is two fields that fix a and b, and a rest whose sum of squares is nearly chi-squared.
+        sums = np.column_stack([self.sums.residuals, x.pulls])
+        joint = sums.T @ covariance @ sums
+        root = np.linalg.cholesky(joint + np.diag(1e-9 * np.diag(joint) + 1e-30))
+        fields, draws = covariance @ np.linalg.solve(root, sums.T).T, np.stack([first, second])
+        leftover = weights[:, None] * fields - totals @ (totals.T @ fields)
+        known = fields.T @ leftover
+        mean, squares = self._leftover(covariance)
+        rest = max(mean - np.trace(known), 1e-9 * mean)
+        spread = squares - 2 * np.sum(leftover * (covariance @ leftover)) + np.sum(known**2)
+        cube = 2 / 9 * np.clip(spread / rest**2, 0, 1)  # Wilson and Hilferty's approximation
+        chi = rest * (1 - cube + third * np.sqrt(cube)).clip(0) ** 3
+
+        along = weights * x.means / np.sqrt(x.between + x.within)
+        norm = np.sum(draws * (known @ draws), axis=0) + chi + (along @ fields @ draws) ** 2
+        scale = x.between / (mean + along @ covariance @ along)
+        norm = np.sqrt((scale * norm + x.within) / (x.between + x.within))
+        a = np.abs(first) * np.sqrt(scale * joint[0, 0] + x.within_score) / norm
+        b = np.sign(first) * (root[1] @ draws) * np.sqrt(scale) / norm
+        # The two ends of the interval differ. The further one serves for both.
+        width = max(np.quantile(a / (1 + side * b).clip(LEAST_GAP), CONFIDENCE) for side in (1, -1))
+        return Margin(float(width), float(np.clip(1 / np.mean(b**2 + 1e-12) - 1, 1, 1e6)))
+
+    def _leftover(self, covariance: Floats) -> tuple[float, float]:
+        """The mean and half the variance of Σ w z², once z is regressed on all the terms."""
+        weights, totals = self.sums.weights, self.sums.totals
+        pulled = covariance @ totals
+        absorbed, whole = totals.T @ pulled, weights @ np.diag(covariance)
+        squares = weights @ covariance**2 @ weights - 2 * np.sum(weights @ pulled**2)
+        mean = max(whole - np.trace(absorbed), 1e-9 * whole)
+        return float(mean), float(max(squares + np.sum(absorbed**2), 1e-12 * mean**2))
+
+
+def half_width(margin: Margin, unit: float, poisson: float) -> float:
+    """On a coefficient's scale, given its error under the weights and its Poisson error.
+
+    The Poisson part of a variance is known, so it needs no t quantile, and it is a floor.
+    """
+    normal, student = critical_value(), critical_value(margin.degrees)
+    known = max(1 - FEW_DEGREES / margin.degrees, 0) * (student**2 - normal**2) * poisson**2
+    return float(np.sqrt(max((margin.width * unit) ** 2 - known, (normal * poisson) ** 2)))
+
+
+def _normals(count: int) -> Floats:
+    """Three rows of standard normals that fill space more evenly than random ones do."""
+    ratio = 1.2207440846057596  # the root of r⁴ = r + 1, whose powers have no common period
+    return special.ndtri((0.5 + np.arange(1, count + 1) / ratio ** np.arange(1, 4)[:, None]) % 1)
