@@ -134,7 +134,12 @@ class Multitype(Tool):
         *MODEL_CHECKS,
         replace(
             SE,
-            choices={"auto": "Automatic", "pcf-ratios": "Pair correlation ratios", **BLOCK_ERRORS},
+            choices={
+                "auto": "Automatic",
+                "pcf-ratios": "Pair correlation ratios",
+                **BLOCK_ERRORS,
+                "placebo": "Placebo covariates",
+            },
         ),
         Number(
             "MAX_DISTANCE",
@@ -226,6 +231,7 @@ class Intensity(Tool):
                 **BLOCK_ERRORS,
                 "blocks": "Block variance",
                 "thinned-bootstrap": "Thinned block bootstrap",
+                "placebo": "Placebo covariates",
             },
         ),
         *BLOCKS,

@@ -224,7 +224,7 @@ class _Loader:
                     "is the right file, and that its CRS is the one its coordinates are in; "
                     "|crs=CRS after its path names another."
                 )
-            self._record(notes, self.layers[key].path)
+            self._record(notes, *self.layers[key].paths)
         return self.layers[key]
 
     def _record(self, notes: Iterable[Note], *paths: Path | None) -> None:

@@ -147,7 +147,7 @@ class Operand:
         first = [str(value) for value in self.series.dropna().head(20) if value != ""]
         if all(re.fullmatch(ISO_MONTH, value) for value in values):
             # Beside "2019-20", "2011-12" is a financial year, and is matched as a label.
-            return not all(re.fullmatch(r"\d{4}[-/]\d\d", text) for text in first)
+            return not any(re.fullmatch(r"\d{4}[-/]\d\d", text) for text in first)
         years = all(re.fullmatch(r"\d{4}", value) for value in values)
         return years and bool(first) and all(re.match(_WRITTEN_DAY, text) for text in first)
 
