@@ -1,13 +1,14 @@
 """Relative risk: where cases are commoner than controls, and whether by more than chance."""
 
 import math
+from collections.abc import Iterable
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Bools, Floats
-from geoppp.basics.errors import FitError, InputError, counted, require_count
+from geoppp.basics.errors import FitError, InputError, counted, listed, require_count
 from geoppp.basics.grid import Grid
 from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within, regions
@@ -22,12 +23,14 @@ from geoppp.models.kernels.base import count_sites, load_mapped, map_grid
 from geoppp.models.kernels.risk_result import SIGNIFICANCE, RelativeRisk
 from geoppp.models.results.surface import Surface
 from geoppp.notes.note import Note
+from geoppp.stats.kernels.addresses import Addresses
 from geoppp.stats.kernels.bandwidth import oversmoothed
 from geoppp.stats.kernels.relabelling import SUPPORT, Relabelling, case_share, relabel
 from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, Binning, Smoother, working_grid
 
 FEWEST_OF_EACH = 5  # of the cases, and of the controls; a judgement
 MOST_PERMUTATIONS = 1_000_000  # a budget of time
+ZONE_LIKE = 10  # a judgement: events to an address, on average, that suggest the centres of zones
 
 
 def relative_risk(
@@ -46,7 +49,8 @@ def relative_risk(
 
     The log relative risk is log(f₁(u) / f₀(u)), where f₁ and f₀ are kernel densities of the cases
     and of the controls, each scaled by its number of events (Kelsall and Diggle, 1995). The tests
-    shuffle the labels, so they assume that cases do not cluster among themselves.
+    shuffle whole addresses, so events at one address may be alike. They assume that cases at
+    different addresses do not cluster among themselves.
 
     Parameters
     ----------
@@ -54,6 +58,7 @@ def relative_risk(
         A path, a GeoDataFrame, or a DataFrame with coordinate columns.
     column, case
         Events with the value ``case`` in ``column`` are the cases; any other value is a control.
+        With a list of values, the events with any of them are the cases.
     window
         Polygons. Events outside them are left out.
     bandwidth
@@ -94,13 +99,18 @@ def relative_risk(
             f"No centre of a {grid.dx:g} m cell is near an event. Use a smaller cell size "
             "(cell_size=, --cell-size)."
         )
-    test, onto_map = _test(study.xy, is_case, zones, bandwidth, grid, mapped, permutations, seed)
+    addresses = Addresses.of(study.xy, is_case)
+    test, onto_map = _test(study.xy, addresses, zones, bandwidth, grid, mapped, permutations, seed)
     for name in ("p_pointwise", "p_adjusted"):
         bands[name] = np.full(grid.shape, np.nan)
     bands["p_pointwise"][mapped] = onto_map.interpolate(test.pointwise)
     bands["p_adjusted"][mapped] = test.adjusted(onto_map.interpolate(test.z))
+    # The tests weigh shared addresses less than the map does, so the two can differ in sign.
+    bands["p_adjusted"][bands["log_risk"] <= 0] = 1
     surface = Surface(grid, study.frame.crs, bands)
-    notes += grid_notes + _result_notes(test, areas[~mapped].sum() / areas.sum(), bandwidth)
+    notes += grid_notes + _test_notes(addresses, len(is_case))
+    if blank := areas[~mapped].sum() / areas.sum():
+        notes += (Note("risk_map_blank", share=_in_words(blank), reach=SUPPORT * bandwidth),)
     return RelativeRisk(
         bandwidth=float(bandwidth),
         p_value=test.p_value,
@@ -122,17 +132,21 @@ def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, 
     labels, notes = as_labels(study.events[column], column)
     study = study.keep(labels.notna().to_numpy(), f"with no {column!r}")
     labels = labels.dropna().cat.remove_unused_categories()
-    label = find_label(labels.cat.categories, case, "case= (--case)")
-    is_case = (labels == label).to_numpy()
+    values = list(case) if isinstance(case, Iterable) and not isinstance(case, str) else [case]
+    if not values:
+        raise InputError(f"case= (--case) is empty. Give the values of {column!r} that are cases.")
+    found = {find_label(labels.cat.categories, value, "case= (--case)") for value in values}
+    chosen = [label for label in labels.cat.categories if label in found]
+    is_case = labels.isin(chosen).to_numpy()
     if min(is_case.sum(), (~is_case).sum()) < FEWEST_OF_EACH:
         raise FitError(
-            f"The column {column!r} gives {counted(is_case.sum(), 'case')} ({label!r}) and "
-            f"{counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_OF_EACH} of "
+            f"The column {column!r} gives {counted(is_case.sum(), 'case')} ({listed(chosen)}) "
+            f"and {counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_OF_EACH} of "
             "each. To map one type alone, use kernel_density (geoppp density)."
         )
-    if len(others := labels.cat.categories.drop(label)) > 1:
+    if len(others := labels.cat.categories.drop(chosen)) > 1:
         notes += (Note("controls_are_other_types", types=list(others)),)
-    return study, is_case, label, notes
+    return study, is_case, " or ".join(chosen), notes
 
 
 def _choose_bandwidth(xy: Floats, is_case: Bools) -> float:
@@ -159,7 +173,7 @@ def _estimates(
 
 def _test(
     xy: Floats,
-    is_case: Bools,
+    addresses: Addresses,
     window: Window,
     bandwidth: float,
     grid: Grid,
@@ -175,8 +189,8 @@ def _test(
     coarse, _ = working_grid(Grid.covering(window.bounds, side), bandwidth)
     onto_map = Binning.of(grid.centres(np.flatnonzero(mapped)), coarse)
     areas, tested = cell_areas(window.union, coarse), onto_map.totals() > 0
-    binning = Binning.of(xy, coarse)
-    return relabel(xy, is_case, binning, bandwidth, areas, tested, permutations, seed), onto_map
+    binning = Binning.of(xy[addresses.event], coarse)
+    return relabel(addresses, binning, bandwidth, areas, tested, permutations, seed), onto_map
 
 
 def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) -> gpd.GeoDataFrame:
@@ -199,10 +213,19 @@ def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) 
     return table.sort_values(["p_adjusted", "cases"], ascending=[True, False], ignore_index=True)
 
 
-def _result_notes(test: Relabelling, blank: float, bandwidth: float) -> tuple[Note, ...]:
+def _test_notes(addresses: Addresses, events: int) -> tuple[Note, ...]:
     notes = [Note("risk_assumes_independence")]
-    if test.p_shared_sites <= 0.01:
-        notes.append(Note("cases_share_addresses", p=test.p_shared_sites))
-    if blank > 0:
-        notes.append(Note("risk_map_blank", percent=100 * blank, reach=SUPPORT * bandwidth))
+    count = len(addresses.sizes)
+    if events >= ZONE_LIKE * count:
+        notes.append(Note("risk_on_few_addresses", events=events, addresses=count))
+    if events > count:
+        alike = addresses.correlation
+        notes.append(Note("shuffled_by_address", events=events, addresses=count, correlation=alike))
     return tuple(notes)
+
+
+def _in_words(share: float) -> str:
+    """A share between 0 and 1, never rounded to either."""
+    if share < 0.01:
+        return "under 1%"
+    return "over 99%" if share > 0.99 else f"{share:.0%}"

@@ -109,7 +109,7 @@ class RelativeRisk(KernelMap):
 
     def _summary_parts(self) -> Summary:
         parts = super()._summary_parts()
-        assumed = "The p-values assume that cases do not cluster among themselves."
+        assumed = "The p-values assume that cases at different addresses are independent."
         return replace(parts, heading=[*parts.heading, assumed])
 
     def _facts(self) -> dict[str, str]:
@@ -148,8 +148,9 @@ class RelativeRisk(KernelMap):
         methods = (
             "Relative risk was estimated as the ratio of Gaussian kernel densities of the cases "
             f"and the controls, with a standard deviation of {self.bandwidth:,g} m (Kelsall and "
-            f"Diggle, 1995). The tests shuffled the labels {self._permutations:,} times, so they "
-            "assume that cases do not cluster among themselves. Distances and areas were measured "
+            f"Diggle, 1995). The tests shuffled the labels {self._permutations:,} times, moving "
+            "the events of an address together among addresses with about as many. They assume "
+            "that cases at different addresses are independent. Distances and areas were measured "
             f"in {self._study.frame.description}."
         )
         return [

@@ -1,7 +1,7 @@
 """Kernel relative risk, and its tests by relabelling (Kelsall and Diggle, 1995).
 
 S₁(u) and S(u) are the kernel sums over the cases and over all events, so S₁/S is the local share
-of cases. Under the null hypothesis, which events are the cases is a simple random sample.
+of cases. Under the null hypothesis, the cases at an address do not depend on where it lies.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.basics.progress import tracked
-from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.kernels.addresses import Addresses
 from geoppp.stats.kernels.smoothing import Binning, Smoother
 
 SUPPORT = 5.0  # a judgement: with no event within this many bandwidths, there is no estimate
@@ -28,7 +28,6 @@ class Relabelling:
     pointwise: Floats  # (rows, columns) one-sided p-value of each place on its own
     peaks: Floats  # (permutations,) the largest z on each shuffled map, in rising order
     p_value: float  # of the global test
-    p_shared_sites: float  # that events at one site are as alike as they are
 
     def adjusted(self, z: Floats) -> Floats:
         """The chance that a map with no true difference reaches ``z`` anywhere."""
@@ -45,8 +44,7 @@ def case_share(cases: Floats, controls: Floats, bandwidth: float) -> tuple[Float
 
 
 def relabel(
-    xy: Floats,
-    is_case: Bools,
+    addresses: Addresses,
     binning: Binning,
     bandwidth: float,
     areas: Floats,
@@ -54,14 +52,15 @@ def relabel(
     permutations: int,
     seed: int,
 ) -> Relabelling:
-    """Test on the binning's grid, whose cells have ``areas`` in the window.
+    """Test on the grid of the addresses' ``binning``, whose cells have ``areas`` in the window.
 
-    The global statistic is ∫_W S (S₁/S − p)², where p is the overall share of cases. The local one
-    is z = 2√m (arcsin √(S₁/S) − arcsin √p), where m = S²/Σk² is the effective number of events.
+    Here S sums the addresses' weights w, and S₁ those times their shares of cases. The global
+    statistic is ∫_W S (S₁/S − p)², where p is the overall share. The local one is
+    z = 2√m (arcsin √(S₁/S) − arcsin √p), where m = S²/Σk²w is the effective number of events.
     Its largest value is sought among the ``tested`` cells.
     """
-    count, cases = len(xy), int(is_case.sum())
-    smoother, totals = Smoother.of(binning.grid, bandwidth), binning.totals()
+    weights, shares = addresses.weights, addresses.shares
+    smoother, totals = Smoother.of(binning.grid, bandwidth), binning.totals(weights)
     pooled = np.maximum(smoother(totals), ROUNDING_FLOOR / bandwidth**2)
     narrower = Smoother.of(binning.grid, bandwidth / math.sqrt(2))  # k² is a Gaussian too
     squares = narrower(totals) / (4 * math.pi * bandwidth**2)
@@ -69,35 +68,24 @@ def relabel(
     # Far from events Σk² is lost in rounding, but m is never below one.
     effective = np.maximum(pooled**2 / np.maximum(squares, ROUNDING_FLOOR / bandwidth**4), 1)
     scale, weight = 2 * np.sqrt(effective) * supported, pooled * areas * supported
-    _, site, site_counts = distinct_sites(xy)
-    shares_site = site_counts[site] > 1
+    overall = weights @ shares / weights.sum()
 
-    def statistics(samples: list[Ints]) -> tuple[Floats, Floats, Floats]:
-        sums = smoother(np.stack([binning.take(sample).totals() for sample in samples]))
+    def statistics(samples: list[tuple[Ints, Floats]]) -> tuple[Floats, Floats]:
+        cases = [binning.take(where).totals(weights[where] * own) for where, own in samples]
+        sums = smoother(np.stack(cases))
         share = np.minimum(sums / pooled, 1)
-        z = scale * (np.arcsin(np.sqrt(share)) - math.asin(math.sqrt(cases / count)))
-        departure = (weight * (share - cases / count) ** 2).sum(axis=(1, 2))
-        alike = [_alike_pairs(site[s[shares_site[s]]], site_counts) for s in samples]
-        return z, departure, np.array(alike, dtype=float)
+        departure = (weight * (share - overall) ** 2).sum(axis=(1, 2))
+        return scale * (np.arcsin(np.sqrt(share)) - math.asin(math.sqrt(overall))), departure
 
-    observed = [values[0] for values in statistics([np.flatnonzero(is_case)])]
+    observed = [values[0] for values in statistics([(np.arange(len(shares)), shares)])]
     reached = [np.ones(np.shape(values)) for values in observed]
-    peaks = []
-    rng, order = np.random.default_rng(seed), np.argsort(site, kind="stable")
-    batch = max(1, BATCH_VALUES // max(binning.grid.size, cases))
+    peaks, rng = [], np.random.default_rng(seed)
+    batch = max(1, BATCH_VALUES // max(binning.grid.size, np.count_nonzero(shares)))
     starts = range(0, permutations, batch)
     for start in tracked(starts, "Shuffling the labels", len(starts)):
-        size = min(batch, permutations - start)
-        shuffled = statistics([rng.choice(order, cases, replace=False) for _ in range(size)])
+        shuffled = statistics(addresses.shuffles(min(batch, permutations - start), rng))
         for tally, values, own in zip(reached, shuffled, observed, strict=True):
             tally += (values >= own - TIE * (1 + np.abs(own))).sum(axis=0)
         peaks.append(shuffled[0][:, tested].max(axis=1))
-    pointwise, p_value, p_shared = (tally / (1 + permutations) for tally in reached)
-    rising = np.sort(np.concatenate(peaks))
-    return Relabelling(observed[0], pointwise, rising, float(p_value), float(p_shared))
-
-
-def _alike_pairs(case_sites: Ints, site_counts: Ints) -> int:
-    """Pairs at one site that are both cases or both controls, less the number of all such pairs."""
-    sites, cases = np.unique(case_sites, return_counts=True)
-    return -int(cases @ (site_counts[sites] - cases))
+    pointwise, p_value = (tally / (1 + permutations) for tally in reached)
+    return Relabelling(observed[0], pointwise, np.sort(np.concatenate(peaks)), float(p_value))

@@ -129,10 +129,40 @@ def test_row_order_changes_nothing_and_the_seed_only_the_p_values(risk):
         assert np.allclose(reseeded.surface()[name], band) != name.startswith("p_")
 
 
-def test_cases_that_share_addresses_are_pointed_out(risk):
-    households = planted(100).loc[np.repeat(np.arange(100), 3)]
-    assert any("at one address" in note for note in risk_of(households).notes)
-    assert not any("at one address" in note for note in risk.notes)
+def test_recording_every_event_three_times_changes_no_p_value(risk):
+    tripled = risk_of(planted().loc[np.repeat(np.arange(600), 3)])
+    assert tripled.p_value == risk.p_value
+    assert_allclose(tripled.surface()["p_adjusted"], risk.surface()["p_adjusted"])
+    assert any("1,800 events lie at 600 addresses" in note for note in tripled.notes)
+    assert not any("events lie at" in note for note in risk.notes)
+
+
+def test_many_cases_at_one_address_are_no_hot_spot():
+    xy = np.vstack([scatter(300), [[500, 500]] * 30])
+    kind = np.where((np.arange(330) % 10 == 0) | (np.arange(330) >= 300), "ill", "well")
+    result = risk_of(points(xy, kind=kind))
+    assert result.p_value > 0.05 and result.raised_risk.empty
+
+
+def test_events_at_the_centres_of_zones_are_pointed_out():
+    events = planted()
+    masked = points(scatter(600) // 200 * 200 + 100, kind=events.kind)
+    assert any("only 25 places" in note for note in risk_of(masked).notes)
+
+
+def test_several_values_together_are_the_cases(risk):
+    events = planted()
+    events.loc[(events.kind == "ill") & (events.index % 2 == 0), "kind"] = "dead"
+    both = risk_of(events, case=["ILL", "dead", "ill"])
+    assert_array_equal(both.surface()["p_adjusted"], risk.surface()["p_adjusted"])
+    assert "Relative risk of dead or ill" in both.summary()
+
+
+def test_a_map_that_is_nearly_all_blank_says_so_in_words():
+    window = layer(shapely.box(0, 0, 12_000, 12_000))
+    events = points(scatter(100) / 10, kind=["ill", "well"] * 50)
+    result = risk_of(events, window, bandwidth=150, cell_size=100, permutations=19)
+    assert any("blank on over 99% of the window" in note for note in result.notes)
 
 
 def test_blank_labels_other_types_and_empty_land_are_reported():
@@ -157,6 +187,9 @@ def test_results_pickle_and_cannot_be_changed(risk):
     ("options", "error", "message"),
     [
         ({"case": "il"}, InputError, "Did you mean 'ill'"),
+        ({"case": ["ill", "wel"]}, InputError, "Did you mean 'well'"),
+        ({"case": []}, InputError, "is empty"),
+        ({"case": ["ill", "well"]}, FitError, "100 cases .* and 0 controls"),
         ({"bandwidth": 0}, InputError, "bandwidth must be a positive number"),
         ({"bandwidth": 0.01}, InputError, "too narrow.*in metres"),
         ({"cell_size": 0.01}, InputError, "past the limit"),

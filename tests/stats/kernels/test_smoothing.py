@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from geoppp.basics.grid import Grid
+from geoppp.stats.kernels.addresses import Addresses
 from geoppp.stats.kernels.bandwidth import left_out_likelihood, oversmoothed
 from geoppp.stats.kernels.relabelling import relabel
 from geoppp.stats.kernels.smoothing import Binning, Smoother, edge_corrected, working_grid
@@ -70,7 +71,8 @@ def test_shuffling_approaches_the_exact_permutation_p_values():
     z *= 2 * pooled / np.sqrt((weights**2).sum(axis=1))
     peaks = z[:, areas.ravel() > 0].max(axis=1)
 
-    test = relabel(xy, is_case, Binning.of(xy, grid), 30, areas, areas > 0, 3999, 0)
+    addresses = Addresses.of(xy, is_case)
+    test = relabel(addresses, Binning.of(xy[addresses.event], grid), 30, areas, areas > 0, 3999, 0)
     assert_allclose(test.z.ravel(), z[0], atol=0.03)
     assert test.p_value == pytest.approx(np.mean(departure[1:] >= departure[0] - 1e-12), abs=0.025)
     assert_allclose(test.pointwise.ravel(), np.mean(z[1:] >= z[0] - 1e-12, axis=0), atol=0.04)
