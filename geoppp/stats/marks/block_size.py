@@ -2,7 +2,8 @@
 
 Blocks of side b weigh a pair of events by 1 − distance/b (Garner and Politis, (4.1)), so the
 bootstrap variance V(b) falls short by about a constant over b. V(b) − V(b/2) estimates that
-shortfall, which gives both a rule for b and a correction.
+shortfall, which gives both a rule for b and a correction. Where marks agree over much of a block
+that is not enough, and the square of the same shortfall at b/2 adds a term of second order.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ LEAST_FILLED = 3.5  # the least effective number of blocks: four with nearly equ
 LEAST_GAIN = 1.1  # the factor in that number that makes a smaller size worth trying
 SPARSEST = 4  # the fewest events to a block
 TOLERATED_SHORTFALL = 0.12  # the most 1 − V(b/2)/V(b) of the size that is chosen
+SECOND_ORDER = 1.2  # the weight of the squared shortfall at b/2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Trial:
     blocks: float  # their effective number, (Σn)²/Σn²
     variance: Floats  # (r,) V(b)
     shortfall: Floats  # (r,) 1 − V(b/2)/V(b), or zero if that is negative
+    half_shortfall: Floats  # (r,) the same at b/2, which is steadier and less hidden by centring
 
     @property
     def degrees(self) -> float:
@@ -41,8 +44,10 @@ class Trial:
 
     @property
     def inflation(self) -> Floats:
-        """The factor (r,) that makes up the shortfall: V(b)/V(b/2), kept between 1 and 2."""
-        return 1 / (1 - np.minimum(self.shortfall, 0.5))
+        """The factor (r,) that makes up the shortfall: two parts, each kept between 1 and 2."""
+        first = 1 / (1 - np.minimum(self.shortfall, 0.5))
+        second = 1 / (1 - np.minimum(SECOND_ORDER * self.half_shortfall**2, 0.5))
+        return first * second
 
 
 def try_size(bounds: Bounds, size: float, xy: Floats, centred: Floats, replica: bool) -> Trial:
@@ -50,10 +55,16 @@ def try_size(bounds: Bounds, size: float, xy: Floats, centred: Floats, replica: 
     lattice = Lattice.cutting(bounds, size, replica=replica)
     totals = lattice.totals(xy, np.column_stack([np.ones(len(xy)), centred]))
     across, up = lattice.cells
-    whole = _tapered_variance(totals, lattice.cells)
-    half = _tapered_variance(totals, (max(1, across // 2), max(1, up // 2)))
-    shortfall = np.divide(whole - half, whole, out=np.zeros_like(whole), where=whole > 0)
-    return Trial(size, float(effective_count(lattice.counts(xy))), whole, shortfall.clip(min=0))
+    whole, half, quarter = (
+        _tapered_variance(totals, (max(1, across // parts), max(1, up // parts)))
+        for parts in (1, 2, 4)
+    )
+    blocks = float(effective_count(lattice.counts(xy)))
+    return Trial(size, blocks, whole, _shortfall(whole, half), _shortfall(half, quarter))
+
+
+def _shortfall(whole: Floats, half: Floats) -> Floats:
+    return np.divide(whole - half, whole, out=np.zeros_like(whole), where=whole > 0).clip(min=0)
 
 
 def _tapered_variance(totals: Floats, cells: Pair) -> Floats:

@@ -131,7 +131,7 @@ def test_events_that_are_left_out_are_counted():
 
 def test_intervals_that_look_too_narrow_say_so():
     trend = scattered().assign(a=lambda table: table["a"] + table["t"] / 20)
-    assert "may be too narrow" in bootstrap_marks(trend, "a", time="t").notes[-1]
+    assert "may be too narrow" in " ".join(bootstrap_marks(trend, "a", time="t").notes)
     assert "look too small" in " ".join(bootstrap_marks(trend, "a", time="t", block_size=4).notes)
     assert "too" not in " ".join(bootstrap_marks(scattered(), "a", time="t").notes)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from geoppp.stats.marks import time_change
-from geoppp.stats.marks.block_size import try_size
+from geoppp.stats.marks.block_size import Trial, try_size
 from geoppp.stats.marks.bootstrap import Lattice, nets, resampled_sums
 
 PERIOD = (0.0, 0.0, 200.0, 0.0)
@@ -77,6 +77,12 @@ def test_tapered_variance_is_a_double_loop_over_pairs():
     trial = try_size((0, 0, 48, 36), 12, xy, marks[:, None], replica=False)
     assert trial.variance == pytest.approx([slow(12)])
     assert trial.shortfall == pytest.approx([1 - slow(6) / slow(12)])
+    assert trial.half_shortfall == pytest.approx([1 - slow(3) / slow(6)])
+
+
+def test_each_part_of_the_correction_at_most_doubles_the_variance():
+    trial = Trial(1.0, 8.0, np.ones(3), np.array([0, 0.2, 0.9]), np.array([0, 0.5, 0.9]))
+    assert trial.inflation == pytest.approx([1, 1 / 0.8 / 0.7, 4])
 
 
 def test_circular_blocks_are_small_copies_of_the_window():
