@@ -19,6 +19,7 @@ from geoppp.notes.note import Note
 from geoppp.stats.clustering.count_covariance import CountCovariance
 from geoppp.stats.clustering.fitting import Clustering
 from geoppp.stats.clustering.pair_correlation import INDEPENDENT
+from geoppp.stats.core.count_scores import count_scores
 from geoppp.stats.core.estimating import Uncertainty, inverse
 from geoppp.stats.intensity.equation import IntensityEquation
 
@@ -57,10 +58,11 @@ def intensity_residuals(
     expected = shares.totals(mean[:, None])[:, 0]
     assumed = Clustering(INDEPENDENT, 0 * mean) if is_poisson else clustering.corrected
     counts, residual = clustering.covariance(mean, assumed), observed - expected
-    z: Floats = residual / np.sqrt(residual_variances(equation, counts, shares))
+    variance = residual_variances(equation, counts, shares)
     if not is_poisson and clustering.is_masked:
-        z, note = with_measured_spread(z)
+        variance, note = with_measured_spread(residual, variance)
         notes += (*clustering.notes, note)
+    z = count_scores(observed, expected, variance)
     columns = {"observed": observed, "expected": expected, "residual": residual, "z": z}
     return with_columns(layer.table, columns, notes, layer)
 
@@ -104,9 +106,9 @@ def residual_variances(
     return np.where(variance > FITTED_EXACTLY * of_count, variance, np.nan)
 
 
-def with_measured_spread(z: Floats) -> tuple[Floats, Note]:
-    """Residuals that took events for independent, over the root of their Pearson dispersion."""
-    if len(known := z[np.isfinite(z)]) < FEWEST_ZONES:
-        return np.full(len(z), np.nan), Note("too_few_zones_for_z", zones=FEWEST_ZONES)
-    spread = max(1.0, float(np.sqrt(np.mean(known**2))))
-    return z / spread, Note("z_scaled_by_spread", spread=spread)
+def with_measured_spread(residual: Floats, variance: Floats) -> tuple[Floats, Note]:
+    """Variances that took events for independent, times the residuals' Pearson dispersion."""
+    if (known := np.isfinite(variance)).sum() < FEWEST_ZONES:
+        return np.full(len(variance), np.nan), Note("too_few_zones_for_z", zones=FEWEST_ZONES)
+    dispersion = max(1.0, float(np.mean(residual[known] ** 2 / variance[known])))
+    return variance * dispersion, Note("z_scaled_by_spread", spread=dispersion**0.5)

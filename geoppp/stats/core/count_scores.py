@@ -19,7 +19,7 @@ def count_scores(observed: Ints, mean: Floats, variance: Floats) -> Floats:
     """Scores (z,) under negative binomial distributions. They are NaN where the variance is."""
     scores, known = np.full(len(mean), np.nan), (variance > 0) & (mean > 0)
     mean, ratio = mean[known], variance[known] / mean[known]
-    excess = np.maximum(ratio - 1, NEARLY_POISSON)
+    excess = np.maximum(ratio - 1, NEARLY_POISSON * np.minimum(mean, 1))
     size, chance = mean / excess, excess / (1 + excess)
 
     def score(n: Ints) -> Floats:

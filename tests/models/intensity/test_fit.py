@@ -11,6 +11,7 @@ import statsmodels.api as sm
 import geoppp
 from geoppp import FitError, InputError, PairCorrelation
 from geoppp.models.formulas.parsing import parse_formula
+from geoppp.stats.core.count_scores import count_scores
 
 PCF = PairCorrelation("thomas", 1.5, 200)
 FULL = "~ log(income) + renters + lights + log(station)"
@@ -65,7 +66,7 @@ def test_each_method_equals_dense_algebra_on_a_grid_with_a_hole(squares, method)
     np.testing.assert_allclose(fit.coefficients.se_poisson, poisson, rtol=1e-6)
 
     residual = np.eye(len(mu)) - mu[:, None] * z @ influence
-    expected_z = (squares.n - mu) / np.sqrt(np.diag(residual @ v @ residual.T))
+    expected_z = count_scores(squares.n.to_numpy(), mu, np.diag(residual @ v @ residual.T))
     np.testing.assert_allclose(fit.residuals().z, expected_z, atol=1e-5)
     labels = np.arange(len(mu)) % 4
     scores, sensitivities = fit._fitted.solution.equation.sums(labels, 4)
@@ -205,4 +206,6 @@ def test_tract_covariates_give_the_glm_on_tract_counts(intensity_fit):
     result, table = glm.fit(tol=1e-12), intensity_fit.coefficients
     np.testing.assert_allclose(table.estimate, result.params, rtol=0, atol=1e-6)
     np.testing.assert_allclose(table.se_poisson, result.bse, rtol=1e-6)
-    np.testing.assert_allclose(tracts.z, result.get_influence().resid_studentized, atol=1e-5)
+    variance = result.mu * (1 - result.get_influence().hat_matrix_diag)
+    z = count_scores(tracts.observed.to_numpy(), result.mu, variance)
+    np.testing.assert_allclose(tracts.z, z, atol=1e-5)

@@ -10,6 +10,8 @@ from statsmodels.discrete.discrete_model import MNLogit
 
 import geoppp
 from geoppp import FitError, InputError, se
+from geoppp.models.multitype.residuals import unabsorbed_shares
+from geoppp.stats.core.count_scores import share_scores
 from geoppp.stats.multitype import ratio_variance
 
 TYPES = ["theft", "assault", "burglary", "robbery"]
@@ -69,13 +71,19 @@ def test_coefficients_match_statsmodels(multitype_fit, oracle):
 
 def test_residuals_add_up_by_zone(multitype_fit, joined, oracle):
     zones = multitype_fit.with_se("poisson").residuals().set_index("geoid")
+    solution, totals = multitype_fit._fitted.solution, zones.filter(like="observed_").sum(axis=1)
+    site_zone, totals = np.empty(len(solution.equation.xy), int), totals.to_numpy()
+    site_zone[solution.site] = solution.study.zone
+    left = unabsorbed_shares(solution.equation, site_zone, len(zones))
     for kind, p in zip(TYPES, oracle.predict().T, strict=True):
         seen = joined.offense.str.lower() == kind
         sums = pd.DataFrame({"o": seen, "e": p, "v": p * (1 - p)}).groupby(joined.geoid).sum()
         sums = sums.reindex(zones.index, fill_value=0)
         np.testing.assert_array_equal(zones[f"observed_{kind}"], sums.o)
         np.testing.assert_allclose(zones[f"expected_{kind}"], sums.e, atol=1e-5)
-        np.testing.assert_allclose(zones[f"z_{kind}"], (sums.o - sums.e) / sums.v**0.5, atol=1e-5)
+        variance = sums.v.to_numpy() * left[:, solution.types.index(kind.title())]
+        z = share_scores(sums.o.to_numpy(), totals, sums.e.to_numpy(), variance)
+        np.testing.assert_allclose(zones[f"z_{kind}"], z, atol=1e-5)
         assert abs(zones[f"residual_{kind}"].sum()) < 1e-5
     assert zones.crs.to_epsg() == 3435
 
