@@ -11,6 +11,8 @@ import pandas as pd
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, require_count
 from geoppp.basics.parallel import parallel_map
+from geoppp.gis.quadrature.build import Quadrature
+from geoppp.models.intensity.refitted_k import KAndFit, Refit, moved_to_first_fit
 from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.results.references import GLOBAL_ENVELOPE
 from geoppp.models.results.text import Noted, Summary
@@ -19,15 +21,10 @@ from geoppp.models.simulation.intensities import piece_rates
 from geoppp.notes.note import Note
 from geoppp.output.content import Figure, Layer, Picture, Section, Table
 from geoppp.output.plots import Curve, Panel, curve_plot
-from geoppp.stats.clustering.k_function import KEstimate
 from geoppp.stats.clustering.rank_envelope import rank_envelope
-from geoppp.stats.clustering.residual_k import address_spacing
-from geoppp.stats.clustering.weighting import Weighting
 from geoppp.stats.core.inference import CONFIDENCE
-from geoppp.stats.core.sites import Sites
 
 FEWEST_SIMULATIONS, MOST_SIMULATIONS = 19, 99_999  # with fewer, no p-value can reach 0.05
-BLUR = 0.4  # of the spacing of addresses: a Gaussian this wide smooths away a street grid's steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +93,8 @@ class Envelope(Noted):
     def _sections(self) -> list[Section]:
         caption = (
             f"The band holds 95% of {self._simulations:,} patterns simulated from the fitted "
-            "model, at all distances together. Higher is more clustered."
+            "model, at all distances together, each measured against its own refit. Higher is "
+            "more clustered."
         )
         parts = (self._verdict(), Picture(self.plot, caption))
         return [Section("Does the model cluster as the events do?", parts, (GLOBAL_ENVELOPE,))]
@@ -138,14 +136,11 @@ def make_envelope(solution: IntensitySolution, simulations: int, seed: int | Non
             "The events lie on too few sites for their clustering to be fitted or tested, so there "
             "is no envelope (envelope(), --envelope). Check the model by its residuals instead."
         )
-    weighting = Weighting.floored(clustering.pieces, equation.expected, equation.event_piece)
-    every, spacing = clustering.measured.r, address_spacing(clustering.measured.k[0])
-    width = BLUR * spacing
-    observed = _curve(weighting, every, clustering.xy)
-    one = partial(_simulated_curve, fitted_sampler(solution), weighting, every, seed)
+    refit = Refit.of(clustering)
+    r, observed = refit.r, refit.curves(clustering.xy, equation.event_piece)
+    one = partial(_simulated_curves, fitted_sampler(solution), solution.quadrature, refit, seed)
     curves = parallel_map(one, range(simulations), "Simulating the fitted model")
-    r = every[every > min(1.5 * spacing, every[-1] / 4)][::2]
-    seen, *simulated = _smoothed(np.array([observed.values, *curves]), every, r, width)
+    seen, *simulated = moved_to_first_fit([observed, *curves])
     band = rank_envelope(seen, np.array(simulated))
     table = pd.DataFrame(
         {
@@ -157,32 +152,19 @@ def make_envelope(solution: IntensitySolution, simulations: int, seed: int | Non
             "k_poisson": math.pi * r**2,
         }
     )
-    notes = [Note("envelope_is_conservative")]
-    if width > every[1] / 3:
-        notes.append(Note("envelope_smoothed", start=r[0], width=width))
+    notes = [Note("envelope_refitted")]
+    if refit.blur > clustering.measured.r[1] / 3:
+        notes.append(Note("envelope_smoothed", start=r[0], width=refit.blur))
     return Envelope(band.p_value, table, simulations, (*notes, *observed.notes))
 
 
-def _smoothed(curves: Floats, every: Floats, r: Floats, width: float) -> Floats:
-    """Curves of K at the distances r, which are among ``every``, with K − πr² smoothed."""
-    kernel = np.exp(-0.5 * ((every[:, None] - r) / max(width, every[1] / 100)) ** 2)
-    kernel /= kernel.sum(axis=0)
-    return curves @ kernel + math.pi * (r**2 - every**2 @ kernel)
-
-
-def _simulated_curve(
+def _simulated_curves(
     sample: Callable[[np.random.Generator], Floats],
-    weighting: Weighting,
-    r: Floats,
+    quadrature: Quadrature,
+    refit: Refit,
     seed: int,
     index: int,
-) -> Floats:
-    return _curve(weighting, r, sample(generator([seed, index], "envelope"))).values
-
-
-def _curve(weighting: Weighting, r: Floats, xy: Floats) -> KEstimate:
-    """K as if the intercept were fitted afresh, which for the events it was."""
-    if len(xy) < 2:
-        return KEstimate(np.zeros(len(r)))
-    estimate, factor = weighting.k(Sites.of(xy), weighting.pieces.grid.cell_of(xy), r)
-    return KEstimate(factor**2 * estimate.values, estimate.notes)
+) -> KAndFit:
+    xy = sample(generator([seed, index], "envelope"))
+    piece = quadrature.locate(xy, tolerance=0)
+    return refit.curves(xy[piece >= 0], piece[piece >= 0])

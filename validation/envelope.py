@@ -1,0 +1,78 @@
+"""How often the envelope test rejects a true model, and a wrong one. All events are simulated.
+
+On the square, of side 1 km, about 450 events follow a log-linear trend in one Gaussian field.
+"""
+
+from functools import cache, partial
+
+import pandas as pd
+import shapely
+
+import geoppp
+from geoppp import simulate
+from validation import harness, settings
+
+SQUARE = shapely.box(0, 0, 1000, 1000)
+TREND = {"Intercept": 6.0, "z": 0.5}
+
+
+@cache
+def _ground() -> dict:
+    field = simulate.gaussian_field(SQUARE, scale=150, cell_size=20, crs="local", seed=1)
+    return {"covariates": {"z": geoppp.Raster(field)}, "crs": "local"}
+
+
+def on_square(process, pcf, rng, formula="~ z"):
+    events = process(SQUARE, TREND, seed=rng, **_ground())
+    options = _ground() if "z" in formula else {"crs": "local"}
+    return geoppp.fit_intensity(
+        events, formula, window=SQUARE, pcf=pcf, se="poisson", cell_size=20, **options
+    )
+
+
+def in_city(setting, rng):
+    return settings.fit_intensity(setting, rng, se="poisson", cell_size=160)
+
+
+def two_scales(window, trend, seed, **options):
+    """Half of the events lie in tight clusters, and half in broad ones."""
+    half = trend | {"Intercept": trend["Intercept"] - 0.7}
+    parts = [
+        simulate.thomas(window, half, variance=variance, scale=scale, seed=seed, **options)
+        for variance, scale in ((30, 8), (3, 80))
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+THOMAS = partial(simulate.thomas, variance=2, scale=40)
+FAINT = partial(simulate.thomas, variance=0.5, scale=40)
+LGCP = partial(simulate.lgcp, variance=1, scale=50)
+UNCLUSTERED = geoppp.PairCorrelation("thomas", 0, 1)
+CELLS = {
+    "true: Poisson": partial(on_square, simulate.poisson, "auto"),
+    "true: Thomas": partial(on_square, THOMAS, "auto"),
+    "true: Thomas, family named": partial(on_square, THOMAS, "thomas"),
+    "true: log-Gaussian": partial(on_square, LGCP, "auto"),
+    "true: city, snapped, clustered": partial(in_city, "snapped, clustered"),
+    "wrong: faint clusters taken for none": partial(on_square, FAINT, UNCLUSTERED),
+    "wrong: two scales fitted as Thomas": partial(on_square, two_scales, "thomas"),
+}
+
+
+def replicate(fit, simulations, rng):
+    return {"p": fit(rng).envelope(simulations, seed=int(rng.integers(2**31))).p_value}
+
+
+def main(argv=None):
+    study, rows = harness.parse("envelope", __doc__, argv), []
+    for name, fit in CELLS.items():
+        runs = study.run(name, partial(replicate, fit, 19), 300)
+        if len(runs):
+            shares = {f"p ≤ {x}, %": harness.percent(runs["p"] <= x + 1e-9) for x in (0.05, 0.2)}
+            rows.append({"Model": name, "Runs": len(runs), **shares})
+    print(harness.markdown(table := pd.DataFrame(rows)))
+    return table
+
+
+if __name__ == "__main__":
+    main()
