@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import geoppp
+from geoppp.stats.core.inference import critical_value
 from validation.harness import percent
 
 # With no overlap, automatic subsampling is the jackknife.
@@ -16,6 +17,22 @@ AUTOMATIC = {
     "blocks": "blocks",
     "thinned-bootstrap": "thinned-bootstrap",
 }
+
+
+def sandwich_margins(fit) -> np.ndarray:
+    """The half-widths by the model's own sandwich, for a fit with the default errors."""
+    errors = fit._fitted.uncertainty
+    return margins_of(getattr(errors, "sandwich", errors))
+
+
+def margins_of(errors) -> np.ndarray:
+    return critical_value(errors.degrees) * np.sqrt(np.diag(errors.covariance))
+
+
+def widening(margins: Sequence, sandwiches: Sequence) -> str:
+    """The median half-width over the sandwich's, for the slope where that is greatest."""
+    ratios = np.median(list(margins), axis=0) / np.median(list(sandwiches), axis=0)
+    return f"{np.max(ratios):.2f}"
 
 
 def score(fit, methods: Mapping[str, object], truth: Sequence[float]) -> list[dict]:
@@ -36,6 +53,7 @@ def score(fit, methods: Mapping[str, object], truth: Sequence[float]) -> list[di
         slopes = table[table.term != "Intercept"]
         error, margin = slopes.estimate - truth, slopes.ci_high - slopes.estimate
         numbers = {"error": error, "margin": margin, "se": slopes.se}
+        numbers["sandwich"] = sandwich_margins(other)[slopes.index]
         rows.append(
             {"method": name, "seconds": seconds, **{k: list(v) for k, v in numbers.items()}}
         )
@@ -53,6 +71,8 @@ def coverage_table(runs: pd.DataFrame, methods: Sequence[str], width: bool = Fal
         rows.append(
             {"Setting": cell, **{name: entry(group[group.method == name]) for name in methods}}
         )
+        if "auto" in methods and len(own := group[group.method == "auto"].dropna(subset="margin")):
+            rows[-1]["auto's width over the sandwich's"] = widening(own.margin, own.sandwich)
     return pd.DataFrame(rows)
 
 

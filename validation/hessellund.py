@@ -13,6 +13,7 @@ import shapely
 
 import geoppp
 from validation import harness
+from validation.coverage import sandwich_margins, widening
 
 TYPES = ["1", "2", "3", "4"]  # the last is the baseline
 COUNTS = np.array([150, 200, 300, 400])  # expected in each km²
@@ -81,6 +82,10 @@ def replicate(side: int, seed: int, random: np.random.Generator) -> list[dict]:
         else:
             slopes = list(other.coefficients.se[1::2])
             result = {"failed": False, "covered": _covered(other, truth), "slope_se": slopes}
+            result["margin"] = list(
+                (other.coefficients.ci_high - other.coefficients.estimate)[1::2]
+            )
+            result["sandwich"] = sandwich_margins(other)[1::2]
         rows.append({"method": name, "error": errors, **result})
     return rows
 
@@ -117,6 +122,8 @@ def main(argv=None) -> pd.DataFrame:
             refused = runs.groupby("method", sort=False).failed.sum()
             print(f"W{side}, {runs.run.nunique()} runs; refused: {refused[refused > 0].to_dict()}")
             print(harness.markdown(table(side, runs)), end="\n\n")
+            own = runs.query("method == 'auto'")
+            print(f"Slopes' width over the sandwich's: {widening(own.margin, own.sandwich)}\n")
         cells.append(runs)
     return pd.concat(cells)
 

@@ -16,8 +16,8 @@ from geoppp import FitError
 from geoppp.models.checks.wald import wald
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.placebo import PlaceboWidths
-from geoppp.stats.core.inference import critical_value
 from validation import made_up
+from validation.coverage import margins_of
 from validation.harness import markdown, parse, percent
 from validation.real_events import HELD_OUT, TUNING, UNTYPED, base_fit
 
@@ -84,12 +84,10 @@ def replicate(cell: Cell, random: np.random.Generator, in_full: float = IN_FULL)
     margin = fit.coefficients.ci_high[at] - solution.estimate[at]
     row["missed"] = error > margin
     if sampled:
-        sandwich = fit.uncertainty.sandwich
-        margins = critical_value(sandwich.degrees) * np.sqrt(np.diag(sandwich.covariance))
-        row |= {"margin": margin, "own": own, "sandwich": error > margins[at]}
+        row |= {"margin": margin, "sandwich": error > margins_of(fit.uncertainty.sandwich)[at]}
         row["warned"] = any(
             note.kind == "covariate_too_broad" and made_up.NAME in note.values["terms"]
-            for note in fit.notes
+            for note in fit.uncertainty.notes
         )
         if len(solution.estimate) > terms and not cell.thinned:
             row["joint"] = wald(fit, made_up.NAME).p_value < 0.05

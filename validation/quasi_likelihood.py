@@ -17,6 +17,7 @@ import shapely
 
 import geoppp
 from validation import harness
+from validation.coverage import sandwich_margins, widening
 
 WEIGHTED = ("wcl", "ql")
 CELL_SIZE = 20.0  # metres: the paper's 50 by 50 cells to the unit square
@@ -96,6 +97,8 @@ def scored(fit, slope: float, method: str) -> dict:
         "method": method,
         "slope": error[1] ** 2,
         "se": table.se[1],
+        "margin": table.ci_high[1] - table.estimate[1],
+        "sandwich": sandwich_margins(fit)[1],
         "sum": error @ error,
         "covered": covered[1],
         "intercept_covered": covered[0],
@@ -142,11 +145,13 @@ def gains(setting: Setting, runs: pd.DataFrame) -> dict:
 
 
 def coverage(runs: pd.DataFrame) -> dict:
-    plain, row = runs[runs.method == "cl"], {}
+    plain, row, widths = runs[runs.method == "cl"], {}, []
     for method in ("cl", *WEIGHTED):
         if len(own := runs[runs.method == method]):
             failed = f" ({len(plain) - len(own)} failed)" if len(own) < len(plain) else ""
             row[method.upper()] = harness.percent(own.covered) + failed
+            widths.append(widening(own.margin, own.sandwich))
+    row["Width over the sandwich's"] = ", ".join(widths)
     row["CL jackknife"] = harness.percent(runs[runs.method == "jackknife"].covered)
     row["CL Poisson"] = harness.percent(plain.poisson_covered)
     row["CL intercept"] = harness.percent(plain.intercept_covered)

@@ -13,6 +13,7 @@ from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.models.formulas.expressions import Expression
 from geoppp.models.formulas.parsing import squeezed
 from geoppp.models.regression.fitted import Fitted
+from geoppp.stats.core.estimating import contrast_degrees
 from geoppp.stats.core.inference import wald_test
 
 Hypothesis = str | Sequence[str] | Sequence[float] | Sequence[Sequence[float]] | Floats
@@ -48,11 +49,7 @@ def wald(fit: Fitted, hypothesis: Hypothesis) -> WaldTest:
         rows, text = _matrix_restrictions(hypothesis, len(fit.solution.estimate)), "The contrasts"
     rows = _independent(rows, text)
     contrasts, covariance = rows[:, :-1], fit.uncertainty.covariance
-    # Each coefficient's degrees of freedom count by its share of a contrast's variance.
-    shares = contrasts**2 * np.diag(covariance)
-    shares = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
-    doubt = float((shares / fit.uncertainty.degrees).sum())
-    typical = 1 / doubt if doubt else np.inf
+    typical = contrast_degrees(contrasts, fit.uncertainty)
     hotelling = fit.uncertainty.from_blocks
     if hotelling and typical < len(rows):
         raise FitError(

@@ -44,7 +44,9 @@ def pcf_uncertainty(
         "fewest_degrees_of_freedom": round(float(degrees.min()), 1),
     }
     notes += (Note("absorbed_clustering", pcf=pcf, degrees=degrees.min()),)
-    if pcf.variance and correlation_range(pcf, 0.5) > math.sqrt(clustering.pieces.area.sum()) / 4:
+    area, reach = clustering.pieces.area.sum(), correlation_range(pcf, 0.5)
+    if pcf.variance and reach > math.sqrt(area) / 4:
         notes += (Note("clustering_spans_window"),)
+    patches = area / (4 * math.pi * reach**2) if pcf.variance else math.inf
     label = f"sandwich with a {family}"
-    return Uncertainty(covariance, label, degrees, settings, notes, from_blocks=False)
+    return Uncertainty(covariance, label, degrees, settings, notes, False, patches)

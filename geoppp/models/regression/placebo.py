@@ -11,17 +11,17 @@ from geoppp.basics import progress
 from geoppp.basics.arrays import Floats
 from geoppp.models.regression.solution import Solution
 from geoppp.notes.note import Note
-from geoppp.stats.core.estimating import Uncertainty, inverse
+from geoppp.stats.core.estimating import Uncertainty, contrast_degrees, inverse
 from geoppp.stats.core.inference import critical_value
 from geoppp.stats.placebo.calibration import with_variances
-from geoppp.stats.placebo.margins import Margin, Placebos, half_width
+from geoppp.stats.placebo.margins import TOO_BROAD, Margin, Placebos, half_width
 from geoppp.stats.placebo.regions import Regions, split_places
 
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
-MOST_WIDENING = 1.25  # by the sandwich, of a placebo interval that rests on enough of the map
-AMPLE_DEGREES = 10.0  # that much
+AMPLE_DEGREES = 10.0  # the sandwich can widen an interval that has more only so far:
+WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
+FEWEST_PATCHES = 3.0  # for the degrees of freedom of a level
 # Judgements.
-TOO_BROAD = 3.5  # degrees of freedom: an interval is then 1.5 times as wide as a normal one
 FEWEST_REGIONS = 12
 BROAD_COMBINATIONS = 3  # of each type's terms, such as the trend in a spline
 # What the sandwich says of its own intervals does not hold for these.
@@ -56,6 +56,7 @@ class PlaceboWidths:
     placebos: list[Placebos]  # of each type
     unit: Floats  # (k, k) the inverse of the sensitivity
     poisson: Floats
+    estimate: Floats
 
     @classmethod
     def of(cls, solution: Solution, replicates: int) -> "PlaceboWidths | None":
@@ -68,7 +69,8 @@ class PlaceboWidths:
     @classmethod
     def on(cls, solution: Solution, regions: Regions, replicates: int) -> "PlaceboWidths":
         placebos = solution.placebos(regions, replicates)
-        return cls(placebos, inverse(solution.equation.sensitivity), solution.poisson)
+        unit = inverse(solution.equation.sensitivity)
+        return cls(placebos, unit, solution.poisson, solution.estimate)
 
     def __call__(self, kind: int, contrast: Floats) -> Margin:
         """Of a contrast (q,) of one type's coefficients. One with the intercept is its level."""
@@ -126,21 +128,41 @@ def _calibrated(
     covariance: Floats, contrasts: list[Floats], widths: PlaceboWidths, sandwich: Uncertainty
 ) -> tuple[Floats, Floats, Floats]:
     """The covariance that gives each type's contrasts their intervals; their variances; degrees."""
-    found = [[widths(kind, row) for row in rows] for kind, rows in enumerate(contrasts)]
-    width, degrees = np.reshape(found, (-1, 2)).T
-    matrix = block_diag(*contrasts)
-    shares = matrix**2 * np.diag(sandwich.covariance)
-    doubt = (shares / sandwich.degrees).sum(axis=1) / shares.sum(axis=1)
-    other_degrees = 1 / doubt.clip(1e-6)
-    other = critical_value(other_degrees) * np.sqrt(
-        np.sum(matrix @ sandwich.covariance * matrix, 1)
-    )
-    is_level = np.concatenate([rows[:, 0] != 0 for rows in contrasts])
-    most = np.where((degrees >= AMPLE_DEGREES) & ~is_level, MOST_WIDENING * width, np.inf)
-    degrees = np.where(
-        other > width, np.minimum(other_degrees, degrees.clip(AMPLE_DEGREES)), degrees
-    )
-    variances = (other.clip(width, most) / critical_value(degrees)) ** 2
-    shape = (len(contrasts), -1)
-    changed = with_variances(covariance, matrix, variances)
-    return changed, variances.reshape(shape), degrees.reshape(shape)
+    found = []
+    for kind, rows in enumerate(contrasts):
+        for row in rows:
+            whole = np.kron(np.eye(len(contrasts))[kind], row)
+            variance = whole @ sandwich.covariance @ whole
+            degrees = contrast_degrees(whole[None], sandwich)
+            clustered = max(float(1 - whole @ widths.poisson @ whole / variance), 0.0)
+            if row[0] and clustered:  # few patches say little of the variance of their own mean
+                degrees = min(degrees, max(sandwich.patches, FEWEST_PATCHES) / clustered**2)
+            own = widths(kind, row)
+            other = Margin(float(critical_value(degrees) * np.sqrt(variance)), degrees)
+            information = widths.placebos[kind].sums.weights.sum() * (whole @ widths.unit @ whole)
+            effect = float(abs(whole @ widths.estimate) / math.sqrt(information))
+            found.append(
+                _of_level(own, other, clustered) if row[0] else _of_slope(own, other, effect)
+            )
+    width, freedom = np.reshape(found, (len(contrasts), -1, 2)).transpose(2, 0, 1)
+    variances = (width / critical_value(freedom)) ** 2
+    changed = with_variances(covariance, block_diag(*contrasts), variances.ravel())
+    return changed, variances, freedom
+
+
+def _of_slope(placebo: Margin, sandwich: Margin, effect: float) -> Margin:
+    """The sandwich can be far too wide on real events, so it counts more for a stronger term."""
+    if placebo.width >= sandwich.width:
+        return placebo
+    if placebo.degrees < AMPLE_DEGREES:
+        return Margin(sandwich.width, placebo.degrees)
+    width = min(sandwich.width, (WIDENING[0] + WIDENING[1] * effect) * placebo.width)
+    return Margin(width, min(sandwich.degrees, placebo.degrees))
+
+
+def _of_level(placebo: Margin, sandwich: Margin, clustered: float) -> Margin:
+    """The map holds only about four broad contrasts, so they count only as far as the sandwich
+    puts the variance down to clustering."""
+    weight = clustered if placebo.width > sandwich.width else 0.0
+    doubt = weight / placebo.degrees + (1 - weight) / sandwich.degrees
+    return Margin(sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(doubt, 1e-6))

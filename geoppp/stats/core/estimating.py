@@ -40,10 +40,19 @@ class Uncertainty:
     settings: Mapping[str, object] = field(default_factory=dict)  # plain JSON values
     notes: tuple[Note, ...] = ()
     from_blocks: bool = True  # the spread of block sums, not a model of the clustering
+    patches: float = math.inf  # how many areas as wide as the clustering the map holds, if known
 
     def degrees_at(self, rows: Floats) -> float | Floats:
         """Of the predictions at rows (n, q) of the design."""
         return float(np.min(self.degrees))
+
+
+def contrast_degrees(contrasts: Floats, errors: Uncertainty) -> float:
+    """Of contrasts (c, k). Each coefficient's count by its share of a contrast's variance."""
+    shares = contrasts**2 * np.diag(errors.covariance)
+    shares = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
+    doubt = float((shares / errors.degrees).sum())
+    return 1 / doubt if doubt else math.inf
 
 
 def sandwich(sensitivity: Floats, score_variance: Floats) -> Floats:

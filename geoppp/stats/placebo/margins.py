@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import null_space
 
 from geoppp.basics.arrays import Floats
 from geoppp.stats.core.inference import CONFIDENCE, critical_value
@@ -22,7 +23,8 @@ from geoppp.stats.placebo.sums import RegionSums
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
 LOCAL_SHARE = 0.5  # of a local placebo's variance follows x², and the rest is even
 FEW_DEGREES = 5.0  # with fewer, even the Poisson part of a variance takes the t quantile
-LEVEL_LENGTH = 0.3  # of the map's extent: ℓ of the fields that stand in for a constant
+TOO_BROAD = 4.0  # degrees of freedom. With fewer the fitted covariance is too rough to trust
+LEVEL_LENGTH = 0.7  # of the map's extent: ℓ of the fields that stand in for a constant
 BROAD_LENGTH = 0.2  # likewise, of the field against which combinations of terms are ranked
 LEAST_GAP = 0.02  # 1 − |b| is taken to be at least this, so that a half-width is finite
 
@@ -68,14 +70,19 @@ class Placebos:
         mix = np.linalg.solve(self.sums.sensitivity.T, self.sums.basis.T @ contrast)
         mix /= np.sqrt(mix @ self.sums.sensitivity @ mix)
         x, weights = self.covariate(mix), self.sums.weights
-        covariance = self.regions.covariance_like(x.means)
+        others = (
+            self.sums.totals / weights[:, None] @ null_space(np.vstack([np.eye(len(mix))[0], mix]))
+        )
+        covariance = self.regions.covariance_like(x.means, others)
         even = self.against(x, covariance)
         if self.fine_variance:
             variance = self.fine_variance(self.sums.basis @ mix) * (1 + 2 / even.degrees)
-            return Margin(float(critical_value(even.degrees) * np.sqrt(variance)), even.degrees)
-        size = np.sqrt(1 - LOCAL_SHARE + LOCAL_SHARE * x.means**2 * weights.sum() / x.between)
-        local = self.against(x, covariance * np.outer(size, size))
-        return Margin(float(np.hypot(even.width, local.width) / np.sqrt(2)), even.degrees)
+            width = critical_value(even.degrees) * np.sqrt(variance)
+        else:
+            size = np.sqrt(1 - LOCAL_SHARE + LOCAL_SHARE * x.means**2 * weights.sum() / x.between)
+            local = self.against(x, covariance * np.outer(size, size))
+            width = np.hypot(even.width, local.width) / np.sqrt(2)
+        return Margin(float(width) * max(TOO_BROAD / even.degrees, 1), even.degrees)
 
     def level(self) -> Margin:
         """For the overall level, which no placebo resembles: from the broadest that do vary."""

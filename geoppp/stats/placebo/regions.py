@@ -47,16 +47,19 @@ class Regions:
         loads = (waves * (kernels @ waves)).sum(axis=1).T.clip(1e-14)
         return cls(label, float(extent), lengths, kernels, waves, loads)
 
-    def covariance_like(self, values: Floats) -> Floats:
-        """That (n, n) of the field most likely to give ``values`` (n,), up to a factor.
+    def covariance_like(self, values: Floats, others: Floats) -> Floats:
+        """That (n, n) of the field most likely to give ``values`` (n,), up to a factor, once some
+        combination of ``others`` (n, j) is added to it.
 
         The steps climb Whittle's likelihood of the waves, and keep every θ positive.
         """
-        squares = (values @ self.waves) ** 2
-        squares += 1e-12 * squares.mean() or 1.0
-        weights = np.ones(LENGTHS)
-        for _ in range(STEPS):
+        own, known, weights = values @ self.waves, self.waves.T @ others, np.ones(LENGTHS)
+        for step in range(STEPS):
             variances = self.loads @ weights
+            if step % 5 == 0:
+                root = np.sqrt(variances)
+                fitted = known @ np.linalg.lstsq(known / root[:, None], own / root)[0]
+                squares = (own - fitted) ** 2 + (1e-12 * np.mean(own**2) or 1.0)
             weights *= (squares / variances**2) @ self.loads / (1 / variances @ self.loads)
         return np.tensordot(weights / weights.sum(), self.kernels, 1)
 
