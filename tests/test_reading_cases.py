@@ -181,7 +181,9 @@ def test_an_exposure_that_is_a_density():
     options = {"window": "wards.geojson", "exposure": "pop", "se": "poisson"}
     covariates = {"pop": geoppp.Raster(raster, per_km2=True)}
     fit = geoppp.fit_intensity("people.csv", covariates=covariates, **options)
-    assert said(fit.notes, "totals 500 ")
+    assert said(fit.notes, "totals 500 ") and not said(fit.notes, "may be a density")
+    counts = geoppp.fit_intensity("people.csv", covariates={"pop": raster}, **options)
+    assert said(counts.notes, "may be a density or a rate, by the name of its file")
     line = f"intensity people.csv --raster pop={raster} {flags(options)} --exposure-per-km2"
     assert said(run(line)["notes"], "totals 500 ")
 

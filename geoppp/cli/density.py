@@ -4,11 +4,11 @@ from dataclasses import asdict
 from typing import Annotated
 
 import geoppp
+from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.reading import EventOptions
+from geoppp.cli.flags.scoring import ScoreOptions
 from geoppp.cli.mapping import MapOptions, finish_map
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, option
-from geoppp.cli.output import OutputOptions
-from geoppp.cli.reading import EventOptions
-from geoppp.cli.scoring import ScoreOptions
 
 
 def density(

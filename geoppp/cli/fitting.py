@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError
+from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.selection import SelectionOptions
 from geoppp.cli.groups import GroupOptions, on_cluster, run_groups
 from geoppp.cli.options import option
-from geoppp.cli.output import OutputOptions
 from geoppp.cli.running import print_analysis
-from geoppp.cli.selection import SelectionOptions
 
 CHECKS = "Checking the model"
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError
+from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.options import option
-from geoppp.cli.output import OutputOptions
 from geoppp.cli.running import print_analysis
 
 _PATIENCE = 10  # seconds to wait for the scheduler; workers get six times as long

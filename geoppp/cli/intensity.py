@@ -4,13 +4,13 @@ from typing import Annotated, Any
 
 import geoppp
 from geoppp.basics.errors import InputError
-from geoppp.cli.covariates import CovariateOptions, with_density_exposure
-from geoppp.cli.errors import ErrorOptions
 from geoppp.cli.fitting import CHECKS, FitOptions, run_fit
+from geoppp.cli.flags.covariates import CovariateOptions, with_density_exposure
+from geoppp.cli.flags.errors import ErrorOptions
+from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.reading import EventOptions
+from geoppp.cli.flags.scoring import ScoreOptions
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, PerKm2Option, SeedOption, option
-from geoppp.cli.output import OutputOptions
-from geoppp.cli.reading import EventOptions
-from geoppp.cli.scoring import ScoreOptions
 
 
 def intensity(

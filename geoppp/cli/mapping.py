@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.options import option
-from geoppp.cli.output import OutputOptions
 from geoppp.cli.running import print_analysis
 
 

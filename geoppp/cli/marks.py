@@ -1,13 +1,13 @@
 """``geoppp marks``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import geoppp
+from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.reading import EventOptions
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
-from geoppp.cli.output import OutputOptions
-from geoppp.cli.reading import EventOptions
 from geoppp.cli.running import print_analysis
 
 BOOTSTRAP = "Bootstrap"
@@ -60,7 +60,8 @@ def marks(
         crs=reading.crs,
         seed=seed,
     )
-    layers = result.to_geopackage(out.output, overwrite=out.overwrite) if out.output else []
+    writing: dict[str, Any] = {"overwrite": out.overwrite, "min_count": out.min_count}
+    layers = result.to_geopackage(out.output, **writing) if out.output else []
     if out.report:
-        result.to_html(out.report, overwrite=out.overwrite)
+        result.to_html(out.report, **writing)
     print_analysis(result, out, layers=layers)

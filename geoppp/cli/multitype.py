@@ -3,12 +3,12 @@
 from typing import Annotated
 
 import geoppp
-from geoppp.cli.covariates import CovariateOptions
-from geoppp.cli.errors import ErrorOptions
 from geoppp.cli.fitting import FitOptions, run_fit
+from geoppp.cli.flags.covariates import CovariateOptions
+from geoppp.cli.flags.errors import ErrorOptions
+from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.reading import EventOptions
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
-from geoppp.cli.output import OutputOptions
-from geoppp.cli.reading import EventOptions
 
 
 def multitype(

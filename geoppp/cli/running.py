@@ -18,7 +18,7 @@ from typer.core import TyperCommand
 from geoppp.basics.errors import FitError, InputError
 from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
-from geoppp.cli.output import OutputOptions
+from geoppp.cli.flags.output import OutputOptions
 from geoppp.notes.note import Note, by_level, recognised
 
 

@@ -8,9 +8,9 @@ import typer
 
 import geoppp
 from geoppp.basics.errors import InputError, counted, require_choice
-from geoppp.cli.covariates import CovariateOptions, with_density_exposure
+from geoppp.cli.flags.covariates import CovariateOptions, with_density_exposure
+from geoppp.cli.flags.reading import JoinOptions
 from geoppp.cli.options import WINDOW_HELP, PerKm2Option, SeedOption, option
-from geoppp.cli.reading import JoinOptions
 from geoppp.cli.running import print_result
 
 PROCESSES = ("poisson", "lgcp", "thomas", "determinantal")

@@ -17,7 +17,7 @@ from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.covariates.sampler import Field, Sampler
 from geoppp.gis.quadrature.cell_size import default_grid, sparse_window_notes
 from geoppp.gis.quadrature.cutting import CuttingPlan, Pieces, Reason, cut_pieces, plan_cuts
-from geoppp.gis.quadrature.exposure import is_named_as_density, refuse_negative, require_counts
+from geoppp.gis.quadrature.exposure import density_notes, refuse_negative, require_counts
 from geoppp.gis.quadrature.polygon_cuts import match_rows
 from geoppp.gis.quadrature.refinement import distance_over
 from geoppp.gis.study.study import Study
@@ -206,8 +206,7 @@ def _grid_notes(plan: CuttingPlan, pieces: Pieces, fields: Mapping[str, Field]) 
     if plan.exposure is not None:
         total = _rounded(pieces.weight.sum())
         notes.append(Note("exposure_total", name=plan.exposure, total=total))
-        if is_named_as_density(plan.exposure):
-            notes.append(Note("exposure_may_be_density", name=plan.exposure))
+        notes += density_notes(plan.exposure, fields[plan.exposure])
     return tuple(notes)
 
 

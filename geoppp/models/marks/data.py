@@ -77,7 +77,7 @@ def load_marks(
         is_rectangle=time is not None or bool(study and study.window and study.window.is_rectangle),
         notes=layer.notes + notes + losses,
         inputs=study.inputs if study else {"events": layer.name},
-        paths=study.paths if study else (layer.path,) if layer.path else (),
+        paths=study.paths if study else layer.paths,
     )
 
 

@@ -50,7 +50,7 @@ def empty_study(window: Source | shapely.Geometry, crs: CrsLike) -> Study:
         zone=np.empty(0, dtype=int),
         notes=notes,
         inputs={"window": zones.name},
-        paths=(zones.path,) if zones.path else (),
+        paths=zones.paths,
         crs=crs,
     )
 

@@ -16,7 +16,7 @@ class ErrorOptions:
         option(
             "Standard errors",
             "NAME",
-            "auto, jackknife, subsampling or poisson; for multitype also pcf-ratios; for "
+            "auto, placebo, jackknife, subsampling or poisson; for multitype also pcf-ratios; for "
             "intensity also pcf, blocks or thinned-bootstrap.",
         ),
     ] = "auto"

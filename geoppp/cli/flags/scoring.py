@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from geoppp.basics.errors import InputError, require_share
+from geoppp.cli.flags.reading import EventOptions
 from geoppp.cli.options import option
-from geoppp.cli.reading import EventOptions
 from geoppp.notes.note import Note
 
 SCORING = "Prediction"

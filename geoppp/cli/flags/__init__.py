@@ -1,0 +1,1 @@
+"""Groups of options that several commands take, and the objects that they stand for."""
