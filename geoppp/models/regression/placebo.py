@@ -19,8 +19,8 @@ from geoppp.stats.placebo.regions import Regions, split_places
 
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
 AMPLE_DEGREES = 10.0  # the sandwich can widen an interval that has more only so far:
-WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
-FEWEST_PATCHES = 3.0  # for the degrees of freedom of a level
+MOST_WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
+LEVEL_DEGREES = (3.0, 12.0)  # of a level whose variance is all clustering
 # Judgements.
 FEWEST_REGIONS = 12
 BROAD_COMBINATIONS = 3  # of each type's terms, such as the trend in a spline
@@ -135,8 +135,8 @@ def _calibrated(
             variance = whole @ sandwich.covariance @ whole
             degrees = contrast_degrees(whole[None], sandwich)
             clustered = max(float(1 - whole @ widths.poisson @ whole / variance), 0.0)
-            if row[0] and clustered:  # few patches say little of the variance of their own mean
-                degrees = min(degrees, max(sandwich.patches, FEWEST_PATCHES) / clustered**2)
+            if row[0]:  # few patches say little of the variance of their own mean
+                degrees = float(np.clip(sandwich.patches, *LEVEL_DEGREES)) / (clustered**2 + 1e-9)
             own = widths(kind, row)
             other = Margin(float(critical_value(degrees) * np.sqrt(variance)), degrees)
             information = widths.placebos[kind].sums.weights.sum() * (whole @ widths.unit @ whole)
@@ -156,7 +156,7 @@ def _of_slope(placebo: Margin, sandwich: Margin, effect: float) -> Margin:
         return placebo
     if placebo.degrees < AMPLE_DEGREES:
         return Margin(sandwich.width, placebo.degrees)
-    width = min(sandwich.width, (WIDENING[0] + WIDENING[1] * effect) * placebo.width)
+    width = min(sandwich.width, (MOST_WIDENING[0] + MOST_WIDENING[1] * effect) * placebo.width)
     return Margin(width, min(sandwich.degrees, placebo.degrees))
 
 

@@ -7,8 +7,10 @@ only 5% of placebos reach, so it inverts the score test. Placebos are Gaussian f
 covariance is fitted to x. Only a, b and Σ w z² matter, so those are drawn and the fields never are.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +24,7 @@ from geoppp.stats.placebo.sums import RegionSums
 
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
 LOCAL_SHARE = 0.5  # of a local placebo's variance follows x², and the rest is even
-FEW_DEGREES = 5.0  # with fewer, even the Poisson part of a variance takes the t quantile
+SHAKY_DEGREES = 5.0  # with fewer, even the Poisson part of a variance takes the t quantile
 TOO_BROAD = 4.0  # degrees of freedom. With fewer the fitted covariance is too rough to trust
 LEVEL_LENGTH = 0.7  # of the map's extent: ℓ of the fields that stand in for a constant
 BROAD_LENGTH = 0.2  # likewise, of the field against which combinations of terms are ranked
@@ -37,7 +39,7 @@ class Margin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Covariate:
+class TermInRegions:
     """x, in n regions."""
 
     means: Floats  # (n,)
@@ -99,16 +101,16 @@ class Placebos:
         mixes = np.linalg.eigh(totals.T @ covariance @ totals)[1][:, ::-1][:, :count]
         return np.pad(mixes.T @ np.linalg.inv(self.sums.basis[1:, 1:]), ((0, 0), (1, 0)))
 
-    def covariate(self, mix: Floats) -> Covariate:
+    def covariate(self, mix: Floats) -> TermInRegions:
         """The combination ``mix`` (q,) of the orthonormal terms."""
         sums = self.sums
         means = sums.totals @ mix / sums.weights
         between = max(float(sums.weights @ means**2), 1e-12)
         rest = sums.scores @ mix - means * sums.residuals
         within = max(float(mix @ mix) - between, 0.0)
-        return Covariate(means, sums.pulls @ mix, between, within, float(rest @ rest))
+        return TermInRegions(means, sums.pulls @ mix, between, within, float(rest @ rest))
 
-    def against(self, x: Covariate, covariance: Floats) -> Margin:
+    def against(self, x: TermInRegions, covariance: Floats) -> Margin:
         """Among placebos whose means in the regions have a multiple of this covariance (n, n)."""
         weights, totals = self.sums.weights, self.sums.totals
         first, second, third = _normals(self.replicates)
@@ -129,8 +131,8 @@ class Placebos:
         norm = np.sum(draws * (known @ draws), axis=0) + chi + (along @ fields @ draws) ** 2
         scale = x.between / (mean + along @ covariance @ along)
         norm = np.sqrt((scale * norm + x.within) / (x.between + x.within))
-        a = np.abs(first) * np.sqrt(scale * joint[0, 0] + x.within_score) / norm
-        b = np.sign(first) * (root[1] @ draws) * np.sqrt(scale) / norm
+        a = first * np.sqrt(scale * joint[0, 0] + x.within_score) / norm
+        b = root[1] @ draws * np.sqrt(scale) / norm
         # The two ends of the interval differ. The further one serves for both.
         width = max(np.quantile(a / (1 + side * b).clip(LEAST_GAP), CONFIDENCE) for side in (1, -1))
         return Margin(float(width), float(np.clip(1 / np.mean(b**2 + 1e-12) - 1, 1, 1e6)))
@@ -151,11 +153,19 @@ def half_width(margin: Margin, unit: float, poisson: float) -> float:
     The Poisson part of a variance is known, so it needs no t quantile, and it is a floor.
     """
     normal, student = critical_value(), critical_value(margin.degrees)
-    known = max(1 - FEW_DEGREES / margin.degrees, 0) * (student**2 - normal**2) * poisson**2
+    known = max(1 - SHAKY_DEGREES / margin.degrees, 0) * (student**2 - normal**2) * poisson**2
     return float(np.sqrt(max((margin.width * unit) ** 2 - known, (normal * poisson) ** 2)))
 
 
+@lru_cache(maxsize=2)
 def _normals(count: int) -> Floats:
-    """Three rows of standard normals that fill space more evenly than random ones do."""
-    ratio = 1.2207440846057596  # the root of r⁴ = r + 1, whose powers have no common period
-    return special.ndtri((0.5 + np.arange(1, count + 1) / ratio ** np.arange(1, 4)[:, None]) % 1)
+    """Hammersley's points (3, count), which fill space more evenly than random ones, as standard
+    normals. The first is positive, since a placebo and its negative are alike."""
+    shares = np.zeros((3, count))
+    shares[0] = 0.5 + (np.arange(count) + 0.5) / (2 * count)
+    for row, base in ((1, 2), (2, 3)):
+        digits = math.ceil(math.log(count + 1, base))
+        for place in range(digits):
+            shares[row] += np.arange(count) // base**place % base / base ** (place + 1)
+        shares[row] += 0.5 / base**digits
+    return special.ndtri(shares)

@@ -17,7 +17,9 @@ from geoppp.stats.intensity.equation import IntensityEquation
 
 # Set on the tuning data of validation/placebo.py.
 LADDER = 14  # Gaussian covariances, from half a cell to beyond the map
-LOCAL_LENGTH = 0.1  # of the map's extent: how far the term's own scores are taken to depend
+# The term's own scores are taken to depend over this share of the map's extent or, if further,
+# this many times the distance at which its variogram is half its variance.
+LOCAL_LENGTH, LOCAL_RANGES = 0.15, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,10 @@ class WhitenedScores:
         scaled = shapes * (emphasis / emphasis.max())[:, None]
         target = variogram * emphasis
         parts = lsq_linear(scaled, target, (0, np.inf), "bvls").x / emphasis.max()
-        scores = means * self._residuals
-        own = np.sum(scores * self._convolution.apply(self._local, scores))
+        half = np.sum(weights * means**2) / weights.sum() / 2
+        reach = np.interp(half, np.maximum.accumulate(variogram), lags)
+        length = max(LOCAL_LENGTH * self.extent, LOCAL_RANGES * reach)
+        (own,) = self._smoothed_squares(means * self._residuals, np.array([length]))
         return float(within + max(parts @ self._energies, own))
 
     def _variogram(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -72,19 +76,14 @@ class WhitenedScores:
     @cached_property
     def _energies(self) -> Floats:
         """The variance of Σ z e for a field z of each length."""
+        return self._smoothed_squares(self._residuals, self._lengths)
+
+    def _smoothed_squares(self, field: Floats, lengths: Floats) -> Floats:
+        """Σ field(u) field(v) exp(−|u − v|²/2ℓ²) for each of the ``lengths`` ℓ."""
         whole, grid = Convolution.reaching(self.pieces.grid), self.pieces.grid
-        spectrum = whole.spectrum(self._residuals)
+        spectrum = whole.spectrum(field)
         down, across = (
-            np.exp(-0.5 * (np.arange(-reach, reach + 1) * side / self._lengths[:, None]) ** 2)
+            np.exp(-0.5 * (np.arange(-reach, reach + 1) * side / lengths[:, None]) ** 2)
             for reach, side in zip(whole.reach, (grid.dy, grid.dx), strict=True)
         )
         return np.sum(down @ whole.correlate(spectrum, spectrum) * across, axis=1)
-
-    @cached_property
-    def _convolution(self) -> Convolution:
-        return Convolution.reaching(self.pieces.grid, 4 * LOCAL_LENGTH * self.extent)
-
-    @cached_property
-    def _local(self) -> Floats:
-        distances = self._convolution.lag_distances() / (LOCAL_LENGTH * self.extent)
-        return self._convolution.kernel_spectrum(np.exp(-0.5 * distances**2))

@@ -1,0 +1,89 @@
+"""The placebos' half-widths, against least squares and against fields that are really drawn."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+from geoppp.stats.intensity.equation import IntensityEquation
+from geoppp.stats.intensity.poisson import fit_poisson
+from geoppp.stats.placebo.margins import Margin, Placebos, half_width
+from geoppp.stats.placebo.regions import Regions, split_places
+from geoppp.stats.placebo.sums import intensity_sums
+
+SIDE = 16
+XY = 100.0 * np.indices((SIDE, SIDE)).reshape(2, -1).T
+SQUARED = ((XY[:, None] - XY) ** 2).sum(axis=2)
+
+
+def fields(length, count, random):
+    root = np.linalg.cholesky(np.exp(-SQUARED / 2 / length**2) + 1e-8 * np.eye(len(XY)))
+    return (root @ random.standard_normal((len(XY), count))).T
+
+
+def fitted(length, seed):
+    """A Poisson fit with a broad pattern left in its residuals. Each place is a region."""
+    random = np.random.default_rng(seed)
+    design = np.column_stack([np.ones(len(XY)), 50 + fields(300, 1, random)[0]])
+    design = np.column_stack([design, fields(length, 1, random)[0]])
+    exposure = random.uniform(5, 20, len(XY))
+    counts = random.poisson(exposure * np.exp(0.5 * fields(400, 1, random)[0]))
+    mean = exposure * np.exp(design @ fit_poisson(design, exposure, counts @ design))
+    piece = np.repeat(np.arange(len(XY)), counts)
+    equation = IntensityEquation(XY, design, design, mean, piece, design[piece])
+    regions = Regions.of(XY, exposure, np.arange(len(XY)))
+    placebos = Placebos(regions, intensity_sums(equation, regions.label), 20_000)
+    mix = placebos.sums.basis.T @ [0, 0, 1]
+    return equation, placebos, placebos.covariate(mix / np.linalg.norm(mix))
+
+
+def test_independent_placebos_give_the_t_interval_of_least_squares():
+    equation, placebos, x = fitted(200, 0)
+    weight = equation.expected
+    least = sm.WLS(equation.counts / weight - 1, equation.design, weight).fit()
+    found = placebos.against(x, np.diag(1 / weight))
+    unit = np.sqrt(np.linalg.inv(equation.sensitivity)[2, 2])
+    assert found.width * unit == pytest.approx(np.diff(least.conf_int()[2])[0] / 2, rel=0.01)
+    assert found.degrees == pytest.approx(least.df_resid, rel=0.03)
+
+
+@pytest.mark.parametrize(("length", "seed"), [(60, 1), (150, 2), (300, 3), (450, 4)])
+def test_three_drawn_numbers_stand_in_for_whole_fields(length, seed):
+    equation, placebos, x = fitted(length, seed)
+    weight, others = equation.expected, equation.design[:, :2]
+
+    def treated(columns):
+        root = np.sqrt(weight)[:, None]
+        columns = columns - others @ np.linalg.lstsq(others * root, columns * root)[0]
+        return columns / np.sqrt(weight @ columns**2)
+
+    z = treated(fields(length, 20_000, np.random.default_rng(seed)).T)
+    a, b = (equation.counts - weight) @ z, (weight * treated(equation.design[:, 2:])[:, 0]) @ z
+    found = placebos.against(x, np.exp(-SQUARED / 2 / length**2))
+    reached = max(np.mean(np.abs(a + h * b) >= found.width) for h in (found.width, -found.width))
+    assert reached == pytest.approx(0.05, abs=0.012)
+    assert found.degrees == pytest.approx(1 / np.mean(b**2) - 1, rel=0.12)
+
+
+@pytest.mark.parametrize("length", [80, 200, 400])
+def test_the_fitted_covariance_has_the_length_of_the_field(length):
+    random, ones = np.random.default_rng(length), np.ones(len(XY))
+    regions, rough = Regions.of(XY, ones, np.arange(len(XY))), random.normal(size=(len(XY), 1))
+    drawn = fields(length, 20, random) + rough.T  # the other term hides it
+    covariance = np.mean([regions.covariance_like(field, rough) for field in drawn], axis=0)
+    near, far = (1 - covariance[np.isclose(SQUARED, r**2)].mean() for r in (100, 300))
+    truth = np.expm1(-0.5 * (100 / length) ** 2) / np.expm1(-0.5 * (300 / length) ** 2)
+    assert near / far == pytest.approx(truth, rel=0.25)
+
+
+def test_regions_follow_the_weight_whatever_the_order_of_the_places():
+    random = np.random.default_rng(0)
+    xy = np.vstack([random.normal(0, 100, (3000, 2)), random.uniform(-5e4, 5e4, (1000, 2))])
+    label, order = split_places(xy, np.ones(4000)), random.permutation(4000)
+    assert np.array_equal(split_places(xy[order] + 5e6, np.ones(4000)), label[order])
+    assert len(np.unique(label[:3000])) > 30  # an even grid would give the town one
+    assert split_places(np.ones((9, 2)), np.ones(9)).max() == 0
+
+
+def test_no_interval_is_narrower_than_the_poisson_one():
+    assert half_width(Margin(0.3, 50), 2.0, 2.0) == pytest.approx(1.96 * 2, rel=1e-4)
+    assert half_width(Margin(30, 4), 2.0, 2.0) == pytest.approx(60)
