@@ -19,7 +19,7 @@ _HOMES = {
     "SpatialBlockCV": "models.checks.splitter",
     "bootstrap_marks": "models.marks.bootstrap",
     "fit_groups": "models.groups.fit",
-    "fit_intensity": "models.intensity.fit",
+    "fit_intensity": "models.fit_intensity",
     "fit_multitype": "models.multitype.fit",
     "join_table": "gis.reading.joining",
     "k_function": "models.patterns.k_function",

@@ -26,7 +26,7 @@ from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.window import load_window
 from geoppp.models.intensity.envelope import fitted_sampler
-from geoppp.models.intensity.result import IntensityFit
+from geoppp.models.intensity.result import IntensityFit, of_points
 from geoppp.models.results.surface import Surface
 from geoppp.models.simulation import drawing
 from geoppp.models.simulation.drawing import Seed, events_table, generator
@@ -231,8 +231,11 @@ def from_fit(fit: Any, *, seed: Seed = 0) -> GeoDataFrame:
             f"from_fit takes the result of fit_intensity, not a {type(fit).__name__}. A multitype "
             "fit leaves the overall intensity and clustering unknown: use multitype_lgcp."
         )
-    xy = fitted_sampler(fit._fitted.solution)(generator(seed, "fit"))
-    return events_table(replace(fit._fitted.solution.study, notes=()), xy, ())
+    model = of_points(
+        fit, "Simulating a fit's clustering", "Use poisson or lgcp with its surface()."
+    )
+    xy = fitted_sampler(model)(generator(seed, "fit"))
+    return events_table(replace(model.study, notes=()), xy, ())
 
 
 def _single_type(

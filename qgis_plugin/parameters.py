@@ -176,10 +176,9 @@ class Source(Input):
         return [copy.path] if copy else []
 
     def _parameter(self) -> QgsProcessingParameterDefinition:
+        kinds = list(self.kind) if isinstance(self.kind, tuple) else [self.kind]
         optional = not self.required
-        return QgsProcessingParameterFeatureSource(
-            self.name, self.label, [self.kind], None, optional
-        )
+        return QgsProcessingParameterFeatureSource(self.name, self.label, kinds, None, optional)
 
 
 @dataclass(frozen=True)

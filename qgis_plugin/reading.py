@@ -25,8 +25,8 @@ READING = (
     Field(
         "COUNT_FIELD",
         "--count",
-        "Field with the number of events at each point",
-        "Choose it if one point stands for several events.",
+        "Field with the number of events in each row",
+        "Choose it if one point, or for an intensity one polygon, stands for several events.",
         advanced=True,
     ),
     Input(

@@ -9,7 +9,18 @@ from qgis.core import QgsProcessingException
 
 from . import covariates
 from .checks import ENVELOPE, MODEL_CHECKS, PREDICTION
-from .parameters import Choice, Field, Input, Number, Raster, Request, Source, Switch
+from .parameters import (
+    POINTS,
+    POLYGONS,
+    Choice,
+    Field,
+    Input,
+    Number,
+    Raster,
+    Request,
+    Source,
+    Switch,
+)
 from .tool import CELL_SIZE, EVENTS, SEED, WINDOW, Tool
 
 PICKERS = (covariates.WINDOW_FIELDS, covariates.RASTERS, covariates.DISTANCE_LAYERS)
@@ -182,7 +193,12 @@ class Intensity(Tool):
     }
     raster_outputs: ClassVar = {"intensity": "Expected events per km²"}
     inputs = (
-        EVENTS,
+        replace(
+            EVENTS,
+            kind=(POINTS, POLYGONS),
+            help=f"{EVENTS.help} Or polygons with counts: choose the field with the number of "
+            "events under the advanced parameters.",
+        ),
         WINDOW,
         *PICKERS,
         EXPOSURE,

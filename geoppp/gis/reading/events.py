@@ -14,6 +14,12 @@ from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.formats.sources import require_within_limit
 from geoppp.gis.reading.layers import InputLayer, Source, read_attributes, read_layer, with_origin
+from geoppp.gis.reading.polygon_counts import (
+    as_polygon_counts,
+    count_column,
+    has_polygons,
+    refuse_polygon_counts,
+)
 from geoppp.gis.reading.recoding import (
     Merges,
     Missing,
@@ -85,7 +91,8 @@ def read_events(
         Keep the rows that meet a condition, such as ``"year(date) = 2023 and ward in (1, 2)"``,
         or every one of a list of conditions.
     count
-        A column that says how many events each row stands for.
+        A column that says how many events each row stands for. Polygons with a count stay
+        polygons, which only `fit_intensity` takes.
     missing
         Values that mean "missing": ``[888, "NK"]`` in any column, or ``{"age": 888}`` in one.
     unique
@@ -132,7 +139,11 @@ def select_events(
     layer = _filtered(layer if zone is None else in_zone(layer, zone), rules, zone)
     if zone is not None and not any(note.kind == "times_to_zone" for note in layer.notes):
         unused += (Note("timezone_unused", zone=str(zone), source=layer.name),)
-    layer = _without_repeats(replace(layer, notes=distinct(layer.notes + unused)), rules.unique)
+    layer = replace(layer, notes=distinct(layer.notes + unused))
+    if (count := rules.count or count_column(layer.notes)) and has_polygons(layer):
+        layer = as_polygon_counts(layer, count, rules.unique)
+        return with_origin(replace(layer, table=renumbered(layer.table)))
+    layer = _without_repeats(layer, rules.unique)
     if rules.count is not None:
         layer = _repeat(layer, rules.count)
     if isinstance(layer.table, gpd.GeoDataFrame):
@@ -142,6 +153,7 @@ def select_events(
 
 def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Floats]:
     """The layer with one point in each row, under its old index, and those points (n, 2)."""
+    refuse_polygon_counts(layer)
     if noun == "event":
         layer = _without_repeats(layer, None)
     layer = _single_points(layer, noun)
@@ -228,7 +240,8 @@ def _single_points(layer: InputLayer, noun: str) -> InputLayer:
         raise InputError(
             f"Each {noun} must be a point, but {layer.name} holds "
             f"{counted(extended.sum(), shapes[extended][0].geom_type)}. Check that it is the right "
-            'layer, or make points of it with "Point on surface" in QGIS.'
+            'layer, or make points of it with "Point on surface" in QGIS. If polygons hold '
+            "counts of events, fit_intensity takes them with read_events(..., count=) (--count)."
         )
     sizes = shapely.get_num_coordinates(shapes)
     require_within_limit(sizes.sum(), f"The multipoints of {layer.name} hold")

@@ -104,7 +104,7 @@ def load_study(
         study = _without_window(layer, own_xy, crs)
     else:
         study = _within_window(layer, own_xy, window, crs)
-    notes = pile_notes(study.xy, study.zone, study.events) + _crs_notes(study)
+    notes = pile_notes(study.xy, study.zone, study.events) + notes_on_crs(study)
     return replace(study, notes=study.notes + notes).with_datum_notes()
 
 
@@ -151,7 +151,7 @@ def _within_window(
     return replace(study, notes=study.notes + hints)
 
 
-def _crs_notes(study: Study) -> tuple[Note, ...]:
+def notes_on_crs(study: Study) -> tuple[Note, ...]:
     """Record a working CRS that geoppp chose, and a crs= that is overruled or does not fit."""
     tables = [study.events] + ([study.window.table] if study.window else [])
     notes: tuple[Note, ...] = ()

@@ -11,7 +11,7 @@ from geoppp.basics.bounds import longer_side
 from geoppp.basics.errors import FitError, InputError
 from geoppp.models.regression.block_size import LEAST_BLOCKS
 from geoppp.models.regression.fitted import Fitted, uncertainty_of
-from geoppp.models.regression.methods import METHODS, SUITED, Method
+from geoppp.models.regression.methods import METHODS, NEED_POINTS, SUITED, Method
 from geoppp.models.regression.solution import Solution
 from geoppp.models.results.text import Summary, aligned, decimals
 from geoppp.notes.note import Note
@@ -40,6 +40,8 @@ class ErrorComparison:
         """By method: its uncertainty, or why it has none. The fit's own keeps its settings."""
         fit, outcomes = self.fit, dict[str, Uncertainty | Note]()
         for name in SUITED[fit.solution.wording.model]:
+            if name in NEED_POINTS and not fit.solution.has_points:
+                continue
             try:
                 own = fit.uncertainty.settings["se"] == name
                 errors = fit.uncertainty if own else uncertainty_of(fit.solution, _method(name))

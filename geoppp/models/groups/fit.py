@@ -12,15 +12,17 @@ from geoppp.basics import progress
 from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.basics.parallel import parallel_map
 from geoppp.gis.reading.layers import Source
+from geoppp.gis.reading.polygon_counts import is_counted
+from geoppp.gis.study.count_groups import split_counts
 from geoppp.gis.study.grouping import Group, Grouping, keep_apart, split_study
 from geoppp.gis.study.study import load_study
 from geoppp.gis.values.coercion import as_labels
 from geoppp.gis.values.names import find_column
 from geoppp.models.fit import Fit
+from geoppp.models.fit_intensity import fit_intensity, require_places
 from geoppp.models.formulas.parsing import parse_formula
 from geoppp.models.groups.outcomes import Outcomes
 from geoppp.models.groups.result import GroupFits
-from geoppp.models.intensity.fit import fit_intensity
 from geoppp.models.multitype.fit import fit_multitype
 from geoppp.notes.note import Note
 
@@ -59,20 +61,28 @@ def fit_groups(
     has_response, prepare = _MODELS[function]
     response = parse_formula(formula, response=has_response).response
     progress.report("Reading the events")
-    grouping = split_study(load_study(events, options.pop("window", None), options.get("crs")), by)
-    notes = (*grouping.study.notes, *grouping.notes, *prepare(grouping, by, str(response), options))
+    window, crs = options.pop("window", None), options.get("crs")
+    if is_counted(events) and function is fit_intensity:
+        require_places(window, options.get("exposure"))
+        groups, sizes, splits_window, notes = split_counts(events, window, by, crs)
+        heavy = False
+    else:
+        grouping = split_study(load_study(events, window, crs), by)
+        settled = prepare(grouping, by, str(response), options)
+        notes = (*grouping.study.notes, *grouping.notes, *settled)
+        groups, splits_window = grouping.groups, grouping.splits_window
+        sizes = {group.label: len(group.events) for group in groups}
+        heavy = len(grouping.study.xy) >= HEAVY_EVENTS
     if isinstance(options.get("covariates"), Mapping):
         options["covariates"] = {n: _anchored(c) for n, c in options["covariates"].items()}
     fit_one = partial(_fit_group, partial(function, formula=formula, **options))
-    heavy = len(grouping.study.xy) >= HEAVY_EVENTS
-    results = parallel_map(fit_one, grouping.groups, "Fitting the groups", heavy=heavy)
-    outcomes = {group.label: result for group, result in zip(grouping.groups, results, strict=True)}
+    results = parallel_map(fit_one, groups, "Fitting the groups", heavy=heavy)
+    outcomes = {group.label: result for group, result in zip(groups, results, strict=True)}
     _require_a_fit(outcomes)
-    sizes = {group.label: len(group.events) for group in grouping.groups}
     fits = {label: fit for label, fit in outcomes.items() if isinstance(fit, Fit)}
     failures = {label: str(why) for label, why in outcomes.items() if label not in fits}
     fitted = {label: fit._fitted for label, fit in fits.items()}
-    return GroupFits(Outcomes(by, sizes, fitted, failures, grouping.splits_window, notes), fits)
+    return GroupFits(Outcomes(by, sizes, fitted, failures, splits_window, notes), fits)
 
 
 def _fit_group(function: Callable[..., Fit], group: Group) -> Fit | InputError | FitError:

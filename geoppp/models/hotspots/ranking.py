@@ -38,6 +38,7 @@ class Forecast:
     grid: Grid
     areas: Floats  # (rows, columns) m² inside the window
     intensity: Floats  # (rows, columns)
+    has_points: bool = True  # or else the events are counts by polygon
 
     @classmethod
     def of_pieces(cls, study: Study, pieces: CellParts, expected: Floats) -> "Forecast":
@@ -131,10 +132,10 @@ class Hotspots(gpd.GeoDataFrame):
         >>> intensity_fit.hotspots().summary()
         '... hotspots of ... km² in all, where ... events lie'
         """
-        return (
-            f"{counted(len(self), 'hotspot')} of {self.area_km2.sum():,.2f} km² in all, where "
-            f"{counted(self.observed.sum(), 'event')} lie"
-        )
+        extent = f"{counted(len(self), 'hotspot')} of {self.area_km2.sum():,.2f} km² in all"
+        if self.observed.isna().any():
+            return extent
+        return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
 
     def _summary_parts(self) -> Summary:
         return Summary([], [self.summary()], recognised(self.notes, [self._note.stored()]))
@@ -220,6 +221,7 @@ class Forecasting:
 
         A GeoDataFrame with ``rank``, ``area_km2``, ``expected`` events, their ``intensity`` per
         km², and the events ``observed`` there. The hotspot that expects most events comes first.
+        ``observed`` is null for counts by polygon, which do not say where in it events lie.
 
         >>> density = geoppp.kernel_density(city / "incidents.csv", window=city / "tracts.gpkg")
         >>> top = density.hotspots(0.05)  # of 46.5 km²
@@ -246,6 +248,8 @@ class Forecasting:
         columns = {"area_km2": area, "expected": expected, "intensity": expected / area}
         columns = {name: v[order] for name, v in (columns | {"observed": observed}).items()}
         ranked = {"rank": np.arange(1, len(order) + 1), **columns}
+        if not forecast.has_points:
+            ranked["observed"] = np.full(len(order), np.nan)
         result = Hotspots(ranked, geometry=polygons[order], crs=study.frame.crs)
         covered, held = areas[chosen].sum() / areas.sum(), expected.sum() / forecast.expected.sum()
         tied = Note("cells_tied", percent=100 * area_share) if covered > 1.02 * area_share else None

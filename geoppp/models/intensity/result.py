@@ -1,6 +1,6 @@
 """A fitted intensity model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -9,6 +9,7 @@ from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
 from geoppp.models.hotspots.ranking import Forecast, Forecasting
 from geoppp.models.intensity.envelope import Envelope, make_envelope
+from geoppp.models.intensity.rates import RateSolution, needs_points
 from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.intensity.total import fit_total
 from geoppp.models.regression.fitted import Fitted
@@ -23,7 +24,7 @@ from geoppp.stats.clustering.pair_correlation import PairCorrelation
 class IntensityFit(Fit, Forecasting):
     """What `geoppp.fit_intensity` returns."""
 
-    _fitted: Fitted[IntensitySolution]
+    _fitted: Fitted[RateSolution]
 
     @property
     def pcf(self) -> PairCorrelation:
@@ -34,7 +35,8 @@ class IntensityFit(Fit, Forecasting):
         >>> bool(intensity_fit.pcf(100) > intensity_fit.pcf(1000) >= 1)
         True
         """
-        return self._fitted.solution.clustering.by_contrast.pcf
+        advice = "plot('pcf') shows how alike the residuals of neighbouring polygons are."
+        return of_points(self, "A pair correlation", advice).clustering.by_contrast.pcf
 
     def predict(self, points: Source) -> gpd.GeoDataFrame:
         """The points, with the ``intensity`` per km² and, given an exposure, the ``rate`` per unit.
@@ -65,6 +67,7 @@ class IntensityFit(Fit, Forecasting):
         ``residual`` is their difference, and ``z`` is that over its standard deviation, which
         allows for the fitted coefficients and, unless the fit's errors are Poisson, for
         clustering. ``z`` is null where nothing is expected, or the fit forces a residual of zero.
+        For counts by polygon, the zones are by default those polygons.
 
         >>> tracts = intensity_fit.residuals()
         >>> len(tracts), int(tracts.observed.sum()), round(tracts.expected.sum())
@@ -83,7 +86,8 @@ class IntensityFit(Fit, Forecasting):
         >>> 0.05 <= result.p_value <= 1
         True
         """
-        return make_envelope(self._fitted.solution, simulations, seed)
+        model = of_points(self, "An envelope", "Look at the residuals instead.")
+        return make_envelope(model, simulations, seed)
 
     def total(self, statistic: Any, *, se: str | Method = "blocks") -> Totals:
         """Sums over the events, with errors that allow for their clustering about this fit.
@@ -95,8 +99,18 @@ class IntensityFit(Fit, Forecasting):
         >>> bool(result.coefficients.se[0] > result.coefficients.estimate[0] ** 0.5)
         True
         """
-        return fit_total(self._fitted.solution, statistic, se)
+        model = of_points(self, "A sum over events", "Add up the observed counts of residuals().")
+        return fit_total(model, statistic, se)
 
     def _forecast(self) -> Forecast:
         model = self._fitted.solution
-        return Forecast.of_pieces(model.study, model.map_cells, model.equation.expected)
+        pieces = model.fitted_pieces
+        forecast = Forecast.of_pieces(model.study, pieces.cells, pieces.expected)
+        return replace(forecast, has_points=model.has_points)
+
+
+def of_points(fit: IntensityFit, subject: str, fix: str) -> IntensitySolution:
+    """The fit's solution, for a ``subject`` that counts by polygon cannot serve."""
+    if not isinstance(model := fit._fitted.solution, IntensitySolution):
+        raise needs_points(subject, fix)
+    return model

@@ -9,7 +9,6 @@ import pandas as pd
 from geoppp import se
 from geoppp.basics import progress
 from geoppp.basics.arrays import Floats, sum_by
-from geoppp.basics.units import KM2
 from geoppp.gis.covariates.sampler import Sampler
 from geoppp.gis.quadrature.build import Quadrature
 from geoppp.gis.reading.layers import Source
@@ -20,19 +19,18 @@ from geoppp.models.intensity import estimators
 from geoppp.models.intensity.block_variance import MovedBlocks, score_uncertainty
 from geoppp.models.intensity.clustering import ClusteringFit
 from geoppp.models.intensity.presentation import clustering_picture, intensity_wording
+from geoppp.models.intensity.rates import FittedPieces, RateSolution
 from geoppp.models.intensity.residuals import intensity_residuals
 from geoppp.models.intensity.sandwich import pcf_uncertainty
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method
-from geoppp.models.regression.solution import AMPLE_PER_TERM, Solution
-from geoppp.models.results.surface import Surface, surface_of_cells
+from geoppp.models.regression.solution import AMPLE_PER_TERM
 from geoppp.notes.note import Note
 from geoppp.output.content import Picture
 from geoppp.stats.blocks.size import Layout
 from geoppp.stats.clustering.pair_correlation import is_clustered
 from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import Uncertainty, sandwich
-from geoppp.stats.core.inference import critical_value, delta_errors
 from geoppp.stats.intensity.equation import IntensityEquation
 from geoppp.stats.placebo.margins import Placebos
 from geoppp.stats.placebo.regions import Regions
@@ -42,16 +40,20 @@ from geoppp.stats.prediction.held_out import CountLikelihood
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class IntensitySolution(Solution):
+class IntensitySolution(RateSolution):
     equation: IntensityEquation
     quadrature: Quadrature  # holds only the events that were used
     options: estimators.IntensityOptions
     clustering: ClusteringFit
 
     @property
-    def map_cells(self) -> CellParts:
-        """The pieces, in the cells that were asked for."""
-        return self.clustering.pieces.coarsened(self.options.division)
+    def exposure(self) -> str | None:
+        return self.options.exposure
+
+    @property
+    def fitted_pieces(self) -> FittedPieces:
+        cells, equation = self.clustering.pieces.coarsened(self.options.division), self.equation
+        return FittedPieces(cells, equation.design, self.quadrature.weight, equation.expected)
 
     def refit(self, formula: Formula) -> "IntensitySolution":
         data = (self.study, self.sampler, self.quadrature)
@@ -85,52 +87,15 @@ class IntensitySolution(Solution):
             fine = WhitenedScores(self.clustering.pieces, equation, regions.extent)
         return [Placebos(regions, intensity_sums(equation, regions.label), replicates, fine)]
 
-    def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:
-        name = "intensity" if self.options.exposure is None else "rate"
-        return self._predicted(name, matrix, 1.0, errors)
-
-    def at(self, xy: Floats, errors: Uncertainty) -> dict[str, Floats]:
-        """The columns of `predict`, at points (n, 2) in the working CRS."""
-        matrix = self.design.matrix(self.sampler.at_points(xy))
-        if self.options.exposure is None:
-            return self.response(matrix, errors)
-        density = self.sampler.exposure_at(self.options.exposure, xy)
-        return self._predicted("intensity", matrix, density, errors) | self.response(matrix, errors)
-
-    def surface(self, errors: Uncertainty) -> Surface:
-        equation, pieces = self.equation, self.map_cells
-        cells = np.flatnonzero(pieces.gather(pieces.area))
-
-        def by_cell(values: Floats) -> Floats:
-            return pieces.gather(values).ravel()[cells]
-
-        expected = by_cell(equation.expected)
-        gradient = np.column_stack([by_cell(equation.expected * z) for z in equation.design.T])
-        rows = gradient / expected.clip(1e-300)[:, None]
-        bands = _with_errors("intensity", expected / by_cell(pieces.area) * KM2, rows, errors)
-        if self.options.exposure is not None:
-            bands |= _with_errors("rate", expected / by_cell(self.quadrature.weight), rows, errors)
-        return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
-
     def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
         parts = (self.study, self.quadrature, self.equation, self.clustering)
         return intensity_residuals(*parts, errors, zones)
-
-    def event_layer(self, errors: Uncertainty) -> None:
-        return None
 
     def pcf_table(self, errors: Uncertainty) -> pd.DataFrame:
         return self.clustering.table()
 
     def pcf_picture(self, errors: Uncertainty) -> Picture:
         return clustering_picture(self.clustering)
-
-    def _predicted(
-        self, name: str, matrix: Floats, exposure: float | Floats, errors: Uncertainty
-    ) -> dict[str, Floats]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = np.exp(matrix @ self.estimate) * exposure
-        return _with_errors(name, values, matrix, errors)
 
 
 def solve_intensity(
@@ -179,12 +144,3 @@ def solve_intensity(
         options=options,
         clustering=clustering,
     )
-
-
-def _with_errors(name: str, values: Floats, rows: Floats, errors: Uncertainty) -> dict[str, Floats]:
-    """``rows`` (n, q) are the gradients of the logs of the values."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        log_error = delta_errors(rows, errors.covariance)
-        factor = np.exp(critical_value(errors.degrees_at(rows)) * log_error)
-        parts = {"": values, "_se": values * log_error, "_low": values / factor}
-        return {name + end: part for end, part in (parts | {"_high": values * factor}).items()}

@@ -23,10 +23,8 @@ from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.voids import AtRisk
-from geoppp.models.intensity.result import IntensityFit
-from geoppp.models.intensity.solution import IntensitySolution
+from geoppp.models.intensity.result import IntensityFit, of_points
 from geoppp.models.kernels.density import KernelDensity
-from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.surface import Surface
 from geoppp.models.sums.statistic import in_row_order
 from geoppp.notes.note import Note
@@ -52,7 +50,7 @@ def study_with_intensity(
     if intensity is None:
         return GivenIntensity(with_coverage(study))
     if isinstance(intensity, IntensityFit):
-        return _from_fit(study, intensity._fitted)
+        return _from_fit(study, intensity)
     if isinstance(intensity, Real):
         require_positive("intensity", intensity)
         return _checked(study, np.full(len(study.xy), float(intensity)))
@@ -103,16 +101,17 @@ def _sampled(study: Study, source: Any) -> Floats:
     return values.to_numpy(float)
 
 
-def _from_fit(study: Study, fit: Fitted[IntensitySolution]) -> GivenIntensity:
+def _from_fit(study: Study, fit: IntensityFit) -> GivenIntensity:
     """On its own window, the area that a fit left out is no part of K's window either."""
-    model, window = fit.solution, fit.solution.study.window
+    model = of_points(fit, "K about a fit", "Fit the points, or give its surface() as intensity=.")
+    window = model.study.window
     frame, quadrature, pieces = model.study.frame, model.quadrature, model.clustering.pieces
     if (frame.crs is None) != (study.frame.crs is None):
         raise InputError("The fit and the events must both have a CRS, or both be 'local'.")
     assert study.window is not None and window is not None
     xy = frame.transform_from(study.xy, study.frame.crs)
     if not shapely.equals_exact(study.window.union, window.union):
-        return _checked(study, model.at(xy, fit.uncertainty)["intensity"])
+        return _checked(study, model.at(xy, fit._fitted.uncertainty)["intensity"])
     piece = quadrature.locate(xy)
     study = study.keep(piece >= 0, "where the fit has no covariate or no exposure")
     values = (KM2 * model.equation.expected / quadrature.area)[piece[piece >= 0]]

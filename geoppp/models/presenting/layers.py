@@ -10,6 +10,7 @@ from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.errors import listed
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.gis.study.window import Window
+from geoppp.gis.values.names import fold
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.small_counts import blanked, rows_to_hide
 from geoppp.models.results.zones import residual_zones
@@ -81,7 +82,7 @@ def _without_small_counts(layer: VectorLayer, fit: Fitted, zone: Ints, least: in
     styles = model.wording.residual_styles
     endings = [style.column.removeprefix("z") for style in styles]
     counts = table[[f"observed{ending}" for ending in endings]].to_numpy(float)
-    terms = sum_by(zone + 1, model.design.matrix(model.event_data), len(table) + 1)[1:]
+    terms = sum_by(zone + 1, model.event_terms(), len(table) + 1)[1:]
     totals = counts.sum(axis=1, keepdims=True)
     rows = rows_to_hide(counts, least, terms / totals.clip(1))
     if not rows.any():
@@ -91,7 +92,7 @@ def _without_small_counts(layer: VectorLayer, fit: Fitted, zone: Ints, least: in
     copies = [
         name
         for name in table.columns.drop([*ours, table.active_geometry_name])
-        if _is_copy(table[name], np.hstack([counts, totals]))
+        if _is_copy(table[name], np.hstack([counts, totals])) or _may_tell(fit, table[name])
     ]
     styles = tuple(
         replace(style, missing=f"Hidden, or {style.missing.lower()}") for style in styles
@@ -104,6 +105,18 @@ def _is_copy(column: pd.Series, counts: Floats) -> bool:
     values = pd.to_numeric(column.astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
     same = ((values[:, None] == counts) & (counts > 0)).sum(axis=0)
     return bool((same > _SAME_COUNTS * (counts > 0).sum(axis=0)).any())
+
+
+def _may_tell(fit: Fitted, column: pd.Series) -> bool:
+    """A file of counts often has their rates, or their parts by age or sex, beside them."""
+    model = fit.solution
+    if model.has_points or fold(column.name) in map(fold, model.sampler.names):
+        return False
+    texts = column.dropna().astype(str)
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    is_identifier = texts.is_unique and texts.str.fullmatch(r"\d{4,}").all()
+    return bool(texts.str.match(r"\s*[<(]?\d").any() and not is_identifier)
 
 
 def surface_layers(fit: Fitted) -> list[RasterLayer]:
@@ -121,6 +134,6 @@ def tables(fit: Fitted) -> list[Table]:
     return [
         Table("coefficients", fit.coefficients, "Estimates, errors, and ratios with 95% intervals"),
         Table("covariance", covariance, "Covariance of the estimates"),
-        Table("pcf", pcf, "Pair correlation by distance r, in metres"),
+        *([Table("pcf", pcf, "Pair correlation by distance r, in metres")] if pcf.shape[1] else []),
         *fit.solution.tables,
     ]

@@ -34,6 +34,11 @@ ERRORS = {
         "widened where a sandwich estimate of the errors was larger.",
         (),
     ),
+    "overdispersion": (
+        "Standard errors are sandwich estimates in which a count's variance is a multiple of its "
+        "mean plus a multiple of its squared mean. They take polygons to be independent.",
+        (),
+    ),
     "pcf-ratios": (
         "Standard errors are sandwich estimates that allow for clustering, from kernel estimates "
         "of the ratios of the types' pair correlation functions (Hessellund et al., 2019).",
@@ -160,4 +165,4 @@ def methods(fit: Fitted) -> tuple[str, tuple[str, ...]]:
         f"{wording.methods} The formula was {settings['formula']}. {errors} Distances and areas "
         f"were measured in {settings['crs']}."
     )
-    return text, (wording.citation, *more)
+    return text, tuple(filter(None, (wording.citation, *more)))

@@ -33,7 +33,7 @@ def findings(fit: Fitted) -> list[str]:
     """A sentence or two for each term, or for each class of a term."""
     design, table = fit.solution.design, fit.coefficients
     matrix = design.matrix(
-        fit.solution.event_data.iloc[:: math.ceil(fit.solution.n_events / SAMPLE)]
+        fit.solution.event_data.iloc[:: math.ceil(len(fit.solution.event_data) / SAMPLE)]
     )
     sentences = []
     for term in design.formula.terms:

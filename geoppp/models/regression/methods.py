@@ -36,6 +36,7 @@ SUITED = {
         "poisson",
     ),
 }
+NEED_POINTS = ("pcf", "blocks", "thinned-bootstrap")  # so they do not suit counts by polygon
 
 
 def method_name(method: Method) -> str:

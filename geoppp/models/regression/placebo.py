@@ -28,6 +28,7 @@ BROAD_COMBINATIONS = 3  # of each type's terms, such as the trend in a spline
 SUPERSEDED = {
     "absorbed_clustering", "clustering_spans_window", "block_size_chosen",
     "errors_from_few_blocks", "errors_borrowed", "errors_below_poisson",
+    "polygons_taken_as_independent",
 }  # fmt: skip
 
 

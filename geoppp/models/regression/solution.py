@@ -69,6 +69,7 @@ class Solution(ABC):
     wording: Wording
     settings: Mapping[str, object]
     seed: int
+    has_points: bool = True  # or else each row of the study is a polygon with a count
     notes: tuple[Note, ...]  # all but those of the study, the sampler and the design
 
     @property
@@ -78,6 +79,10 @@ class Solution(ABC):
     @property
     def names(self) -> list[str]:
         return [": ".join(parts) for parts in zip(*self.labels.values(), strict=True)]
+
+    def event_terms(self) -> Floats:
+        """The sum (n, q) of the terms of the events in each row of the study."""
+        return self.design.matrix(self.event_data)
 
     def folds(self, count: int, block_size: float | None, seed: int | None) -> Folds:
         """Folds of the places of `likelihood`."""

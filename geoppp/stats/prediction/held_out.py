@@ -9,6 +9,7 @@ from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import FitError
 from geoppp.basics.progress import tracked
 from geoppp.stats.core import newton
+from geoppp.stats.intensity.totals import TotalsLikelihood
 from geoppp.stats.multitype import multinomial
 from geoppp.stats.prediction.folds import Folds
 
@@ -79,7 +80,7 @@ class CountLikelihood:
         return self.event_sums @ estimate - self.weight * np.exp(linear)
 
 
-Likelihood = TypeLikelihood | CountLikelihood
+Likelihood = TypeLikelihood | CountLikelihood | TotalsLikelihood
 
 
 def maximum(likelihood: Likelihood) -> list[Floats]:

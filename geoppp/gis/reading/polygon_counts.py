@@ -1,0 +1,105 @@
+"""Events known only by area: polygons, and a column with the number of events in each."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pandas.api import types
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import InputError, counted
+from geoppp.gis.reading.records import InputLayer, notes_of
+from geoppp.gis.reading.repeats import first_of_each
+from geoppp.gis.values.coercion import as_numbers
+from geoppp.gis.values.names import find_column
+from geoppp.notes.note import Note, distinct
+
+# What agencies print in place of a small count: "<5", "1-4", "*", "x", "[c]", "Suppressed".
+_SUPPRESSED = re.compile(
+    r"(<=?|≤|less than|under)\s*\d+|[01]\s*(-|–|to)\s*\d+|[*.:~^#]+|[\[(]?[cdsx][\])]?"
+    r"|supp(r|ressed)?\.?|masked|withheld|redacted|confidential",
+    re.IGNORECASE,
+)
+
+
+def count_column(notes: Iterable[Note]) -> str | None:
+    """The column of counts, if a layer with these notes was read as counts by polygon."""
+    names = [note.values["name"] for note in notes if note.kind == "counts_by_polygon"]
+    return names[-1] if names else None
+
+
+def is_counted(events: object) -> bool:
+    """Whether `read_events` gave these events as counts by polygon."""
+    return isinstance(events, pd.DataFrame) and count_column(notes_of(events)) is not None
+
+
+def has_polygons(layer: InputLayer) -> bool:
+    if not isinstance(layer.table, gpd.GeoDataFrame):
+        return False
+    shapes = np.asarray(layer.table.geometry.array)
+    return bool(((shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)).any())
+
+
+def as_polygon_counts(
+    layer: InputLayer, count: str, unique: str | Sequence[str] | None = None
+) -> InputLayer:
+    """The layer with numbers in its column of counts, and a note that marks it as counts."""
+    table, notes = layer.table, layer.notes
+    shapes = np.asarray(table.geometry.array)
+    if others := (
+        np.isin(shapely.get_dimensions(shapes), (0, 1)) & ~shapely.is_empty(shapes)
+    ).sum():
+        raise InputError(
+            f"Beside its polygons, {layer.name} has {counted(others, 'row')} of points or lines. "
+            "Counts are by polygon or by point, not both: keep one kind (where=, --where)."
+        )
+    if unique:
+        keep, more = first_of_each(table, unique, None, layer.name)
+        table, notes = table[keep], notes + more
+    column = find_column(table, count, layer.name)
+    counts, more = _whole_numbers(table[column], column, layer.name)
+    notes = tuple(note for note in notes if note.kind != "counts_by_polygon")
+    mark = Note("counts_by_polygon", name=column, source=layer.name)
+    table = table.copy(deep=False)
+    table[column] = counts
+    return replace(layer, table=table, notes=distinct([*notes, mark, *more]))
+
+
+def refuse_polygon_counts(layer: InputLayer) -> None:
+    """For whatever needs each event's own place, time or marks."""
+    if count_column(layer.notes) is not None:
+        raise InputError(
+            f"The rows of {layer.name} are counts by polygon, and this needs each event by "
+            "itself, as a point. Counts by polygon can only be fitted, by fit_intensity (geoppp "
+            "intensity)."
+        )
+
+
+def _whole_numbers(series: pd.Series, name: str, source: str) -> tuple[Floats, tuple[Note, ...]]:
+    """Counts, with NaN where one is blank or suppressed."""
+    notes: tuple[Note, ...] = ()
+    if not types.is_numeric_dtype(series):
+        series = series.astype(object)
+        marks = [
+            text
+            for text in series.dropna().unique()
+            if isinstance(text, str) and _SUPPRESSED.fullmatch(text.strip())
+        ]
+        if marks:
+            series = series.mask(series.isin(marks))
+            notes += (Note("counts_suppressed", name=name, texts=sorted(marks)),)
+    numbers, more = as_numbers(series, name)
+    counts = numbers.to_numpy(float)
+    if (wrong := (counts < 0) | (counts % 1 > 0)).any():
+        raise InputError(
+            f"The column {name!r} must hold whole numbers of events to serve as count= (--count), "
+            f"but has {counts[wrong][0]:g}. Give counts, not rates; if that is a code for a "
+            "suppressed count, name it as missing (missing=, --missing)."
+        )
+    if not (counts > 0).any():
+        raise InputError(f"Every count in the column {name!r} of {source} is zero or blank.")
+    return counts, notes + more

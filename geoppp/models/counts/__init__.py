@@ -1,0 +1,1 @@
+"""Intensity regression of events that are known only as counts by polygon."""

@@ -1,0 +1,106 @@
+"""Intensity regression, of points or of counts by polygon."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from geoppp.basics.errors import InputError, require_choice, require_count
+from geoppp.gis.crs import CrsLike
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.reading.polygon_counts import is_counted
+from geoppp.models.counts.fit import solve_polygon_counts
+from geoppp.models.formulas.parsing import parse_formula
+from geoppp.models.intensity.clustering import require_pcf
+from geoppp.models.intensity.estimators import ESTIMATORS
+from geoppp.models.intensity.fit import IntensityRequest, solve_points
+from geoppp.models.intensity.result import IntensityFit
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.regression.methods import Method, resolve_method
+from geoppp.stats.clustering.pair_correlation import PairCorrelation
+
+
+def fit_intensity(
+    events: Source,
+    formula: str = "~ 1",
+    *,
+    window: Source,
+    covariates: Mapping[str, Any] | None = None,
+    exposure: str | None = None,
+    method: str = "cl",
+    pcf: str | PairCorrelation = "auto",
+    se: str | Method = "auto",
+    cell_size: float | None = None,
+    crs: CrsLike = None,
+    seed: int = 0,
+) -> IntensityFit:
+    """Fit which features of a place go with more events, per km² or per resident.
+
+    The intensity at u is exp(βᵀz(u)) events per km², or per unit of ``exposure``, where z holds
+    the formula's terms (Guan, Jalilian and Waagepetersen, 2015).
+
+    Parameters
+    ----------
+    events
+        A path, a GeoDataFrame, or a DataFrame with coordinate columns. For counts by polygon, give
+        ``read_events(polygons, count=...)``: the likelihood is then that of the polygons' totals.
+    formula
+        ``~ terms``. A name is an entry of ``covariates`` or a column of the window.
+    window
+        Polygons within which every event was recorded. They are the zones of the residuals too.
+    covariates
+        By name: `Raster`, `Polygons`, `Distance`, `Density`, or the path of a raster.
+    exposure
+        A covariate or window column of counts, such as people per polygon or per pixel.
+    method
+        "cl", the composite (Poisson) likelihood; "wcl", which weights it down where events are
+        dense; or "ql", the quasi-likelihood, the most precise if the formula is right.
+    pcf
+        The clustering: "auto" for the family that fits best; "thomas", "matern", "cauchy" or
+        "lgcp"; or a `PairCorrelation`, which is used as it is.
+    se
+        A method of `geoppp.se`, or its name. "auto" is "placebo", or "pcf" if the pair
+        correlation is given.
+    cell_size
+        Side in metres of the cells over which the intensity is integrated.
+    crs
+        The CRS of inputs that carry none; "local" means plain metres.
+    seed
+        Of the standard errors and checks that draw random numbers.
+
+    Examples
+    --------
+    The simulated city was made with known coefficients, which the intervals hold:
+
+    >>> import json
+    >>> truth = json.loads((city / "truth.json").read_text())["intensity"]
+    >>> fit = geoppp.fit_intensity(
+    ...     city / "incidents.csv", "~ log(income) + renters + lights + log(station)",
+    ...     window=city / "tracts.gpkg", exposure="population",
+    ...     covariates={"lights": city / "lights.tif",
+    ...                 "station": geoppp.Distance(city / "stations.geojson")})
+    >>> row = fit.coefficients.set_index("term").loc["renters"]
+    >>> bool(row.ci_low < truth["coefficients"]["renters"] < row.ci_high)
+    True
+    """
+    errors, parsed = resolve_method(se, "intensity"), parse_formula(formula, response=False)
+    require_choice("method", method, ESTIMATORS)
+    require_pcf(pcf)
+    require_count("seed", seed, 0)
+    require_places(window, exposure)
+    asked = IntensityRequest(
+        events, parsed, window, covariates, exposure, method, pcf, errors, cell_size, crs, seed
+    )
+    solution = solve_polygon_counts(asked) if is_counted(events) else solve_points(asked)
+    return IntensityFit(Fitted.of(solution, errors))
+
+
+def require_places(window: object, exposure: object) -> None:
+    if window is None:
+        raise InputError(
+            "An intensity model needs to know where events could have been recorded. Give those "
+            "polygons as window= (--window)."
+        )
+    if exposure is not None and not isinstance(exposure, str):
+        raise InputError(
+            f"exposure must name a window column or an entry of covariates, not {exposure!r}. For "
+            "a raster, use covariates={'people': path} with exposure='people'."
+        )

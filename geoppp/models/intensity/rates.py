@@ -1,0 +1,93 @@
+"""What a fitted intensity predicts, whether it came from points or from counts by polygon."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import InputError
+from geoppp.basics.units import KM2
+from geoppp.models.regression.solution import Solution
+from geoppp.models.results.surface import Surface, surface_of_cells
+from geoppp.stats.core.cell_parts import CellParts
+from geoppp.stats.core.estimating import Uncertainty
+from geoppp.stats.core.inference import critical_value, delta_errors
+
+
+class FittedPieces(NamedTuple):
+    """The m pieces over which the intensity was integrated."""
+
+    cells: CellParts  # in the cells that were asked for
+    design: Floats  # (m, k)
+    weight: Floats  # (m,) km² or exposure
+    expected: Floats  # (m,)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RateSolution(Solution):
+    @property
+    @abstractmethod
+    def exposure(self) -> str | None: ...
+
+    @property
+    @abstractmethod
+    def fitted_pieces(self) -> FittedPieces: ...
+
+    @property
+    def map_cells(self) -> CellParts:
+        return self.fitted_pieces.cells
+
+    def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:
+        name = "intensity" if self.exposure is None else "rate"
+        return self._predicted(name, matrix, 1.0, errors)
+
+    def at(self, xy: Floats, errors: Uncertainty) -> dict[str, Floats]:
+        """The columns of `predict`, at points (n, 2) in the working CRS."""
+        matrix = self.design.matrix(self.sampler.at_points(xy))
+        if self.exposure is None:
+            return self.response(matrix, errors)
+        density = self.sampler.exposure_at(self.exposure, xy)
+        return self._predicted("intensity", matrix, density, errors) | self.response(matrix, errors)
+
+    def surface(self, errors: Uncertainty) -> Surface:
+        fitted, pieces = self.fitted_pieces, self.map_cells
+        cells = np.flatnonzero(pieces.gather(pieces.area))
+
+        def by_cell(values: Floats) -> Floats:
+            return pieces.gather(values).ravel()[cells]
+
+        expected = by_cell(fitted.expected)
+        gradient = np.column_stack([by_cell(fitted.expected * z) for z in fitted.design.T])
+        rows = gradient / expected.clip(1e-300)[:, None]
+        bands = _with_errors("intensity", expected / by_cell(pieces.area) * KM2, rows, errors)
+        if self.exposure is not None:
+            bands |= _with_errors("rate", expected / by_cell(fitted.weight), rows, errors)
+        return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
+
+    def event_layer(self, errors: Uncertainty) -> None:
+        return None
+
+    def _predicted(
+        self, name: str, matrix: Floats, exposure: float | Floats, errors: Uncertainty
+    ) -> dict[str, Floats]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.exp(matrix @ self.estimate) * exposure
+        return _with_errors(name, values, matrix, errors)
+
+
+def needs_points(subject: str, fix: str) -> InputError:
+    """The refusal of what cannot be done with counts by polygon."""
+    return InputError(
+        f"{subject} needs the events' own places, and these events are counts by polygon. {fix}"
+    )
+
+
+def _with_errors(name: str, values: Floats, rows: Floats, errors: Uncertainty) -> dict[str, Floats]:
+    """``rows`` (n, q) are the gradients of the logs of the values."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        log_error = delta_errors(rows, errors.covariance)
+        factor = np.exp(critical_value(errors.degrees_at(rows)) * log_error)
+        parts = {"": values, "_se": values * log_error, "_low": values / factor}
+        return {name + end: part for end, part in (parts | {"_high": values * factor}).items()}

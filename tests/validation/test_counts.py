@@ -1,0 +1,7 @@
+from validation import counts
+
+
+def test_the_study_runs_in_its_small_mode(tmp_path, capsys):
+    runs = counts.main(["--small", "--only", "Correlated, 25", "--folder", str(tmp_path)])
+    assert "| Correlated, 25 polygons |" in capsys.readouterr().out
+    assert len(runs) == 2 and (runs["Default"] >= runs["Poisson"]).all()

@@ -1,0 +1,123 @@
+"""How often the intervals hold a slope, when events are known only as counts by polygon.
+
+Simulated counts have a slope of 0.3 on a smooth covariate. To real counts a made-up covariate is
+added, whose slope is 0. The covariate's smoothing is drawn anew in each run.
+"""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+import geoppp
+from geoppp import se
+from geoppp.basics.arrays import sum_by
+from geoppp.models.counts.solution import CountSolution, solve_counts
+from geoppp.models.formulas.parsing import parse_formula
+from geoppp.models.regression.fitted import uncertainty_of
+from geoppp.stats.core.inference import critical_value
+from validation.harness import markdown, parse, percent
+from validation.made_up import NAME, Places
+from validation.real_events import base_fit
+
+SLOPE, SIDE = 0.3, 10_000  # for one standard deviation; metres
+SMOOTHINGS = (0.02, 0.05, 0.1)  # of the covariate, in widths of the map
+# Polygons; their mean count; the deviation of their log rates, and its smoothing; a fine covariate.
+SIMULATED = {
+    "Poisson, 100 polygons": (100, 20, 0.0, None, False),
+    "Overdispersed, 8 polygons": (8, 50, 0.4, None, False),
+    "Overdispersed, 25 polygons": (25, 20, 0.4, None, False),
+    "Overdispersed, 100 polygons, mean count 1": (100, 1, 0.6, None, False),
+    "Correlated, 8 polygons": (8, 50, 0.4, 0.08, False),
+    "Correlated, 25 polygons": (25, 20, 0.4, 0.08, False),
+    "Correlated, 100 polygons": (100, 20, 0.4, 0.08, False),
+    "Correlated, 100 polygons, finer covariate": (100, 20, 0.4, 0.08, True),
+}
+REAL = ("imdepi", "DC 2017")
+
+
+def _solved(polygons: gpd.GeoDataFrame, formula: str, crs: str | None = None) -> CountSolution:
+    width = np.ptp(polygons.total_bounds.reshape(2, 2), axis=0).max()
+    return geoppp.fit_intensity(
+        geoppp.read_events(polygons, count="events", crs=crs), formula, window=polygons,
+        exposure="population", se="poisson", cell_size=width / 40, crs=crs,
+    )._fitted.solution  # fmt: skip
+
+
+@cache
+def made_up_map(count: int) -> CountSolution:
+    """Voronoi polygons whose populations are log-normal."""
+    random, square = np.random.default_rng(count), shapely.box(0, 0, SIDE, SIDE)
+    seeds = shapely.multipoints(random.uniform(0, SIDE, (count, 2)))
+    cells = shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=square))
+    columns = {"events": np.ones(count), "population": random.lognormal(8, 0.6, count)}
+    polygons = gpd.GeoDataFrame(columns, geometry=shapely.intersection(cells, square))
+    return _solved(polygons, "~ 1", "local")
+
+
+@cache
+def real_counts(name: str) -> CountSolution:
+    points = base_fit(name, "cl")._fitted.solution
+    window = points.study.window
+    polygons = window.table.set_geometry(window.polygons, crs=points.study.frame.crs)
+    polygons["events"] = np.bincount(points.study.zone, minlength=len(polygons))
+    return _solved(polygons, points.design.formula.text)
+
+
+def field(model: CountSolution, shape: str, smoothing: float, random) -> np.ndarray:
+    """Made-up values at the pieces."""
+    ground = model.ground
+    corner, far = np.reshape(model.study.bounds, (2, 2))
+    xy = (ground.pieces.grid.centres(ground.pieces.cell) - corner) / np.max(far - corner)
+    return Places(xy.clip(0, 1), None, ground.polygon, None).draw(shape, smoothing, random)
+
+
+def covered(model: CountSolution, values: np.ndarray, counts: np.ndarray, slope: float) -> dict:
+    ground = replace(model.ground, data=model.ground.data.assign(**{NAME: values}), counts=counts)
+    formula = parse_formula(f"{model.design.formula.text} + {NAME}", response=False)
+    solved = solve_counts(ground, model.sampler, formula, model.exposure, 0)
+    methods = {
+        "Default": uncertainty_of(solved, None),
+        "Overdispersion alone": solved.own_errors(None),
+        "Poisson": uncertainty_of(solved, se.Poisson()),
+    }
+    found = {}
+    for name, errors in methods.items():
+        width = critical_value(errors.degrees) * np.sqrt(np.diag(errors.covariance))
+        found[name] = bool(abs(solved.estimate[-1] - slope) <= width[-1])
+    return found
+
+
+def simulated(setting: tuple, random: np.random.Generator) -> dict:
+    polygons, mean, deviation, smoothing, is_fine = setting
+    model = made_up_map(polygons)
+    polygon = model.ground.polygon
+    values = field(model, "Gaussian" if is_fine else "tracts", random.choice(SMOOTHINGS), random)
+    noise = random.standard_normal(polygons)[polygon]
+    if smoothing:
+        noise = field(model, "Gaussian", smoothing, random)
+    rates = sum_by(polygon, model.ground.weight * np.exp(SLOPE * values + deviation * noise))
+    return covered(model, values, 1.0 * random.poisson(rates * mean / rates.mean()), SLOPE)
+
+
+def on_real_counts(name: str, random: np.random.Generator) -> dict:
+    model = real_counts(name)
+    values = field(model, "tracts", random.choice(SMOOTHINGS), random)
+    return covered(model, values, model.ground.counts, 0.0)
+
+
+def main(argv: list[str] | None = None) -> pd.DataFrame:
+    study = parse("counts", __doc__, argv)
+    cells = {name: partial(simulated, setting) for name, setting in SIMULATED.items()}
+    cells |= {f"{name}, real counts": partial(on_real_counts, name) for name in REAL}
+    runs = pd.concat(study.run(name, replicate, 300) for name, replicate in cells.items())
+    table = runs.drop(columns="run").groupby("cell", sort=False).agg(percent)
+    print(markdown(table.reset_index(names="Counts")))
+    return runs
+
+
+if __name__ == "__main__":
+    main()
