@@ -22,6 +22,7 @@ from geoppp.models.intensity.presentation import clustering_picture, intensity_w
 from geoppp.models.intensity.rates import FittedPieces, RateSolution
 from geoppp.models.intensity.residuals import intensity_residuals
 from geoppp.models.intensity.sandwich import pcf_uncertainty
+from geoppp.models.intensity.tiny_exposures import tiny_exposure_notes
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method
 from geoppp.models.regression.solution import AMPLE_PER_TERM
@@ -123,6 +124,7 @@ def solve_intensity(
         if is_clustered(clustering.by_contrast.pcf):
             change, equation, doubts = estimators.reweigh(options.method, design, clustering)
             estimate, notes, used = estimate + change, [*notes, *doubts], options.method
+    notes += tiny_exposure_notes(quadrature, equation, estimate, design.columns, options.exposure)
     independent = equation.weights.T @ (equation.weights * equation.expected[:, None])
     return IntensitySolution(
         study=study,

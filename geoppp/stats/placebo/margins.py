@@ -159,8 +159,11 @@ def half_width(margin: Margin, unit: float, poisson: float) -> float:
 
 @lru_cache(maxsize=2)
 def _normals(count: int) -> Floats:
-    """Hammersley's points (3, count), which fill space more evenly than random ones, as standard
-    normals. The first is positive, since a placebo and its negative are alike."""
+    """Hammersley's points, which fill space more evenly than random ones, as three normals.
+
+    The first is positive, since a placebo and its negative are alike. The second takes both signs,
+    so that a term and its negative get the same interval.
+    """
     shares = np.zeros((3, count))
     shares[0] = 0.5 + (np.arange(count) + 0.5) / (2 * count)
     for row, base in ((1, 2), (2, 3)):
@@ -168,4 +171,5 @@ def _normals(count: int) -> Floats:
         for place in range(digits):
             shares[row] += np.arange(count) // base**place % base / base ** (place + 1)
         shares[row] += 0.5 / base**digits
-    return special.ndtri(shares)
+    normals = special.ndtri(shares)
+    return np.hstack([normals, normals * [[1], [-1], [1]]])
