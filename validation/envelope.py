@@ -1,6 +1,7 @@
 """How often the envelope test rejects a true model, and a wrong one. All events are simulated.
 
 On the square, of side 1 km, about 450 events follow a log-linear trend in one Gaussian field.
+The envelope's constants were set on other seeds than 1, which docs/validation.md reports.
 """
 
 from functools import cache, partial
@@ -22,12 +23,10 @@ def _ground() -> dict:
     return {"covariates": {"z": geoppp.Raster(field)}, "crs": "local"}
 
 
-def on_square(process, pcf, rng, formula="~ z"):
+def on_square(process, pcf, rng):
     events = process(SQUARE, TREND, seed=rng, **_ground())
-    options = _ground() if "z" in formula else {"crs": "local"}
-    return geoppp.fit_intensity(
-        events, formula, window=SQUARE, pcf=pcf, se="poisson", cell_size=20, **options
-    )
+    options = {"pcf": pcf, "se": "poisson", "cell_size": 20, **_ground()}
+    return geoppp.fit_intensity(events, "~ z", window=SQUARE, **options)
 
 
 def in_city(setting, rng):
@@ -48,14 +47,14 @@ THOMAS = partial(simulate.thomas, variance=2, scale=40)
 FAINT = partial(simulate.thomas, variance=0.5, scale=40)
 LGCP = partial(simulate.lgcp, variance=1, scale=50)
 UNCLUSTERED = geoppp.PairCorrelation("thomas", 0, 1)
-CELLS = {
-    "true: Poisson": partial(on_square, simulate.poisson, "auto"),
-    "true: Thomas": partial(on_square, THOMAS, "auto"),
-    "true: Thomas, family named": partial(on_square, THOMAS, "thomas"),
-    "true: log-Gaussian": partial(on_square, LGCP, "auto"),
-    "true: city, snapped, clustered": partial(in_city, "snapped, clustered"),
-    "wrong: faint clusters taken for none": partial(on_square, FAINT, UNCLUSTERED),
-    "wrong: two scales fitted as Thomas": partial(on_square, two_scales, "thomas"),
+CELLS = {  # the fit, the simulations in each envelope, and the runs
+    "true: Poisson": (partial(on_square, simulate.poisson, "auto"), 19, 300),
+    "true: Thomas": (partial(on_square, THOMAS, "auto"), 19, 300),
+    "true: log-Gaussian": (partial(on_square, LGCP, "auto"), 19, 300),
+    "true: named Thomas": (partial(on_square, THOMAS, "thomas"), 99, 150),
+    "true: city, snapped, clustered": (partial(in_city, "snapped, clustered"), 19, 100),
+    "wrong: faint clusters taken for none": (partial(on_square, FAINT, UNCLUSTERED), 19, 100),
+    "wrong: two scales fitted as Thomas": (partial(on_square, two_scales, "thomas"), 39, 60),
 }
 
 
@@ -65,11 +64,11 @@ def replicate(fit, simulations, rng):
 
 def main(argv=None):
     study, rows = harness.parse("envelope", __doc__, argv), []
-    for name, fit in CELLS.items():
-        runs = study.run(name, partial(replicate, fit, 19), 300)
+    for name, (fit, simulations, count) in CELLS.items():
+        runs = study.run(name, partial(replicate, fit, simulations), count)
         if len(runs):
             shares = {f"p ≤ {x}, %": harness.percent(runs["p"] <= x + 1e-9) for x in (0.05, 0.2)}
-            rows.append({"Model": name, "Runs": len(runs), **shares})
+            rows.append({"Model": name, "Simulations": simulations, "Runs": len(runs), **shares})
     print(harness.markdown(table := pd.DataFrame(rows)))
     return table
 

@@ -137,7 +137,7 @@ def main(argv=None):
     study, rows = parse("kelsall_diggle", __doc__, argv), []
     cells = CELLS | DC_CELLS if os.environ.get("GEOPPP_REFERENCE_DATA") else CELLS
     for name, setting in cells.items():
-        runs = study.run(name, partial(replicate, *setting, 19 if study.small else 99))
+        runs = study.run(name, partial(replicate, *setting, 19 if study.small else 99), 300)
         if len(runs):
             shares = {heading: percent(runs[column]) for column, heading in COLUMNS.items()}
             rows.append({"Labels": name, "Runs": len(runs), **shares})

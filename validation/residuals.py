@@ -49,7 +49,7 @@ def main(argv=None):
     study, rows = harness.parse("residuals", __doc__, argv), []
     for model in MODELS:
         for process in PROCESSES:
-            runs = study.run(f"{model}, {process}", partial(replicate, model, process), 60)
+            runs = study.run(f"{model}, {process}", partial(replicate, model, process), 40)
             for band, own in runs.groupby("band", sort=False) if len(runs) else ():
                 count = own["zones"].sum()
                 shares = {f"{tail}, %": f"{100 * own[tail].sum() / count:.2f}" for tail in TAILS}

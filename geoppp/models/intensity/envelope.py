@@ -12,7 +12,7 @@ from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, require_count
 from geoppp.basics.parallel import parallel_map
 from geoppp.gis.quadrature.build import Quadrature
-from geoppp.models.intensity.refitted_k import KAndFit, Refit, moved_to_first_fit
+from geoppp.models.intensity.refitted_k import WIDENING, KAndFit, Refit, moved_to_first_fit
 from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.results.references import GLOBAL_ENVELOPE
 from geoppp.models.results.text import Noted, Summary
@@ -140,7 +140,7 @@ def make_envelope(solution: IntensitySolution, simulations: int, seed: int | Non
     r, observed = refit.r, refit.curves(clustering.xy, equation.event_piece)
     one = partial(_simulated_curves, fitted_sampler(solution), solution.quadrature, refit, seed)
     curves = parallel_map(one, range(simulations), "Simulating the fitted model")
-    seen, *simulated = moved_to_first_fit([observed, *curves])
+    seen, *simulated = moved_to_first_fit([observed, *curves], WIDENING if refit.shapes else 1)
     band = rank_envelope(seen, np.array(simulated))
     table = pd.DataFrame(
         {

@@ -27,6 +27,9 @@ from geoppp.stats.intensity.poisson import fit_poisson
 # In spacings of the addresses. Set on simulations; validation/envelope.py uses other seeds.
 BLUR = 0.4  # a Gaussian this wide smooths away a street grid's steps
 FIRST_DISTANCE = 2.5  # nearer than this, snapping to addresses still shapes K
+# Set on the same simulations. The fitted pair correlation is only near the true one, so events
+# stray a little further from their fit than its simulations do from theirs.
+WIDENING = 1.1
 
 
 class KAndFit(NamedTuple):
@@ -100,11 +103,14 @@ class Refit:
         return k @ kernel + math.pi * (r**2 - every**2 @ kernel)
 
 
-def moved_to_first_fit(curves: Sequence[KAndFit]) -> Floats:
+def moved_to_first_fit(curves: Sequence[KAndFit], widening: float) -> Floats:
     """The K (s, t) of each, set as far from the first one's fit as it lies from its own.
 
-    Distance is measured in K^¼, as in the contrast, where the noise depends little on the fit.
+    Distance is measured in K^¼, as in the contrast, where the noise depends little on the fit. The
+    spread of all curves but the first is multiplied by ``widening``.
     """
     roots = np.array([curve.k for curve in curves]) ** 0.25
     fitted = np.array([curve.fitted for curve in curves]) ** 0.25
-    return (roots + (fitted[0] - fitted)).clip(0) ** 4
+    moved = roots + (fitted[0] - fitted)
+    moved[1:] += (widening - 1) * (moved[1:] - moved[1:].mean(axis=0))
+    return moved.clip(0) ** 4

@@ -80,7 +80,7 @@ def relabel(
     observed = [values[0] for values in statistics([(np.arange(len(shares)), shares)])]
     reached = [np.ones(np.shape(values)) for values in observed]
     peaks, rng = [], np.random.default_rng(seed)
-    batch = max(1, BATCH_VALUES // max(binning.grid.size, np.count_nonzero(shares)))
+    batch = max(1, BATCH_VALUES // max(binning.grid.size, int((shares > 0).sum())))
     starts = range(0, permutations, batch)
     for start in tracked(starts, "Shuffling the labels", len(starts)):
         shuffled = statistics(addresses.shuffles(min(batch, permutations - start), rng))

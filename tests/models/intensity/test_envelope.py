@@ -100,4 +100,5 @@ def test_a_refit_is_what_fitting_the_pattern_from_the_start_gives():
 
 def test_curves_keep_their_distance_from_their_own_fit():
     curves = [KAndFit(np.array([k**4]), np.array([f**4])) for k, f in [(3, 2), (5, 6), (0, 9)]]
-    np.testing.assert_allclose(moved_to_first_fit(curves).ravel(), [3**4, 1, 0])
+    np.testing.assert_allclose(moved_to_first_fit(curves, 1).ravel(), [3**4, 1, 0])
+    np.testing.assert_allclose(moved_to_first_fit(curves, 1.5).ravel(), [3**4, 3**4, 0])
