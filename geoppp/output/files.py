@@ -1,9 +1,9 @@
 """Writing a file so that no failure harms an earlier one, and no input is ever replaced."""
 
 import os
+import secrets
 import shutil
 import sqlite3
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -12,6 +12,7 @@ from geoppp.basics.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _LOCK_WAIT = 0.5  # seconds for another program to finish a query; a judgement
+_WINDOWS = os.name == "nt"
 
 
 def check_target(
@@ -44,10 +45,8 @@ def replacing(target: Path, *failures: type[Exception]) -> Iterator[Path]:
     """
     expected: tuple[type[Exception], ...] = (OSError, *failures)
     try:
-        with tempfile.TemporaryDirectory(
-            prefix=".geoppp-", dir=target.parent, ignore_cleanup_errors=True
-        ) as folder:
-            scratch = Path(folder) / f"partial{target.suffix}"
+        with _scratch_folder(target.parent) as folder:
+            scratch = folder / f"partial{target.suffix}"
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -64,6 +63,21 @@ def replacing(target: Path, *failures: type[Exception]) -> Iterator[Path]:
         ) from error
 
 
+@contextmanager
+def _scratch_folder(parent: Path) -> Iterator[Path]:
+    """A new folder, whose files get the permissions that they would get in ``parent``.
+
+    tempfile will not do on Windows. There it makes a folder for its owner alone, whose files stay
+    so when they are moved out, and it tries other names almost for ever if it is refused.
+    """
+    folder = parent / f".geoppp-{secrets.token_hex(6)}"
+    folder.mkdir(mode=0o777 if _WINDOWS else 0o700)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def _problem(target: Path, overwrite: bool, inputs: Iterable[PathLike]) -> str | None:
     if target.is_dir():
         return "it is a folder. Give the name of a file"
@@ -76,9 +90,28 @@ def _problem(target: Path, overwrite: bool, inputs: Iterable[PathLike]) -> str |
             return "it exists. Choose another name, or replace it (overwrite=True, --overwrite)"
         if not target.is_file() or not os.access(target, os.W_OK):
             return "it is read-only, or not an ordinary file. Choose another name"
-    if not os.access(target.parent, os.W_OK | os.X_OK):
-        return "its folder is read-only. Choose another folder"
-    return _in_use(target) if target.suffix.lower() == ".gpkg" else None
+    if target.suffix.lower() == ".gpkg" and (problem := _in_use(target)):
+        return problem
+    return _refusal(target)
+
+
+def _refusal(target: Path) -> str | None:
+    """Try what a write will do, since os.access knows nothing of permissions on Windows."""
+    try:
+        with _scratch_folder(target.parent) as folder:
+            (folder / "trial").touch()
+    except OSError as error:
+        state = "is read-only" if isinstance(error, PermissionError) else "takes no new file"
+        return f"its folder {state} ({_reason(error)}). Choose another folder"
+    if _WINDOWS and target.exists():
+        try:
+            target.rename(target)  # changes nothing, and is refused when a replacement would be
+        except PermissionError:
+            return (
+                "another program has it open, or you may not replace it. Close it there (in "
+                "QGIS, remove its layers), or choose another name"
+            )
+    return None
 
 
 def _in_use(target: Path) -> str | None:

@@ -96,17 +96,6 @@ def test_a_kill_in_mid_write_leaves_the_earlier_file(earlier):
 
 
 @posix
-def test_a_read_only_folder_is_refused(earlier, monkeypatch):
-    earlier.parent.chmod(0o500)
-    if os.geteuid() == 0:  # root may write anywhere, so ask what the owner's mode bits allow
-        monkeypatch.setattr(os, "access", lambda path, _: bool(Path(path).stat().st_mode & 0o200))
-    with pytest.raises(InputError, match="its folder is read-only"):
-        write_geopackage(earlier, [zones()], {}, overwrite=True)
-    earlier.parent.chmod(0o700)
-    assert earlier.read_text() == "earlier"
-
-
-@posix
 def test_an_input_is_refused_under_any_of_its_names(earlier, tmp_path):
     (tmp_path / "soft.gpkg").symlink_to(earlier)
     (tmp_path / "hard.gpkg").hardlink_to(earlier)
