@@ -45,7 +45,8 @@ def test_flags_give_the_same_fit_as_python(run, city):
         se=geoppp.se.PCFRatios(600, 60),
     )
     record = json.loads(result.stdout)
-    assert list(record) == ["coefficients", "n_events", "notes", "settings", "layers", "effects"]
+    released = {"coefficients", "n_events", "notes", "settings", "layers", "effects"}
+    assert set(record) == released | {"warnings"}
     pd.testing.assert_frame_equal(pd.DataFrame(record["coefficients"]), fit.coefficients)
     assert (record["n_events"], record["notes"]) == (fit.n_events, fit.notes)
 

@@ -64,7 +64,7 @@ class IntensityFit(Fit, Forecasting):
     def residuals(self, zones: Source | None = None) -> gpd.GeoDataFrame:
         """The zones, by default the window's, with the ``observed`` and ``expected`` events.
 
-        ``residual`` is their difference, and ``z`` is that over its standard deviation, which
+        ``residual`` is their difference, and ``z`` is the normal score of the count, which
         allows for the fitted coefficients and, unless the fit's errors are Poisson, for
         clustering. ``z`` is null where nothing is expected, or the fit forces a residual of zero.
         For counts by polygon, the zones are by default those polygons.

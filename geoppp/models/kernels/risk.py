@@ -131,6 +131,7 @@ def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, 
     column = find_column(study.events, column, "the events")
     labels, notes = as_labels(study.events[column], column)
     study = study.keep(labels.notna().to_numpy(), f"with no {column!r}")
+    notes += study.losses_by(column)
     labels = labels.dropna().cat.remove_unused_categories()
     values = list(case) if isinstance(case, Iterable) and not isinstance(case, str) else [case]
     if not values:

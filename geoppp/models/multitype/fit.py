@@ -53,8 +53,7 @@ def fit_multitype(
     baseline
         The type that the others are compared with; by default the commonest.
     se
-        A method of `geoppp.se`, or its name. "auto" is the sandwich with refined PCF ratios, tuned
-        from the data, or the jackknife where that is not positive definite.
+        A method of `geoppp.se`, or its name. "auto" is "placebo".
     crs
         The CRS of inputs that carry none; "local" means plain metres.
     seed

@@ -62,7 +62,7 @@ class MultitypeFit(Fit):
         """The zones, by default the window's, with the fit of each type in each.
 
         For each type there are ``observed_<type>``, ``expected_<type>``, their difference
-        ``residual_<type>``, and ``z_<type>``: that over its standard deviation, which allows for
+        ``residual_<type>``, and ``z_<type>``: the normal score of the count, which allows for
         clustering unless the fit's errors are Poisson. ``z`` is null in a zone with no events, or
         with all of them.
 

@@ -71,6 +71,24 @@ class MultitypeSolution(Solution):
         errors = block_uncertainty(self, se.Jackknife())
         return replace(errors, notes=(Note("jackknife_for_indefinite_ratios"), *errors.notes))
 
+    def standard_form(self) -> tuple["MultitypeSolution", Floats]:
+        """With the commonest type for its baseline."""
+        order, count = self._commonest_last, len(self.types)
+        odds = np.eye(count)[order, :-1]
+        forth = np.kron(odds[:-1] - odds[-1], np.eye(len(self.design.columns)))
+        back, sites = np.linalg.inv(forth), self.equation.sites
+        sites = replace(sites, counts=sites.counts[:, order])
+        estimate, sensitivity = forth @ self.estimate, back.T @ self.equation.sensitivity @ back
+        standard = replace(
+            self,
+            estimate=estimate,
+            equation=multinomial.MultinomialEquation(sites, estimate, sensitivity),
+            poisson=forth @ self.poisson @ forth.T,
+            types=tuple(self.types[kind] for kind in order),
+            codes=np.argsort(order)[self.codes],
+        )
+        return (self if self._commonest == count - 1 else standard), back
+
     def place_weights(self) -> Floats:
         return self.equation.totals
 
@@ -129,13 +147,21 @@ class MultitypeSolution(Solution):
         return ratio_picture(self.pcf_table(errors), self.types)
 
     def _ratios(self, errors: Uncertainty) -> Ratios:
-        errors = errors.sandwich if isinstance(errors, PlaceboUncertainty) else errors
-        return errors.ratios if isinstance(errors, sandwich.RatioUncertainty) else self._tuned
+        order = np.arange(len(self.types))
+        if isinstance(errors, PlaceboUncertainty):  # its sandwich is that of the standard form
+            errors, order = errors.sandwich, np.argsort(self._commonest_last)
+        if not isinstance(errors, sandwich.RatioUncertainty):
+            return self._tuned
+        return replace(errors.ratios, values=errors.ratios.values[:, order][:, :, order])
 
     @cached_property
     def _tuned(self) -> Ratios:
         estimate = sandwich.tuned_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed)
         return estimate.ratios
+
+    @property
+    def _commonest_last(self) -> Ints:
+        return np.argsort(np.arange(len(self.types)) == self._commonest, kind="stable")
 
     @property
     def _commonest(self) -> int:

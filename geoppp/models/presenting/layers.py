@@ -59,7 +59,7 @@ def residual_layer(
     Counts from 1 to ``least`` − 1 are hidden.
     """
     table = fit.solution.residuals(fit.uncertainty, zones)
-    about = "Observed and expected events by zone; z is their difference in standard deviations"
+    about = "Observed and expected events by zone; z is the normal score of the count"
     areas, zone, _ = residual_zones(fit.solution.study, zones)
     layer = VectorLayer("residuals", table, about, fit.solution.wording.residual_styles)
     return (layer if least == 1 else _without_small_counts(layer, fit, zone, least)), areas

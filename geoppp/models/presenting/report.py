@@ -134,7 +134,7 @@ def _widening(fit: Fitted, table: pd.DataFrame) -> str:
 
 def _is_unclustered(fit: Fitted) -> bool:
     """Whether errors that would allow for clustering have fallen back on Poisson's."""
-    same = np.array_equal(fit.uncertainty.covariance, fit.solution.poisson)
+    same = np.allclose(fit.uncertainty.covariance, fit.solution.poisson, rtol=1e-4, atol=0)
     return same and not fit.is_poisson
 
 
@@ -147,12 +147,12 @@ def _residuals(layer: VectorLayer, picture: Picture) -> Section:
     z = layer.table[[style.column for style in layer.styles if isinstance(style, Shading)]]
     beyond, total = int((z.abs() > 2).sum().sum()), int(z.notna().sum().sum())
     text = (
-        "A residual is the events observed in a zone less those expected, and z measures it in "
-        "standard deviations. Red zones have more events than the model expects, and blue ones "
-        f"fewer. Here {beyond:,} of {total:,} values lie beyond ±2, where chance alone would put "
-        f"about {0.0455 * total:,.0f}. Neighbouring "
-        "zones of one colour suggest a feature that the model lacks. Where very few events are "
-        "expected, a single one can give a large z."
+        "A residual is the events observed in a zone less those expected, and z says how unusual "
+        "that is, on the scale of a standard normal variable. Red zones have more events than the "
+        f"model expects, and blue ones fewer. Here {beyond:,} of {total:,} values lie beyond ±2, "
+        f"where chance alone would put about {0.0455 * total:,.0f}. Neighbouring zones of one "
+        "colour suggest a feature that the model lacks. Where few events are expected, no count "
+        "can be unusually low, so fewer zones pass."
     )
     return Section("Where the model misses", [text, picture])
 

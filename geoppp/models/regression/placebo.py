@@ -1,7 +1,7 @@
 """Placebo standard errors for any regression, set beside the model's own sandwich."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -34,7 +34,8 @@ SUPERSEDED = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlaceboUncertainty(Uncertainty):
-    """Each type's first coefficient is here its level at the mean of the terms."""
+    """The further fields are of the standard form, with each type's level at the mean of the terms
+    in the place of its intercept."""
 
     sandwich: Uncertainty
     means: Floats  # (types, q) of the terms, with 0 for the intercept
@@ -88,10 +89,17 @@ def placebo_uncertainty(solution: Solution, method: se.Placebo) -> Uncertainty:
     Placebos know nothing of the events, so they miss how a strong covariate's own peaks hold most
     of the clustering. The sandwich sees that, and misses broad patterns in the residuals.
     """
-    sandwich = solution.own_errors(None)
-    if (widths := PlaceboWidths.of(solution, method.replicates)) is None:
-        return sandwich
+    standard, back = solution.standard_form()
     progress.report("Trying placebos")
+    if (widths := PlaceboWidths.of(standard, method.replicates)) is None:
+        return solution.own_errors(None)
+    errors = _combined(standard, widths, method)
+    degrees = np.array([contrast_degrees(row[None], errors) for row in back])
+    return replace(errors, covariance=back @ errors.covariance @ back.T, degrees=degrees)
+
+
+def _combined(solution: Solution, widths: PlaceboWidths, method: se.Placebo) -> PlaceboUncertainty:
+    sandwich = solution.own_errors(None)
     means = np.array([each.means for each in widths.placebos])
     types, terms = means.shape
     covariance = sandwich.covariance
@@ -104,7 +112,7 @@ def placebo_uncertainty(solution: Solution, method: se.Placebo) -> Uncertainty:
     doubts = 1 / degrees
     too_broad = (degrees < TOO_BROAD) & (np.arange(terms) > 0)
     notes = [note for note in sandwich.notes if note.kind not in SUPERSEDED]
-    notes.append(Note("placebo_intervals", sandwich=sandwich.label))
+    notes.append(Note("placebo_intervals", sandwich=sandwich.settings["se"]))
     if too_broad.any():
         names = np.array(solution.design.columns)[too_broad.any(axis=0)]
         notes.append(Note("covariate_too_broad", terms=names))
@@ -166,4 +174,4 @@ def _of_level(placebo: Margin, sandwich: Margin, clustered: float) -> Margin:
     puts the variance down to clustering."""
     weight = clustered if placebo.width > sandwich.width else 0.0
     doubt = weight / placebo.degrees + (1 - weight) / sandwich.degrees
-    return Margin(sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(doubt, 1e-6))
+    return Margin(sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(doubt, 1e-12))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Floats
@@ -89,6 +90,11 @@ class Solution(ABC):
         events = self.likelihood(self.design.formula.keeping(()))[1].events
         seed = self.seed if seed is None else seed
         return make_folds(self.layout.xy, events, count, block_size, seed)
+
+    def standard_form(self) -> tuple["Solution", Floats]:
+        """The model in coefficients that the user's choices do not change, such as a baseline, and
+        the matrix (k, k) that turns them into its own. Only its errors are worked out."""
+        return self, np.eye(len(self.estimate))
 
     @abstractmethod
     def refit(self, formula: Formula) -> Self:

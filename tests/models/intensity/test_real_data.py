@@ -71,7 +71,7 @@ def test_minimum_contrast_on_bei(bei, family):
 
 @pytest.mark.parametrize("pcf", ["thomas", geoppp.PairCorrelation("thomas", *spatstat.BEI_THOMAS)])
 def test_sandwich_on_bei(bei, pcf):
-    np.testing.assert_allclose(bei(pcf=pcf).coefficients.se, spatstat.BEI_CL_SE, rtol=0.1)
+    np.testing.assert_allclose(bei(pcf=pcf).with_se("pcf").coefficients.se, spatstat.BEI_CL_SE, rtol=0.1)
 
 
 @pytest.mark.parametrize("method", spatstat.BEI_IMPROVED)
@@ -90,7 +90,7 @@ def test_halving_the_default_cells_moves_nothing(bei, gorillas):
 
 @pytest.mark.parametrize("cell_size", [None, 333, 5000])
 def test_dc_equals_a_poisson_glm_on_the_tract_counts(crime, cell_size):
-    fit = crime(cell_size=cell_size)
+    fit = crime(cell_size=cell_size, se="pcf")
     tracts = fit.with_se("poisson").residuals().query("expected > 0")
     terms = np.column_stack([np.ones(len(tracts)), tracts.renters, np.log(tracts.income)])
     glm = sm.GLM(tracts.observed, terms, sm.families.Poisson(), exposure=tracts.population)

@@ -54,6 +54,7 @@ def test_the_main_job_from_an_analysts_files(dc, tmp_path):
     arguments = ["multitype", dc / "incidents.csv", "--window", dc / "tracts.gpkg", "--json"]
     arguments += ["--distance", f"police={dc / 'police_stations.geojson'}"]
     arguments += ["--baseline", "Other theft", "--formula", f"offense ~ {TERMS} + log(police)"]
+    arguments += ["--se", "pcf-ratios"]
     run = CliRunner().invoke(app, [*map(str, arguments), "-o", str(tmp_path / "dc.gpkg")])
     result = json.loads(run.stdout)
     table = beside_reference(pd.DataFrame(result["coefficients"]), dc)

@@ -51,6 +51,7 @@ def test_chorley_matches_r(sample_data):
         "cancer ~ log(distance)",
         window=folder / "region.gpkg",
         covariates={"distance": geoppp.Distance(folder / "incinerator.gpkg")},
+        se="pcf-ratios",
     ).coefficients
     assert table.type.tolist() == ["larynx"] * 2
     np.testing.assert_allclose(table.estimate, [-0.2615971, -0.2855684], rtol=1e-5)
@@ -208,7 +209,10 @@ def test_an_indefinite_covariance_is_never_reported(events, monkeypatch):
         fit(events, "kind ~ poly(east, 5)", se=se.PCFRatios(6000, 20, refined=False))
     monkeypatch.setattr(ratio_variance, "sandwich", lambda sensitivity, variance: -variance)
     automatic = fit(events)
-    pd.testing.assert_frame_equal(automatic.covariance, fit(events, se="jackknife").covariance)
+    sandwich = automatic._fitted.uncertainty.sandwich
+    assert sandwich.settings["se"] == automatic._settings["sandwich"] == "jackknife"
+    jackknife = fit(events, se="jackknife", baseline=automatic._fitted.solution.types[-1])
+    np.testing.assert_allclose(sandwich.covariance, jackknife.covariance)
     assert any("not positive definite" in note and "jackknife" in note for note in automatic.notes)
 
 
@@ -226,7 +230,7 @@ def test_what_is_left_out_is_counted(events):
     events.loc[6:10, "east"] = np.nan
     result = fit(events)
     assert result.n_events == 589
-    assert result.notes[:3] == [
+    assert [note for note in result.notes if note.startswith("Left out")] == [
         "Left out 4 events of 600 with no 'kind'.",
         "Left out 4 events of 596 with no value of 'east'.",
         "Left out 3 events of 592 of types too rare to fit, with fewer than 5 events ('arson': 3).",

@@ -64,7 +64,8 @@ def test_the_residual_curve_of_a_poisson_process_has_mean_zero_and_the_stated_no
 
 
 def fit_events(events, formula="~ 1", window=BOX, **options):
-    return geoppp.fit_intensity(events, formula, window=window, crs="local", **options)
+    options = {"se": "pcf", "crs": "local"} | options
+    return geoppp.fit_intensity(events, formula, window=window, **options)
 
 
 @pytest.mark.parametrize("method", ["cl", "ql"])
@@ -132,7 +133,8 @@ def test_a_window_thinner_than_the_clusters_still_gets_their_errors():
 def test_a_lattice_is_not_called_clustered_and_a_missed_trend_is_pointed_out():
     lattice = pd.DataFrame(np.mgrid[10:1000:20, 10:1000:20].reshape(2, -1).T, columns=["x", "y"])
     assert "no clustering" in fit_events(lattice, cell_size=20).notes[-1]
-    assert "broad trend" in fit_events(lattice.query("x < 500"), cell_size=20).notes[-1]
+    half = fit_events(lattice.query("x < 500"), cell_size=20)
+    assert any("broad trend" in note for note in half.notes)
 
 
 def test_a_curve_that_dips_below_zero_at_long_range_keeps_its_clustering():
@@ -152,6 +154,6 @@ def test_events_moved_to_a_coarse_grid_keep_errors_that_allow_for_clustering(cit
     assert (fit.coefficients.se > 2 * fit.coefficients.se_poisson).all()
     assert not any("no clustering" in note for note in fit.notes)
     if side > 250:
-        assert fit._settings["se"] == "jackknife"
+        assert fit._settings["sandwich"] == "jackknife"
         with pytest.raises(geoppp.FitError, match=r"lie on only .* sites.*--se jackknife"):
             fit.with_se("pcf")
