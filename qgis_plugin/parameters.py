@@ -189,7 +189,8 @@ class Field(Input):
     several: bool = False
 
     def values(self, request: Request) -> list[Any]:
-        picked = [name for name in request.read("Fields", self.name) if name]
+        kind = "Strings" if hasattr(request.algorithm, "parameterAsStrings") else "Fields"  # 3.32
+        picked = [name for name in request.read(kind, self.name) if name]
         copy = request.copy(self.parent)
         if picked and copy is None:
             raise QgsProcessingException(f"'{self.label}' needs its layer, {self.parent}.")

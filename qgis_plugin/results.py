@@ -9,6 +9,7 @@ from enum import IntEnum
 from pathlib import Path
 
 from qgis.core import (
+    QgsCoordinateReferenceSystem,
     QgsLayerTreeGroup,
     QgsLayerTreeLayer,
     QgsMapLayer,
@@ -25,6 +26,11 @@ from qgis.PyQt.QtXml import QDomDocument
 FORMAT_VERSION = "1"
 OUTLINES = ("hotspots", "raised_risk")  # these lie over the main layer, and are shown with it
 UNLOADED = ("layer_styles", "covariance")
+CONTENTS = """
+SELECT table_name, data_type, CASE
+    WHEN upper(organization) = 'EPSG' THEN 'EPSG:' || organization_coordsys_id
+    WHEN srs_id <= 0 OR srs_name = 'Undefined SRS' THEN '' ELSE 'WKT:' || definition END
+FROM gpkg_contents LEFT JOIN gpkg_spatial_ref_sys USING (srs_id) ORDER BY gpkg_contents.rowid"""
 _placers: list[_Placer] = []  # QGIS does not keep the Python side of a post-processor alive
 
 
@@ -41,6 +47,7 @@ class Entry:
     name: str
     kind: str  # "features", "attributes" or "2d-gridded-coverage"
     styles: list[tuple[str, str]]
+    crs: str  # a code or WKT; empty for plain metres
 
     @property
     def height(self) -> Height:
@@ -77,9 +84,9 @@ def read(path: str) -> Result:
                 "not know. Install the plugin that goes with that version."
             )
         query = "SELECT styleName, styleQML FROM layer_styles WHERE f_table_name = ? ORDER BY id"
-        contents = database.execute("SELECT table_name, data_type FROM gpkg_contents").fetchall()
         entries = [
-            Entry(name, kind, database.execute(query, [name]).fetchall()) for name, kind in contents
+            Entry(name, kind, database.execute(query, [name]).fetchall(), crs)
+            for name, kind, crs in database.execute(CONTENTS).fetchall()
         ]
     return Result(path, entries, run)
 
@@ -113,6 +120,8 @@ def _styled_layer(result: Result, entry: Entry) -> QgsMapLayer:
         layer = QgsVectorLayer(result.source(entry.name), entry.name, "ogr")
     else:
         layer = QgsRasterLayer(f"GPKG:{result.path}:{entry.name}", entry.name, "gdal")
+        # From GDAL 3.12, QGIS is told the CRS of the file's vector layers, not the raster's own.
+        layer.setCrs(QgsCoordinateReferenceSystem(entry.crs))
     if not layer.isValid():
         raise QgsProcessingException(f"QGIS cannot open '{entry.name}' in '{result.path}'.")
     manager = layer.styleManager()

@@ -61,7 +61,7 @@ def run(algorithm, parameters, environment=None, setting="", cancel_at=None, pro
         except QgsProcessingException as failure:
             error = str(failure)
     if outputs is not None:
-        assert handleAlgorithmResults(tool, context, feedback, showResults=False), feedback.log
+        assert handleAlgorithmResults(tool, context, feedback), feedback.log
     return {
         "outputs": outputs,
         "error": error,
@@ -79,7 +79,7 @@ def load(path):
         _context(),
     )
     results.load_on_completion(results.read(path), "Earlier", context)
-    assert handleAlgorithmResults(tool, context, showResults=False)
+    assert handleAlgorithmResults(tool, context)
     return {"error": None, "groups": _groups()}
 
 
