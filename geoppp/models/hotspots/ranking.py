@@ -1,6 +1,7 @@
 """`score` and `hotspots`, for any result that predicts where events will be."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -39,6 +40,7 @@ class Forecast:
     areas: Floats  # (rows, columns) m² inside the window
     intensity: Floats  # (rows, columns)
     has_points: bool = True  # or else the events are counts by polygon
+    pooled: "Callable[[int], Forecast] | None" = None  # by min_count, a map that shows no address
 
     @classmethod
     def of_pieces(cls, study: Study, pieces: CellParts, expected: Floats) -> "Forecast":
@@ -121,10 +123,11 @@ class Score(dict[str, float]):
 class Hotspots(gpd.GeoDataFrame):
     """A GeoDataFrame of hotspots that also has ``notes``, and that ``include=`` takes."""
 
-    _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_forecast", "_note"]  # noqa: RUF012
+    _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_forecast", "_note", "_share"]  # noqa: RUF012
     notes: list[str]
     _forecast: Forecast
     _note: Note
+    _share: float
 
     def summary(self) -> str:
         """Their number, area and events, as text.
@@ -136,6 +139,11 @@ class Hotspots(gpd.GeoDataFrame):
         if self.observed.isna().any():
             return extent
         return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
+
+    def _hiding(self, disclosure: Disclosure) -> "Hotspots":
+        if self._forecast.pooled is None or disclosure.least == 1:
+            return self
+        return _ranked(replace(self._forecast.pooled(disclosure.least), pooled=None), self._share)
 
     def _summary_parts(self) -> Summary:
         return Summary([], [self.summary()], recognised(self.notes, [self._note.stored()]))
@@ -229,34 +237,37 @@ class Forecasting:
         2.3
         """
         require_share(SHARE_ARGUMENT, area_share)
-        forecast = self._forecast()
-        study, grid, areas = forecast.study, forecast.grid, forecast.areas
-        assert study.window is not None
-        chosen = areas > 0
-        chosen[chosen] = top_share(forecast.intensity[chosen], areas[chosen], area_share) > 0
-        if chosen.sum() == np.count_nonzero(areas) and area_share < 0.5:
-            raise InputError(
-                f"The map is flat or has too few cells, so no {100 * area_share:g}% of it is "
-                "higher than the rest. Add covariates, or use smaller cells."
-            )
-        polygons, region = regions(chosen, grid, study.window.union)
-        area = np.bincount(region[chosen], areas[chosen]) / KM2
-        expected = np.bincount(region[chosen], forecast.expected[chosen])
-        of_events = region.ravel()[cell_within(study.xy, grid, areas)]
-        observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
-        order = np.argsort(-expected, kind="stable")
-        columns = {"area_km2": area, "expected": expected, "intensity": expected / area}
-        columns = {name: v[order] for name, v in (columns | {"observed": observed}).items()}
-        ranked = {"rank": np.arange(1, len(order) + 1), **columns}
-        if not forecast.has_points:
-            ranked["observed"] = np.full(len(order), np.nan)
-        result = Hotspots(ranked, geometry=polygons[order], crs=study.frame.crs)
-        covered, held = areas[chosen].sum() / areas.sum(), expected.sum() / forecast.expected.sum()
-        tied = Note("cells_tied", percent=100 * area_share) if covered > 1.02 * area_share else None
-        result._forecast = forecast
-        result._note = Note("hotspots_cover", area=covered, events=held, tied=tied)
-        result.notes = texts([result._note])
-        return result
+        return _ranked(self._forecast(), area_share)
+
+
+def _ranked(forecast: Forecast, area_share: float) -> Hotspots:
+    study, grid, areas = forecast.study, forecast.grid, forecast.areas
+    assert study.window is not None
+    chosen = areas > 0
+    chosen[chosen] = top_share(forecast.intensity[chosen], areas[chosen], area_share) > 0
+    if chosen.sum() == np.count_nonzero(areas) and area_share < 0.5:
+        raise InputError(
+            f"The map is flat or has too few cells, so no {100 * area_share:g}% of it is "
+            "higher than the rest. Add covariates, or use smaller cells."
+        )
+    polygons, region = regions(chosen, grid, study.window.union)
+    area = np.bincount(region[chosen], areas[chosen]) / KM2
+    expected = np.bincount(region[chosen], forecast.expected[chosen])
+    of_events = region.ravel()[cell_within(study.xy, grid, areas)]
+    observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
+    order = np.argsort(-expected, kind="stable")
+    columns = {"area_km2": area, "expected": expected, "intensity": expected / area}
+    columns = {name: v[order] for name, v in (columns | {"observed": observed}).items()}
+    ranked = {"rank": np.arange(1, len(order) + 1), **columns}
+    if not forecast.has_points:
+        ranked["observed"] = np.full(len(order), np.nan)
+    result = Hotspots(ranked, geometry=polygons[order], crs=study.frame.crs)
+    covered, held = areas[chosen].sum() / areas.sum(), expected.sum() / forecast.expected.sum()
+    tied = Note("cells_tied", percent=100 * area_share) if covered > 1.02 * area_share else None
+    result._forecast, result._share = forecast, area_share
+    result._note = Note("hotspots_cover", area=covered, events=held, tied=tied)
+    result.notes = texts([result._note])
+    return result
 
 
 def _reuse_notes(own: Floats, scored: Floats) -> list[Note]:
