@@ -15,9 +15,13 @@ from typing import IO, Any, Callable
 from qgis.core import QgsProcessingException, QgsProcessingFeedback
 
 FOREIGN_PREFIXES = ("PYTHON", "PROJ_", "GDAL_", "DYLD_")
-FOREIGN_NAMES = ("LD_LIBRARY_PATH", "LD_PRELOAD")
+FOREIGN_NAMES = ("LD_LIBRARY_PATH", "LD_PRELOAD", "__PYVENV_LAUNCHER__")
 WINDOWS = os.name == "nt"
 PATIENCE = 2.0  # seconds that a cancelled program gets to remove its partial files
+
+
+class NotStartedError(QgsProcessingException):
+    """The system would not start the program."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ def run(
                 command, stdin=subprocess.DEVNULL, env=environment(), **streams, **_detached()
             )
         except OSError as error:
-            raise QgsProcessingException(f"Cannot start '{command[0]}': {error}.") from None
+            raise NotStartedError(f"Cannot start '{command[0]}': {error}.") from None
         try:
             _follow(process, feedback, listener)
         finally:

@@ -12,11 +12,18 @@ PROGRESS = re.compile(r"progress: (\d+)% (.*)")
 # The log is HTML. These spaces keep a table's columns in line, and its intervals on one line.
 HELD_SPACE = re.compile(r"^ | (?= )| (?=to -?\d)|(?<=\d to) ", re.MULTILINE)
 WARNING = "Warning: "  # how geoppp starts a line that may change the conclusion
+WROTE = "Wrote "
+NO_LOG = re.compile(r"log\(.*\) is undefined")
+LOG_REMEDY = (
+    'In QGIS, pick it in the list without "log of", or type the formula under Advanced Parameters.'
+)
 REFUSED = 2  # geoppp's exit status for bad input
 
 
-def run_geoppp(command: list[str], labels: dict[str, str], feedback: QgsProcessingFeedback) -> None:
-    """Run the command to its end, or raise an error that holds geoppp's own message.
+def run_geoppp(
+    command: list[str], labels: dict[str, str], feedback: QgsProcessingFeedback
+) -> list[str]:
+    """Run the command and name the files that it wrote, or raise geoppp's own message.
 
     ``labels`` says what the dialog calls each flag, since messages name flags.
     """
@@ -24,14 +31,15 @@ def run_geoppp(command: list[str], labels: dict[str, str], feedback: QgsProcessi
     listener = _Listener(feedback)
     outcome = child.run(command, feedback, listener)
     if outcome.status:
-        raise QgsProcessingException(_explained(_failure(outcome.status, listener.others), labels))
+        raise QgsProcessingException(explained(_failure(outcome.status, listener.others), labels))
     for line in listener.others:
         if line.startswith(WARNING):
-            feedback.pushWarning(_explained(line, labels))
+            feedback.pushWarning(explained(line, labels))
     feedback.pushConsoleInfo(HELD_SPACE.sub("\u00a0", outcome.output.replace("\r", "")))
     for line in listener.others:
         if line and not line.startswith(WARNING):
-            feedback.pushInfo(_explained(line, labels))
+            feedback.pushInfo(explained(line, labels))
+    return [line[len(WROTE) :] for line in listener.others if line.startswith(WROTE)]
 
 
 class _Listener:
@@ -51,11 +59,15 @@ class _Listener:
         self.feedback.setProgress(float(progress[1]))
 
 
-def _explained(message: str, labels: dict[str, str]) -> str:
+def explained(message: str, labels: dict[str, str]) -> str:
+    """A message of the command's, followed by what its advice means in the dialog."""
     flags = [
         flag for flag in dict.fromkeys(re.findall(r"--[a-z][\w-]*", message)) if flag in labels
     ]
-    return " ".join([message, *(f'In QGIS, {flag} is "{labels[flag]}".' for flag in flags)])
+    remedies = [f'In QGIS, {flag} is "{labels[flag]}".' for flag in flags]
+    if NO_LOG.match(message):
+        remedies.append(LOG_REMEDY)
+    return " ".join([message, *remedies])
 
 
 def _failure(status: int, lines: list[str]) -> str:

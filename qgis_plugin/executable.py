@@ -4,19 +4,38 @@ from __future__ import annotations
 
 import os
 import shutil
+from pathlib import Path
 
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
-from qgis.core import QgsProcessingException, QgsSettings
+from qgis.core import QgsApplication, QgsProcessingException, QgsSettings
 from qgis.PyQt.QtGui import QIcon
+
+from . import child
+from .environments import SET_UP, Home, carried_wheel
 
 NAME = "GEOPPP_EXECUTABLE"  # of the variable and of the setting
 SETTING_KEY = f"Processing/Configuration/{NAME}"
 SETTING_PLACE = "Settings > Options > Processing > Providers > geoppp"
-SET_UP = 'Run the tool "Set up geoppp" in the Processing Toolbox'
+
+
+def home() -> Home:
+    """Where set-up installs geoppp."""
+    profile = Path(QgsApplication.qgisSettingsDirPath()).absolute()
+    return Home(profile / "geoppp-environment", child.WINDOWS)
 
 
 def find() -> str:
-    """The program's path. A choice that leads nowhere is an error, not a reason to look further."""
+    """The program's path. One that set-up installed must suit this plugin, and have its Python."""
+    program, installed = _named_program(), home()
+    if installed.program.exists() and installed.program.samefile(program):
+        problem = installed.problem(carried_wheel())
+        if problem:
+            raise QgsProcessingException(f"{problem}. {SET_UP} again.")
+    return program
+
+
+def _named_program() -> str:
+    """A choice that leads nowhere is an error, not a reason to look further."""
     chosen = (
         (os.environ.get(NAME), f"The environment variable {NAME}", "Correct it, or remove it"),
         (QgsSettings().value(SETTING_KEY), f"The setting in {SETTING_PLACE}", SET_UP),

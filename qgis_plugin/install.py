@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import os
-import shutil
-import sys
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 from qgis.core import (
-    QgsApplication,
     QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingFeedback,
@@ -18,22 +15,21 @@ from qgis.core import (
 )
 
 from . import child, executable
+from .environments import carried_wheel
+from .installer import Installer, SetUpError
+from .pythons import OLDEST, Computer
 from .tool import Algorithm
-
-OLDEST_PYTHON = (3, 11)
-OLDEST = ".".join(map(str, OLDEST_PYTHON))
-IS_RECENT = f"import sys, ensurepip, venv; sys.exit(sys.version_info < {OLDEST_PYTHON})"
-SCRIPTS, SUFFIX = ("Scripts", ".exe") if child.WINDOWS else ("bin", "")
 
 
 class SetUp(Algorithm):
     command = "setup"
     title = "Set up geoppp"
     about = (
-        "Run this once, and again after you update the plugin.\n"
+        "Run this once, and again after you update the plugin, QGIS or Python.\n"
         "It makes a private Python environment in your QGIS profile, and installs there the copy "
         "of geoppp that came with the plugin. pip fetches the libraries that geoppp needs, so "
-        "this takes a network connection, a few minutes and about 1.2 GB of disk.\n"
+        "this takes a network connection, a few minutes and about 1.2 GB of disk. It ends by "
+        "fitting a model as a trial. If it fails, an earlier set-up stays as it was.\n"
         "QGIS's own Python is not changed. To undo it, delete the folder <i>geoppp-environment</i> "
         "in your profile."
     )
@@ -53,73 +49,46 @@ class SetUp(Algorithm):
         feedback: QgsProcessingFeedback,
     ) -> dict[str, Any]:
         feedback = feedback or QgsProcessingFeedback()
-        wheel = str(_wheel())
-        python = _python(self.parameterAsFile(parameters, "PYTHON", context), feedback)
-        folder = Path(QgsApplication.qgisSettingsDirPath()).absolute() / "geoppp-environment"
-        program = str(folder / SCRIPTS / f"geoppp{SUFFIX}")
-        pip = [str(folder / SCRIPTS / f"python{SUFFIX}"), "-m", "pip", "install", "--no-input"]
-        # Always the wheel's path: the name geoppp on PyPI is not this project's.
-        steps = {
-            "Making a private environment": [python, "-m", "venv", str(folder)],
-            "Installing geoppp": [*pip, "--force-reinstall", "--no-deps", wheel],
-            "Installing the libraries that geoppp needs": [*pip, "--prefer-binary", wheel],
-            "Trying geoppp": [program, "--version"],
-        }
-        for index, (label, command) in enumerate(steps.items()):
-            feedback.setProgressText(label)
-            feedback.setProgress(100 * index / len(steps))
-            _run_step(label, command, feedback)
+        home, wheel = executable.home(), carried_wheel()
+        if not wheel:
+            raise QgsProcessingException(
+                "This copy of the plugin does not carry geoppp. Install the zip that "
+                "'python qgis_plugin/build_zip.py' makes, or give the path of the geoppp program "
+                f"in {executable.SETTING_PLACE}."
+            )
+        installer = Installer(Computer.here(), home, wheel, _Console(feedback))
+        try:
+            python = installer.install(self.parameterAsFile(parameters, "PYTHON", context))
+        except SetUpError as error:
+            kept = "\nThe earlier set-up is unchanged." if home.program.exists() else ""
+            raise QgsProcessingException(f"{error}{kept}") from None
+        program = str(home.program)
         executable.remember(program)
-        if os.environ.get(executable.NAME):
+        if os.environ.get(executable.NAME, "") not in ("", program):
             feedback.pushWarning(f"The variable {executable.NAME} is set, and overrides this copy.")
-        feedback.pushInfo("geoppp is ready.")
+        feedback.pushInfo(f"geoppp is ready, on {python.name}. It has fitted a model as a trial.")
         return {"EXECUTABLE": program}
 
 
-def _wheel() -> Path:
-    wheels = sorted(Path(__file__).parent.glob("geoppp-*.whl"))
-    if not wheels:
-        raise QgsProcessingException(
-            "This copy of the plugin does not carry geoppp. Install the zip that "
-            "'python qgis_plugin/build_zip.py' makes, or give the path of the geoppp program in "
-            f"{executable.SETTING_PLACE}."
-        )
-    return wheels[-1]
+@dataclass(frozen=True)
+class _Console:
+    """Runs the installer's commands in the dialog's log."""
 
+    feedback: QgsProcessingFeedback
 
-def _python(chosen: str, feedback: QgsProcessingFeedback) -> str:
-    """The first Python that is recent enough and can make environments."""
-    for candidate in [chosen] if chosen else _candidates():
-        if not child.run([candidate, "-c", IS_RECENT], feedback, lambda line: None).status:
-            feedback.pushInfo(f"Using {candidate}")
-            return candidate
-    found = f"'{chosen}' is not" if chosen else "Could not find"
-    raise QgsProcessingException(
-        f"{found} a Python {OLDEST} or later that can make environments. Install one from "
-        "python.org (on Debian or Ubuntu, the package python3-venv), and choose it in this tool."
-    )
+    def announce(self, step: str, percent: float) -> None:
+        self.feedback.setProgressText(step)
+        self.feedback.setProgress(percent)
 
+    def run(self, command: list[str], logged: bool = True) -> tuple[bool, list[str]]:
+        lines: list[str] = []
 
-def _candidates() -> list[str]:
-    """Not sys.executable, which on Windows and macOS is QGIS itself."""
-    own = [Path(sys.exec_prefix, "python.exe"), Path(sys.exec_prefix, "bin", "python3")]
-    names = ["python3", "python", "py", *(f"python3.{minor}" for minor in range(19, 10, -1))]
-    # A program started from the Finder does not have these folders on its PATH.
-    path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/local/bin", "/opt/homebrew/bin"])
-    found = (shutil.which(str(name), path=path) for name in (*own, *names))
-    return list(dict.fromkeys(filter(None, found)))
+        def hear(line: str) -> None:
+            lines.append(line)
+            if logged:
+                self.feedback.pushConsoleInfo(line)
 
-
-def _run_step(label: str, command: list[str], feedback: QgsProcessingFeedback) -> None:
-    lines: list[str] = []
-
-    def show(line: str) -> None:
-        lines.append(line)
-        feedback.pushConsoleInfo(line)
-
-    if child.run(command, feedback, show, merged=True).status:
-        ending = "\n".join(lines[-5:])
-        raise QgsProcessingException(
-            f"{label} failed:\n{ending}\nIf your office has a proxy or a package index of its own, "
-            "set it in pip's configuration and run this tool again."
-        )
+        try:
+            return not child.run(command, self.feedback, hear, merged=True).status, lines
+        except child.NotStartedError as error:
+            return False, [str(error)]
