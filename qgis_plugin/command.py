@@ -7,6 +7,7 @@ import re
 from qgis.core import QgsProcessingException, QgsProcessingFeedback
 
 from . import child
+from .environments import repair
 
 PROGRESS = re.compile(r"progress: (\d+)% (.*)")
 # The log is HTML. These spaces keep a table's columns in line, and its intervals on one line.
@@ -29,9 +30,13 @@ def run_geoppp(
     """
     feedback.pushCommandInfo(" ".join(command))
     listener = _Listener(feedback)
-    outcome = child.run(command, feedback, listener)
+    try:
+        outcome = child.run(command, feedback, listener)
+    except child.NotStartedError as error:
+        raise QgsProcessingException(f"{error}{repair(str(error))}") from None
     if outcome.status:
-        raise QgsProcessingException(explained(_failure(outcome.status, listener.others), labels))
+        message = explained(_failure(outcome.status, listener.others), labels)
+        raise QgsProcessingException(message + repair(message))
     for line in listener.others:
         if line.startswith(WARNING):
             feedback.pushWarning(explained(line, labels))
