@@ -54,7 +54,10 @@ class Installer:
                 objections.append(f"{candidate}: {objection}.")
         found = f"'{chosen}' is not" if chosen else "Could not find"
         first = f"{found} a Python {OLDEST} or later that can run geoppp."
-        raise SetUpError("\n".join([first, *objections, advice.what_to_install(self.computer)]))
+        remedy = advice.what_to_install(self.computer)
+        if chosen:
+            remedy = f"Leave the choice empty, and set-up looks for another. Or: {remedy}"
+        raise SetUpError("\n".join([first, *objections, remedy]))
 
     def _describe(self, candidate: str) -> Python:
         _, lines = self.console.run([candidate, "-I", "-c", DESCRIBE], logged=False)

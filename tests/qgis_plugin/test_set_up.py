@@ -104,7 +104,9 @@ def test_debian_is_told_of_its_missing_package(tmp_path):
 def test_a_chosen_python_is_the_only_one_tried(tmp_path):
     machine, _ = osgeo4w(tmp_path)
     chosen = machine.add_file("notepad.exe")
-    assert refusal(machine, chosen).startswith(f"'{chosen}' is not a Python 3.11 or later")
+    message = refusal(machine, chosen)
+    assert message.startswith(f"'{chosen}' is not a Python 3.11 or later")
+    assert "Leave the choice empty" in message
     assert len(machine.commands) == 1
 
 
