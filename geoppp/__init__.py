@@ -26,6 +26,7 @@ _HOMES = {
     "kernel_density": "models.kernels.density",
     "read_events": "gis.reading.events",
     "relative_risk": "models.kernels.risk",
+    "sample_city": "basics.sample",
     "subsample": "models.sums.subsample",
 }
 _MODULES = ("se", "simulate")

@@ -14,6 +14,7 @@ from typing import Annotated
 import typer
 
 from geoppp.basics.errors import InputError
+from geoppp.basics.sample import sample_city
 
 ARGUMENTS = (
     *("multitype", "incidents.csv", "--window", "tracts.gpkg"),
@@ -44,18 +45,10 @@ def demo(
         if status := app(arguments, prog_name="geoppp", standalone_mode=False):
             raise typer.Exit(status)
     print(
-        f"\nOpen {folder / layers} in QGIS for the maps, or {folder / report} in a browser.\n"
+        f"\nOpen {folder / layers} in QGIS for the maps (choose its project, 'maps'), or "
+        f"{folder / report} in a browser.\n"
         f"The coefficients that the city was simulated from are in {folder / 'truth.json'}."
     )
-
-
-def _city() -> Path:
-    """The copy in the wheel or, in a checkout, the original."""
-    package = Path(__file__).parents[1]
-    for folder in (package / "_demo", package.parent / "sample_data" / "city"):
-        if (folder / "incidents.csv").is_file():
-            return folder
-    raise InputError("This installation lacks the demo's files. Install geoppp again.")
 
 
 def _copy_city(folder: Path) -> list[str]:
@@ -65,7 +58,7 @@ def _copy_city(folder: Path) -> list[str]:
     changed = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for source in sorted(path for path in _city().iterdir() if path.is_file()):
+        for source in sorted(path for path in sample_city().iterdir() if path.is_file()):
             if not os.path.lexists(target := folder / source.name):
                 with replacing(target) as scratch:
                     shutil.copyfile(source, scratch)
