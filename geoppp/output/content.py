@@ -20,7 +20,8 @@ else:
     Figure = "matplotlib.figure.Figure"  # for annotations: matplotlib is slow to import
 
 # "z" is for standardised residuals, "diverging" for anything else that is centred on zero.
-ScaleKind = Literal["z", "diverging", "sequential"]
+# "p" is for rasters of p-values, where it is the small ones that matter.
+ScaleKind = Literal["z", "diverging", "sequential", "p"]
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ Z_LABELS = (
     "2 to 3: more",
     "Above 3: far more",
 )
+LARGEST_P = 0.1  # p-values from here up share the palest colour; a judgement
 TAIL = 0.5  # a judgement: per cent of values at each end that may lie beyond a continuous scale
 
 
@@ -40,11 +41,13 @@ class Classes:
 
 
 def palette(kind: ScaleKind) -> tuple[str, ...]:
-    return SEQUENTIAL if kind == "sequential" else DIVERGING
+    return {"sequential": SEQUENTIAL, "p": SEQUENTIAL[::-1]}.get(kind, DIVERGING)
 
 
 def value_range(values: Floats, kind: ScaleKind) -> tuple[float, float]:
     """The ends of a continuous scale, which a few extreme values do not stretch."""
+    if kind == "p":
+        return 0.0, LARGEST_P
     finite = values[np.isfinite(values)]
     if not finite.size:
         finite = np.zeros(1)

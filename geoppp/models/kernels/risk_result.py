@@ -21,8 +21,8 @@ RAISED_STYLE = content.Outline("Significantly raised risk")
 BANDS: dict[str, tuple[str, content.ScaleKind]] = {
     "log_risk": ("Log relative risk: 0 is the overall risk, 0.69 twice it", "diverging"),
     "probability": ("The chance that an event here is a case", "sequential"),
-    "p_pointwise": ("P-value of raised risk, for one place chosen beforehand", "sequential"),
-    "p_adjusted": ("P-value of raised risk, allowing for a search of the whole map", "sequential"),
+    "p_pointwise": ("P-value of raised risk, for one place chosen beforehand", "p"),
+    "p_adjusted": ("P-value of raised risk, allowing for a search of the whole map", "p"),
 }
 NOT_ADJUSTED = (
     "The map shows where risk differs, not why. It is adjusted for nothing: the age of residents, "
