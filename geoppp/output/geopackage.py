@@ -1,4 +1,4 @@
-"""One GeoPackage with a result's vector layers, rasters, tables and QGIS styles."""
+"""One GeoPackage with a result's vector layers, rasters, tables, QGIS styles and project."""
 
 import json
 import shutil
@@ -22,8 +22,9 @@ from geoppp.basics.version import __version__
 from geoppp.output.columns import beside
 from geoppp.output.content import Layer, RasterLayer, Table, VectorLayer
 from geoppp.output.files import PathLike, check_target, replacing
-from geoppp.output.rasters import append_rasters
-from geoppp.output.styles import layer_styles
+from geoppp.output.project import store_project
+from geoppp.output.rasters import append_rasters, crs_layers
+from geoppp.output.styles import layer_styles, xml_text
 
 FORMAT_VERSION = 1
 GEOPACKAGE_VERSION = "1.2"  # GDAL 3.6, as in QGIS 3.22, warns about later ones
@@ -47,12 +48,13 @@ def write_geopackage(
     overwrite: bool = False,
     inputs: Iterable[PathLike] = (),
 ) -> list[str]:
-    """Write ``layers``, the ``run`` table and the styles, and return the names of them all.
+    """Write ``layers``, the ``run`` table, the styles and a project, and return the layers' names.
 
     Values of ``run`` that are not text are stored as JSON. ``inputs`` are never replaced.
     """
     target = check_target(path, overwrite, inputs, ".gpkg")
-    layers = [*layers, _run_table(run)]
+    listed = [*layers, _run_table(run)]
+    layers = [*listed, *crs_layers(layers)]
     _require_distinct(layers)
     failures = (DataLayerError, DataSourceError, sqlite3.Error)
     with replacing(target, *failures) as partial, _reachable(partial) as scratch:
@@ -65,6 +67,7 @@ def write_geopackage(
             database.execute("PRAGMA synchronous = OFF")
             _require_all_rows(database, tables)
             _write_styles(database, layers)
+            store_project(database, target.name, target.stem, listed)
     Path(f"{target}.aux.xml").unlink(missing_ok=True)  # GDAL's statistics of the old rasters
     return [layer.name for layer in layers] + ["layer_styles"]
 
@@ -105,10 +108,11 @@ def _write_rows(path: Path, layer: VectorLayer | Table) -> None:
             f"GeoPackage holds {MAX_COLUMNS:,}. Remove the columns you do not need from the input."
         )
     options = {"FID": free_name("fid", table), "DESCRIPTION": layer.description}
-    kinds = set()
+    kinds, kind_if_empty = set(), None
     if isinstance(layer, VectorLayer):
         options["GEOMETRY_NAME"] = free_name("geom", table)
         kinds = set(table.geom_type.dropna().unique())
+        kind_if_empty = "MultiPolygon" if layer.styles else "Point"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")  # plain metres have none
         pyogrio.write_dataframe(
@@ -117,7 +121,7 @@ def _write_rows(path: Path, layer: VectorLayer | Table) -> None:
             layer=layer.name,
             driver="GPKG",
             promote_to_multi=len(kinds) > 1,
-            geometry_type="MultiPolygon" if isinstance(layer, VectorLayer) and not kinds else None,
+            geometry_type=None if kinds else kind_if_empty,
             dataset_options={"VERSION": GEOPACKAGE_VERSION},
             layer_options=options,
             use_arrow=True,
@@ -168,7 +172,7 @@ def _write_styles(database: sqlite3.Connection, layers: Sequence[Layer]) -> None
     )
     columns = dict(database.execute("SELECT table_name, column_name FROM gpkg_geometry_columns"))
     rows = [
-        (layer.name, columns.get(layer.name, ""), style.name, style.qml, not index)
+        (layer.name, columns.get(layer.name, ""), style.name, xml_text(style.document), not index)
         for layer in layers
         for index, style in enumerate(layer_styles(layer))
     ]

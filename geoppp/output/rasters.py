@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.progress import tracked
-from geoppp.output.content import RasterLayer
+from geoppp.output.content import Layer, RasterLayer, VectorLayer
 
 NODATA = -9999.0  # the usual code in GIS programs
 
@@ -30,6 +31,21 @@ def append_rasters(path: Path, layers: Sequence[RasterLayer]) -> None:
         raise failure from error
     if not whole:
         raise failure
+
+
+def crs_layers(layers: Sequence[Layer]) -> list[VectorLayer]:
+    """An empty vector layer in the rasters' CRS, if no other is in it.
+
+    QGIS opens a raster with the file's vector layers, and from GDAL 3.12 is then told their CRS,
+    or none if they differ. With this layer a raster gets its own CRS or none, never a wrong one.
+    As points, with a late name, it goes on top if all layers are added. A new project then takes
+    its CRS, in which rasters that have none are drawn.
+    """
+    crs = next((layer.crs for layer in layers if isinstance(layer, RasterLayer)), None)
+    if crs is None or any(v.table.crs == crs for v in layers if isinstance(v, VectorLayer)):
+        return []
+    about = f"No features. The rasters of this file are in {crs.name}"
+    return [VectorLayer("working_crs", gpd.GeoDataFrame(geometry=[], crs=crs), about)]
 
 
 def _pixels(layer: RasterLayer) -> Floats:

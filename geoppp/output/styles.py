@@ -18,7 +18,7 @@ OPEN_END = 1e300  # stands for infinity at the ends of a graduated style
 @dataclass(frozen=True)
 class NamedStyle:
     name: str
-    qml: str
+    document: Element
 
 
 def layer_styles(layer: Layer) -> list[NamedStyle]:
@@ -32,10 +32,15 @@ def layer_styles(layer: Layer) -> list[NamedStyle]:
     return []
 
 
-def _document(body: Element) -> str:
+def xml_text(root: Element) -> str:
+    """A style or a project as text, without the characters that XML cannot hold."""
+    return "<!DOCTYPE qgis>\n" + NOT_XML.sub(" ", tostring(root, encoding="unicode"))
+
+
+def _document(body: Element) -> Element:
     root = Element("qgis", version=QGIS_VERSION, styleCategories="Symbology")
     root.append(body)
-    return "<!DOCTYPE qgis>\n" + NOT_XML.sub(" ", tostring(root, encoding="unicode"))
+    return root
 
 
 def _renderer(layer: VectorLayer, style: Shading | Outline) -> Element:

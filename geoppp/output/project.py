@@ -1,0 +1,152 @@
+"""A QGIS project, stored in the GeoPackage, that opens every layer in its place and style.
+
+The plugin reads the order of the layers, and which of them show, from this project too.
+"""
+
+import io
+import sqlite3
+import zipfile
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import product
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from geoppp.basics.bounds import Bounds, longer_side
+from geoppp.output.content import Layer, Outline, RasterLayer, Table, VectorLayer
+from geoppp.output.styles import QGIS_VERSION, layer_styles, xml_text
+
+PROJECT_NAME = "maps"
+UNLISTED = ("covariance",)  # tables for programs rather than for people
+MARGIN = 0.06  # round the first view, as a share of its longer side; a judgement
+
+
+def store_project(
+    database: sqlite3.Connection, file_name: str, title: str, layers: Sequence[Layer]
+) -> None:
+    """Add the project in the form that QGIS itself saves: a zip, in hexadecimal.
+
+    QGIS has no path for "this file", so the layers are found by ``file_name`` in its own folder.
+    """
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as packed:
+        text = xml_text(_project(file_name, title, layers))
+        packed.writestr(zipfile.ZipInfo(f"{PROJECT_NAME}.qgs"), text, zipfile.ZIP_DEFLATED)
+    database.execute(
+        "CREATE TABLE qgis_projects (name TEXT PRIMARY KEY, metadata BLOB, content BLOB)"
+    )
+    database.execute(
+        "INSERT INTO qgis_projects VALUES "
+        """(?, strftime('{"last_modified_time": "%Y-%m-%dT%H:%M:%S"}', 'now'), ?)""",
+        (PROJECT_NAME, archive.getvalue().hex()),
+    )
+
+
+def _arranged(layers: Sequence[Layer]) -> list[tuple[Layer, bool]]:
+    """The layers from the top down, each with whether it shows.
+
+    Outlines show, over one main map. That is the lowest, so that any other shows once it is ticked.
+    """
+    vectors = [layer for layer in layers if isinstance(layer, VectorLayer)]
+    outlines = [v for v in vectors if v.styles and isinstance(v.styles[0], Outline)]
+    points = [v for v in vectors if v not in outlines and _geometry(v) == "Point"]
+    areas = [v for v in vectors if v not in outlines and v not in points]
+    rasters = [layer for layer in layers if isinstance(layer, RasterLayer)]
+    tables = [layer for layer in layers if isinstance(layer, Table) and layer.name not in UNLISTED]
+    several = [v for v in areas if len(v.table) > 1]  # one polygon makes no map
+    main = [*several, *rasters, *points, *areas][:1]
+    others = [layer for layer in (*points, *rasters, *areas) if layer not in main]
+    ordered = [*outlines, *others, *main, *tables]
+    return [(layer, layer in outlines or layer in main) for layer in ordered]
+
+
+def _project(file_name: str, title: str, layers: Sequence[Layer]) -> Element:
+    root = Element("qgis", version=QGIS_VERSION, projectname=title)
+    _add_texts(root, title=title)
+    tree, listed = SubElement(root, "layer-tree-group"), SubElement(root, "projectlayers")
+    for index, (layer, shown) in enumerate(_arranged(layers)):
+        identifier = f"geoppp_layer_{index}"  # QGIS replaces one of under 11 letters
+        state = {"checked": "Qt::Checked" if shown else "Qt::Unchecked", "expanded": f"{shown:d}"}
+        SubElement(tree, "layer-tree-layer", state, id=identifier, name=layer.name)
+        listed.append(_map_layer(file_name, identifier, layer))
+    properties = SubElement(root, "properties")
+    SubElement(SubElement(properties, "Paths"), "Absolute", type="bool").text = "false"
+    if extents := _extents(layers):
+        crs, bounds = extents[0]
+        west, south, east, north = bounds + MARGIN * longer_side(bounds) * np.array([-1, -1, 1, 1])
+        switches = SubElement(properties, "SpatialRefSys")
+        SubElement(switches, "ProjectionsEnabled", type="int").text = "1"
+        _add_crs(root, "projectCrs", crs)
+        canvas = SubElement(root, "mapcanvas", name="theMapCanvas")
+        _add_texts(SubElement(canvas, "extent"), xmin=west, ymin=south, xmax=east, ymax=north)
+        _add_crs(canvas, "destinationsrs", crs)
+        root.append(_transformations(layers, crs))
+    return root
+
+
+def _transformations(layers: Sequence[Layer], shown_in: CRS | None) -> Element:
+    """The changes of datum that geoppp makes, so that QGIS opens with no question about them."""
+    root = Element("transformContext")
+    targets = dict.fromkeys([shown_in, CRS(4326)])  # QGIS keeps each layer's extent in degrees too
+    for (crs, bounds), target in product(dict(_extents(layers)).items(), targets):
+        if crs is None or target is None or crs.datum == target.datum:
+            continue
+        with suppress(ProjError):  # QGIS then chooses
+            transformer = Transformer.from_crs(crs, target, always_xy=True)
+            transformer.transform(np.mean(bounds[::2]), np.mean(bounds[1::2]), errcheck=True)
+            steps = transformer.get_last_used_operation().to_proj4()
+            pair = SubElement(root, "srcDest", coordinateOp=steps or "", allowFallback="1")
+            _add_crs(pair, "src", crs)
+            _add_crs(pair, "dest", target)
+    return root
+
+
+def _map_layer(file_name: str, identifier: str, layer: Layer) -> Element:
+    if isinstance(layer, RasterLayer):
+        element = Element("maplayer", type="raster")
+        _add_texts(element, datasource=f"GPKG:./{file_name}:{layer.name}", provider="gdal")
+        _add_crs(element, "srs", layer.crs)
+    else:
+        element = Element("maplayer", type="vector")
+        _add_texts(element, datasource=f"./{file_name}|layername={layer.name}", provider="ogr")
+    if isinstance(layer, VectorLayer):
+        element.set("geometry", _geometry(layer))
+        _add_crs(element, "srs", layer.table.crs)
+    _add_texts(element, id=identifier, layername=layer.name)
+    _add_texts(SubElement(element, "resourceMetadata"), abstract=layer.description)
+    if styles := layer_styles(layer):
+        element.extend(styles[0].document)
+        menu = SubElement(element, "map-layer-style-manager", current=styles[0].name)
+        SubElement(menu, "map-layer-style", name=styles[0].name)
+        for style in styles[1:]:
+            SubElement(menu, "map-layer-style", name=style.name).append(style.document)
+    return element
+
+
+def _geometry(layer: VectorLayer) -> str:
+    """QGIS's word for the kind of geometry."""
+    kinds = "".join(layer.table.geom_type.dropna().unique())
+    return next((kind for kind in ("Point", "Line") if kind in kinds), "Polygon")
+
+
+def _extents(layers: Sequence[Layer]) -> list[tuple[CRS | None, Bounds]]:
+    """The CRS and the bounds of each raster, and then of each layer that has features."""
+    found = [(r.crs, r.grid.bounds) for r in layers if isinstance(r, RasterLayer)]
+    found += [(v.table.crs, v.table.total_bounds) for v in layers if isinstance(v, VectorLayer)]
+    return [(crs, bounds) for crs, bounds in found if np.isfinite(bounds).all()]
+
+
+def _add_crs(parent: Element, tag: str, crs: CRS | None) -> None:
+    """An empty element stands for no CRS, as plain metres have."""
+    element = SubElement(SubElement(parent, tag), "spatialrefsys")
+    if crs is not None:
+        code = crs.to_authority(min_confidence=100)
+        _add_texts(element, wkt=crs.to_wkt(), authid=":".join(code or ()))
+
+
+def _add_texts(parent: Element, **texts: object) -> None:
+    for tag, text in texts.items():
+        SubElement(parent, tag).text = str(text)
