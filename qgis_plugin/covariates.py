@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import keyword
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from qgis.core import QgsProcessingException
 
@@ -74,11 +75,34 @@ FORMULA = Input(
     "FORMULA",
     None,
     "Formula (right-hand side)",
-    "Left empty, each covariate enters once, as it is. Write one to transform or combine them, "
-    "such as: log(income) + renters + log(distance_to_stations). Pick rasters and other layers "
-    "above; fields need no picking. Put backticks round a name with spaces.",
+    "Left empty, each covariate enters once, as it was picked. Write one for curves or "
+    "interactions, such as: log(income) * renters + poly(distance_to_stations, 2). Pick rasters "
+    "and other layers above; fields need no picking. Put backticks round a name with spaces.",
     advanced=True,
 )
+
+
+def _log_picker(picker: Input, label: str) -> Input:
+    about = (
+        "As above, but each enters as its natural log, which suits skewed values such as incomes "
+        "and distances. The report then gives the effect of a doubling. Every value must be above "
+        "zero. One that is picked in both lists enters only as its log."
+    )
+    return replace(picker, name=f"LOG_{picker.name}", label=f"Covariates: {label}", help=about)
+
+
+LOGS = {
+    WINDOW_FIELDS: _log_picker(WINDOW_FIELDS, "log of fields of the study area"),
+    EVENT_FIELDS: _log_picker(EVENT_FIELDS, "log of fields of the events"),
+    RASTERS: _log_picker(RASTERS, "log of rasters"),
+    DISTANCE_LAYERS: _log_picker(DISTANCE_LAYERS, "log of the distance to the nearest feature of"),
+    DENSITY_LAYERS: _log_picker(DENSITY_LAYERS, "log of the density of the features of"),
+}
+
+
+def with_logs(*pickers: Input) -> tuple[Input, ...]:
+    """Each picker, followed by its twin for logs."""
+    return tuple(each for picker in pickers for each in (picker, LOGS[picker]))
 
 
 @dataclass
@@ -108,11 +132,16 @@ class Covariates:
         if tilde and left.strip():
             raise QgsProcessingException(f"Give only the part of the formula after ~: {right}")
         text = right.strip() if tilde else typed[0]
-        for name in self.terms:
+        for name, term in self.terms.items():
             if not mentions(text, name):
                 raise QgsProcessingException(
                     f"The formula does not use the covariate '{name}'. Add it by that name, or "
                     "clear it from the covariates."
+                )
+            if term.startswith("log(") and "".join(term.split()) not in "".join(text.split()):
+                raise QgsProcessingException(
+                    f"The log of '{name}' is picked, but the formula does not have {term}. Add "
+                    'that, or pick it in the list without "log of".'
                 )
         return text
 
@@ -120,32 +149,39 @@ class Covariates:
 def gather(request: Request, event_fields: bool) -> Covariates:
     """Everything that was picked. ``event_fields`` says if the model can use the events' fields."""
     found, handover = Covariates(request), request.handover
-    for name in WINDOW_FIELDS.values(request):
-        found.terms[name] = quoted(name)
+    for name, form in _picked(request, WINDOW_FIELDS):
+        found.terms[name] = form.format(quoted(name))
         if event_fields and free_name(name, request.copy("EVENTS").fields.values()) != name:
             # The events have a field of that name too, and the picker has said which is meant.
             found.flags.append(f"--polygons={name}={request.copy('WINDOW').path}")
-    for name in EVENT_FIELDS.values(request) if event_fields else ():
+    for name, form in _picked(request, EVENT_FIELDS) if event_fields else ():
         if name in found.terms:
             raise QgsProcessingException(
                 f"'{name}' is picked from both the study area and the events. Rename one of them."
             )
-        found.terms[name] = quoted(name)
-    for picker, term in ((RASTERS, "{}"), (CLASS_RASTERS, "C({})")):
-        for layer in picker.values(request):
-            name = found.define("raster", layer.name(), handover.raster(layer))
-            found.terms[name] = term.format(name)
-    for layer in DISTANCE_LAYERS.values(request):
+        found.terms[name] = form.format(quoted(name))
+    classes = [(layer, "C({})") for layer in CLASS_RASTERS.values(request)]
+    for layer, form in _picked(request, RASTERS) + classes:
+        name = found.define("raster", layer.name(), handover.raster(layer))
+        found.terms[name] = form.format(name)
+    for layer, form in _picked(request, DISTANCE_LAYERS):
         name = found.define("distance", f"distance_to_{layer.name()}", handover.vector(layer).path)
-        found.terms[name] = name
-    layers, radius = DENSITY_LAYERS.values(request), DENSITY_RADIUS.values(request)
+        found.terms[name] = form.format(name)
+    layers, radius = _picked(request, DENSITY_LAYERS), DENSITY_RADIUS.values(request)
     if bool(layers) != bool(radius):
         raise QgsProcessingException("A density needs both its layers and a radius in metres.")
-    for layer in layers:
+    for layer, form in layers:
         source = f"{handover.vector(layer).path}@{radius[0]:f}"
         name = found.define("density", f"density_of_{layer.name()}", source)
-        found.terms[name] = name
+        found.terms[name] = form.format(name)
     return found
+
+
+def _picked(request: Request, picker: Input) -> list[tuple[Any, str]]:
+    """The fields or layers of a picker and of its twin, each with the form of its term."""
+    logged = LOGS[picker].values(request)
+    plain = [value for value in picker.values(request) if value not in logged]
+    return [(value, "{}") for value in plain] + [(value, "log({})") for value in logged]
 
 
 def quoted(name: str) -> str:

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from qgis.core import QgsFeature, QgsFeatureRequest, QgsProviderRegistry, QgsVectorLayer
+from qgis.core import QgsFeature, QgsFeatureRequest, QgsProviderRegistry
 from qgis.PyQt.QtCore import QDateTime, Qt
+
+from .snapshots import VectorSnapshot
 
 SAMPLE = 500  # features that show whether a field's times have offsets
 UTC_FLAG = 100  # OGR's mark for UTC; each step from it is a quarter of an hour, and 0 or 1 is none
@@ -37,13 +39,12 @@ class Offsets:
         return feature
 
 
-def find_offsets(layer: QgsVectorLayer | None) -> Offsets:
-    fields = [] if layer is None else [field for field in layer.fields() if field.isDateOrTime()]
-    names = [field.name() for field in fields]
+def find_offsets(snapshot: VectorSnapshot) -> Offsets:
+    names = [field.name() for field in snapshot.fields if field.isDateOrTime()]
     if not names:
         return Offsets({})
-    sample = list(layer.getFeatures(QgsFeatureRequest().setLimit(SAMPLE)))
-    found = _stored_offsets(layer, names) if layer.providerType() == "ogr" else {}
+    sample = list(snapshot.source.getFeatures(QgsFeatureRequest().setLimit(SAMPLE)))
+    found = _stored_offsets(snapshot.ogr_source, names) if snapshot.ogr_source else {}
     for name in names:
         if any(_has_offset(feature[name]) for feature in sample):
             found.setdefault(name, {})
@@ -54,14 +55,13 @@ def _has_offset(time: Any) -> bool:
     return isinstance(time, QDateTime) and time.timeSpec() != Qt.TimeSpec.LocalTime
 
 
-def _stored_offsets(layer: QgsVectorLayer, names: list[str]) -> dict[str, dict[int, int]]:
+def _stored_offsets(source: str, names: list[str]) -> dict[str, dict[int, int]]:
     from osgeo import ogr
 
-    parts = QgsProviderRegistry.instance().decodeUri("ogr", layer.source())
+    parts = QgsProviderRegistry.instance().decodeUri("ogr", source)
+    path = f"{parts.get('vsiPrefix') or ''}{parts['path']}{parts.get('vsiSuffix') or ''}"
     try:
-        dataset = ogr.Open(
-            f"{parts.get('vsiPrefix') or ''}{parts['path']}{parts.get('vsiSuffix') or ''}"
-        )
+        dataset = ogr.Open(path)
     except RuntimeError:
         dataset = None
     stored = dataset and dataset.GetLayer(parts.get("layerName") or int(parts.get("layerId") or 0))

@@ -35,7 +35,7 @@ RASTERS = QgsProcessing.SourceType.TypeRaster
 
 @dataclass(frozen=True)
 class Request:
-    """One run of a tool: what the user chose, and the copies of their layers."""
+    """One run of a tool: what the user chose, and the planned copies. For the main thread."""
 
     algorithm: QgsProcessingAlgorithm
     parameters: dict[str, Any]
@@ -48,17 +48,13 @@ class Request:
         return getattr(self.algorithm, f"parameterAs{kind}")(self.parameters, name, self.context)
 
     def copy(self, name: str) -> Copy | None:
-        """The file for a vector input, made once, or None if the input is left empty."""
+        """The file for a vector input, planned once, or None if the input is left empty."""
         if name not in self.copies:
-            source = self.read("Source", name)
-            if source is None and self.parameters.get(name):
+            given, layer = self.parameters.get(name), self._layer(name)
+            if layer is None and given:
                 message = self.algorithm.invalidSourceError(self.parameters, name)
                 raise QgsProcessingException(message)
-            remark = " (selected or filtered)" if self._is_part(name) else ""
-            layer = self._layer(name)
-            self.copies[name] = (
-                None if source is None else self.handover.vector(source, remark, layer)
-            )
+            self.copies[name] = None if layer is None else self.handover.vector(layer, given)
         return self.copies[name]
 
     def _layer(self, name: str) -> QgsMapLayer | None:
@@ -67,17 +63,8 @@ class Request:
         if not isinstance(given, QgsProcessingFeatureSourceDefinition):
             return self.read("VectorLayer", name)
         text, _ = given.source.valueAsString(self.context.expressionContext())
-        return QgsProcessingUtils.mapLayerFromString(text, self.context)
-
-    def _is_part(self, name: str) -> bool:
-        """Whether QGIS leaves features out, which the report's reader should be told."""
-        given, layer = self.parameters.get(name), self._layer(name)
-        return bool(
-            getattr(given, "selectedFeaturesOnly", False)
-            or getattr(given, "featureLimit", -1) >= 0
-            or getattr(given, "filterExpression", "")
-            or (layer is not None and layer.subsetString())
-        )
+        vector = QgsProcessingUtils.LayerHint.Vector
+        return QgsProcessingUtils.mapLayerFromString(text, self.context, True, vector)
 
 
 @dataclass(frozen=True)

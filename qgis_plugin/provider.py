@@ -1,17 +1,22 @@
-"""Registers the tools with QGIS's Processing framework."""
+"""Registers the tools with QGIS's Processing framework, and the plugin with its window."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
-from qgis.core import QgsApplication, QgsProcessingProvider
+from qgis.core import QgsApplication, QgsProcessingProvider, QgsProject
 from qgis.PyQt.QtGui import QIcon
+from qgis.PyQt.QtWidgets import QAction
 
 from . import executable
 from .install import SetUp
 from .kernel_maps import Density, Risk
 from .marks import Marks
 from .regression import Intensity, Multitype
+from .results import mend_rasters
+from .sample import SampleCity, SampleRun
+from .window import Window
 
 
 class Provider(QgsProcessingProvider):
@@ -36,13 +41,16 @@ class Provider(QgsProcessingProvider):
         executable.remove_setting()
 
     def loadAlgorithms(self) -> None:
-        for algorithm in (Multitype, Intensity, Marks, Density, Risk, SetUp):
+        for algorithm in (Multitype, Intensity, Marks, Density, Risk, SampleCity, SetUp):
             self.addAlgorithm(algorithm())
 
 
 class Plugin:
-    def __init__(self) -> None:
+    def __init__(self, iface: Any) -> None:
+        self.iface = iface
         self.provider: Provider | None = None
+        self.window: Window | None = None
+        self.sample: SampleRun | None = None
 
     def initProcessing(self) -> None:
         """qgis_process calls this alone; the QGIS window calls `initGui`."""
@@ -52,8 +60,24 @@ class Plugin:
 
     def initGui(self) -> None:
         self.initProcessing()
+        if self.iface is None:
+            return
+        self.window = Window(self.iface)
+        self.action = QAction(self.provider.icon(), SampleCity.title, self.window)
+        self.action.triggered.connect(self._open_sample)
+        self.iface.addPluginToMenu("geoppp", self.action)
+        QgsProject.instance().layersAdded.connect(mend_rasters)
+
+    def _open_sample(self) -> None:
+        if self.sample is None or not self.sample.running:
+            self.sample = SampleRun()
 
     def unload(self) -> None:
+        if self.window is not None:
+            QgsProject.instance().layersAdded.disconnect(mend_rasters)
+            self.iface.removePluginMenu("geoppp", self.action)
+            self.window.close()
+            self.window = None
         if self.provider is not None:
             QgsApplication.processingRegistry().removeProvider("geoppp")
             self.provider = None

@@ -23,8 +23,14 @@ from .parameters import (
 )
 from .tool import CELL_SIZE, EVENTS, SEED, WINDOW, Tool
 
-PICKERS = (covariates.WINDOW_FIELDS, covariates.RASTERS, covariates.DISTANCE_LAYERS)
-MORE_PICKERS = (covariates.CLASS_RASTERS, covariates.DENSITY_LAYERS, covariates.DENSITY_RADIUS)
+PICKERS = covariates.with_logs(
+    covariates.WINDOW_FIELDS, covariates.RASTERS, covariates.DISTANCE_LAYERS
+)
+MORE_PICKERS = (
+    covariates.CLASS_RASTERS,
+    *covariates.with_logs(covariates.DENSITY_LAYERS),
+    covariates.DENSITY_RADIUS,
+)
 ZONES = Source(
     "ZONES",
     "--zones",
@@ -138,7 +144,7 @@ class Multitype(Tool):
             "Turn it on when the events are patients' or victims' addresses.",
         ),
         covariates.FORMULA,
-        covariates.EVENT_FIELDS,
+        *covariates.with_logs(covariates.EVENT_FIELDS),
         *MORE_PICKERS,
         ZONES,
         BY,

@@ -1,43 +1,34 @@
-"""Reads a GeoPackage that geoppp wrote, and loads it as a styled group."""
+"""Reads a GeoPackage that geoppp wrote, and opens its layers in their places and styles."""
 
 from __future__ import annotations
 
+import io
+import json
 import sqlite3
+import zipfile
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from enum import IntEnum
 from pathlib import Path
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
-    QgsLayerTreeGroup,
-    QgsLayerTreeLayer,
     QgsMapLayer,
     QgsMapLayerStyle,
-    QgsProcessingContext,
     QgsProcessingException,
-    QgsProcessingFeedback,
-    QgsProcessingLayerPostProcessorInterface,
+    QgsProviderRegistry,
     QgsRasterLayer,
     QgsVectorLayer,
 )
 from qgis.PyQt.QtXml import QDomDocument
 
 FORMAT_VERSION = "1"
-OUTLINES = ("hotspots", "raised_risk")  # these lie over the main layer, and are shown with it
-UNLOADED = ("layer_styles", "covariance")
+RASTER = "2d-gridded-coverage"
 CONTENTS = """
-SELECT table_name, data_type, CASE
+SELECT table_name, data_type, gpkg_contents.description, CASE
     WHEN upper(organization) = 'EPSG' THEN 'EPSG:' || organization_coordsys_id
     WHEN srs_id <= 0 OR srs_name = 'Undefined SRS' THEN '' ELSE 'WKT:' || definition END
 FROM gpkg_contents LEFT JOIN gpkg_spatial_ref_sys USING (srs_id) ORDER BY gpkg_contents.rowid"""
-_placers: list[_Placer] = []  # QGIS does not keep the Python side of a post-processor alive
-
-
-class Height(IntEnum):
-    """Places in the layer list, from the top."""
-
-    OUTLINE, POINTS, ZONES, RASTER, TABLE = range(5)
+STYLES = "SELECT styleName, styleQML FROM layer_styles WHERE f_table_name = ? ORDER BY id"
 
 
 @dataclass(frozen=True)
@@ -45,27 +36,44 @@ class Entry:
     """A layer of the file, with the names and QML of its styles, the default one first."""
 
     name: str
-    kind: str  # "features", "attributes" or "2d-gridded-coverage"
-    styles: list[tuple[str, str]]
+    kind: str  # "features", "attributes" or RASTER
+    description: str
     crs: str  # a code or WKT; empty for plain metres
-
-    @property
-    def height(self) -> Height:
-        if self.kind != "features":
-            return Height.TABLE if self.kind == "attributes" else Height.RASTER
-        if self.name in OUTLINES:
-            return Height.OUTLINE
-        return Height.ZONES if self.name.startswith("residuals") else Height.POINTS
+    styles: list[tuple[str, str]]
 
 
 @dataclass(frozen=True)
 class Result:
     path: str
-    entries: list[Entry]
+    entries: dict[str, Entry]
+    shown: dict[str, bool]  # the layers to load, from the top down, and whether each shows
     run: dict[str, str]
 
+    @property
+    def warnings(self) -> list[str]:
+        return json.loads(self.run.get("warnings", "[]"))
+
     def source(self, name: str) -> str:
+        if self.entries[name].kind == RASTER:
+            return f"GPKG:{self.path}:{name}"
         return f"{self.path}|layername={name}"
+
+    def layer(self, name: str) -> QgsMapLayer:
+        entry = self.entries[name]
+        if entry.kind == RASTER:
+            layer = QgsRasterLayer(self.source(name), name, "gdal")
+        else:
+            layer = QgsVectorLayer(self.source(name), name, "ogr")
+        if not layer.isValid():
+            raise QgsProcessingException(f"QGIS cannot open '{name}' in '{self.path}'.")
+        # From GDAL 3.12, QGIS is told the CRS of the file's vector layers, not a raster's own.
+        if entry.kind == RASTER or not entry.crs:
+            layer.setCrs(QgsCoordinateReferenceSystem(entry.crs))
+        metadata = layer.metadata()
+        metadata.setAbstract(entry.description)
+        layer.setMetadata(metadata)
+        _add_styles(layer, entry.styles)
+        return layer
 
 
 def is_result(path: str) -> bool:
@@ -83,93 +91,62 @@ def read(path: str) -> Result:
                 f"geoppp {run['geoppp_version']} wrote '{path}' in a format that this plugin does "
                 "not know. Install the plugin that goes with that version."
             )
-        query = "SELECT styleName, styleQML FROM layer_styles WHERE f_table_name = ? ORDER BY id"
-        entries = [
-            Entry(name, kind, database.execute(query, [name]).fetchall(), crs)
-            for name, kind, crs in database.execute(CONTENTS).fetchall()
-        ]
-    return Result(path, entries, run)
+        entries = {
+            row[0]: Entry(*row, database.execute(STYLES, row[:1]).fetchall())
+            for row in database.execute(CONTENTS).fetchall()
+        }
+        return Result(path, entries, _stored_order(database) or _plain_order(entries), run)
 
 
-def load_on_completion(result: Result, title: str, context: QgsProcessingContext) -> None:
-    """Have QGIS add the layers to the project, in one group, with the main map showing."""
-    entries = [entry for entry in result.entries if entry.name not in UNLOADED]
-    entries.sort(key=lambda entry: entry.height)
-    layers = [_styled_layer(result, entry) for entry in entries]
-    # The residual of a study area that is one polygon makes no map.
-    maps = (
-        entry.name
-        for entry, layer in zip(entries, layers)
-        if entry.height == Height.RASTER
-        or (entry.height == Height.ZONES and layer.featureCount() > 1)
-    )
-    main = next(maps, None)
-    shown = {layer.id() for layer in layers if layer.name() in (main, *OUTLINES)}
-    group = _Group(f"{title}: {Path(result.path).stem}", [layer.id() for layer in layers], shown)
+def mend_rasters(layers: list[QgsMapLayer]) -> None:
+    """Give their CRS to results' rasters that were added by hand, unless the user has set one."""
     for layer in layers:
-        context.temporaryLayerStore().addMapLayer(layer)
-        details = QgsProcessingContext.LayerDetails(layer.name(), context.project(), layer.name())
-        details.forceName = True
-        _placers.append(_Placer(group))
-        details.setPostProcessor(_placers[-1])
-        context.addLayerToLoadOnCompletion(layer.id(), details)
+        if layer.providerType() != "gdal" or layer.crs() != layer.dataProvider().crs():
+            continue
+        parts = QgsProviderRegistry.instance().decodeUri("gdal", layer.source())
+        path = parts.get("path") or ""
+        if not (path.lower().endswith(".gpkg") and Path(path).is_file() and is_result(path)):
+            continue
+        with closing(sqlite3.connect(path)) as database:
+            rasters = {row[0]: row[3] for row in database.execute(CONTENTS) if row[1] == RASTER}
+        name = parts.get("layerName") or next(iter(rasters), None)  # a lone raster goes unnamed
+        if name in rasters:
+            layer.setCrs(QgsCoordinateReferenceSystem(rasters[name]))
 
 
-def _styled_layer(result: Result, entry: Entry) -> QgsMapLayer:
-    if entry.height != Height.RASTER:
-        layer = QgsVectorLayer(result.source(entry.name), entry.name, "ogr")
-    else:
-        layer = QgsRasterLayer(f"GPKG:{result.path}:{entry.name}", entry.name, "gdal")
-        # From GDAL 3.12, QGIS is told the CRS of the file's vector layers, not the raster's own.
-        layer.setCrs(QgsCoordinateReferenceSystem(entry.crs))
-    if not layer.isValid():
-        raise QgsProcessingException(f"QGIS cannot open '{entry.name}' in '{result.path}'.")
+def _stored_order(database: sqlite3.Connection) -> dict[str, bool]:
+    """The layer list of the project that geoppp stores in the file, if it has one."""
+    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'qgis_projects'").fetchone():
+        return {}
+    (content,) = database.execute("SELECT content FROM qgis_projects ORDER BY rowid").fetchone()
+    with zipfile.ZipFile(io.BytesIO(bytes.fromhex(content))) as archive:
+        document = _parsed(archive.read(archive.namelist()[0]).decode("utf-8"))
+    found = document.elementsByTagName("layer-tree-layer")
+    nodes = (found.item(index).toElement() for index in range(found.count()))
+    return {node.attribute("name"): node.attribute("checked") == "Qt::Checked" for node in nodes}
+
+
+def _plain_order(entries: dict[str, Entry]) -> dict[str, bool]:
+    """For a file of geoppp 0.1, which has no project: the maps, the first showing, then tables."""
+    maps = [name for name, entry in entries.items() if entry.kind != "attributes"]
+    tables = [name for name in entries if name not in (*maps, "covariance", "layer_styles")]
+    return {name: name in maps[:1] for name in (*maps[1:], *maps[:1], *tables)}
+
+
+def _add_styles(layer: QgsMapLayer, styles: list[tuple[str, str]]) -> None:
     manager = layer.styleManager()
     # The default style goes last, to stay in force. The others go in the layer's Styles menu.
-    for name, qml in reversed(entry.styles):
-        document = QDomDocument()
-        document.setContent(qml)
-        layer.importNamedStyle(document)
-        if name == entry.styles[0][0]:
+    for name, qml in reversed(styles):
+        layer.importNamedStyle(_parsed(qml))
+        if name == styles[0][0]:
             manager.renameStyle(manager.currentStyle(), name)
         else:
             style = QgsMapLayerStyle()
             style.readFromLayer(layer)
             manager.addStyle(name, style)
-    return layer
 
 
-@dataclass
-class _Group:
-    """A group that is made when its first layer arrives. QGIS adds layers in no set order."""
-
-    title: str
-    order: list[str]
-    shown: set[str]
-    node: QgsLayerTreeGroup | None = None
-
-    def receive(self, layer: QgsMapLayer, root: QgsLayerTreeGroup) -> None:
-        if self.node is None:
-            self.node = root.insertGroup(0, self.title)
-        earlier, loose = self.order[: self.order.index(layer.id())], root.findLayer(layer.id())
-        node = QgsLayerTreeLayer(layer)
-        node.setItemVisibilityChecked(layer.id() in self.shown)
-        node.setExpanded(layer.id() in self.shown)
-        # QGIS may have put its own node for the layer inside this group.
-        above = [index for index, other in enumerate(self.node.findLayerIds()) if other in earlier]
-        self.node.insertChildNode(max(above, default=-1) + 1, node)
-        if loose is not None:
-            loose.parent().removeChildNode(loose)
-        for expanded in (False, True):  # the view shows a group that began empty as closed
-            self.node.setExpanded(expanded)
-
-
-class _Placer(QgsProcessingLayerPostProcessorInterface):
-    def __init__(self, group: _Group) -> None:
-        super().__init__()
-        self.group = group
-
-    def postProcessLayer(
-        self, layer: QgsMapLayer, context: QgsProcessingContext, feedback: QgsProcessingFeedback
-    ) -> None:
-        self.group.receive(layer, context.project().layerTreeRoot())
+def _parsed(xml: str) -> QDomDocument:
+    document = QDomDocument()
+    document.setContent(xml)
+    return document

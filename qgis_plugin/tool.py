@@ -21,8 +21,8 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QIcon
 
-from . import executable, results
-from .command import run_geoppp
+from . import executable, loading, results, window
+from .command import explained, run_geoppp
 from .handover import Handover
 from .parameters import POINTS, Input, Layers, Number, Raster, Request, Source, Switch
 from .reading import MORE_EVENTS, READING
@@ -109,7 +109,7 @@ class Tool(Algorithm):
     vector_outputs: ClassVar[dict[str, str]] = {}
     raster_outputs: ClassVar[dict[str, str]] = {}
     result: results.Result | None = None
-    loading = False
+    refusal: QgsProcessingException | None = None
 
     def own_arguments(self, request: Request) -> list[str]:
         """The arguments that no single input gives."""
@@ -135,14 +135,23 @@ class Tool(Algorithm):
     def prepareAlgorithm(
         self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: Any
     ) -> bool:
+        """Take all that the run needs from the layers: only this step is in the main thread."""
         self.program = executable.find()
-        self.loading = self.parameterAsBoolean(parameters, LOAD_LAYERS.name, context)
+        self.adds_layers = self.parameterAsBoolean(parameters, LOAD_LAYERS.name, context)
         self.output, self.report = (
             _absolute(self.parameterAsFileOutput(parameters, name, context))
             for name in ("OUTPUT", "REPORT")
         )
         if Path(self.output).is_file():
             self._require_replaceable(parameters, context)
+        self.folder = tempfile.TemporaryDirectory(prefix="geoppp-")
+        self.handover = Handover(self.folder.name, context.transformContext())
+        try:
+            self.words = self._command(Request(self, parameters, context, self.handover))
+        except QgsProcessingException as error:
+            # Raised from here, its message would not reach a script.
+            self.refusal = error.with_traceback(None)
+            self.handover.planned.clear()
         return True
 
     def processAlgorithm(
@@ -153,18 +162,30 @@ class Tool(Algorithm):
     ) -> dict[str, Any]:
         feedback = feedback or QgsProcessingFeedback()
         # The copies may hold patients' addresses, so they go as soon as the run ends.
-        with tempfile.TemporaryDirectory(prefix="geoppp-") as folder:
-            request = Request(self, parameters, context, Handover(folder, context, feedback))
-            entries = reversed((*self.inputs, *SHARED))  # of two for one flag, the first names it
-            labels = {entry.flag: entry.label for entry in entries if entry.flag}
-            run_geoppp(self._command(request), labels, feedback)
+        with self.folder:
+            if self.refusal is not None:
+                raise self.refusal
+            self.handover.write(feedback)
+            run_geoppp(self.words, self._labels(), feedback)
         self.result = results.read(self.output)
         return self._outputs(self.result)
 
     def postProcessAlgorithm(self, context: QgsProcessingContext, feedback: Any) -> dict[str, Any]:
-        if self.result and self.loading and context.project() is not None:
-            results.load_on_completion(self.result, f"geoppp {self.command}", context)
+        if self.result is None:
+            return {}
+        window.warn([explained(text, self._labels()) for text in self.result.warnings])
+        if self.adds_layers and context.project() is not None:
+            stem = Path(self.output).stem
+            title = f"geoppp {self.command}" + ("" if stem == "OUTPUT" else f": {stem}")
+            loading.load_on_completion(loading.result_layers(self.result), title, context)
+        else:  # a model's next step finds these by their source, and so gets their true CRS
+            for name in self.raster_outputs.keys() & self.result.entries.keys():
+                context.temporaryLayerStore().addMapLayer(self.result.layer(name))
         return {}  # keeps the outputs of processAlgorithm
+
+    def _labels(self) -> dict[str, str]:
+        """What the dialog calls each flag. Of two inputs for one flag, the first names it."""
+        return {e.flag: e.label for e in reversed((*self.inputs, *SHARED)) if e.flag}
 
     def _command(self, request: Request) -> list[str]:
         command = [self.program, self.command, *EVENTS.values(request)]
@@ -180,11 +201,9 @@ class Tool(Algorithm):
         outputs: dict[str, Any] = {"OUTPUT": self.output, "N_EVENTS": int(result.run["n_events"])}
         if self.report:
             outputs["REPORT"] = self.report
-        for entry in result.entries:
-            if entry.name in self.vector_outputs:
-                outputs[entry.name.upper()] = result.source(entry.name)
-            elif entry.name in self.raster_outputs:
-                outputs[entry.name.upper()] = f"GPKG:{result.path}:{entry.name}"
+        for name in (*self.vector_outputs, *self.raster_outputs):
+            if name in result.entries:
+                outputs[name.upper()] = result.source(name)
         return outputs
 
     def _require_replaceable(

@@ -23,7 +23,7 @@ def dialogs(qgis):
 
 
 def test_every_tool_and_input_has_help(dialogs):
-    assert set(dialogs) == {"multitype", "intensity", "marks", "density", "risk", "setup"}
+    assert set(dialogs) == {"multitype", "intensity", "marks", "density", "risk", "demo", "setup"}
     for dialog in dialogs.values():
         assert dialog["about"]
         assert all(parameter["help"] for parameter in dialog["parameters"].values())

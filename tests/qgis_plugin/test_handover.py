@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,11 @@ worker = subprocess.Popen(["sleep", "60"])
 pathlib.Path(__file__).with_name("pids").write_text(f"{os.getpid()} {worker.pid}")
 print("progress: 10% Sleeping", file=sys.stderr, flush=True)
 time.sleep(60)
+"""
+WRITER = """
+import pathlib, shutil, sys
+(output,) = [word.partition("=")[2] for word in sys.argv if word.startswith("--output=")]
+shutil.copy(pathlib.Path(__file__).with_name("ready.gpkg"), output)
 """
 BOW_TIE = "POLYGON ((0 0, 9 9, 9 0, 0 9, 0 0))"
 
@@ -70,6 +76,22 @@ def test_unsaved_edits_arrive(hand, tmp_path):
     assert hand(EVENTS=rows | {"unsaved": edits})["error"] == "Recorded."
     copy = pyogrio.read_dataframe(tmp_path / "scratch.gpkg")
     assert dict(zip(copy.kind, copy.geometry.x, strict=True)) == {"changed": 1, "c": 2, "added": 7}
+
+
+def test_layers_that_are_removed_during_the_run_still_arrive(hand, city, tmp_path):
+    events = points(["n:integer"], *([n] for n in range(90))) | {"select": "n % 2", "limit": 40}
+    rasters = [{"raster": city / "lights.tif", "crs": "EPSG:32615"}]
+    others = {"RASTERS": rasters, "DISTANCE_LAYERS": [{"vector": city / "bars.gpkg"}] * 9}
+    assert hand(EVENTS=events, **others, options={"clear": True})["error"] == "Recorded."
+    copy = pyogrio.read_dataframe(tmp_path / "scratch (selected or filtered).gpkg")
+    assert list(copy.n) == list(range(1, 80, 2))
+    bars = (pyogrio.read_dataframe(folder / "bars.gpkg") for folder in (city, tmp_path))
+    assert len(set(map(len, bars))) == 1
+    with (
+        rasterio.open(city / "lights.tif") as original,
+        rasterio.open(tmp_path / "lights.tif") as c,
+    ):
+        assert c.read(1, masked=True).mean() == original.read(1, masked=True).mean()
 
 
 def test_repeated_fids_odd_fields_and_rows_with_no_place_arrive(hand, tmp_path):
@@ -130,6 +152,50 @@ def test_the_formula_is_built_from_the_pickers(hand, city):
     assert sum(word.startswith("--polygons=renters=") for word in run["words"]) == 1
 
 
+def test_each_picker_can_take_logs(hand, city):
+    lights, bars = city / "lights.tif", city / "bars.gpkg"
+    run = hand(
+        "multitype",
+        EVENTS=points(["kind:string", "a b:double"], ["x", 1]),
+        TYPE_FIELD="kind",
+        WINDOW_FIELDS=["income", "renters"],
+        LOG_WINDOW_FIELDS=["income"],
+        LOG_EVENT_FIELDS=["a b"],
+        RASTERS=[lights],
+        LOG_RASTERS=[lights],
+        LOG_DISTANCE_LAYERS=[bars],
+        LOG_DENSITY_LAYERS=[bars],
+        DENSITY_RADIUS=500,
+    )
+    logs = ("income", "`a b`", "lights", "distance_to_bars", "density_of_bars")
+    assert f"--formula=kind ~ renters + {' + '.join(f'log({x})' for x in logs)}" in run["words"]
+
+
+def test_warnings_reach_the_message_bar_as_text(hand, tmp_path):
+    writer = {"GEOPPP_EXECUTABLE": program(tmp_path, WRITER)}
+    run = {"n_events": 9, "warnings": ["<b>Piles</b>.", "Try --cell-size."]}
+    write_geopackage(tmp_path / "ready.gpkg", [zones()], run)
+    last, first = hand(environment=writer)["messages"]
+    assert first == ["geoppp warning 1 of 2", "&lt;b&gt;Piles&lt;/b&gt;."]
+    assert "Cell size (metres)" in last[1]
+
+
+def test_a_raster_keeps_its_crs_on_the_way_through_a_model(qgis, city, tmp_path):
+    feet = replace(zones(), table=zones().table.to_crs(3435))
+    write_geopackage(tmp_path / "ready.gpkg", [feet, raster()], {"n_events": 9})
+    parameters = {"EVENTS": city / "bars.gpkg", "WINDOW": city / "tracts.gpkg"}
+    qgis(
+        "model",
+        algorithm="density",
+        parameters=parameters | {"OUTPUT": tmp_path / "out.gpkg", "LOAD_LAYERS": False},
+        output="INTENSITY",
+        then="native:polygonfromlayerextent",
+        copy=tmp_path / "extent.gpkg",
+        environment={"GEOPPP_EXECUTABLE": program(tmp_path, WRITER)},
+    )
+    assert pyogrio.read_dataframe(tmp_path / "extent.gpkg").crs.to_epsg() == 32616
+
+
 def test_only_what_was_set_is_passed_and_zero_is_a_value(hand):
     flags = [word.partition("=")[0] for word in hand()["words"][2:]]
     assert flags == ["--window", "--formula", "--output", "--overwrite"]
@@ -145,6 +211,7 @@ def test_only_what_was_set_is_passed_and_zero_is_a_value(hand):
             "does not use the covariate 'income'",
         ),
         ({"FORMULA": "offense ~ renters"}, "only the part of the formula after ~"),
+        ({"LOG_WINDOW_FIELDS": ["income"], "FORMULA": "income"}, "does not have log(income)"),
         ({"DENSITY_RADIUS": 100}, "both its layers and a radius"),
     ],
 )

@@ -81,9 +81,17 @@ def test_progress_notes_and_the_summary_reach_the_dialog(multitype):
 
 def test_results_load_as_a_group_with_the_residuals_showing(multitype):
     layers = layers_of(multitype[0])
-    assert list(layers)[:3] == ["probabilities", "residuals", "probability_b_a_b_b"]
+    assert list(layers)[:2] == ["probabilities", "probability_b_a_b_b"]
+    assert list(layers)[9:11] == ["residuals", "coefficients"]
     assert [name for name, layer in layers.items() if layer["shown"]] == ["residuals"]
     assert {"coefficients", "run"} < set(layers)
+
+
+def test_the_stored_project_has_what_the_plugin_loads(qgis, multitype):
+    run, _, path = multitype
+    stored = qgis("stored_project", path=path)
+    assert stored["groups"] == {"résultat final": list(layers_of(run).values())}
+    assert stored["crs"] == "EPSG:32616"
 
 
 def test_each_type_has_a_style_under_its_own_name(multitype):
@@ -131,6 +139,7 @@ def test_intensity_from_memory_and_joined_layers(qgis, city, tmp_path):
         "WINDOW": {"vector": tmp_path / "borders.gpkg", "join": tmp_path / "census.gpkg"},
         "DENSITY_LAYERS": [city / "bars.gpkg"],
         "DENSITY_RADIUS": 400,
+        "LOG_WINDOW_FIELDS": ["income"],
         "FORMULA": "log(income) + sqrt(density_of_bars)",
         "EXPOSURE": "population",
         "CELL_SIZE": 150,
@@ -208,6 +217,7 @@ def test_risk_on_the_chorley_cases(qgis, sample_data, tmp_path):
     raster = layers_of(run)["log_risk"]
     assert raster["shown"]
     assert raster["lowest"] == pytest.approx(np.nanmin(result.surface()["log_risk"]), rel=1e-5)
+    assert layers_of(run)["p_adjusted"]["ramp"][0] == [0, scales.SEQUENTIAL[-1]]  # red is small
     assert raster["ramp"][3] == [pytest.approx(0, abs=1e-9), scales.DIVERGING[3]]
 
 
@@ -226,6 +236,28 @@ def test_an_error_shows_the_message_of_geoppp(qgis, sample_data, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_log_of_zero_is_refused_with_the_way_out(qgis, city, tmp_path):
+    bars = city / "bars.gpkg"
+    parameters = {"EVENTS": bars, "WINDOW": city / "tracts.gpkg", "CELL_SIZE": 500}
+    parameters |= {"LOG_DISTANCE_LAYERS": [bars], "OUTPUT": tmp_path / "out.gpkg"}
+    error = qgis("run", algorithm="intensity", parameters=parameters)["error"]
+    assert error.startswith("log(distance_to_bars) is undefined: distance_to_bars is zero or")
+    assert 'pick it in the list without "log of"' in error
+
+
+def test_the_sample_city_opens_with_a_result(qgis, tmp_path):
+    (tmp_path / "result.gpkg").write_text("An earlier one")
+    run = qgis("run", algorithm="demo", parameters={"FOLDER": tmp_path})
+    layers = layers_of(run)
+    assert list(run["groups"]) == ["Sample city (simulated)"]
+    assert list(layers)[:5] == ["lights", "incidents", "stations", "bars", "tracts"]
+    assert len(layers["incidents"]["colours"]) == len(layers["probabilities"]["colours"]) == 3660
+    assert [name for name, layer in layers.items() if layer["shown"]] == ["residuals"]
+    assert layers["residuals"]["style"] == "Assault"  # as the message says
+    assert run["outputs"]["OUTPUT"] == str(tmp_path / "result-2.gpkg")
+    assert (tmp_path / "report-2.html").as_uri() in run["messages"][0][1]
+
+
 def test_the_surface_shows_when_the_window_is_one_polygon(qgis, tmp_path):
     whole = replace(zones(), table=zones().table[:1])
     write_geopackage(tmp_path / "out.gpkg", [whole, raster()], {})
@@ -236,4 +268,6 @@ def test_the_surface_shows_when_the_window_is_one_polygon(qgis, tmp_path):
 def test_a_file_of_format_version_1_loads(qgis, tmp_path):
     layers = layers_of(qgis("load", path=shutil.copy(FORMAT_1, tmp_path)))
     assert set(layers["residuals"]["styles"]) == {"Burglary", "Theft"}
+    assert [name for name, layer in layers.items() if layer["shown"]] == ["residuals"]
     assert layers["probability_theft"]["nodata"] == -9999
+    assert layers["probability_theft"]["crs"] == "EPSG:32616"

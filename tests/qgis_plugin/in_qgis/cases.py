@@ -1,18 +1,19 @@
 """What the tests ask of QGIS. Each function gives back plain data for a test to judge."""
 
 import os
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
+import ground
 import layers
 import processing
-from any_name import results
+from any_name import loading, results, window
 from any_name.tool import SHARED
 from processing.gui.Postprocessing import handleAlgorithmResults
 from qgis.core import (
     QgsApplication,
     QgsExpressionContextUtils,
+    QgsProcessingAlgRunnerTask,
     QgsProcessingContext,
-    QgsProcessingException,
     QgsProcessingFeedback,
     QgsProcessingModelAlgorithm,
     QgsProcessingModelChildAlgorithm,
@@ -24,6 +25,22 @@ from qgis.core import (
     QgsSettings,
     QgsVectorLayer,
 )
+from qgis.PyQt.QtCore import QEventLoop
+
+places = ground.places
+
+
+class MessageBar:
+    """Stands for the QGIS window, and keeps what its message bar is given."""
+
+    def __init__(self):
+        self.messages = []
+
+    def messageBar(self):
+        return self
+
+    def pushMessage(self, title, text, level, duration):
+        self.messages.append([title, text])
 
 
 class Feedback(QgsProcessingFeedback):
@@ -44,22 +61,26 @@ class Feedback(QgsProcessingFeedback):
             self.cancel()
 
 
-def run(algorithm, parameters, environment=None, setting="", cancel_at=None, project=()):
-    """Run a tool as the dialog does, and describe its outputs, its log and the layer list."""
+def run(
+    algorithm, parameters, environment=None, setting="", cancel_at=None, project=(), clear=False
+):
+    """Run a tool as the dialog does, and describe its outputs, its log and the layer list.
+
+    With ``clear``, the user removes every layer just as the run starts.
+    """
     layers.parameter(list(project))
     tool = QgsApplication.processingRegistry().createAlgorithmById(f"geoppp:{algorithm}")
     values = {name: layers.parameter(value) for name, value in parameters.items()}
-    context, feedback, outputs, error = _context(), Feedback(cancel_at), None, None
+    context, feedback, bar = _context(), Feedback(cancel_at), MessageBar()
     QgsSettings().setValue("Processing/Configuration/GEOPPP_EXECUTABLE", setting)
-    with _environment(environment or {}):
+    with _environment(environment or {}), closing(window.Window(bar)):
         accepted, message = tool.checkParameterValues(values, context)
         assert accepted, message
-        try:
-            outputs, succeeded = tool.run(values, context, feedback, {}, False)
-            if not succeeded:
-                outputs, error = None, feedback.log[-1]
-        except QgsProcessingException as failure:
-            error = str(failure)
+        task = QgsProcessingAlgRunnerTask(tool, values, context, feedback)
+        if clear:
+            QgsProject.instance().removeAllMapLayers()
+        outputs = None if task.isCanceled() else _finished(task)
+    error = feedback.log[-1] if outputs is None else None
     if outputs is not None:
         assert handleAlgorithmResults(tool, context, feedback), feedback.log
     return {
@@ -68,6 +89,7 @@ def run(algorithm, parameters, environment=None, setting="", cancel_at=None, pro
         "log": "\n".join(feedback.log),
         "steps": feedback.steps,
         "progress": feedback.progress,
+        "messages": bar.messages,
         "groups": _groups(),
     }
 
@@ -78,13 +100,21 @@ def load(path):
         QgsApplication.processingRegistry().algorithmById("geoppp:multitype"),
         _context(),
     )
-    results.load_on_completion(results.read(path), "Earlier", context)
+    loading.load_on_completion(loading.result_layers(results.read(path)), "Earlier", context)
     assert handleAlgorithmResults(tool, context)
     return {"error": None, "groups": _groups()}
 
 
-def model(algorithm, parameters, output, copy):
-    """In a model, pass an output of the tool to one of QGIS's own, which saves it as ``copy``."""
+def stored_project(path):
+    """The layer list of the project in a result, with no help from the plugin."""
+    ground.by_project(path)
+    project = QgsProject.instance()
+    nodes = list(map(_node, project.layerTreeRoot().findLayers()))
+    return {"error": None, "groups": {project.title(): nodes}, "crs": project.crs().authid()}
+
+
+def model(algorithm, parameters, output, copy, then="native:savefeatures", environment=None):
+    """In a model, pass an output of the tool to one of QGIS's own, which writes ``copy``."""
     source = QgsProcessingModelChildParameterSource
     steps = {
         "first": (
@@ -92,7 +122,7 @@ def model(algorithm, parameters, output, copy):
             {k: source.fromStaticValue(v) for k, v in parameters.items()},
         ),
         "second": (
-            "native:savefeatures",
+            then,
             {
                 "INPUT": source.fromChildOutput("first", output),
                 "OUTPUT": source.fromStaticValue(copy),
@@ -106,7 +136,8 @@ def model(algorithm, parameters, output, copy):
         for parameter, value in sources.items():
             child.addParameterSources(parameter, [value])
         chain.addChildAlgorithm(child)
-    processing.run(chain, {}, context=_context())
+    with _environment(environment or {}):
+        processing.run(chain, {}, context=_context())
 
 
 def opened(path, name):
@@ -135,6 +166,18 @@ def dialogs():
     }
 
 
+def _finished(task):
+    """Run the task in another thread, and give its outputs, or None if it failed."""
+    loop, outcomes = QEventLoop(), []
+    task.executed.connect(
+        lambda succeeded, outputs: outcomes.append(outputs if succeeded else None)
+    )
+    task.executed.connect(loop.quit)
+    QgsApplication.taskManager().addTask(task)
+    loop.exec()
+    return outcomes[0]
+
+
 def _context():
     context = QgsProcessingContext()
     context.setProject(QgsProject.instance())
@@ -161,7 +204,7 @@ def _node(node):
     layer = node.layer()
     found = {"name": layer.name(), "shown": node.itemVisibilityChecked()}
     if isinstance(layer, QgsRasterLayer):
-        return found | _raster(layer)
+        return found | (_raster(layer) if hasattr(layer.renderer(), "shader") else {})
     if not layer.isSpatial():
         return found
     manager, styles = layer.styleManager(), {}

@@ -19,7 +19,7 @@ from qgis.PyQt.QtCore import QUrl, QVariant
 
 
 def parameter(value):
-    """A dict becomes a layer of the project; anything else is passed as it is."""
+    """A dict becomes a layer of the project, passed by id; anything else is passed as it is."""
     if isinstance(value, list):
         return [parameter(item) for item in value]
     if not isinstance(value, dict):
@@ -31,8 +31,8 @@ def parameter(value):
     QgsProject.instance().addMapLayer(layer)
     if "select" in value:
         layer.selectByExpression(value["select"])
-        return QgsProcessingFeatureSourceDefinition(layer.id(), selectedFeaturesOnly=True)
-    return layer
+        return QgsProcessingFeatureSourceDefinition(layer.id(), True, value.get("limit", -1))
+    return layer.id()
 
 
 def _raster(recipe):
@@ -49,7 +49,7 @@ def _vector(recipe):
     if recipe.get("memory"):
         layer = layer.materialize(QgsFeatureRequest())
     if "join" in recipe:
-        other = parameter({"vector": recipe["join"]})
+        other = QgsProject.instance().mapLayer(parameter({"vector": recipe["join"]}))
         join = QgsVectorLayerJoinInfo()
         join.setJoinLayer(other)
         join.setJoinFieldName("geoid")
