@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from .checks import PREDICTION
-from .parameters import Field, Input, Number, Several
+from .parameters import Field, Input, Number, Several, Source
 from .tool import CELL_SIZE, EVENTS, SEED, WINDOW, Tool
 
 BANDWIDTH = Number(
@@ -32,6 +32,13 @@ class Density(Tool):
         WINDOW,
         BANDWIDTH,
         replace(PREDICTION[0], advanced=False),
+        Source(
+            "ZONES",
+            "--zones",
+            "Zones that name the hotspots",
+            "Such as police beats. Left empty, they are the polygons of the study area.",
+            advanced=True,
+        ),
         *PREDICTION[1:],
         CELL_SIZE,
     )

@@ -4,9 +4,10 @@ from dataclasses import asdict
 from typing import Annotated
 
 import geoppp
+from geoppp.basics.errors import InputError
 from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.reading import EventOptions
-from geoppp.cli.flags.scoring import ScoreOptions
+from geoppp.cli.flags.scoring import SCORING, ScoreOptions
 from geoppp.cli.mapping import MapOptions, finish_map
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, option
 
@@ -15,6 +16,9 @@ def density(
     events: EventsArgument,
     *,
     window: Annotated[str, option(None, "PATH", WINDOW_HELP)],
+    zones: Annotated[
+        str | None, option(SCORING, "PATH", "Polygons that name the hotspots, if not the window's.")
+    ] = None,
     smoothing: MapOptions,
     prediction: ScoreOptions,
     reading: EventOptions,
@@ -23,6 +27,8 @@ def density(
     """A smoothed map of events per km²."""
     out.check()
     prediction.check()
-    table, zones = reading.load(events, window, out)
-    result = geoppp.kernel_density(table, window=zones, crs=reading.crs, **asdict(smoothing))
-    finish_map(result, {}, prediction.run(result, reading), out)
+    if zones is not None and prediction.hotspots is None:
+        raise InputError("--zones names the hotspots of --hotspots, which is not given.")
+    table, polygons = reading.load(events, window, out)
+    result = geoppp.kernel_density(table, window=polygons, crs=reading.crs, **asdict(smoothing))
+    finish_map(result, {}, prediction.run(result, reading, zones), out)

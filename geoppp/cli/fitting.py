@@ -17,7 +17,7 @@ CHECKS = "Checking the model"
 @dataclass(frozen=True)
 class FitOptions(GroupOptions, SelectionOptions):
     zones: Annotated[
-        str | None, option("Output", "PATH", "Polygons for the residuals, if not the window's.")
+        str | None, option("Output", "PATH", "Polygons for residuals and hotspots' names.")
     ] = None
     no_events: Annotated[
         bool, option("Output", None, "Write no event locations, as for patients.", "--no-events")

@@ -1,5 +1,6 @@
 """``geoppp intensity``."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import geoppp
@@ -55,9 +56,14 @@ def intensity(
             raise InputError("--simulations sets the size of --envelope, which is not given.")
         require_simulations(simulations)
 
+    naming = options.zones
+    if prediction.hotspots is not None and not (out.output or out.report):
+        options = replace(options, zones=None)  # no residuals are written for them
+
     def checks(fit: Any) -> list[Any]:
         size = {} if simulations is None else {"simulations": simulations}
-        return [*([fit.envelope(**size)] if envelope else []), *prediction.run(fit, reading)]
+        tested = [fit.envelope(**size)] if envelope else []
+        return [*tested, *prediction.run(fit, reading, naming)]
 
     sources = covariates.build()
     table, zones = reading.load(events, window, out)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # Judgements of what a page can show.
 MOST_PIXELS = 1500  # along a side: a finer raster is thinned before it is drawn
 DETAIL = 3000  # borders are simplified to this fraction of the map's side
+LABEL_GAP = 0.05  # between a label and its shape, as a fraction of the map's side
 
 
 def zone_map(polygons: np.ndarray, table: "DataFrame", styles: Sequence[Shading]) -> Figure:
@@ -57,12 +58,14 @@ def raster_map(
     label: str,
     *,
     window: Any = None,
+    ground: Any = None,
     outlines: Sequence[tuple[Outline, Any]] = (),
+    labels: Mapping[str, Any] | None = None,
 ) -> Figure:
     """A panel for each layer, by its title, with a colour bar that ``label`` explains.
 
-    ``window``, and the shapely geometry that goes with each of ``outlines``, are in the layers'
-    CRS.
+    ``window``, ``ground``, and the shapely geometry that goes with each of ``outlines`` and
+    ``labels``, are in the layers' CRS. Only ``ground``, by default the window, is painted.
     """
     from matplotlib.collections import PathCollection
     from matplotlib.colors import LinearSegmentedColormap
@@ -72,7 +75,8 @@ def raster_map(
     figure, axes = _map_panels(list(layers), bounds, extra=0.3 if outlines else 0, bar=0.75)
     caption = figures.label_text(label, 110 // figures.panel_columns(len(axes)))
     borders = [(scales.BORDER, 0.6, window)] if window is not None else []
-    borders += [(style.colour, 1.3, geometry) for style, geometry in outlines]
+    borders += [(style.colour, _outline_width(geometry), geometry) for style, geometry in outlines]
+    ground = window if ground is None else ground
     for panel, layer in zip(axes, layers.values(), strict=True):
         step = math.ceil(max(layer.grid.shape) / MOST_PIXELS)
         values = layer.values[::step, ::step]
@@ -86,8 +90,8 @@ def raster_map(
             vmax=high,
             interpolation="nearest",
         )
-        if window is not None:  # cells on the edge reach past it
-            image.set_clip_path(_paths(np.array([window]), bounds)[0], panel.transData)
+        if ground is not None:  # cells on the edge reach past it
+            image.set_clip_path(_paths(np.array([ground]), bounds)[0], panel.transData)
         beyond = int((values < low).any()) + 2 * int((values > high).any())
         extend = ("neither", "min", "max", "both")[beyond]
         bar = figure.colorbar(image, location="bottom", shrink=0.7, pad=0.02, extend=extend)
@@ -97,10 +101,43 @@ def raster_map(
         for colour, width, geometry in borders:
             paths = _paths(shapely.get_parts(geometry), bounds)
             panel.add_collection(PathCollection(paths, fc="none", ec=colour, linewidth=width))
+        _label_shapes(panel, labels or {}, bounds)
     if outlines:
         handles = {style.name: Patch(fc="none", ec=style.colour) for style, _ in outlines}
         figures.add_legend(figure, handles)
     return figure
+
+
+def _label_shapes(panel: "Axes", labels: Mapping[str, Any], bounds: Bounds) -> None:
+    """Short labels, each beside its shape and tied to it, as clear of the others as can be."""
+    if not labels:
+        return
+    gap = LABEL_GAP * longer_side(bounds)
+    anchors = shapely.get_coordinates(shapely.point_on_surface(list(labels.values())))
+    turns = np.pi / 4 + np.arange(12) * np.pi / 6
+    ring = gap * np.column_stack([np.cos(turns), np.sin(turns)])
+    taken = anchors
+    for text, anchor in zip(labels, anchors, strict=True):
+        places = (anchor + np.vstack([ring, 2 * ring])).clip(bounds[:2], bounds[2:])
+        clear = np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+        place = places[np.argmax(clear.clip(max=0.99 * gap))]
+        taken = np.vstack([taken, place])
+        panel.annotate(
+            figures.label_text(text),
+            tuple(anchor),
+            tuple(place),
+            fontsize=8,
+            fontweight="bold",
+            ha="center",
+            va="center",
+            bbox={"boxstyle": "round,pad=0.2", "fc": "white", "ec": "black", "linewidth": 0.5},
+            arrowprops={"arrowstyle": "-", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0},
+        )
+
+
+def _outline_width(geometry: Any) -> float:
+    """Thin enough that the outlines of many single cells do not hide their colours."""
+    return float(np.clip(6 / math.sqrt(max(shapely.get_num_geometries(geometry), 1)), 0.5, 1.3))
 
 
 def _map_panels(

@@ -36,9 +36,9 @@ class ScoreOptions:
         if self.score_where is not None and self.score is None:
             raise InputError("--score-where picks among the events of --score, which is not given.")
 
-    def run(self, result: Any, reading: EventOptions) -> list[Any]:
+    def run(self, result: Any, reading: EventOptions, zones: str | None = None) -> list[Any]:
         """The hotspots and the score that were asked for, as ``include=`` takes them."""
-        found = [] if self.hotspots is None else [result.hotspots(self.hotspots)]
+        found = [] if self.hotspots is None else [result.hotspots(self.hotspots, zones)]
         if self.score is not None:
             events = reading.read_later(self.score, self.score_where)
             score = result.score(events, self.hotspots or 0.05)

@@ -23,9 +23,8 @@ from geoppp.models.results.text import Noted, Summary, aligned
 from geoppp.notes.note import Note
 from geoppp.output.content import Figure, Layer, Section
 from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.kernels.bandwidth import FEWEST_SITES
 from geoppp.stats.kernels.smoothing import CELLS_PER_BANDWIDTH, too_narrow
-
-FEWEST_SITES = 5  # to choose a bandwidth from; a judgement
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,14 +8,14 @@ import numpy as np
 from geoppp.basics import progress
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import counted
-from geoppp.basics.grid import Grid
 from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.window import Window
-from geoppp.models.hotspots.ranking import Forecast, Forecasting
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.kernels.base import KernelMap, count_sites, load_mapped, map_grid
 from geoppp.models.results.references import KERNEL_DENSITY
 from geoppp.models.results.surface import Surface
@@ -23,8 +23,8 @@ from geoppp.models.results.text import decimals
 from geoppp.notes.note import Note
 from geoppp.output.content import Facts, Figure, Layer, Picture, RasterLayer, Section
 from geoppp.output.maps import raster_map
-from geoppp.stats.kernels.bandwidth import candidates, cross_validated
-from geoppp.stats.kernels.smoothing import Binning, Smoother, edge_corrected, working_grid
+from geoppp.stats.kernels.bandwidth import likeliest_bandwidth
+from geoppp.stats.kernels.density import density_per_m2
 
 UNITS = "Events per km²"
 
@@ -34,6 +34,7 @@ class KernelDensity(KernelMap, Forecasting):
     """The result of `kernel_density`. Its surface has one array, ``intensity``, per km²."""
 
     _areas: Floats  # (rows, columns) m² inside the window
+    _is_automatic: bool  # whether the bandwidth is
 
     _model = "density"
 
@@ -48,7 +49,14 @@ class KernelDensity(KernelMap, Forecasting):
 
     def _forecast(self) -> Forecast:
         intensity = np.nan_to_num(self._surface["intensity"])
-        return Forecast(self._study, self._surface.grid, self._areas, intensity)
+        return Forecast(
+            self._study,
+            self._surface.grid,
+            self._areas,
+            intensity,
+            fitted_areas=self._areas,
+            automatic_bandwidth=self.bandwidth if self._is_automatic else None,
+        )
 
     def _raster(self) -> RasterLayer:
         surface = self._surface
@@ -106,7 +114,8 @@ def kernel_density(
         Polygons. Events outside them are left out.
     bandwidth
         The kernel's standard deviation in metres; the "radius" of a GIS heat map is about 2.8 times
-        this. By default, the one that best predicts each address from all the others.
+        this. By default, the one that best predicts each address from all the others, with
+        allowance for locations that were rounded or that nearly repeat.
     cell_size
         Of the map, in metres.
     crs
@@ -126,36 +135,31 @@ def kernel_density(
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
     study = with_coverage(study)
     notes: tuple[Note, ...] = ()
+    is_automatic = bandwidth is None
     if bandwidth is None:
         bandwidth, notes = _choose_bandwidth(study.xy, zones)
     progress.report("Smoothing")
     grid, grid_notes = map_grid(zones, bandwidth, cell_size)
     areas = cell_areas(zones.union, grid)
-    intensity = np.where(areas > 0, _per_m2(study.xy, zones, bandwidth, grid) * KM2, np.nan)
+    per_m2 = density_per_m2(study.xy, bandwidth, grid, partial(cell_areas, zones.union))
+    intensity = np.where(areas > 0, per_m2 * KM2, np.nan)
     surface = Surface(grid, study.frame.crs, {"intensity": intensity})
-    return KernelDensity(float(bandwidth), study, surface, notes + grid_notes, areas)
-
-
-def _per_m2(xy: Floats, window: Window, bandwidth: float, grid: Grid) -> Floats:
-    """The value at each cell's centre or, if cells are wider than the bandwidth, its mean."""
-    fine, centres = working_grid(grid, bandwidth)
-    areas = cell_areas(window.union, fine)
-    smooth = edge_corrected(Smoother.of(fine, bandwidth), Binning.of(xy, fine).totals(), areas)
-    if grid.dx <= bandwidth:
-        return smooth[centres]
-    blocks = (grid.rows, centres[0].step, grid.columns, centres[1].step)
-    events, area = (v[1:-1, 1:-1].reshape(blocks).sum(axis=(1, 3)) for v in (smooth * areas, areas))
-    return events / np.where(area > 0, area, np.inf)
+    return KernelDensity(float(bandwidth), study, surface, notes + grid_notes, areas, is_automatic)
 
 
 def _choose_bandwidth(xy: Floats, window: Window) -> tuple[float, tuple[Note, ...]]:
-    sites = count_sites(xy)
-    tried = candidates(window.bounds, window.area, sites)
-    best = cross_validated(xy, tried, window.bounds, partial(cell_areas, window.union))
-    bandwidth = float(f"{best:.3g}")
-    limit = None
-    if best == tried[0]:
+    count_sites(xy)
+    chosen = likeliest_bandwidth(xy, window.bounds, window.area, partial(cell_areas, window.union))
+    limit, notes = None, []
+    if chosen.is_widest:
         limit = Note("bandwidth_is_widest")
-    elif best == tried[-1]:
+    elif chosen.is_narrowest and chosen.rounding is None:
         limit = Note("bandwidth_is_narrowest")
-    return bandwidth, (Note("bandwidth_by_likelihood", size=bandwidth, sites=sites, limit=limit),)
+    elif chosen.is_narrowest:
+        limit = Note("bandwidth_is_least_for_rounding")
+    if chosen.rounding is not None:
+        notes.append(Note("locations_look_rounded", spacing=float(f"{chosen.rounding:.2g}")))
+    if chosen.merged:
+        notes.append(Note("near_duplicates_merged", sites=chosen.merged))
+    notes.append(Note("bandwidth_by_likelihood", size=chosen.size, sites=chosen.sites, limit=limit))
+    return chosen.size, tuple(notes)

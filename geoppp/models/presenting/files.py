@@ -29,6 +29,7 @@ def write_files(
     checks = saving.as_checks(include, named={"errors": ErrorComparison(fit)})
     if fit.selection is not None:
         checks.insert(0, fit.selection)
+    checks = saving.shown_checks(saving.checks_in_zones(checks, zones), disclosure)
     maps = fit_maps(fit, zones, disclosure.least)
     with_points = geopackage is not None and disclosure.shows_events
     points, point_notes = points_layer(fit) if with_points else (None, ())
@@ -40,7 +41,7 @@ def write_files(
         notes=(*fit.notes, *maps.notes, *point_notes),
         n_events=fit.solution.n_events,
     )
-    record = saving.with_checks(record, checks)
+    record = saving.with_checks(record, saving.shown_checks(checks, disclosure))
     if report is not None:  # so that one file is not written if the other is refused
         check_target(report, overwrite, record.paths, ".html", ".htm")
     options: Any = {"include": checks, "overwrite": overwrite, "disclosure": disclosure}

@@ -1,7 +1,8 @@
-"""Automatic bandwidths that repeated addresses cannot drive to zero."""
+"""Automatic bandwidths that repeated addresses and rounded locations cannot drive to zero."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.bounds import Bounds
 from geoppp.basics.grid import Grid
 from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.kernels.clumps import false_clumps
 from geoppp.stats.kernels.smoothing import (
     CELLS_PER_BANDWIDTH,
     Binning,
@@ -21,6 +23,70 @@ from geoppp.stats.kernels.smoothing import (
 BANDWIDTH_STEP = 2**0.25  # a judgement: the ratio between the bandwidths that are tried
 PATIENCE = 4  # a judgement: steps past the best before the search stops
 MOST_TRIAL_CELLS = 1_500_000  # a time budget: cells in the grid of the narrowest bandwidth
+FEWEST_SITES = 5  # to choose a bandwidth from; a judgement
+GAIN_KEPT = 0.5  # a judgement: the least share of a bandwidth's gain that is not owed to clumps
+# Of a lattice's spacing s. Its smoothed map then ripples by 2 exp(−2π²h²/s²), or 1.4%, each way.
+ROUNDING_SHARE = 0.5
+
+CellAreas = Callable[[Grid], Floats]  # the m² of each cell (rows, columns) inside the window
+
+
+@dataclass(frozen=True)
+class ChosenBandwidth:
+    size: float  # metres, to three digits
+    sites: int  # that it was chosen from
+    is_widest: bool  # of those tried
+    is_narrowest: bool
+    merged: int = 0  # sites that were taken for near duplicates of others
+    rounding: float | None = None  # metres between the places that events were rounded to
+
+
+def likeliest_bandwidth(
+    xy: Floats, bounds: Bounds, area: float, cell_areas: CellAreas
+) -> ChosenBandwidth:
+    """The cross-validated bandwidth for events (n, 2) in a window of ``area`` m².
+
+    It is chosen again if it owes most of its gain over a flat map to false clumps: no narrower
+    than the rounding allows or, for near duplicates, with each address as one site.
+    """
+
+    def choose(points: Floats, least: float = 0.0) -> ChosenBandwidth:
+        sites = len(distinct_sites(points)[0])
+        tried = candidates(bounds, area, sites)
+        if least > tried[-1]:
+            tried = np.append(tried[tried > least], least)
+        best = cross_validated(points, tried, bounds, cell_areas)
+        ends = bool(best == tried[0]), bool(best == tried[-1])
+        return ChosenBandwidth(float(f"{best:.3g}"), sites, *ends)
+
+    plain = choose(xy)
+    if plain.is_widest:
+        return plain
+    clumps = false_clumps(xy, area)
+    if not FEWEST_SITES <= len(distinct_sites(clumps.snapped)[0]) < plain.sites:
+        return plain
+    grid = _trial_grid(bounds, plain.size)
+    areas = cell_areas(grid)
+    gain, kept = (_gain(points, plain.size, grid, areas) for points in (xy, clumps.snapped))
+    if kept >= GAIN_KEPT * gain:
+        return plain
+    if clumps.rounding is None:
+        chosen = choose(clumps.snapped)
+        return replace(chosen, merged=plain.sites - chosen.sites)
+    if plain.size >= (least := ROUNDING_SHARE * clumps.rounding):
+        return plain
+    return replace(choose(xy, least), rounding=clumps.rounding)
+
+
+def _gain(xy: Floats, bandwidth: float, grid: Grid, areas: Floats) -> float:
+    """The left-out likelihood, less that of a flat map from which each site is left out too."""
+    sites, _, counts = distinct_sites(xy)
+    flat = counts @ np.log((len(xy) - counts + 1) / areas.sum()) - len(xy)
+    return left_out_likelihood(sites, counts, bandwidth, grid, areas) - float(flat)
+
+
+def _trial_grid(bounds: Bounds, bandwidth: float) -> Grid:
+    return working_grid(Grid.covering(bounds, bandwidth / CELLS_PER_BANDWIDTH), bandwidth)[0]
 
 
 def candidates(bounds: Bounds, area: float, sites: int) -> Floats:
@@ -33,15 +99,13 @@ def candidates(bounds: Bounds, area: float, sites: int) -> Floats:
     return most / BANDWIDTH_STEP ** np.arange(1 + steps)
 
 
-def cross_validated(
-    xy: Floats, bandwidths: Floats, bounds: Bounds, cell_areas: Callable[[Grid], Floats]
-) -> float:
+def cross_validated(xy: Floats, bandwidths: Floats, bounds: Bounds, cell_areas: CellAreas) -> float:
     """The one of the falling ``bandwidths`` that best predicts each site from all the others."""
     sites, _, counts = distinct_sites(xy)
     scores: list[float] = []
     for bandwidth in bandwidths:
         progress.report("Choosing the bandwidth", len(scores) / len(bandwidths))
-        grid, _ = working_grid(Grid.covering(bounds, bandwidth / CELLS_PER_BANDWIDTH), bandwidth)
+        grid = _trial_grid(bounds, bandwidth)
         scores.append(left_out_likelihood(sites, counts, bandwidth, grid, cell_areas(grid)))
         if len(scores) - np.argmax(scores) > PATIENCE:
             break

@@ -25,13 +25,20 @@ def top_share(values: Floats, area: Floats, area_share: float) -> Floats:
     return taken
 
 
-def scores(intensity: Floats, area: Floats, counts: Ints, area_share: float) -> dict[str, float]:
+def scores(
+    intensity: Floats,
+    area: Floats,
+    counts: Ints,
+    area_share: float,
+    ranked_by: Floats | None = None,
+) -> dict[str, float]:
     """Score the ``intensity`` of cells (m,) against the ``counts`` of other events in them.
 
     The log score is the mean log of the map's density at the events over a flat map's. One event
     is spread evenly under the map first, so that a surprise costs much, but not infinitely much.
+    The top cells are those highest in ``ranked_by``, by default the intensity.
     """
-    hits = counts @ top_share(intensity, area, area_share)
+    hits = counts @ top_share(intensity if ranked_by is None else ranked_by, area, area_share)
     most = counts @ top_share(counts / area, area, area_share)
     lift = (intensity * area.sum() + 1) / (intensity @ area + 1)
     return {

@@ -1,0 +1,106 @@
+"""Names for hotspots, from the zones that they lie in."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geoppp.gis.cells.overlay import Geometries
+from geoppp.gis.formats.files import EXPORT_KEYS
+from geoppp.gis.study.window import Window
+from geoppp.gis.values.labels import program_blanks
+from geoppp.gis.values.names import column_key, name_words, tidy
+from geoppp.notes.note import Note
+
+# Judgements, as are the words of headings below.
+MOST_OF_IT = 0.8  # zones are named until they hold this share of a hotspot
+MOST_NAMES = 3
+LONGEST_NAME = 60  # characters, in the median: longer texts are descriptions
+DISTINCT_SHARE = 0.5  # a column of names has a value of its own for over this share of the zones
+
+_NAME_HEADING = re.compile(r"name|^(nm|nom|nombre|nome|naam|namn|navn|nazwa|label|title)$|\dnm$")
+_CODE_HEADING = re.compile(
+    r"^(id|geoid|fips|code|cd|key|zip|zipcode|postcode|tract|tractce|beat|district|ward|precinct"
+    r"|sector|zone)\d*$"
+)
+# Identifiers made by programs, addresses on the web, dates and coordinates.
+_NO_NAME = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-|://|^\d{4}[-/]\d\d[-/]\d\d|\d\.\d{4}", re.I)
+
+
+def name_column(table: pd.DataFrame) -> str | None:
+    """The column that is most like a name for each row, if any is like one.
+
+    The order is: headed as a name; text without digits; headed as a code; other text with letters.
+    Among equals, words come before numbers, and then the first column wins.
+    """
+    ranks = {name: _likeness(name, table[name]) for name in table if name != "geometry"}
+    found = {name: rank for name, rank in ranks.items() if rank is not None}
+    return max(found, key=found.__getitem__, default=None)
+
+
+def _likeness(heading: str, column: pd.Series) -> tuple[int, bool] | None:
+    if column.dtype.kind in "bmM" or column_key(heading) in EXPORT_KEYS:
+        return None
+    texts = pd.Series([text for text in set(_labels(column)) if text], dtype=object)
+    if len(texts) <= DISTINCT_SHARE * len(column) or texts.str.len().median() > LONGEST_NAME:
+        return None
+    if texts.str.contains(_NO_NAME).mean() > 0.5:
+        return None
+    words = name_words(heading)
+    has_letters = bool(texts.str.contains(r"[^\W\d_]").mean() > 0.5)
+    if any(map(_NAME_HEADING.search, words)):
+        return 4, has_letters
+    if has_letters and texts.str.contains(r"\d").mean() < 0.5 and texts.size > 0.9 * len(column):
+        return 3, has_letters
+    if words and _CODE_HEADING.search(words[-1]):
+        return 2, has_letters
+    return (1, has_letters) if has_letters else None
+
+
+def _labels(column: pd.Series) -> list[str]:
+    """Each row's value as text, which is empty for a blank."""
+    texts = [tidy(value) for value in column.tolist()]
+    blank = column.isna().to_numpy() | program_blanks(texts)
+    return ["" if is_blank else text for text, is_blank in zip(texts, blank, strict=True)]
+
+
+def zone_names(
+    hotspots: Geometries, zones: Window, private: str | None = None
+) -> tuple[list[str | None], list[Note]]:
+    """For each hotspot, the zones that hold most of it, the largest share first; and the notes.
+
+    ``private`` is a column that may not serve, as one of counts may not.
+    """
+    column = name_column(zones.table.drop(columns=private or [], errors="ignore"))
+    if column is None and len(zones.polygons) == 1:
+        return [None] * len(hotspots), [Note("hotspots_unnamed", zones=zones.name)]
+    if column is None:
+        labels, notes = [""] * len(zones.table), [Note("hotspots_numbered", zones=zones.name)]
+    else:
+        labels = _labels(zones.table[column])
+        notes = [Note("hotspots_named", column=column, zones=zones.name)]
+    labels = [label or f"Zone {row}" for row, label in enumerate(labels, start=1)]
+    spot, zone = shapely.STRtree(zones.polygons).query(hotspots, "intersects")
+    shares = np.ones(len(spot))
+    shapely.prepare(zones.polygons)
+    cut = ~shapely.contains(zones.polygons[zone], hotspots[spot])
+    overlaps = shapely.intersection(hotspots[spot[cut]], zones.polygons[zone[cut]])
+    shares[cut] = shapely.area(overlaps) / shapely.area(hotspots[spot[cut]])
+    held: list[dict[str, float]] = [{} for _ in hotspots]
+    for index, row, share in sorted(zip(spot, zone, shares.round(6), strict=True)):
+        if share > 0:
+            held[index][labels[row]] = held[index].get(labels[row], 0) + share
+    if outside := sum(not each for each in held):
+        notes.append(Note("hotspots_in_no_zone", hotspots=outside, zones=zones.name))
+    return list(map(_listed, held)), notes
+
+
+def _listed(shares: dict[str, float]) -> str | None:
+    names = sorted(shares, key=lambda name: -shares[name])
+    if not names:
+        return None
+    reached = np.cumsum([shares[name] for name in names])
+    needed = int(np.searchsorted(reached, MOST_OF_IT * reached[-1] - 1e-9)) + 1
+    more = f" and {needed - MOST_NAMES} more" if needed > MOST_NAMES else ""
+    return "; ".join(names[: min(needed, MOST_NAMES)]) + more

@@ -1,0 +1,199 @@
+"""The top cells of a map, joined into hotspots that are ranked and named."""
+
+import textwrap
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geoppp.basics.errors import InputError, counted
+from geoppp.basics.units import KM2
+from geoppp.gis.cells.outlines import cell_within, regions
+from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.reading.polygon_counts import count_column
+from geoppp.gis.study.crs_notes import datum_notes
+from geoppp.gis.study.window import Window, load_zones
+from geoppp.models.hotspots.forecast import CELL_SLIVER, Forecast
+from geoppp.models.hotspots.naming import zone_names
+from geoppp.models.results.disclosure import HIDDEN, SHOW_ALL, Disclosure
+from geoppp.models.results.text import Summary, aligned
+from geoppp.notes.note import Note, recognised, texts
+from geoppp.output import content
+from geoppp.output.maps import raster_map
+from geoppp.stats.prediction.hit_rates import top_share
+
+HOTSPOT_STYLE = content.Outline("Hotspots")
+# Judgements of what can be taken in at a glance.
+FIRST_PRINTED, FIRST_REPORTED = 5, 10
+PRINTED_NAME = 56  # characters
+
+
+@dataclass(frozen=True, eq=False)
+class NamingZones:
+    """The polygons that name hotspots, and what reading them gave."""
+
+    layer: Window
+    notes: tuple[Note, ...] = ()
+    paths: tuple[Path, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Ranking:
+    """What a table of hotspots was made from."""
+
+    forecast: Forecast
+    area_share: float
+    zones: NamingZones
+    ground: shapely.Geometry
+    notes: tuple[Note, ...]  # the first says what the hotspots cover
+    disclosure: Disclosure = SHOW_ALL  # for the printed rows; the writers hide their own tables
+
+
+class Hotspots(gpd.GeoDataFrame):
+    """A GeoDataFrame of hotspots that also has ``notes``, and that ``include=`` takes."""
+
+    _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_ranking"]  # noqa: RUF012
+    notes: list[str]
+    _ranking: _Ranking
+
+    def summary(self) -> str:
+        """Their number, area and events, as text.
+
+        >>> intensity_fit.hotspots().summary()
+        '... hotspots of ... km² in all, where ... events lie'
+        """
+        extent = f"{counted(len(self), 'hotspot')} of {self.area_km2.sum():,.2f} km² in all"
+        if self.observed.isna().any():
+            return extent
+        return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
+
+    def _hiding(self, disclosure: Disclosure) -> "Hotspots":
+        if disclosure.least == 1:
+            return self
+        ranking = self._ranking
+        if ranking.forecast.pooled is None:
+            shown = Hotspots(self.copy())
+            shown.notes, shown._ranking = self.notes, ranking
+        else:
+            forecast = replace(ranking.forecast.pooled(disclosure.least), pooled=None)
+            why = Note("hotspots_pooled", least=disclosure.least)
+            shown = rank_hotspots(forecast, ranking.area_share, ranking.zones, why)
+            shown.notes += [note for note in self.notes if note not in ranking.notes]
+        shown._ranking = replace(shown._ranking, disclosure=disclosure)
+        return shown
+
+    def _summary_parts(self) -> Summary:
+        notes = recognised(self.notes, map(Note.stored, self._ranking.notes))
+        return Summary([], [self.summary(), *self._first_lines()], notes, self._ranking.zones.paths)
+
+    def _first_lines(self) -> list[str]:
+        table = self._ranking.disclosure.table("hotspots", self._attributes())
+        rows, names = [["rank", "km²", "expected", "observed"]], ["zones"]
+        unknown = HIDDEN if self._ranking.forecast.has_points else "-"
+        for row in table.head(FIRST_PRINTED).itertuples():
+            observed = unknown if pd.isna(row.observed) else f"{row.observed:,}"
+            rows.append([str(row.rank), f"{row.area_km2:,.3f}", f"{row.expected:,.1f}", observed])
+            names.append("" if pd.isna(row.zones) else textwrap.shorten(row.zones, PRINTED_NAME))
+        lines = [
+            f"{line}  {name}".rstrip() for line, name in zip(aligned(rows), names, strict=True)
+        ]
+        if (rest := len(table) - FIRST_PRINTED) > 0:
+            lines.append(f"and {rest:,} more")
+        return lines
+
+    def _json(self) -> dict[str, object]:
+        return {"hotspots": self._attributes()}
+
+    def _attributes(self) -> pd.DataFrame:
+        return pd.DataFrame(self.drop(columns="geometry"))
+
+    def _layers(self) -> list[content.Layer]:
+        table = gpd.GeoDataFrame(self)
+        return [
+            content.VectorLayer("hotspots", table, "Where intensity is highest", (HOTSPOT_STYLE,))
+        ]
+
+    def _sections(self) -> list[content.Section]:
+        caption = f"{self._ranking.notes[0]} The numbers are the first ranks."
+        if not self._ranking.forecast.modelled[self._ranking.forecast.areas > 0].all():
+            caption += " Blank ground was left out of the fit."
+        table = self._attributes()
+        names = sorted(table, key=lambda name: name not in ("rank", "zones"))
+        about = "The first hotspots, by the events that they expect."
+        top = content.Table("hotspots", table[names], about, most_rows=FIRST_REPORTED)
+        return [content.Section("Hotspots", [content.Picture(self._picture, caption), top])]
+
+    def _picture(self) -> content.Figure:
+        forecast, ground = self._ranking.forecast, self._ranking.ground
+        modelled = forecast.modelled
+        values = KM2 * forecast.expected / np.where(modelled > 0, modelled, np.nan)
+        layer = content.RasterLayer("intensity", values, forecast.grid, forecast.study.frame.crs)
+        first = self.head(FIRST_REPORTED)
+        return raster_map(
+            {"Hotspots": layer},
+            "Events per km²",
+            window=forecast.window.union,
+            ground=ground,
+            outlines=[(HOTSPOT_STYLE, self.union_all())],
+            labels=dict(zip(map(str, first["rank"]), first.geometry, strict=True)),
+        )
+
+
+def naming_zones(forecast: Forecast, zones: Source | None) -> NamingZones:
+    """The given zones, or else the window's."""
+    if zones is None:
+        return NamingZones(forecast.window)
+    study = forecast.study
+    frame = replace(study.frame, met={})
+    layer, notes = load_zones(zones, frame, study.crs)
+    if not layer.union.intersects(forecast.window.union):
+        raise InputError(
+            f"None of the zones of {layer.name} lies in the window, so they cannot name hotspots. "
+            "Check their CRS and extent."
+        )
+    return NamingZones(layer, notes + datum_notes(frame, study.bounds), layer.paths)
+
+
+def rank_hotspots(
+    forecast: Forecast, area_share: float, zones: NamingZones, *notes: Note
+) -> Hotspots:
+    """The cells are those that `score` counts, without the ground that was left out."""
+    study, grid, areas, ground = forecast.study, forecast.grid, forecast.areas, forecast.ground()
+    usable = areas if ground is forecast.window.union else cell_areas(ground, grid)
+    candidates = (areas > 0) & (forecast.modelled > 0) & (usable > CELL_SLIVER * areas)
+    top = areas > 0
+    top[top] = top_share(forecast.intensity[top], areas[top], area_share) > 0
+    chosen = top & candidates & (forecast.intensity > 0)
+    is_flat = chosen.sum() == np.count_nonzero(areas) and area_share < 0.5
+    if is_flat or not chosen.any():
+        raise InputError(
+            f"The map is flat or has too few cells, so no {100 * area_share:g}% of it is "
+            "higher than the rest. Add covariates, or use smaller cells."
+        )
+    polygons, region = regions(chosen, grid, ground)
+    area = np.bincount(region[chosen], usable[chosen]) / KM2
+    expected = np.bincount(region[chosen], forecast.expected[chosen])
+    of_events = region.ravel()[cell_within(study.xy, grid, areas)]
+    observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
+    order = np.argsort(-expected, kind="stable")
+    names, on_names = zone_names(polygons[order], zones.layer, count_column(study.notes))
+    columns = {
+        "rank": np.arange(1, len(order) + 1),
+        "area_km2": area[order],
+        "expected": expected[order],
+        "intensity": (expected / area)[order],
+        "observed": observed[order] if forecast.has_points else np.full(len(order), np.nan),
+        "zones": pd.Series(names, dtype=object),
+    }
+    result = Hotspots(columns, geometry=polygons[order], crs=study.frame.crs)
+    covered, held = KM2 * area.sum() / areas.sum(), expected.sum() / forecast.expected.sum()
+    tied = Note("cells_tied", percent=100 * area_share) if covered > 1.02 * area_share else None
+    cover = Note("hotspots_cover", area=covered, events=held, tied=tied)
+    notes = (cover, *notes, *zones.notes, *on_names)
+    result._ranking = _Ranking(forecast, area_share, zones, ground, notes)
+    result.notes = texts(notes)
+    return result

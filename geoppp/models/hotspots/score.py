@@ -1,0 +1,164 @@
+"""How well a map picks out other events, beside simple baselines."""
+
+import math
+from copy import copy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from geoppp.basics.arrays import Floats
+from geoppp.basics.errors import InputError, counted
+from geoppp.basics.units import KM2
+from geoppp.gis.cells.outlines import cell_within
+from geoppp.gis.reading.layers import Source, notes_of, read_attributes
+from geoppp.models.hotspots.baselines import score_baselines
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.results.disclosure import HIDDEN, Disclosure
+from geoppp.models.results.small_counts import blanked
+from geoppp.models.results.text import Summary, aligned
+from geoppp.notes.note import Note, by_level, recognised, texts
+from geoppp.output import content
+from geoppp.stats.prediction.hit_rates import scores
+
+LONE_SITES = 20  # so many never all have a new event by chance
+_OF_HITS = ("hit_rate", "pai", "pei")  # each gives the number of hits, and so of misses
+_HEADINGS = ("Hit rate", "PAI", "PEI", "Log score")
+_FORMATS = {"hit_rate": ".1%", "pai": ".2f", "pei": ".2f", "log_score": ".3f"}
+
+
+class Score(dict[str, float]):
+    """A dict of the four scores. ``notes`` says what was scored, and counts what was left out.
+
+    ``baselines`` is a DataFrame of the same scores for each ``baseline``: the "past counts" of the
+    cells, and the automatic "kernel map" on those cells.
+    """
+
+    notes: list[str]
+    baselines: pd.DataFrame
+    _area_share: float
+    _events: int
+    _records: list[Note]
+    _sources: list[Path]
+
+    def __repr__(self) -> str:
+        warnings, routine = by_level(self._summary_parts().notes)
+        lines = [*(f"# Warning: {note}" for note in warnings), *(f"# {note}" for note in routine)]
+        return "\n".join([super().__repr__(), *lines])
+
+    def summary(self) -> str:
+        """The scores and those of the baselines as text, with any warnings.
+
+        >>> print(intensity_fit.score(city / "incidents.csv").summary())
+        Score on other events...
+        """
+        parts = self._summary_parts()
+        return replace(parts, notes=by_level(parts.notes)[0]).text()
+
+    def _hiding(self, disclosure: Disclosure) -> "Score":
+        def reveals(hit_rate: float) -> bool:
+            hits = np.round(hit_rate * self._events)
+            return disclosure.hides(hits, self._events - hits, self._events)
+
+        shown = copy(self)
+        if reveals(self["hit_rate"]):
+            shown.update(dict.fromkeys(_OF_HITS, math.nan))
+        rows = np.array([reveals(rate) for rate in self.baselines.hit_rate])
+        shown.baselines = blanked(self.baselines, rows, _OF_HITS)
+        return shown
+
+    def _summary_parts(self) -> Summary:
+        rows = [["Baseline", *_HEADINGS], *self._baseline_rows()]
+        body = [*aligned(list(self._facts().items())), "", *aligned(rows)]
+        notes = recognised(self.notes, map(Note.stored, self._records))
+        return Summary(["Score on other events"], body, notes, self._sources)
+
+    def _baseline_rows(self) -> list[list[str]]:
+        rows = self.baselines.to_dict("records")
+        return [[row["baseline"].capitalize(), *_worded(row)] for row in rows]
+
+    def _json(self) -> dict[str, object]:
+        own = {"area_share": self._area_share, **self}
+        return {"score": own, "score_baselines": self.baselines}
+
+    def _facts(self) -> dict[str, str]:
+        labels = (
+            f"Hit rate in the top {100 * self._area_share:g}% of the area",
+            "Predictive accuracy index (PAI)",
+            "Predictive efficiency index (PEI)",
+            "Log score",
+        )
+        return dict(zip(labels, _worded(self), strict=True))
+
+    def _layers(self) -> list[content.Layer]:
+        table = pd.DataFrame([{"area_share": self._area_share, **self}])
+        return [
+            content.Table("score", table, "How well the map picks out other events"),
+            content.Table("score_baselines", self.baselines, "The same scores for simple maps"),
+        ]
+
+    def _sections(self) -> list[content.Section]:
+        reading = (
+            "The hit rate is the share of the other events that fall in the hotspots. PAI is how "
+            "many times more that is than by chance. PEI compares it with the best choice of cells "
+            "in hindsight. The log score judges the whole map: a flat map scores 0, and higher is "
+            "better."
+        )
+        caption = (
+            "This map beside simple ones, made from the same events on the same cells. Past counts "
+            "expect nothing in a cell that had no event, so their log score is often below zero."
+        )
+        rows = [["This map", *_worded(self)], *self._baseline_rows()]
+        table = pd.DataFrame(rows, columns=["Map", *_HEADINGS])
+        parts = (content.Facts(self._facts()), reading, content.Table("", table, caption))
+        return [content.Section("Score on other events", parts)]
+
+
+def _worded(figures: dict[str, float]) -> list[str]:
+    return [
+        HIDDEN if math.isnan(figures[name]) else format(figures[name], form)
+        for name, form in _FORMATS.items()
+    ]
+
+
+def score_forecast(forecast: Forecast, events: Source, area_share: float) -> Score:
+    study, grid, inside = forecast.study, forecast.grid, forecast.areas > 0
+    table, xy = study.locate_points(events)
+    within = forecast.window.locate(xy) >= 0
+    if not within.any():
+        raise InputError(
+            f"None of the {counted(len(xy), 'event')} to score lies in the window. Check the "
+            "file and its CRS."
+        )
+    cell = cell_within(xy[within], grid, forecast.areas)
+    counts = np.bincount(cell, minlength=grid.size)[inside.ravel()]
+    result = Score(
+        scores(forecast.intensity[inside] / KM2, forecast.areas[inside], counts, area_share)
+    )
+    result.baselines, on_baselines = score_baselines(forecast, counts, area_share)
+    notes = [Note("events_scored", events=len(cell), size=grid.dx)]
+    if outside := len(xy) - len(cell):
+        notes.append(Note("scored_events_outside", events=outside))
+    if blank := int(np.sum(forecast.intensity.ravel()[cell] == 0)):
+        notes.append(Note("scored_events_unexpected", events=blank))
+    notes += [on_baselines, *_reuse_notes(study.xy, xy[within])]
+    notes += [Note("among_scored_events", note=note) for note in notes_of(table)]
+    result.notes, result._records, result._area_share = texts(notes), notes, float(area_share)
+    result._events = len(cell)
+    result._sources = list(read_attributes(table).paths)
+    return result
+
+
+def _reuse_notes(own: Floats, scored: Floats) -> list[Note]:
+    """Say so if the events that made the map are all among those that it is scored on."""
+    if len(scored) < len(own):
+        return []
+    sites, site = np.unique(np.vstack([own, scored]).round(2) @ (1, 1j), return_inverse=True)
+    had, has = (np.bincount(part, minlength=len(sites)) for part in np.split(site, [len(own)]))
+    if (has == had).all():
+        return [Note("scored_on_same_events")]
+    # New events come back to every busy address, but not to every one that had a single event.
+    if (has >= had).all() and (had == 1).sum() >= LONE_SITES:
+        return [Note("scored_on_own_events_too")]
+    return []
