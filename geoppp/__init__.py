@@ -13,6 +13,8 @@ from geoppp.basics.version import __version__
 _HOMES = {
     "Density": "gis.covariates.specs",
     "Distance": "gis.covariates.specs",
+    "IntensityRegressor": "models.estimators.regressor",
+    "MultitypeClassifier": "models.estimators.classifier",
     "PairCorrelation": "stats.clustering.pair_correlation",
     "Polygons": "gis.covariates.specs",
     "Raster": "gis.covariates.specs",

@@ -65,6 +65,10 @@ class Window:
             zone[missed] = self._nearest(xy[missed] + _NUDGE, reach)
         return zone
 
+    def holding(self, xy: Floats) -> Ints:
+        """As `locate`, with no tolerance: of two windows that touch, only one holds a point."""
+        return self._containing(xy + _NUDGE)
+
     def _containing(self, xy: Floats) -> Ints:
         """Sorted by x, the points between a polygon's west and east are one slice."""
         order = np.argsort(xy[:, 0])

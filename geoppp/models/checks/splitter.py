@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
@@ -23,8 +24,8 @@ class SpatialBlockCV(BaseCrossValidator):
     Parameters
     ----------
     locations
-        Where each row is: a GeoDataFrame of points, a table with coordinate columns, or an array
-        (n, 2) in metres. Without it, ``X`` must be one of those.
+        Where each row is: a GeoDataFrame of points or polygons, a table with coordinate columns, or
+        an array (n, 2) in metres. Without it, ``X`` must be one of those.
     block_size
         The side of a square in metres. By default there are about six to a fold.
     crs
@@ -85,6 +86,8 @@ class SpatialBlockCV(BaseCrossValidator):
 def _metres(locations: Any, crs: CrsLike) -> Floats:
     if not isinstance(locations, np.ndarray | list | tuple):
         table = locations.to_frame("geometry") if hasattr(locations, "to_frame") else locations
+        if isinstance(table, gpd.GeoDataFrame) and table.geom_type.str.endswith("Polygon").any():
+            table = table.set_geometry(table.representative_point())
         return load_study(table, None, crs).xy
     xy = np.asarray(locations)
     if xy.shape[1:] != (2,) or xy.dtype.kind not in "iuf" or not np.isfinite(xy).all():

@@ -46,7 +46,7 @@ class IntensityRequest:
 
     @property
     def classes(self) -> set[str]:
-        return _class_names(self.formula)
+        return class_names(self.formula)
 
 
 def solve_points(asked: IntensityRequest) -> IntensitySolution:
@@ -75,7 +75,7 @@ def solve_points(asked: IntensityRequest) -> IntensitySolution:
     return solve_intensity(study, sampler, quadrature, asked.formula, options, asked.seed)
 
 
-def _class_names(formula: Formula) -> set[str]:
+def class_names(formula: Formula) -> set[str]:
     """The covariates that the formula wraps in C(), whose pixels must not be averaged."""
     factors = [factor for term in formula.terms for factor in term.factors]
     calls = [(factor, factor.tree.func) for factor in factors if isinstance(factor.tree, ast.Call)]

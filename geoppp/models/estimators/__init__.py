@@ -1,0 +1,1 @@
+"""The two regressions as scikit-learn estimators."""
