@@ -67,16 +67,14 @@ FAULTS = {
     "Half rounded to 1 km, jittered by 40 m": partial(rounded, 0.5, 40),
     "All rounded to 1 km, jittered by 5 m": partial(rounded, 1, 5),
     "Half at the centroids of zones, jittered by 30 m": partial(at_centroids, 0.5, 30),
-    "Each address recorded about 4 times, within 3 m": partial(near_duplicates, 3),
+    "Each address recorded about 4 times, jittered by 3 m": partial(near_duplicates, 3),
+    "Each address recorded about 4 times, jittered by 10 m": partial(near_duplicates, 10),
 }
 SOUND = {
     "Exact: 50 true clusters of 10 m": partial(exact, 50, 10, 0),
+    "Exact: 300 true clusters of 15 m": partial(exact, 300, 15, 0),
     "Exact: 200 true clusters of 30 m": partial(exact, 200, 30, 0.2),
     "Exact: 50 true clusters of 150 m": partial(exact, 50, 150, 0.2),
-}
-AMBIGUOUS = {
-    "Each address recorded about 4 times, within 10 m": partial(near_duplicates, 10),
-    "Exact: 300 true clusters of 15 m": partial(exact, 300, 15, 0),
 }
 
 
@@ -93,7 +91,7 @@ def replicate(pattern, rng):
 
 def main(argv=None):
     study, rows = parse("bandwidth", __doc__, argv), []
-    for name, pattern in (FAULTS | SOUND | AMBIGUOUS).items():
+    for name, pattern in (FAULTS | SOUND).items():
         if len(runs := study.run(name, partial(replicate, pattern), 10)):
             means = {"Plain": runs.plain.mean(), "Automatic": runs.automatic.mean()}
             scores = means | {"Its worst run": runs.automatic.min()}

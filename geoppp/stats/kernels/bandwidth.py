@@ -11,7 +11,7 @@ from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.bounds import Bounds
 from geoppp.basics.grid import Grid
 from geoppp.stats.core.sites import distinct_sites
-from geoppp.stats.kernels.clumps import false_clumps
+from geoppp.stats.kernels.clumps import false_clumps, snapped_addresses
 from geoppp.stats.kernels.smoothing import (
     CELLS_PER_BANDWIDTH,
     Binning,
@@ -25,6 +25,7 @@ PATIENCE = 4  # a judgement: steps past the best before the search stops
 MOST_TRIAL_CELLS = 1_500_000  # a time budget: cells in the grid of the narrowest bandwidth
 FEWEST_SITES = 5  # to choose a bandwidth from; a judgement
 GAIN_KEPT = 0.5  # a judgement: the least share of a bandwidth's gain that is not owed to clumps
+ADDRESS_SLACK = 2.0  # a judgement: once near duplicates are known to mislead, wider ones go too
 # Of a lattice's spacing s. Its smoothed map then ripples by 2 exp(−2π²h²/s²), or 1.4%, each way.
 ROUNDING_SHARE = 0.5
 
@@ -71,7 +72,7 @@ def likeliest_bandwidth(
     if kept >= GAIN_KEPT * gain:
         return plain
     if clumps.rounding is None:
-        chosen = choose(clumps.snapped)
+        chosen = choose(snapped_addresses(xy, area, ADDRESS_SLACK))
         return replace(chosen, merged=plain.sites - chosen.sites)
     if plain.size >= (least := ROUNDING_SHARE * clumps.rounding):
         return plain

@@ -18,7 +18,7 @@ from geoppp.stats.core.sites import distinct_sites
 ADDRESS_STEP = 25.0  # metres: the longest step between two records of one address
 ADDRESS_SPACING = 1 / 8  # nor is that step longer than this share of the sites' mean spacing
 ADDRESS_RADIUS = 0.4  # in such steps
-FEW_RECORDS, FEW_RECORDS_RADIUS = 10, 0.6  # an address with so few sites may be wider
+FEW_RECORDS, FEW_RECORDS_RADIUS = 10, 0.5  # an address with so few sites may be wider
 CLUMP_SITES = (3, 6, 12, 24)  # the least sizes tried, as chance makes small clumps of exact sites
 FEWEST_CLUMPS = 8  # to tell how they are spaced
 TIGHT = 0.15  # a clump's radius is at most this share of the way to the next
@@ -35,13 +35,23 @@ def false_clumps(xy: Floats, area: float) -> FalseClumps:
     """Those among the points (n, 2) of a window of ``area`` m²."""
     sites, site, _ = distinct_sites(xy)
     spacing = math.sqrt(area / len(sites))
-    step = min(ADDRESS_STEP, ADDRESS_SPACING * spacing)
-    if (even := _even_clumps(sites, step, spacing)) is not None:
+    if (even := _even_clumps(sites, _address_step(spacing), spacing)) is not None:
         return replace(even, snapped=even.snapped[site])
+    return FalseClumps(snapped_addresses(xy, area))
+
+
+def snapped_addresses(xy: Floats, area: float, slack: float = 1.0) -> Floats:
+    """The points with near duplicates at their centre. ``slack`` scales the size of an address."""
+    sites, site, _ = distinct_sites(xy)
+    step = slack * _address_step(math.sqrt(area / len(sites)))
     group = linked(sites, step)
     centres, sizes, radii = _outlined(sites, group)
     is_address = radii <= step * np.where(sizes <= FEW_RECORDS, FEW_RECORDS_RADIUS, ADDRESS_RADIUS)
-    return FalseClumps(np.where(is_address[group, None], centres[group], sites)[site])
+    return np.where(is_address[group, None], centres[group], sites)[site]
+
+
+def _address_step(spacing: float) -> float:
+    return min(ADDRESS_STEP, ADDRESS_SPACING * spacing)
 
 
 def linked(xy: Floats, reach: float) -> Ints:

@@ -21,7 +21,7 @@ def test_links_lie_between_those_of_all_pairs_at_a_shorter_and_a_longer_step():
 
 
 @pytest.mark.parametrize("name", list(bandwidth.FAULTS)[1:])
-def test_faulty_locations_no_longer_give_a_map_that_is_worse_than_flat(name):
+def test_faulty_locations_give_a_map_that_beats_a_flat_one(name):
     scores = bandwidth.replicate(bandwidth.FAULTS[name], np.random.default_rng(0))
     assert scores["plain"] < 0 < scores["automatic"]
 
