@@ -13,6 +13,7 @@ EXAMPLE_FITS = {
     "fit": "multitype_fit",
     "intensity_fit": "intensity_fit",
     "group_fits": "group_fits",
+    "smoothed": "smoothed",
 }
 
 
@@ -55,6 +56,14 @@ def intensity_fit(city):
 
 
 @pytest.fixture(scope="session")
+def smoothed(city):
+    """A smoothed rate map of the simulated city, on coarse cells."""
+    options = {"window": city / "tracts.gpkg", "exposure": "population", "cell_size": 150}
+    formula = "~ log(income) + renters"
+    return geoppp.fit_intensity(city / "incidents.csv", formula, se="poisson", **options).smooth()
+
+
+@pytest.fixture(scope="session")
 def group_fits(city):
     """A multitype model of each year in the simulated city."""
     options = {"by": "year(date)", "window": city / "tracts.gpkg", "se": "poisson"}
@@ -71,6 +80,6 @@ def _examples(request, doctest_namespace):
     doctest_namespace.update(geoppp=geoppp, city=SAMPLE_DATA / "city")
     source = "".join(example.source for example in request.node.dtest.examples)
     for name, fixture in EXAMPLE_FITS.items():
-        if re.search(rf"\b{name}\b", source) and f"{name} = " not in source:
+        if re.search(rf"(?<!\.)\b{name}\b", source) and f"{name} = " not in source:
             doctest_namespace[name] = request.getfixturevalue(fixture)
     request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))

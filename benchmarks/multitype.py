@@ -42,7 +42,7 @@ def simulated(count: int) -> pd.DataFrame:
 
 
 def fit(events: pd.DataFrame, reach: float | None):
-    se = geoppp.se.PCFRatios(reach, reach / 15) if reach else "auto"
+    se = geoppp.se.PCFRatios(reach, reach / 15) if reach else "pcf-ratios"
     return geoppp.fit_multitype(events, FORMULA, se=se, crs="local")
 
 

@@ -57,7 +57,7 @@ def _work(task: str, cell_size: float):
     return {
         "poisson": lambda: fit(se="poisson").coefficients[["estimate", "se"]],
         "cluster": lambda: {"g": fit(pcf="thomas", se="poisson").pcf(DISTANCES)},
-        "cl": lambda: fit(pcf="thomas").coefficients[["se"]],
+        "cl": lambda: fit(pcf="thomas", se="pcf").coefficients[["se"]],
     }.get(
         task,
         lambda: fit(method=task, pcf=fixed, cell_size=cell_size).coefficients[["estimate", "se"]],

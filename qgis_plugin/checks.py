@@ -104,6 +104,22 @@ ENVELOPE = (
         whole=True,
     ),
 )
+SMOOTHING = (
+    Switch(
+        "SMOOTH",
+        "--smooth",
+        "Add a smoothed map",
+        "The best map of where events will be: it follows the events nearby as well as the "
+        "covariates. Any hotspots and score are then of this map. It can show single addresses.",
+    ),
+    Number(
+        "EXCEEDANCE",
+        "--exceedance",
+        "Smoothed map: chance of more than this many times the usual rate or odds",
+        "Such as 2. The chance of more than the usual is always mapped.",
+        advanced=True,
+    ),
+)
 PREDICTION = (
     Number(
         "HOTSPOTS",

@@ -8,7 +8,7 @@ from typing import ClassVar
 from qgis.core import QgsProcessingException
 
 from . import covariates
-from .checks import ENVELOPE, MODEL_CHECKS, PREDICTION
+from .checks import ENVELOPE, MODEL_CHECKS, PREDICTION, SMOOTHING
 from .parameters import (
     POINTS,
     POLYGONS,
@@ -125,6 +125,7 @@ class Multitype(Tool):
         "residuals": "Residuals by zone",
         "probabilities": "Events with probabilities",
         "coefficients": "Coefficients",
+        "smoothed_zones": "Smoothed estimates by zone",
     }
     inputs = (
         EVENTS,
@@ -143,6 +144,7 @@ class Multitype(Tool):
             "Leave event locations out of the results",
             "Turn it on when the events are patients' or victims' addresses.",
         ),
+        *SMOOTHING,
         covariates.FORMULA,
         *covariates.with_logs(covariates.EVENT_FIELDS),
         *MORE_PICKERS,
@@ -196,8 +198,12 @@ class Intensity(Tool):
         "residuals": "Residuals by zone",
         "hotspots": "Hotspots",
         "coefficients": "Coefficients",
+        "smoothed_zones": "Smoothed estimates by zone",
     }
-    raster_outputs: ClassVar = {"intensity": "Expected events per km²"}
+    raster_outputs: ClassVar = {
+        "intensity": "Expected events per km²",
+        "smoothed_intensity": "Smoothed events per km²",
+    }
     inputs = (
         replace(
             EVENTS,
@@ -208,6 +214,7 @@ class Intensity(Tool):
         WINDOW,
         *PICKERS,
         EXPOSURE,
+        *SMOOTHING,
         covariates.FORMULA,
         EXPOSURE_RASTER,
         EXPOSURE_COLUMN,

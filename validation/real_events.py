@@ -33,15 +33,15 @@ def base_fit(name: str, method: str):
     return geoppp.fit_intensity(events, f"~ {terms}", **options)
 
 
-def _reference(*parts: str) -> Path:
+def reference_file(*parts: str) -> Path:
     if not (folder := os.environ.get("GEOPPP_REFERENCE_DATA")):
         raise SystemExit("These data need GEOPPP_REFERENCE_DATA. Or use --only with bei.")
     return Path(folder, *parts)
 
 
 def _dc(file: str, column: str, where: str | None = None):
-    events = geoppp.read_events(_reference("dc", file), where=where)
-    window = gpd.read_file(_reference("dc", "tracts.gpkg"))
+    events = geoppp.read_events(reference_file("dc", file), where=where)
+    window = gpd.read_file(reference_file("dc", "tracts.gpkg"))
     return events, {"window": window}, "renters + log(income)", column, "population"
 
 
@@ -68,19 +68,19 @@ def _gorillas():
 
 
 def _imdepi():
-    events = geoppp.read_events(_reference("imdepi", "cases.csv"), crs="EPSG:3035")
-    window = gpd.read_file(_reference("imdepi", "districts.gpkg"))
+    events = geoppp.read_events(reference_file("imdepi", "cases.csv"), crs="EPSG:3035")
+    window = gpd.read_file(reference_file("imdepi", "districts.gpkg"))
     return events, {"window": window}, "log(popdensity)", "type", "population"
 
 
 def _vancouver():
-    events = geoppp.read_events(_reference("vancouver", "vancouver_thefts.csv.gz"), crs=32610)
-    window = gpd.read_file(_reference("vancouver", "vancouver_neighbourhoods.geojson"))
+    events = geoppp.read_events(reference_file("vancouver", "vancouver_thefts.csv.gz"), crs=32610)
+    window = gpd.read_file(reference_file("vancouver", "vancouver_neighbourhoods.geojson"))
     return events, {"window": window[["name", "geometry"]]}, "1", "TYPE", None
 
 
 def _chicago():
-    folder = _reference("chicago_assaults")
+    folder = reference_file("chicago_assaults")
     where = "year(date) = 2019 and loc_cat in ('street', 'residence', 'retail', 'open space')"
     events = geoppp.read_events(folder / "chicago_aggravated_assaults.csv.gz", where=where)
     window = gpd.read_file(folder / "chicago_police_districts.kml")

@@ -60,6 +60,18 @@ def fit_multitype(setting: str, random: np.random.Generator, **options):
     return geoppp.fit_multitype(events, f"offense ~ {_RIGHT}", window=_tracts(), **options)
 
 
+def realised(setting: Setting, random: np.random.Generator, share: float = 1.0):
+    """Fresh events, the tracts, and the truth behind the events: for each part of a pixel in a
+    tract, its ``x``, ``y``, ``tract`` and ``residents``, and the ``events`` that it expects."""
+    _, tract, centres = _pixels()
+    mean, tracts = _means(setting, share * _rates(), random), _tracts()
+    residents = (tracts.population / tracts.area).to_numpy()[tract] * _overlaps()
+    events = mean * _overlaps() / PIXEL**2 * (1 + setting.repeats)
+    truth = pd.DataFrame(centres, columns=["x", "y"])
+    truth = truth.assign(tract=tract, residents=residents, events=events)
+    return _events(_points(setting, mean, random)), tracts, truth
+
+
 def scored(fit) -> pd.DataFrame:
     """The coefficients of either fit, with ``truth``, ``covered`` and ``slope`` columns."""
     table = fit.coefficients
@@ -102,6 +114,14 @@ def _pixels() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @cache
+def _overlaps() -> np.ndarray:
+    """The m² that each of those pairs shares."""
+    _, tract, centres = _pixels()
+    boxes = shapely.box(*(centres - PIXEL / 2).T, *(centres + PIXEL / 2).T)
+    return shapely.area(boxes & np.asarray(_tracts().geometry.array)[tract])
+
+
+@cache
 def _addresses() -> KDTree:
     """With a third coordinate that keeps each event in its own tract."""
     addresses = _city().addresses
@@ -109,11 +129,20 @@ def _addresses() -> KDTree:
 
 
 def _draw(setting: Setting, rates: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    pixel, tract, centres = _pixels()
+    return _points(setting, _means(setting, rates, random), random)
+
+
+def _means(setting: Setting, rates: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    pixel, tract, _ = _pixels()
     mean = rates[tract] * PIXEL**2 / (1 + setting.repeats)
     for variance, scale in setting.fields:
         field = draw_field(Grid.covering(BOUNDS, PIXEL), scale, random).ravel()[pixel]
         mean = mean * lognormal_factor(field, np.sqrt(variance))
+    return mean
+
+
+def _points(setting: Setting, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    _, tract, centres = _pixels()
     rows = np.repeat(np.arange(len(mean)), random.poisson(mean))
     xy = centres[rows] + random.uniform(-PIXEL / 2, PIXEL / 2, (len(rows), 2))
     inside = shapely.contains_xy(np.asarray(_tracts().geometry.array)[tract[rows]], xy)

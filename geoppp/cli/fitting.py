@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from geoppp.basics.errors import InputError
+from geoppp.basics.errors import InputError, require_positive
 from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.scoring import SCORING
 from geoppp.cli.flags.selection import SelectionOptions
 from geoppp.cli.groups import GroupOptions, on_cluster, run_groups
 from geoppp.cli.options import option
@@ -28,10 +29,32 @@ class FitOptions(GroupOptions, SelectionOptions):
     compare_se: Annotated[
         bool, option(CHECKS, None, "Add every standard error that applies.", "--compare-se")
     ] = False
+    smooth: Annotated[
+        bool, option(SCORING, None, "Add the best map: the trend times the clustering.", "--smooth")
+    ] = False
+    exceedance: Annotated[
+        list[float] | None,
+        option(SCORING, "RATIO", "With --smooth, map the chance of so many times the usual rate."),
+    ] = None
 
     @property
     def chooses_or_checks(self) -> bool:
-        return self.screen or self.select or self.cross_validate or self.effects or self.compare_se
+        chooses = self.screen or self.select
+        return chooses or self.cross_validate or self.effects or self.compare_se or self.smooth
+
+    def check(self) -> None:
+        super().check()
+        if self.exceedance and not self.smooth:
+            raise InputError("--exceedance is a map of --smooth, which is not given.")
+        for ratio in self.exceedance or ():
+            require_positive("--exceedance", ratio)
+
+    def smoothed(self, fit: Any) -> list[Any]:
+        """The smoothed map and its further exceedances, if it was asked for."""
+        if not self.smooth:
+            return []
+        smoothed = fit.smooth()
+        return [smoothed, *map(smoothed.exceedance, dict.fromkeys(self.exceedance or ()))]
 
     def checks(self, fit: Any) -> list[Any]:
         """The results of the checks that were asked for."""
@@ -49,13 +72,13 @@ def run_fit(
     arguments: dict[str, Any],
     options: FitOptions,
     out: OutputOptions,
-    checks: Callable[[Any], Iterable[Any]] | None = None,
+    checks: Callable[[Any, Any], Iterable[Any]] | None = None,
     parallel: bool = False,
 ) -> None:
     """Fit, run the checks that were asked for, write the files and print the result.
 
-    ``checks`` gives the results of the command's own checks, if any was asked for. ``parallel``
-    says that they can use a cluster.
+    ``checks`` gives the results of the command's own checks, if any was asked for, from the fit
+    and the best map of it. ``parallel`` says that they can use a cluster.
     """
     options.check()
     if options.zones and not (out.output or out.report):
@@ -64,8 +87,8 @@ def run_fit(
         raise InputError("--scheduler shares out groups or simulations: add --by or --envelope.")
     if options.by and (checks or options.chooses_or_checks):
         raise InputError(
-            "--by fits one formula to every group, so it takes no option that chooses or checks a "
-            "model. For those, pick one group with --where."
+            "--by fits one formula to every group, so it takes no option that chooses, checks or "
+            "smooths a model. For those, pick one group with --where."
         )
     with on_cluster(options.scheduler):
         if options.by:
@@ -75,7 +98,9 @@ def run_fit(
             )  # fmt: skip
             return
         fit = options.choose(function(events, formula, **arguments))
-        _finish(fit, [*options.checks(fit), *(checks(fit) if checks else ())], options, out)
+        results, maps = options.checks(fit), options.smoothed(fit)
+        own = checks(fit, maps[0] if maps else fit) if checks else ()
+        _finish(fit, [*results, *maps, *own], options, out)
 
 
 def _finish(fit: Any, results: list[Any], options: FitOptions, out: OutputOptions) -> None:

@@ -60,10 +60,10 @@ def intensity(
     if prediction.hotspots is not None and not (out.output or out.report):
         options = replace(options, zones=None)  # no residuals are written for them
 
-    def checks(fit: Any) -> list[Any]:
+    def checks(fit: Any, best: Any) -> list[Any]:
         size = {} if simulations is None else {"simulations": simulations}
         tested = [fit.envelope(**size)] if envelope else []
-        return [*tested, *prediction.run(fit, reading, naming)]
+        return [*tested, *prediction.run(best, reading, naming)]
 
     sources = covariates.build()
     table, zones = reading.load(events, window, out)

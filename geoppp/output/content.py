@@ -21,7 +21,8 @@ else:
 
 # "z" is for standardised residuals, "diverging" for anything else that is centred on zero.
 # "p" is for rasters of p-values, where it is the small ones that matter.
-ScaleKind = Literal["z", "diverging", "sequential", "p"]
+# "chance" is for rasters of probabilities, where it is the large ones; "log" for very skewed ones.
+ScaleKind = Literal["z", "diverging", "sequential", "p", "chance", "log"]
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class RasterLayer:
     description: str = ""
     scale: ScaleKind = "sequential"
     limit: float = math.inf  # the colour scale goes no further from zero
+    leads: bool = False  # whether it is the map that the file opens with
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,6 +88,7 @@ def raster_map(
             cmap=LinearSegmentedColormap.from_list(layer.scale, scales.palette(layer.scale)),
             vmin=low,
             vmax=high,
+            norm="log" if layer.scale == "log" else None,
             interpolation="nearest",
         )
         if ground is not None:  # cells on the edge reach past it
@@ -97,7 +98,12 @@ def raster_map(
         bar = figure.colorbar(image, location="bottom", shrink=0.7, pad=0.02, extend=extend)
         bar.set_label(caption, fontsize=9)
         bar.ax.tick_params(labelsize=8)
-        bar.ax.locator_params(nbins=5)
+        if layer.scale == "log":
+            ticks = scales.log_ticks(low, high)
+            bar.set_ticks(ticks, labels=[f"{tick:,g}" for tick in ticks])
+            bar.minorticks_off()
+        else:
+            bar.ax.locator_params(nbins=5)
         for colour, width, geometry in borders:
             paths = _paths(shapely.get_parts(geometry), bounds)
             panel.add_collection(PathCollection(paths, fc="none", ec=colour, linewidth=width))

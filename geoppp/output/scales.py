@@ -28,6 +28,8 @@ Z_LABELS = (
     "Above 3: far more",
 )
 LARGEST_P = 0.1  # p-values from here up share the palest colour; a judgement
+SMALLEST_CHANCE = 0.5  # so do chances up to here
+LOG_SPAN = 200.0  # a judgement: the greatest ratio between the ends of a log scale
 TAIL = 0.5  # a judgement: per cent of values at each end that may lie beyond a continuous scale
 
 
@@ -41,29 +43,40 @@ class Classes:
 
 
 def palette(kind: ScaleKind) -> tuple[str, ...]:
-    return {"sequential": SEQUENTIAL, "p": SEQUENTIAL[::-1]}.get(kind, DIVERGING)
+    return {"z": DIVERGING, "diverging": DIVERGING, "p": SEQUENTIAL[::-1]}.get(kind, SEQUENTIAL)
 
 
 def value_range(values: Floats, kind: ScaleKind) -> tuple[float, float]:
     """The ends of a continuous scale, which a few extreme values do not stretch."""
     if kind == "p":
         return 0.0, LARGEST_P
+    if kind == "chance":
+        return SMALLEST_CHANCE, 1.0
     finite = values[np.isfinite(values)]
     if not finite.size:
         finite = np.zeros(1)
     low, high = map(float, np.percentile(finite, [TAIL, 100 - TAIL]))
     if low == high:
         low, high = float(finite.min()), float(finite.max())
+    if kind == "log":
+        high = high if high > 0 else 1.0
+        return float(np.clip(low, high / LOG_SPAN, high / 1.5)), high
     if kind != "sequential":
         reach = max(-low, high) or 1.0
         return -reach, reach
     if high - low <= 1e-6 * abs(high):
         return (0.0, 2 * high) if high > 0 else (low - 1, high + 1)
-    return low, high
+    return (0.0 if 0 < low < 1e-3 * high else low), high  # a legend should not start at 6e-15
 
 
 def raster_range(layer: RasterLayer) -> tuple[float, float]:
     return value_range(layer.values.clip(-layer.limit, layer.limit), layer.scale)
+
+
+def log_ticks(low: float, high: float) -> list[float]:
+    """A few round values along a log scale."""
+    inner = np.geomspace(low, high, 9)[1::2]
+    return sorted({_rounded(float(value), 1 if high > 8 * low else 2) for value in inner})
 
 
 def classify(values: Floats, kind: ScaleKind) -> Classes:

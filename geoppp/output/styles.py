@@ -107,10 +107,12 @@ def _raster_pipe(layer: RasterLayer) -> Element:
         clip="0",
     )
     colours = scales.palette(layer.scale)
-    for value, colour in zip(np.linspace(low, high, len(colours)).tolist(), colours, strict=True):
-        label = f"{value:.3g}"
+    spaced = np.geomspace if layer.scale == "log" else np.linspace
+    for value, colour in zip(spaced(low, high, len(colours)).tolist(), colours, strict=True):
+        label = _brief(value)
         SubElement(shader, "item", value=repr(value), color=colour, alpha="255", label=label)
-    legend = SubElement(shader, "rampLegendSettings", orientation="2", useContinuousLegend="1")
+    is_bar = f"{layer.scale != 'log':d}"  # QGIS's bar is linear, so a log scale lists its steps
+    legend = SubElement(shader, "rampLegendSettings", orientation="2", useContinuousLegend=is_bar)
     legend.set("minimumLabel", _brief(low) + (" or less" if (layer.values < low).any() else ""))
     legend.set("maximumLabel", _brief(high) + (" or more" if (layer.values > high).any() else ""))
     return pipe

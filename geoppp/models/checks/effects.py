@@ -85,7 +85,7 @@ def effects(fit: Fitted, names: str | Sequence[str] | None) -> Effects:
         if name not in known:
             raise InputError(f"The formula has no covariate {name!r}. {suggest(name, known)}")
     data = fit.solution.event_data[list(known)]
-    typical = pd.DataFrame({name: _typical(fit, data[name]) for name in known})
+    typical = pd.DataFrame({name: typical_value(fit, data[name]) for name in known})
     tables = [table for name in names for table in _along(fit, typical, data[name])]
     return Effects(pd.concat(tables, ignore_index=True), fit.solution.wording.response)
 
@@ -95,7 +95,7 @@ def _is_classes(fit: Fitted, values: pd.Series) -> bool:
     return coded or isinstance(values.dtype, pd.CategoricalDtype)
 
 
-def _typical(fit: Fitted, values: pd.Series) -> pd.Series:
+def typical_value(fit: Fitted, values: pd.Series) -> pd.Series:
     if _is_classes(fit, values):
         return values.mode()[:1]
     return pd.Series([values.quantile(0.5, "nearest")])

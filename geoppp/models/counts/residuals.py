@@ -24,22 +24,28 @@ def count_residuals(
     study: Study, equation: TotalsEquation, spread: Overdispersion | None, zones: Source | None
 ) -> gpd.GeoDataFrame:
     """Each polygon goes whole to one zone. Without ``spread``, counts are taken to be Poisson."""
-    layer, zone, notes = residual_zones(study, zones)
-    assert study.window is not None
+    layer, zone, notes = polygon_zones(study, zones)
     count = len(layer.polygons)
     adder = summing_matrix(zone, count, 1.0)
     observed, expected = (adder @ equation.counts).astype(np.int64), adder @ equation.expected
     variances = (spread or Overdispersion()).variances(equation.expected)
     variance = variances_after_fit(equation, variances, zone, count)
-    if zones is not None:
-        notes = tuple(note for note in notes if note.kind not in _OF_POINTS)
-        notes += _straddling_notes(study.window, layer, zone)
-        if spread and np.bincount(zone + 1)[1:].max() > 1:  # neighbours' residuals add up
-            variance, note = with_measured_spread(observed - expected, variance)
-            notes += (note,)
+    if spread and np.bincount(zone + 1)[1:].max() > 1:  # neighbours' residuals add up
+        variance, note = with_measured_spread(observed - expected, variance)
+        notes += (note,)
     z = count_scores(observed, expected, variance)
     columns = {"observed": observed, "expected": expected, "residual": observed - expected, "z": z}
     return with_columns(layer.table, columns, notes, layer)
+
+
+def polygon_zones(study: Study, zones: Source | None) -> tuple[Window, Ints, tuple[Note, ...]]:
+    """`residual_zones`, with notes that speak of polygons."""
+    layer, zone, notes = residual_zones(study, zones)
+    assert study.window is not None
+    if zones is not None:
+        notes = tuple(note for note in notes if note.kind not in _OF_POINTS)
+        notes += _straddling_notes(study.window, layer, zone)
+    return layer, zone, notes
 
 
 def _straddling_notes(polygons: Window, zones: Window, zone: Ints) -> tuple[Note, ...]:

@@ -15,10 +15,17 @@ from geoppp.models.counts.errors import overdispersed_uncertainty, totals_sums
 from geoppp.models.counts.estimator import fit_totals, stand_in_events, totals_likelihood
 from geoppp.models.counts.ground import CountedGround
 from geoppp.models.counts.presentation import correlogram_picture, counts_wording
-from geoppp.models.counts.residuals import count_residuals
+from geoppp.models.counts.residuals import count_residuals, polygon_zones
 from geoppp.models.formulas.design import Design, standardised
 from geoppp.models.formulas.parsing import Formula
-from geoppp.models.intensity.rates import FittedPieces, RateSolution, needs_points
+from geoppp.models.intensity.rates import (
+    CountedUnits,
+    FittedPieces,
+    InZones,
+    RateSolution,
+    needs_points,
+)
+from geoppp.models.intensity.residuals import Shares
 from geoppp.models.regression.methods import Method, method_name
 from geoppp.output.content import Picture
 from geoppp.stats.blocks.size import Layout
@@ -53,6 +60,19 @@ class CountSolution(RateSolution):
         ground = self.ground
         expected = ground.weight * np.exp(self.at_pieces @ self.estimate)
         return FittedPieces(ground.pieces, self.at_pieces, ground.weight, expected)
+
+    @property
+    def counted_units(self) -> CountedUnits:
+        counts, polygons = self.ground.counts, self.study.window
+        assert polygons is not None
+        return CountedUnits(self.ground.polygon, np.arange(len(counts)), counts, polygons.locate)
+
+    def in_zones(self, zones: Source | None) -> InZones:
+        layer, zone, notes = polygon_zones(self.study, zones)
+        of_piece = zone[self.ground.polygon]
+        (piece,) = np.nonzero(of_piece >= 0)
+        shares = Shares(of_piece[piece], piece, np.ones(len(piece)), len(layer.polygons))
+        return InZones(layer, zone, shares, notes)
 
     @cached_property
     def overdispersion(self) -> Overdispersion:

@@ -12,6 +12,7 @@ from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas, overlay
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
+from geoppp.output.content import ScaleKind
 from geoppp.stats.core.cell_parts import CellParts
 
 CELL_SLIVER = 1e-6  # a judgement: a smaller share of a cell is rounding error
@@ -29,6 +30,7 @@ class Forecast:
     pooled: "Callable[[int], Forecast] | None" = None  # by min_count, a map that shows no address
     fitted_areas: Floats | None = None  # of `areas`, those modelled; None is where intensity > 0
     automatic_bandwidth: float | None = None  # of the study's kernel map, if it is known already
+    scale: ScaleKind = "sequential"  # of its picture
 
     @classmethod
     def of_pieces(cls, study: Study, pieces: CellParts, expected: Floats) -> "Forecast":

@@ -131,7 +131,8 @@ class Hotspots(gpd.GeoDataFrame):
         forecast, ground = self._ranking.forecast, self._ranking.ground
         modelled = forecast.modelled
         values = KM2 * forecast.expected / np.where(modelled > 0, modelled, np.nan)
-        layer = content.RasterLayer("intensity", values, forecast.grid, forecast.study.frame.crs)
+        grid, crs = forecast.grid, forecast.study.frame.crs
+        layer = content.RasterLayer("intensity", values, grid, crs, scale=forecast.scale)
         first = self.head(FIRST_REPORTED)
         return raster_map(
             {"Hotspots": layer},

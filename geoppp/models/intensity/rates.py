@@ -1,16 +1,21 @@
 """What a fitted intensity predicts, whether it came from points or from counts by polygon."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError
 from geoppp.basics.units import KM2
+from geoppp.gis.reading.layers import Source
+from geoppp.gis.study.window import Window
+from geoppp.models.intensity.residuals import Shares
 from geoppp.models.regression.solution import Solution
 from geoppp.models.results.surface import Surface, surface_of_cells
+from geoppp.notes.note import Note
 from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.core.inference import critical_value, delta_errors
@@ -25,6 +30,22 @@ class FittedPieces(NamedTuple):
     expected: Floats  # (m,)
 
 
+class CountedUnits(NamedTuple):
+    """The smallest areas whose counts the smoothed map works from: cells, or count polygons."""
+
+    of_piece: Ints  # (m,)
+    of_row: Ints  # for each row of the study
+    events: Floats  # in each row
+    locate: Callable[[Floats], Ints]  # the unit of each point (n, 2), or −1
+
+
+class InZones(NamedTuple):
+    layer: Window
+    of_row: Ints  # the zone of each row of the study, or −1
+    shares: Shares
+    notes: tuple[Note, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RateSolution(Solution):
     @property
@@ -34,6 +55,13 @@ class RateSolution(Solution):
     @property
     @abstractmethod
     def fitted_pieces(self) -> FittedPieces: ...
+
+    @property
+    @abstractmethod
+    def counted_units(self) -> CountedUnits: ...
+
+    @abstractmethod
+    def in_zones(self, zones: Source | None) -> InZones: ...
 
     @property
     def map_cells(self) -> CellParts:

@@ -10,14 +10,32 @@ from geoppp.models.fit import Fit
 from geoppp.models.hotspots.ranking import Forecast, Forecasting
 from geoppp.models.intensity.envelope import Envelope, make_envelope
 from geoppp.models.intensity.rates import RateSolution, needs_points
+from geoppp.models.intensity.smoothed import SmoothedRates, smooth_rates
 from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.intensity.total import fit_total
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method
 from geoppp.models.results.surface import Surface
 from geoppp.models.results.zones import unpredicted, with_columns
+from geoppp.models.smoothing.result import SmoothedMap
 from geoppp.models.sums.result import Totals
 from geoppp.stats.clustering.pair_correlation import PairCorrelation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothedIntensity(SmoothedMap, Forecasting):
+    """What an intensity fit's `smooth` returns."""
+
+    _smoothed: SmoothedRates
+
+    def _forecast(self) -> Forecast:
+        smoothed, model = self._smoothed, self._smoothed.fit.solution
+        forecast = Forecast.of_pieces(model.study, smoothed.pieces.cells, smoothed.expected)
+        pooled, scale = self._pooled_forecast, smoothed.wording.scale
+        return replace(forecast, has_points=model.has_points, pooled=pooled, scale=scale)
+
+    def _pooled_forecast(self, least: int) -> Forecast:
+        return SmoothedIntensity(self._smoothed.pooled(least))._forecast()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +78,20 @@ class IntensityFit(Fit, Forecasting):
         ['intensity', 'intensity_se', 'intensity_low', 'intensity_high', 'rate']
         """
         return self._fitted.solution.surface(self._fitted.uncertainty)
+
+    def smooth(self) -> SmoothedIntensity:
+        """The best map of where events will be: the trend, times the clustering that is left.
+
+        The intensity is the trend × exp(f) × an effect of each cell, where the field f varies over
+        several lengths and the effects stand for addresses that repeat. Their variances are chosen
+        from the data. With an exposure, this is the smoothed rate map of disease mapping.
+
+        >>> rates = geoppp.fit_intensity(city / "incidents.csv", window=city / "tracts.gpkg",
+        ...                              exposure="population", cell_size=250).smooth()
+        >>> bool(abs(rates.zones().smoothed.sum() - 3660) < 20)
+        True
+        """
+        return SmoothedIntensity(smooth_rates(self._fitted))
 
     def residuals(self, zones: Source | None = None) -> gpd.GeoDataFrame:
         """The zones, by default the window's, with the ``observed`` and ``expected`` events.

@@ -1,6 +1,7 @@
 """A solved intensity model, and what it predicts."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from geoppp import se
 from geoppp.basics import progress
-from geoppp.basics.arrays import Floats, sum_by
+from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.gis.covariates.sampler import Sampler
 from geoppp.gis.quadrature.build import Quadrature
 from geoppp.gis.reading.layers import Source
@@ -19,13 +20,14 @@ from geoppp.models.intensity import estimators
 from geoppp.models.intensity.block_variance import MovedBlocks, score_uncertainty
 from geoppp.models.intensity.clustering import ClusteringFit
 from geoppp.models.intensity.presentation import clustering_picture, intensity_wording
-from geoppp.models.intensity.rates import FittedPieces, RateSolution
-from geoppp.models.intensity.residuals import intensity_residuals
+from geoppp.models.intensity.rates import CountedUnits, FittedPieces, InZones, RateSolution
+from geoppp.models.intensity.residuals import intensity_residuals, zone_shares
 from geoppp.models.intensity.sandwich import pcf_uncertainty
 from geoppp.models.intensity.tiny_exposures import tiny_exposure_notes
 from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method
 from geoppp.models.regression.solution import AMPLE_PER_TERM
+from geoppp.models.results.zones import residual_zones
 from geoppp.notes.note import Note
 from geoppp.output.content import Picture
 from geoppp.stats.blocks.size import Layout
@@ -55,6 +57,17 @@ class IntensitySolution(RateSolution):
     def fitted_pieces(self) -> FittedPieces:
         cells, equation = self.clustering.pieces.coarsened(self.options.division), self.equation
         return FittedPieces(cells, equation.design, self.quadrature.weight, equation.expected)
+
+    @property
+    def counted_units(self) -> CountedUnits:
+        quadrature, unit = self.quadrature, np.unique(self.map_cells.cell, return_inverse=True)[1]
+        locate = partial(_unit_at, quadrature, unit)
+        return CountedUnits(unit, unit[quadrature.event_piece], np.ones(self.n_events), locate)
+
+    def in_zones(self, zones: Source | None) -> InZones:
+        layer, zone, notes = residual_zones(self.study, zones)
+        assert self.study.window is not None
+        return InZones(layer, zone, zone_shares(self.quadrature, self.study.window, layer), notes)
 
     def refit(self, formula: Formula) -> "IntensitySolution":
         data = (self.study, self.sampler, self.quadrature)
@@ -97,6 +110,10 @@ class IntensitySolution(RateSolution):
 
     def pcf_picture(self, errors: Uncertainty) -> Picture:
         return clustering_picture(self.clustering)
+
+
+def _unit_at(quadrature: Quadrature, of_piece: Ints, xy: Floats) -> Ints:
+    return np.append(of_piece, -1)[quadrature.locate(xy)]
 
 
 def solve_intensity(

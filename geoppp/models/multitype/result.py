@@ -7,10 +7,12 @@ import pandas as pd
 
 from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
+from geoppp.models.multitype.smoothed import smooth_types
 from geoppp.models.multitype.solution import MultitypeSolution
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.surface import Surface
 from geoppp.models.results.zones import unpredicted, with_columns
+from geoppp.models.smoothing.result import SmoothedMap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +59,18 @@ class MultitypeFit(Fit):
         ['probability_assault', 'probability_assault_se', 'probability_assault_low']
         """
         return self._fitted.solution.surface(self._fitted.uncertainty, cell_size)
+
+    def smooth(self) -> SmoothedMap:
+        """A map of each type's probability that follows the events nearby, as well as the trend.
+
+        The odds of each type are multiplied by a random field, whose scales are chosen from the
+        data. A column of the events, such as age, is held at its typical value on the map.
+
+        >>> tracts = fit.smooth().zones()
+        >>> bool((tracts.probability_robbery < tracts.probability_robbery_high).all())
+        True
+        """
+        return SmoothedMap(smooth_types(self._fitted))
 
     def residuals(self, zones: Source | None = None) -> gpd.GeoDataFrame:
         """The zones, by default the window's, with the fit of each type in each.

@@ -41,7 +41,7 @@ def write_files(
         notes=(*fit.notes, *maps.notes, *point_notes),
         n_events=fit.solution.n_events,
     )
-    record = saving.with_checks(record, saving.shown_checks(checks, disclosure))
+    record = saving.with_checks(record, checks)
     if report is not None:  # so that one file is not written if the other is refused
         check_target(report, overwrite, record.paths, ".html", ".htm")
     options: Any = {"include": checks, "overwrite": overwrite, "disclosure": disclosure}

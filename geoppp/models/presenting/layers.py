@@ -15,7 +15,7 @@ from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.small_counts import blanked, rows_to_hide
 from geoppp.models.results.zones import residual_zones
 from geoppp.notes.note import Note
-from geoppp.output.content import RasterLayer, Table, VectorLayer
+from geoppp.output.content import RasterLayer, Shading, Table, VectorLayer
 
 _SAME_COUNTS = 0.8  # of the zones with events, as a few may have been left out; a judgement
 
@@ -62,7 +62,12 @@ def residual_layer(
     about = "Observed and expected events by zone; z is the normal score of the count"
     areas, zone, _ = residual_zones(fit.solution.study, zones)
     layer = VectorLayer("residuals", table, about, fit.solution.wording.residual_styles)
-    return (layer if least == 1 else _without_small_counts(layer, fit, zone, least)), areas
+    if least > 1:  # a zone's expected counts of several types add up to its total
+        endings = _endings(fit)
+        parts = ["observed", "residual", "z", *(["expected"] if len(endings) > 1 else [])]
+        revealing = [part + ending for part in parts for ending in endings]
+        layer = without_small_counts(layer, revealing, fit, zone, least)
+    return layer, areas
 
 
 def points_layer(fit: Fitted) -> tuple[VectorLayer | None, tuple[Note, ...]]:
@@ -76,28 +81,36 @@ def points_layer(fit: Fitted) -> tuple[VectorLayer | None, tuple[Note, ...]]:
     return layer, (*notes_of(layer.table), written)
 
 
-def _without_small_counts(layer: VectorLayer, fit: Fitted, zone: Ints, least: int) -> VectorLayer:
-    """A zone's types all go together, with their expected counts, which add up to its total."""
+def without_small_counts(
+    layer: VectorLayer, ours: list[str], fit: Fitted, zone: Ints, least: int
+) -> VectorLayer:
+    """Blank ``ours``, and any of the zones' own columns that may tell, where counts are small.
+
+    A zone's types all go together. Every layer of the same zones loses the same rows.
+    """
     table, model = layer.table, fit.solution
-    styles = model.wording.residual_styles
-    endings = [style.column.removeprefix("z") for style in styles]
-    counts = table[[f"observed{ending}" for ending in endings]].to_numpy(float)
+    counts = table[[f"observed{ending}" for ending in _endings(fit)]].to_numpy(float)
     terms = sum_by(zone + 1, model.event_terms(), len(table) + 1)[1:]
     totals = counts.sum(axis=1, keepdims=True)
     rows = rows_to_hide(counts, least, terms / totals.clip(1))
     if not rows.any():
         return layer
-    parts = ["observed", "residual", "z", *(["expected"] if len(endings) > 1 else [])]
-    ours = [part + ending for part in parts for ending in endings]
     copies = [
         name
         for name in table.columns.drop([*ours, table.active_geometry_name])
         if _is_copy(table[name], np.hstack([counts, totals])) or _may_tell(fit, table[name])
     ]
     styles = tuple(
-        replace(style, missing=f"Hidden, or {style.missing.lower()}") for style in styles
+        replace(style, missing=f"Hidden, or {style.missing.lower()}")
+        for style in layer.styles
+        if isinstance(style, Shading)
     )
     return replace(layer, table=blanked(table, rows, ours + copies), styles=styles)
+
+
+def _endings(fit: Fitted) -> list[str]:
+    """What follows "observed" in the name of each column of counts."""
+    return [style.column.removeprefix("z") for style in fit.solution.wording.residual_styles]
 
 
 def _is_copy(column: pd.Series, counts: Floats) -> bool:

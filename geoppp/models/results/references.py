@@ -33,3 +33,8 @@ GLOBAL_ENVELOPE = (
     "Myllymäki, M., Mrkvička, T., Grabarnik, P., Seijo, H. and Hahn, U. (2017). Global envelope "
     "tests for spatial processes. Journal of the Royal Statistical Society, Series B 79, 381–404."
 )
+VARIANCE_UPDATE = (
+    "Wood, S. N. and Fasiolo, M. (2017). A generalized Fellner-Schall method for smoothing "
+    "parameter optimization with application to Tweedie location, scale and shape models. "
+    "Biometrics 73, 1071–1081."
+)

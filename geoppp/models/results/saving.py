@@ -39,6 +39,13 @@ class _Hiding(Protocol):
     def _hiding(self, disclosure: Disclosure) -> Check: ...
 
 
+@runtime_checkable
+class _Zoned(Protocol):
+    """A check that has a layer of zones."""
+
+    def _in_zones(self, zones: Any) -> Check: ...
+
+
 @dataclass(frozen=True)
 class Record:
     """How a result was made."""
@@ -132,6 +139,10 @@ def with_checks(record: Record, checks: Sequence[Check]) -> Record:
 
 def shown_checks(checks: Iterable[Check], disclosure: Disclosure) -> list[Check]:
     return [each._hiding(disclosure) if isinstance(each, _Hiding) else each for each in checks]
+
+
+def checks_in_zones(checks: Iterable[Check], zones: Any) -> list[Check]:
+    return [each._in_zones(zones) if isinstance(each, _Zoned) else each for each in checks]
 
 
 def shown_record(record: Record, disclosure: Disclosure) -> Record:

@@ -1,0 +1,238 @@
+"""The smoothed map of an intensity: the trend, times a latent field, times each place's effect."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import geopandas as gpd
+import numpy as np
+from scipy import sparse
+
+from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.errors import counted
+from geoppp.basics.units import KM2
+from geoppp.gis.reading.layers import Source
+from geoppp.models.intensity.rates import CountedUnits, FittedPieces, RateSolution
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.surface import Surface, surface_of_cells
+from geoppp.models.results.zones import with_columns
+from geoppp.models.smoothing.smoothed import Smoothed, SmoothedWording
+from geoppp.notes.note import Note
+from geoppp.output.content import Shading
+from geoppp.stats.core.estimating import summing_matrix
+from geoppp.stats.latent.beliefs import RateBelief
+from geoppp.stats.latent.likelihoods import SHAPE_RANGE, UnitCounts
+from geoppp.stats.latent.pooling import pool_labels
+from geoppp.stats.latent.posterior import Posterior, fit_field
+from geoppp.stats.latent.scales import Scales
+from geoppp.stats.latent.units import Units, interpolation, node_grid, vague_basis
+
+# Budgets of time. Past them the field is found at every second or third cell, and interpolated.
+AMPLE_NODES, NODES_PER_EVENT = 50_000, 10
+FEWEST_NODES_ACROSS = 24  # a judgement, for counts in a few large polygons
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothedRates(Smoothed):
+    fit: Fitted[RateSolution]
+    posterior: Posterior[UnitCounts]
+    pieces: FittedPieces
+    units: CountedUnits
+
+    def surface(self) -> Surface:
+        pieces, events = self.pieces, self._cell_events[1]
+        area, weight = (self._by_cell(each) for each in (pieces.cells.area / KM2, pieces.weight))
+        return self._on_cells(self._columns(events, area, weight))
+
+    def exceedance(self, ratio: float) -> Surface:
+        limit = ratio * self._window_rate * self._by_cell(self.pieces.weight)
+        bands = {"exceedance": self._cell_events[1].chance_over(limit)}
+        if self.fit.solution.has_points:
+            nearby = self._without_effects if self.least == 1 else self._cell_events[1]
+            bands["exceedance_nearby"] = nearby.chance_over(limit)
+        return self._on_cells(bands)
+
+    def at(self, table: gpd.GeoDataFrame, xy: Floats) -> dict[str, Floats]:
+        model, unit = self.fit.solution, self.units.locate(xy)
+        factor = self._factors.take(unit).times(np.where(unit < 0, np.nan, 1))
+        trend = model.at(xy, self.fit.uncertainty)
+        return {
+            column: values
+            for name in self.wording.bands
+            for column, values in factor.times(trend[name]).columns(name).items()
+        }
+
+    def zones(self, zones: Source | None) -> gpd.GeoDataFrame:
+        """A zone keeps its own events, also in a cell that it shares with another."""
+        pieces, units, seen = self.pieces, self.units, self.posterior.likelihood
+        layer, zone, shares, notes = self.fit.solution.in_zones(zones)
+        expected, area, weight = shares.totals(
+            np.column_stack([pieces.expected, pieces.cells.area / KM2, pieces.weight])
+        ).T
+        of_piece, shape = units.of_piece[shares.piece], (shares.zones, len(seen.observed))
+        part = shares.share * pieces.expected[shares.piece] / self._trend[of_piece]
+        rows = np.flatnonzero(zone >= 0)
+        observed = sparse.csr_array((units.events[rows], (zone[rows], units.of_row[rows])), shape)
+        events = self._totals(
+            observed + seen.shape * sparse.csr_array((part, (shares.zone, of_piece)), shape)
+        )
+        events = events.times(np.where(weight > 0, 1, np.nan))
+        area, usual = np.where(weight > 0, [area, weight * self._window_rate], np.nan)
+        columns = {"observed": observed.sum(axis=1).astype(np.int64), "expected": expected}
+        columns |= {
+            "smoothed": events.mean,
+            **self._columns(events, area, usual / self._window_rate),
+        }
+        columns |= {"ratio": events.mean / usual, "exceedance": events.chance_over(usual)}
+        return with_columns(layer.table, columns, notes, layer)
+
+    def effect_variance(self, shape: float) -> float:
+        return 1 / shape
+
+    @property
+    def expected(self) -> Floats:
+        """The smoothed number of events in each piece."""
+        return self.pieces.expected * self._factors.mean[self.units.of_piece]
+
+    @cached_property
+    def _factors(self) -> RateBelief:
+        """Each unit's smoothed rate over its trend; or that of its pool."""
+        seen = self.posterior.likelihood
+        pool: Ints = np.arange(len(seen.observed))
+        if self.least > 1:
+            cell = self.pieces.cells.cell[_largest(self.units.of_piece, self.pieces.expected)]
+            pool = pool_labels(self.pieces.cells.grid, cell, seen.observed[:, None], self.least)
+        events = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shape))
+        return events.times(1 / sum_by(pool, self._trend)).take(pool)
+
+    def _totals(self, sizes: sparse.csr_array) -> RateBelief:
+        """Of sums of the events that parts of units expect.
+
+        Given the field, a part's is p times a gamma variable. The shape of that is its entry in
+        ``sizes`` (m, n): its count, plus its share of the effect's shape.
+        """
+        found = self.posterior
+        trust, slope = found.likelihood.trust(found.units.values(found.mean), found.rough_variance)
+        mean = (sizes @ trust).clip(1e-150)
+        of_field = found.variance_of(found.units.combined(sizes.multiply(slope).tocsr()))
+        return RateBelief(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
+
+    @cached_property
+    def _cell_events(self) -> tuple[Ints, RateBelief]:
+        """The cells with pieces, and their events. One on a border has its main unit's doubt."""
+        main = _largest(self._cell_of_piece, self.pieces.expected)
+        belief = self._factors.take(self.units.of_piece[main])
+        return self.pieces.cells.cell[main], replace(belief, mean=self._by_cell(self.expected))
+
+    @cached_property
+    def _without_effects(self) -> RateBelief:
+        """The events of each unit by the trend and the field alone."""
+        found = self.posterior
+        variance = found.variance_of(found.units)
+        mean = self._trend * np.exp(found.units.values(found.mean) + variance / 2)
+        return RateBelief(mean, variance, np.full(len(mean), SHAPE_RANGE[1]))
+
+    @cached_property
+    def _cell_of_piece(self) -> Ints:
+        return np.unique(self.pieces.cells.cell, return_inverse=True)[1]
+
+    @cached_property
+    def _trend(self) -> Floats:
+        return np.exp(self.posterior.likelihood.offset)
+
+    @property
+    def _window_rate(self) -> float:
+        return self.fit.solution.n_events / float(self.pieces.weight.sum())
+
+    def _by_cell(self, values: Floats) -> Floats:
+        return sum_by(self._cell_of_piece, values)
+
+    def _columns(self, events: RateBelief, area: Floats, weight: Floats) -> dict[str, Floats]:
+        columns = events.per(area).columns("intensity")
+        if self.fit.solution.exposure is not None:
+            columns |= events.per(weight).columns("rate")
+        return columns
+
+    def _on_cells(self, bands: dict[str, Floats]) -> Surface:
+        crs = self.fit.solution.study.frame.crs
+        return surface_of_cells(self.pieces.cells.grid, crs, self._cell_events[0], bands)
+
+
+def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
+    model = fit.solution
+    pieces, units = model.fitted_pieces, model.counted_units
+    pieces = pieces._replace(expected=pieces.expected.clip(1e-100))
+    trend, observed = (
+        sum_by(units.of_piece, pieces.expected),
+        sum_by(units.of_row, units.events, units.of_piece.max() + 1),
+    )
+    averaging = summing_matrix(units.of_piece, len(trend), pieces.expected / trend[units.of_piece])
+    grid = pieces.cells.grid
+    xy = grid.centres(pieces.cells.cell)
+    spread = (averaging @ (xy - (averaging @ xy)[units.of_piece]) ** 2).mean(axis=1)
+    nodes = node_grid(grid, _node_step(pieces, spread, model.n_events))
+    latent = Units(
+        averaging @ interpolation(xy, nodes),
+        averaging @ pieces.design @ vague_basis(pieces.design, pieces.expected),
+        Scales.on(nodes),
+        spread,
+    )
+    posterior = fit_field(latent, UnitCounts(observed, np.log(trend), 1.0), model.seed)
+    notes = [] if model.has_points else [Note("smoothed_by_polygon")]
+    if posterior.likelihood.has_effects:
+        own_cells = Note("smoothed_own_cells", size=grid.dx)
+        notes.append(own_cells if model.has_points else Note("smoothed_own_polygons"))
+    return SmoothedRates(
+        fit=fit,
+        wording=_wording(model),
+        posteriors={"the rate": posterior},
+        own_notes=tuple(notes),
+        posterior=posterior,
+        pieces=pieces,
+        units=units,
+    )
+
+
+def _node_step(pieces: FittedPieces, spread: Floats, events: int) -> int:
+    """In cells. Nodes need be no closer than about half the width of the smaller units."""
+    grid = pieces.cells.grid
+    affordable = math.ceil(math.sqrt(grid.size / max(AMPLE_NODES, NODES_PER_EVENT * events)))
+    enough = math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx
+    return max(affordable, int(min(enough, max(grid.shape) / FEWEST_NODES_ACROSS)))
+
+
+def _largest(label: Ints, values: Floats) -> Ints:
+    """For each label from 0, the row that has its largest value."""
+    order = np.lexsort((values, label))
+    return order[np.cumsum(np.bincount(label)) - 1]
+
+
+def _wording(model: RateSolution) -> SmoothedWording:
+    unit = "cell" if model.has_points else "polygon"
+    main = "intensity" if model.exposure is None else "rate"
+    bands = {"intensity": ("Smoothed events per km²", "Events per km²")}
+    if model.exposure is not None:
+        bands["rate"] = (f"Smoothed events per unit of {model.exposure}", model.wording.response)
+    chances = {"exceedance": (f"In each {unit}", "a rate")}
+    if model.has_points:
+        chances["exceedance_nearby"] = ("In its neighbourhood", "a neighbourhood rate")
+    return SmoothedWording(
+        heading=f"Smoothed map of {counted(model.n_events, 'event')}",
+        bands=bands,
+        main=main,
+        scale="log",
+        chances=chances,
+        measure="a rate",
+        zone_styles=(
+            Shading(model.wording.response, main, missing="Not modelled"),
+            Shading("Chance of a rate over the window's", "exceedance", missing="Not modelled"),
+        ),
+        caption="Where events are expected, given both the covariates and the events nearby, over "
+        "a period as long as that of the data. Where events are few, the map leans on the trend. "
+        "Colours are on a log scale.",
+        methods="The fitted intensity was multiplied by the exponential of a Gaussian random field "
+        f"that varies over several lengths, and by an independent gamma effect for each {unit}. "
+        "Their variances were chosen by an approximate marginal likelihood (Wood and Fasiolo, "
+        "2017). The map is the posterior mean, by a variational approximation in which the "
+        "coefficients may move too. Intervals take those variances as known.",
+    )

@@ -1,0 +1,1 @@
+"""The smoothed map of either model: the trend times the fitted clustering."""

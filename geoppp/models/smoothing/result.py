@@ -1,0 +1,257 @@
+"""What `smooth` returns, for either model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+
+from geoppp.basics.errors import require_positive
+from geoppp.gis.reading.layers import Source, notes_of
+from geoppp.gis.study.window import Window
+from geoppp.models.results import saving
+from geoppp.models.results.disclosure import Disclosure
+from geoppp.models.results.references import VARIANCE_UPDATE
+from geoppp.models.results.surface import Surface
+from geoppp.models.results.text import Noted, Summary, aligned, decimals
+from geoppp.models.results.zones import unpredicted, with_columns
+from geoppp.models.smoothing import layers
+from geoppp.models.smoothing.smoothed import Smoothed
+from geoppp.notes.note import Note, distinct
+from geoppp.output.content import Facts, Figure, Layer, Picture, Section, Table, VectorLayer
+from geoppp.output.files import PathLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Chances(Surface):
+    """An exceedance surface, which ``include=`` takes too."""
+
+    smoothed: Smoothed
+    ratio: float
+
+    @classmethod
+    def of(cls, smoothed: Smoothed, ratio: float) -> "_Chances":
+        surface = smoothed.exceedance(ratio)
+        return cls(surface.grid, surface.crs, surface.bands, smoothed, ratio)
+
+    def facts(self) -> dict[str, str]:
+        wording = self.smoothed.wording
+        return {
+            f"Area very likely to have {layers.raised(measure, self.ratio)}": (
+                f"{np.sum(self[name] > layers.LIKELY) / np.isfinite(self[name]).sum():.1%}"
+            )
+            for name, (_, measure) in wording.chances.items()
+        }
+
+    def _hiding(self, disclosure: Disclosure) -> "_Chances":
+        pooled = self.smoothed.pooled(disclosure.least)
+        return self if pooled is self.smoothed else self.of(pooled, self.ratio)
+
+    def _summary_parts(self) -> Summary:
+        return Summary([], [] if self.ratio == 1 else aligned(list(self.facts().items())))
+
+    def _json(self) -> dict[str, object]:
+        return {}
+
+    def _layers(self) -> list[Layer]:
+        """The map itself has those of a ratio of 1."""
+        return [] if self.ratio == 1 else [*layers.chance_rasters(self.smoothed, self, self.ratio)]
+
+    def _sections(self) -> list[Section]:
+        return [] if self.ratio == 1 else [layers.chance_section(self.smoothed, self, self.ratio)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothedMap(Noted):
+    """The trend times the fitted clustering. Pass it as ``include=`` to save it with the fit."""
+
+    _smoothed: Smoothed
+    _zones: Source | None = None  # of the layer that is written
+    _is_private: bool = False  # whether it is written without the events
+
+    def surface(self) -> Surface:
+        """The map on a grid, with the bands of the fit's own surface. Its intervals are 95% ones.
+
+        >>> list(smoothed.surface())[:4]
+        ['intensity', 'intensity_se', 'intensity_low', 'intensity_high']
+        """
+        bands = {name: band.copy() for name, band in self._surface.items()}
+        return replace(self._surface, bands=bands)
+
+    def predict(self, points: Source) -> gpd.GeoDataFrame:
+        """The points, with the smoothed values of the columns that the fit's `predict` gives.
+
+        They are null outside the ground that the fit used.
+
+        >>> stations = smoothed.predict(city / "stations.geojson")
+        >>> bool((stations.rate_low < stations.rate).all())
+        True
+        """
+        table, xy = self._smoothed.fit.solution.study.locate_points(points)
+        columns = self._smoothed.at(table, xy)
+        return with_columns(table, columns, unpredicted(next(iter(columns.values()))))
+
+    def zones(self, zones: Source | None = None) -> gpd.GeoDataFrame:
+        """The zones, by default the window's, with smoothed rates or probabilities and intervals.
+
+        An intensity has the ``observed`` events, those ``expected`` by the trend, and the
+        ``smoothed`` number; ``intensity`` per km² and any ``rate``, each with ``_se``, ``_low`` and
+        ``_high``; the ``ratio`` of that to the window's; and ``exceedance``, the chance that the
+        ratio is over 1. Each type of a multitype fit has ``observed_<type>``,
+        ``probability_<type>`` with those three, and ``exceedance_<type>``.
+
+        >>> tracts = smoothed.zones()
+        >>> len(tracts), bool((tracts.rate < tracts.rate_high).all())
+        (83, True)
+        """
+        return self._smoothed.zones(zones)
+
+    def exceedance(self, ratio: float = 1.0) -> Surface:
+        """Each cell's chance that the rate, or a type's odds, is over ``ratio`` × the window's.
+
+        The band is ``exceedance``, or ``exceedance_<type>``. An intensity of points also has
+        ``exceedance_nearby``, without each cell's own effect, which shows areas and not addresses.
+        Those for a ratio of 1 are always saved; pass others as ``include=``.
+
+        >>> chance = smoothed.exceedance(2)["exceedance"]
+        >>> bool(0 < (chance > 0.9).sum() < (chance < 0.1).sum())
+        True
+        """
+        require_positive("ratio (--exceedance)", ratio, optional=False)
+        return _Chances.of(self._smoothed, float(ratio))
+
+    def plot(self) -> Figure:
+        """The map, as a matplotlib figure.
+
+        >>> smoothed.plot().savefig("smoothed.png")
+        """
+        return layers.estimate_map(self._smoothed, self._surface)
+
+    def to_geopackage(
+        self,
+        path: PathLike,
+        *,
+        zones: Source | None = None,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
+    ) -> list[str]:
+        """Write the map's layers, whose names start with ``smoothed_``, and return their names.
+
+        The map can show single addresses. ``min_count`` pools places until each pool holds that
+        many events, and hides the zones that hold fewer. ``include`` takes the results of
+        `exceedance`, `hotspots` and `score`.
+
+        >>> "smoothed_rate" in smoothed.to_geopackage("smoothed.gpkg", min_count=5)
+        True
+        """
+        shown, options = self._for_writing(zones, include, overwrite, min_count)
+        return saving.save_geopackage(path, shown._layers(), shown._record(), **options)
+
+    def to_html(
+        self,
+        path: PathLike,
+        *,
+        zones: Source | None = None,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
+    ) -> None:
+        """Write a report in one file. The options are those of `to_geopackage`.
+
+        >>> smoothed.to_html("smoothed.html")
+        """
+        shown, options = self._for_writing(zones, include, overwrite, min_count)
+        title = self._smoothed.wording.heading
+        saving.save_report(path, title, shown._sections(), shown._record(), **options)
+
+    def _for_writing(
+        self, zones: Source | None, include: Iterable[Any], overwrite: bool, min_count: int | None
+    ) -> tuple[Self, dict[str, Any]]:
+        disclosure = Disclosure(min_count=min_count)
+        options = {"include": include, "overwrite": overwrite, "disclosure": disclosure}
+        return self._in_zones(zones)._hiding(disclosure), options
+
+    def _in_zones(self, zones: Source | None) -> Self:
+        return self if zones is None else replace(self, _zones=zones)
+
+    def _hiding(self, disclosure: Disclosure) -> Self:
+        pooled, is_private = self._smoothed.pooled(disclosure.least), not disclosure.events
+        if pooled is self._smoothed and is_private <= self._is_private:
+            return self
+        return replace(self, _smoothed=pooled, _is_private=is_private)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return self._smoothed.surface()
+
+    @cached_property
+    def _chances(self) -> _Chances:
+        return _Chances.of(self._smoothed, 1.0)
+
+    @cached_property
+    def _zone_layer(self) -> tuple[VectorLayer, Window] | None:
+        if self._zones is None and self._smoothed.fit.solution.study.window is None:
+            return None
+        return layers.zone_layer(self._smoothed, self._zones)
+
+    @property
+    def _settings(self) -> dict[str, object]:
+        return {**self._smoothed.fit.settings, **self._smoothed.settings}
+
+    def _facts(self) -> dict[str, str]:
+        facts = {}
+        for name, (_, legend) in self._smoothed.wording.bands.items():
+            low, high = map(decimals, np.nanpercentile(self._surface[name], [5, 95]))
+            facts[f"{legend}, in the middle 90% of the area"] = f"{low} to {high}"
+        return facts | self._chances.facts()
+
+    def _summary_parts(self) -> Summary:
+        smoothed = self._smoothed
+        notes, has_points = [*smoothed.fit.notes, *smoothed.notes], smoothed.fit.solution.has_points
+        if smoothed.least > 1:
+            notes.append(Note("smoothed_pooled", least=smoothed.least))
+        elif has_points and self._is_private:
+            notes.append(Note("smoothed_shows_addresses_still"))
+        elif has_points:
+            notes.append(Note("smoothed_shows_addresses"))
+        body = aligned(list(self._facts().items()))
+        return Summary([smoothed.wording.heading], body, distinct(notes))
+
+    def _record(self) -> saving.Record:
+        model, notes = self._smoothed.fit.solution, self._summary_parts().notes
+        inputs = {**model.study.inputs, **model.sampler.inputs}
+        paths = [*model.study.paths, *model.sampler.paths]
+        if self._zone_layer is None:
+            notes = (*notes, Note("smoothed_without_zones"))
+        else:
+            layer, areas = self._zone_layer
+            notes, paths = (*notes, *notes_of(layer.table)), [*paths, *areas.paths]
+            inputs |= {} if self._zones is None else {"zones": areas.name}
+        name = f"smoothed {model.wording.model}"
+        return saving.Record(name, inputs, paths, self._settings, notes, model.n_events)
+
+    def _json(self) -> dict[str, object]:
+        return {"smoothed": {"scales": self._smoothed.scales, **self._smoothed.settings}}
+
+    def _layers(self) -> list[Layer]:
+        about = "The variance of the smoothed map's field at each length, in metres"
+        return [
+            *(self._zone_layer[:1] if self._zone_layer else ()),
+            *layers.estimate_rasters(self._smoothed, self._surface),
+            *layers.chance_rasters(self._smoothed, self._chances, 1),
+            Table(f"{layers.PREFIX}scales", self._smoothed.scales, about),
+        ]
+
+    def _sections(self) -> list[Section]:
+        smoothed = self._smoothed
+        parts: list[Any] = [Picture(self.plot, smoothed.wording.caption), Facts(self._facts())]
+        if self._zone_layer and len(self._zone_layer[1].polygons) > 1:
+            parts.append(layers.zone_picture(*self._zone_layer, smoothed))
+        methods = Section(
+            "How the map was smoothed", [smoothed.wording.methods], (VARIANCE_UPDATE,)
+        )
+        chances = layers.chance_section(smoothed, self._chances, 1)
+        return [Section("Smoothed map", parts), chances, methods]

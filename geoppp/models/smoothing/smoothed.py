@@ -1,0 +1,96 @@
+"""What each model's smoothed map must be able to do, and what they say of themselves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import geopandas as gpd
+import pandas as pd
+
+from geoppp.basics.arrays import Floats
+from geoppp.gis.reading.layers import Source
+from geoppp.models.regression.fitted import Fitted
+from geoppp.models.results.surface import Surface
+from geoppp.notes.note import Note
+from geoppp.output.content import ScaleKind, Shading
+from geoppp.stats.latent.posterior import Posterior
+
+# Judgements of which lengths a note names.
+FEWEST_FEATURES = 4.0  # degrees of freedom
+LEAST_VARIANCE_SHARE = 0.15  # of the field's
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothedWording:
+    heading: str
+    bands: Mapping[str, tuple[str, str]]  # by the name of each main one: its title and its legend
+    main: str  # the one that a GeoPackage opens with
+    scale: ScaleKind
+    measure: str  # what an exceedance compares with the window's
+    chances: Mapping[str, tuple[str, str]]  # by band of that: its title, and its own measure
+    zone_styles: tuple[Shading, ...]
+    caption: str
+    methods: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Smoothed(ABC):
+    fit: Fitted[Any]
+    wording: SmoothedWording
+    posteriors: Mapping[str, Posterior[Any]]  # by what each is of
+    own_notes: tuple[Note, ...]
+    least: int = 1  # above 1, the surfaces are of pools that hold this many events or more
+
+    @abstractmethod
+    def surface(self) -> Surface: ...
+
+    @abstractmethod
+    def exceedance(self, ratio: float) -> Surface: ...
+
+    @abstractmethod
+    def at(self, table: gpd.GeoDataFrame, xy: Floats) -> dict[str, Floats]:
+        """The columns of `predict`, for points (n, 2) in the working CRS."""
+
+    @abstractmethod
+    def zones(self, zones: Source | None) -> gpd.GeoDataFrame: ...
+
+    @abstractmethod
+    def effect_variance(self, shape: float) -> float:
+        """What the table of scales gives for the effects of single places."""
+
+    def pooled(self, least: int) -> Self:
+        return self if least <= self.least else replace(self, least=least)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return (*(_scale_note(*each) for each in self.posteriors.items()), *self.own_notes)
+
+    @property
+    def scales(self) -> pd.DataFrame:
+        """All that was chosen from the data. A length of 0 is the effect of single places."""
+        tables = []
+        for what, found in self.posteriors.items():
+            seen = found.likelihood
+            own = self.effect_variance(seen.shape) if seen.has_effects else 0.0
+            columns = {"length": [0.0, *found.units.scales.lengths]}
+            tables.append(
+                pd.DataFrame({"of": what, **columns, "variance": [own, *found.variances]})
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def settings(self) -> dict[str, object]:
+        first = next(iter(self.posteriors.values()))
+        return {"node_spacing": first.units.scales.grid.dx, "draws": len(first.draws)}
+
+
+def _scale_note(what: str, found: Posterior[Any]) -> Note:
+    lengths = found.units.scales.lengths
+    variances = found.variances * (found.freedom >= FEWEST_FEATURES)
+    if not variances.any():
+        return Note("smoothed_is_trend", what=what)
+    main = lengths[variances >= min(LEAST_VARIANCE_SHARE * variances.sum(), variances.max())]
+    ends = dict.fromkeys(f"{float(f'{length:.2g}'):,g}" for length in main[[0, -1]])
+    between = " to ".join(ends)
+    return Note("smoothed_scales", what=what, main=between, first=lengths[0], last=lengths[-1])

@@ -1,0 +1,1 @@
+"""A Gaussian random field behind the events, and what they say of it."""

@@ -1,0 +1,66 @@
+"""How well maps of real earlier events pick out the later ones, on cells of 100 m.
+
+No map sees the later events, apart from the best kernel map, whose bandwidth they choose.
+"""
+
+import argparse
+
+import pandas as pd
+
+import geoppp
+from validation.harness import markdown
+from validation.real_events import reference_file
+
+AREA_SHARE, CELL_SIZE = 0.01, 100
+BANDWIDTHS = (20, 30, 45, 65, 100, 150, 225, 340)  # metres
+
+
+def dc():
+    events = geoppp.read_events(reference_file("dc", "portal_export_2024.csv"))
+    dates = pd.to_datetime(events.REPORT_DAT)
+    return events[dates < dates.median()], events[dates >= dates.median()], ("dc", "tracts.gpkg")
+
+
+def chicago():
+    path = reference_file("chicago_assaults", "chicago_aggravated_assaults.csv.gz")
+    years = (geoppp.read_events(path, where=f"year(date) = {year}") for year in (2018, 2019))
+    return *years, ("chicago_assaults", "chicago_police_districts.kml")
+
+
+def vancouver():
+    events = geoppp.read_events(reference_file("vancouver", "vancouver_thefts.csv.gz"), crs=32610)
+    halves = (events[events.MONTH <= 6], events[events.MONTH > 6])
+    return *halves, ("vancouver", "vancouver_neighbourhoods.geojson")
+
+
+SPLITS = {
+    "DC 2024, split at the median date": dc,
+    "Chicago assaults, 2018 and 2019": chicago,
+    "Vancouver thefts, the halves of 2020": vancouver,
+}
+
+
+def scores(split) -> dict:
+    earlier, later, window = split()
+    options = {"window": reference_file(*window), "cell_size": CELL_SIZE}
+    own = geoppp.fit_intensity(earlier, se="poisson", **options).smooth().score(later, AREA_SHARE)
+    kernels = [
+        geoppp.kernel_density(earlier, bandwidth=size, **options).score(later, AREA_SHARE)
+        for size in BANDWIDTHS
+    ]
+    rows = {"Smoothed": own, **own.baselines.set_index("map").to_dict("index")}
+    rows["Best kernel map in hindsight"] = pd.DataFrame(kernels).max()
+    return {name: f"{row['hit_rate']:.1%}, {row['log_score']:.2f}" for name, row in rows.items()}
+
+
+def main(argv: list[str] | None = None) -> pd.DataFrame:
+    parser = argparse.ArgumentParser("python -m validation.later_events", description=__doc__)
+    parser.add_argument("--only", default="", help="only the splits whose names hold this text")
+    only = parser.parse_args(argv).only
+    rows = [{"Events": name, **scores(split)} for name, split in SPLITS.items() if only in name]
+    print(markdown(table := pd.DataFrame(rows)))
+    return table
+
+
+if __name__ == "__main__":
+    main()
