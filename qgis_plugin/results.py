@@ -101,7 +101,8 @@ def read(path: str) -> Result:
 def mend_rasters(layers: list[QgsMapLayer]) -> None:
     """Give their CRS to results' rasters that were added by hand, unless the user has set one."""
     for layer in layers:
-        if layer.providerType() != "gdal" or layer.crs() != layer.dataProvider().crs():
+        is_raster = layer.isValid() and layer.providerType() == "gdal"
+        if not is_raster or layer.crs() != layer.dataProvider().crs():
             continue
         parts = QgsProviderRegistry.instance().decodeUri("gdal", layer.source())
         path = parts.get("path") or ""

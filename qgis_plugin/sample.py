@@ -70,8 +70,7 @@ class SampleCity(Algorithm):
                 _settle_datums(context.project(), [layer.crs() for layer, _ in inputs])
             layers = [*inputs, *loading.result_layers(result)]
             loading.load_on_completion(layers, "Sample city (simulated)", context)
-            shown = "The map shows where a simulated city has more assaults than the model expects."
-            window.offer_report(shown, self.report)
+            window.offer_report("The sample city is simulated: nothing in it is real.", self.report)
             window.warn(result.warnings)
         return {}
 

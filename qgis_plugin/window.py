@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import html
+import textwrap
 from typing import Any
 
 from qgis.core import Qgis, QgsProject
 from qgis.PyQt.QtCore import QObject, Qt, QUrl, pyqtSignal, pyqtSlot
 
 UNTIL_CLOSED = 0  # a message's duration
+ONE_LINE = 80  # letters that fit in the message bar; a button shows the rest
 
 
 class _Requests(QObject):
-    message = pyqtSignal(str, str, object)
+    message = pyqtSignal(str, str, str, object)  # a title, HTML, any longer text, and a level
     view = pyqtSignal(str)
 
 
@@ -23,22 +25,27 @@ def warn(warnings: list[str]) -> None:
     """Put each warning in the message bar, the first on top."""
     for index, text in reversed(list(enumerate(warnings, 1))):
         title = f"geoppp warning {index} of {len(warnings)}" if warnings[1:] else "geoppp warning"
-        _requests.message.emit(title, html.escape(text), Qgis.MessageLevel.Warning)
+        _tell(title, text, Qgis.MessageLevel.Warning)
 
 
 def fail(text: str) -> None:
-    _requests.message.emit("geoppp", html.escape(text), Qgis.MessageLevel.Critical)
+    _tell("geoppp", text, Qgis.MessageLevel.Critical)
 
 
 def offer_report(text: str, path: str) -> None:
     address = html.escape(bytes(QUrl.fromLocalFile(path).toEncoded()).decode())
     link = f'{html.escape(text)} <a href="{address}">Open the report</a>.'
-    _requests.message.emit("geoppp", link, Qgis.MessageLevel.Success)
+    _requests.message.emit("geoppp", link, "", Qgis.MessageLevel.Success)
 
 
 def bring_into_view(layer_id: str) -> None:
     """Make a layer the active one, and go to it unless the map is there already."""
     _requests.view.emit(layer_id)
+
+
+def _tell(title: str, text: str, level: Qgis.MessageLevel) -> None:
+    brief = textwrap.shorten(text, ONE_LINE, placeholder=" …")
+    _requests.message.emit(title, html.escape(brief), "" if brief == text else text, level)
 
 
 class Window(QObject):
@@ -55,9 +62,10 @@ class Window(QObject):
         _requests.message.disconnect(self._show)
         _requests.view.disconnect(self._view)
 
-    @pyqtSlot(str, str, object)
-    def _show(self, title: str, text: str, level: Qgis.MessageLevel) -> None:
-        self.iface.messageBar().pushMessage(title, text, level, UNTIL_CLOSED)
+    @pyqtSlot(str, str, str, object)
+    def _show(self, title: str, text: str, more: str, level: Qgis.MessageLevel) -> None:
+        texts = (text, more) if more else (text,)
+        self.iface.messageBar().pushMessage(title, *texts, level=level, duration=UNTIL_CLOSED)
 
     @pyqtSlot(str)
     def _view(self, layer_id: str) -> None:

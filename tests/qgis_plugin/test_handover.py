@@ -173,11 +173,13 @@ def test_each_picker_can_take_logs(hand, city):
 
 def test_warnings_reach_the_message_bar_as_text(hand, tmp_path):
     writer = {"GEOPPP_EXECUTABLE": program(tmp_path, WRITER)}
-    run = {"n_events": 9, "warnings": ["<b>Piles</b>.", "Try --cell-size."]}
+    run = {"n_events": 9, "warnings": ["<b>Piles</b>.", "Word " * 20 + "--cell-size."]}
     write_geopackage(tmp_path / "ready.gpkg", [zones()], run)
     last, first = hand(environment=writer)["messages"]
     assert first == ["geoppp warning 1 of 2", "&lt;b&gt;Piles&lt;/b&gt;."]
-    assert "Cell size (metres)" in last[1]
+    _, brief, whole = last
+    assert brief.endswith("Word …")
+    assert whole.endswith('--cell-size is "Cell size (metres)".')
 
 
 def test_a_raster_keeps_its_crs_on_the_way_through_a_model(qgis, city, tmp_path):

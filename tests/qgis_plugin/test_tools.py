@@ -253,7 +253,6 @@ def test_the_sample_city_opens_with_a_result(qgis, tmp_path):
     assert list(layers)[:5] == ["lights", "incidents", "stations", "bars", "tracts"]
     assert len(layers["incidents"]["colours"]) == len(layers["probabilities"]["colours"]) == 3660
     assert [name for name, layer in layers.items() if layer["shown"]] == ["residuals"]
-    assert layers["residuals"]["style"] == "Assault"  # as the message says
     assert run["outputs"]["OUTPUT"] == str(tmp_path / "result-2.gpkg")
     assert (tmp_path / "report-2.html").as_uri() in run["messages"][0][1]
 

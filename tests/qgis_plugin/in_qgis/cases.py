@@ -39,8 +39,8 @@ class MessageBar:
     def messageBar(self):
         return self
 
-    def pushMessage(self, title, text, level, duration):
-        self.messages.append([title, text])
+    def pushMessage(self, *texts, level, duration):
+        self.messages.append(texts)
 
 
 class Feedback(QgsProcessingFeedback):
