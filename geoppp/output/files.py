@@ -5,7 +5,7 @@ import secrets
 import shutil
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from geoppp.basics.errors import InputError
@@ -79,6 +79,8 @@ def _scratch_folder(parent: Path) -> Iterator[Path]:
 
 
 def _problem(target: Path, overwrite: bool, inputs: Iterable[PathLike]) -> str | None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        target.stat()  # raises for an impossible name, which exists() hides from Python 3.14 on
     if target.is_dir():
         return "it is a folder. Give the name of a file"
     if not target.parent.is_dir():

@@ -19,7 +19,8 @@ INTERCEPT = np.arange(6) == 0
 def test_two_types_match_scikit_learns_logistic_regression():
     likelihood = TypeLikelihood(DESIGN, np.column_stack([CASES, ~CASES]).astype(float))
     (ours,) = elastic_net.path(likelihood, INTERCEPT, 0.7, np.array([0.04]))
-    options = {"penalty": "elasticnet"} if LogisticRegression().penalty == "l2" else {}
+    needs_penalty = LogisticRegression().get_params().get("penalty") == "l2"
+    options = {"penalty": "elasticnet"} if needs_penalty else {}
     theirs = LogisticRegression(C=1 / 16, l1_ratio=0.7, solver="saga", tol=1e-9, **options)
     theirs.fit(DESIGN[:, 1:], CASES)
     assert ours == pytest.approx(np.append(theirs.intercept_, theirs.coef_), abs=1e-4)
