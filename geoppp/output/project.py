@@ -57,11 +57,12 @@ def _arranged(layers: Sequence[Layer]) -> list[tuple[Layer, bool]]:
     rasters = [layer for layer in layers if isinstance(layer, RasterLayer)]
     tables = [layer for layer in layers if isinstance(layer, Table) and layer.name not in UNLISTED]
     several = [v for v in areas if len(v.table) > 1]  # one polygon makes no map
-    main = [*(raster for raster in rasters if raster.leads), *several, *rasters, *points, *areas][
-        :1
-    ]
-    others = [layer for layer in (*points, *rasters, *areas) if layer not in main]
-    ordered = [*outlines, *others, *main, *tables]
+    leading = [raster for raster in rasters if raster.leads]
+    ranked: list[Layer] = [*leading, *several, *rasters, *points, *areas]
+    stacked: list[Layer] = [*points, *rasters, *areas]
+    main = ranked[:1]
+    others = [layer for layer in stacked if layer not in main]
+    ordered: list[Layer] = [*outlines, *others, *main, *tables]
     return [(layer, layer in outlines or layer in main) for layer in ordered]
 
 

@@ -29,7 +29,7 @@ Z_LABELS = (
 )
 LARGEST_P = 0.1  # p-values from here up share the palest colour; a judgement
 SMALLEST_CHANCE = 0.5  # so do chances up to here
-LOG_SPAN = 200.0  # a judgement: the greatest ratio between the ends of a log scale
+LOG_SPANS = (4.0, 200.0)  # judgements: of a log scale's ends, so that a flat map looks flat
 TAIL = 0.5  # a judgement: per cent of values at each end that may lie beyond a continuous scale
 
 
@@ -60,7 +60,9 @@ def value_range(values: Floats, kind: ScaleKind) -> tuple[float, float]:
         low, high = float(finite.min()), float(finite.max())
     if kind == "log":
         high = high if high > 0 else 1.0
-        return float(np.clip(low, high / LOG_SPAN, high / 1.5)), high
+        low = max(low, high / LOG_SPANS[1])
+        widening = math.sqrt(max(LOG_SPANS[0] * low / high, 1))
+        return low / widening, high * widening
     if kind != "sequential":
         reach = max(-low, high) or 1.0
         return -reach, reach
@@ -70,7 +72,8 @@ def value_range(values: Floats, kind: ScaleKind) -> tuple[float, float]:
 
 
 def raster_range(layer: RasterLayer) -> tuple[float, float]:
-    return value_range(layer.values.clip(-layer.limit, layer.limit), layer.scale)
+    low, high = value_range(layer.values.clip(-layer.limit, layer.limit), layer.scale)
+    return low, min(high, layer.limit)
 
 
 def log_ticks(low: float, high: float) -> list[float]:

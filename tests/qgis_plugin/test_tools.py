@@ -183,6 +183,21 @@ def test_marks_in_a_model_that_passes_the_result_on(qgis, city, tmp_path):
     assert "response_minutes" in parameters["REPORT"].read_text(encoding="utf-8")
 
 
+def test_a_smoothed_map_opens_first(qgis, city, tmp_path):
+    parameters = {
+        "EVENTS": {"text": city / "incidents.csv"},
+        "WINDOW": city / "tracts.gpkg",
+        "EXPOSURE": "population",
+        "CELL_SIZE": 300,
+        "SMOOTH": True,
+        "EXCEEDANCE": 1.5,
+        "OUTPUT": tmp_path / "out.gpkg",
+    }
+    layers = layers_of(qgis("run", algorithm="intensity", parameters=parameters))
+    assert [name for name, layer in layers.items() if layer["shown"]] == ["smoothed_rate"]
+    assert {"smoothed_zones", "smoothed_exceedance_1_5"} < set(layers)
+
+
 def test_density_with_hotspots_and_a_score(qgis, city, tmp_path):
     early, late = "date < '2023-01-01'", "date >= '2023-01-01'"
     parameters = {

@@ -31,8 +31,8 @@ class SmoothedIntensity(SmoothedMap, Forecasting):
     def _forecast(self) -> Forecast:
         smoothed, model = self._smoothed, self._smoothed.fit.solution
         forecast = Forecast.of_pieces(model.study, smoothed.pieces.cells, smoothed.expected)
-        pooled, scale = self._pooled_forecast, smoothed.wording.scale
-        return replace(forecast, has_points=model.has_points, pooled=pooled, scale=scale)
+        pooled = self._pooled_forecast
+        return replace(forecast, has_points=model.has_points, pooled=pooled, scale="log")
 
     def _pooled_forecast(self, least: int) -> Forecast:
         return SmoothedIntensity(self._smoothed.pooled(least))._forecast()

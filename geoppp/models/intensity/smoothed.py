@@ -29,6 +29,7 @@ from geoppp.stats.latent.units import Units, interpolation, node_grid, vague_bas
 
 # Budgets of time. Past them the field is found at every second or third cell, and interpolated.
 AMPLE_NODES, NODES_PER_EVENT = 50_000, 10
+MOST_BLOCKS = 125_000  # past this, square blocks of cells share the field's value
 FEWEST_NODES_ACROSS = 24  # a judgement, for counts in a few large polygons
 
 
@@ -162,25 +163,18 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     model = fit.solution
     pieces, units = model.fitted_pieces, model.counted_units
     pieces = pieces._replace(expected=pieces.expected.clip(1e-100))
-    trend, observed = (
-        sum_by(units.of_piece, pieces.expected),
-        sum_by(units.of_row, units.events, units.of_piece.max() + 1),
-    )
-    averaging = summing_matrix(units.of_piece, len(trend), pieces.expected / trend[units.of_piece])
-    grid = pieces.cells.grid
-    xy = grid.centres(pieces.cells.cell)
-    spread = (averaging @ (xy - (averaging @ xy)[units.of_piece]) ** 2).mean(axis=1)
-    nodes = node_grid(grid, _node_step(pieces, spread, model.n_events))
-    latent = Units(
-        averaging @ interpolation(xy, nodes),
-        averaging @ pieces.design @ vague_basis(pieces.design, pieces.expected),
-        Scales.on(nodes),
-        spread,
-    )
-    posterior = fit_field(latent, UnitCounts(observed, np.log(trend), 1.0), model.seed)
+    trend = sum_by(units.of_piece, pieces.expected)
+    counts = UnitCounts(sum_by(units.of_row, units.events, len(trend)), np.log(trend), 1.0)
+    cells, block = pieces.cells, np.arange(len(trend))
+    if len(trend) > MOST_BLOCKS:
+        cells = cells.coarsened(math.ceil(math.sqrt(len(trend) / MOST_BLOCKS)))
+        main = _largest(units.of_piece, pieces.expected)
+        block = np.unique(cells.cell[main], return_inverse=True)[1]
+    latent = _latent_units(pieces._replace(cells=cells), block[units.of_piece], model.n_events)
+    posterior = fit_field(latent, counts, model.seed, block)
     notes = [] if model.has_points else [Note("smoothed_by_polygon")]
     if posterior.likelihood.has_effects:
-        own_cells = Note("smoothed_own_cells", size=grid.dx)
+        own_cells = Note("smoothed_own_cells", size=pieces.cells.grid.dx)
         notes.append(own_cells if model.has_points else Note("smoothed_own_polygons"))
     return SmoothedRates(
         fit=fit,
@@ -193,12 +187,19 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     )
 
 
-def _node_step(pieces: FittedPieces, spread: Floats, events: int) -> int:
-    """In cells. Nodes need be no closer than about half the width of the smaller units."""
-    grid = pieces.cells.grid
+def _latent_units(pieces: FittedPieces, label: Ints, events: int) -> Units:
+    """A unit for the pieces with each label. Nodes need be no closer than half its width or so."""
+    grid, expected = pieces.cells.grid, pieces.expected
+    averaging = summing_matrix(label, label.max() + 1, expected / sum_by(label, expected)[label])
+    xy = grid.centres(pieces.cells.cell)
+    spread = (averaging @ (xy - (averaging @ xy)[label]) ** 2).mean(axis=1)
     affordable = math.ceil(math.sqrt(grid.size / max(AMPLE_NODES, NODES_PER_EVENT * events)))
     enough = math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx
-    return max(affordable, int(min(enough, max(grid.shape) / FEWEST_NODES_ACROSS)))
+    nodes = node_grid(
+        grid, max(affordable, int(min(enough, max(grid.shape) / FEWEST_NODES_ACROSS)))
+    )
+    terms = averaging @ pieces.design @ vague_basis(pieces.design, expected)
+    return Units(averaging @ interpolation(xy, nodes), terms, Scales.on(nodes), spread)
 
 
 def _largest(label: Ints, values: Floats) -> Ints:
@@ -220,7 +221,6 @@ def _wording(model: RateSolution) -> SmoothedWording:
         heading=f"Smoothed map of {counted(model.n_events, 'event')}",
         bands=bands,
         main=main,
-        scale="log",
         chances=chances,
         measure="a rate",
         zone_styles=(

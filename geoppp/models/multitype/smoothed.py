@@ -204,16 +204,20 @@ def _wording(model: MultitypeSolution, shown: int) -> SmoothedWording:
     chances = [
         Shading(f"{kind}: chance of raised odds", f"exceedance_{slug}") for kind, slug in named
     ]
+    lead = "Smoothed probability of " if shown == 1 else ""
     return SmoothedWording(
         heading=f"Smoothed map of the types of {counted(model.n_events, 'event')}",
-        bands={f"probability_{slug}": (kind, f"Probability of {kind}") for kind, slug in named},
+        bands={
+            f"probability_{slug}": (lead + kind, f"Probability of {kind}") for kind, slug in named
+        },
         main=f"probability_{named[0][1]}",
-        scale="sequential",
+        limit=1.0,
         chances={f"exceedance_{slug}": (kind, f"odds of {kind}") for kind, slug in named},
         measure="odds",
         zone_styles=(*(Shading(kind, f"probability_{slug}") for kind, slug in named), *chances),
         caption="The probability that an event at each place is of each type, given both the "
-        "covariates and the events nearby. Where events are few, the map leans on the trend.",
+        "covariates and the events nearby. Where events are few, the map leans on the trend. "
+        "Each map has its own log scale.",
         methods="The fitted odds of each type against the rest were multiplied by the exponential "
         "of a Gaussian random field that varies over several lengths, and each cell was given a "
         "beta effect. Their variances were chosen by an approximate marginal likelihood (Wood and "

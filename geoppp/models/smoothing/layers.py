@@ -33,7 +33,8 @@ def estimate_rasters(smoothed: Smoothed, surface: Surface) -> list[RasterLayer]:
     wording = smoothed.wording
     return [
         replace(
-            _raster(surface, name + end, wording.scale, f"{legend}, smoothed{words}"),
+            _raster(surface, name + end, "log", f"{legend}, smoothed{words}"),
+            limit=wording.limit,
             leads=name + end == wording.main,
         )
         for name, (_, legend) in wording.bands.items()
@@ -70,7 +71,8 @@ def zone_layer(smoothed: Smoothed, zones: Source | None) -> tuple[VectorLayer, W
 def estimate_map(smoothed: Smoothed, surface: Surface) -> Figure:
     wording, legend = smoothed.wording, smoothed.fit.solution.wording.surface_legend
     layers = {
-        title: _raster(surface, name, wording.scale) for name, (title, _) in wording.bands.items()
+        title: replace(_raster(surface, name, "log"), limit=wording.limit)
+        for name, (title, _) in wording.bands.items()
     }
     return raster_map(layers, legend, window=_outline(smoothed))
 

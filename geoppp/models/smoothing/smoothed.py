@@ -1,5 +1,6 @@
 """What each model's smoothed map must be able to do, and what they say of themselves."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,11 +14,12 @@ from geoppp.gis.reading.layers import Source
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.surface import Surface
 from geoppp.notes.note import Note
-from geoppp.output.content import ScaleKind, Shading
+from geoppp.output.content import Shading
 from geoppp.stats.latent.posterior import Posterior
 
 # Judgements of which lengths a note names.
-FEWEST_FEATURES = 4.0  # degrees of freedom
+LEAST_EVIDENCE = 2.0  # for naming any
+FEWEST_FEATURES = 2.0  # degrees of freedom
 LEAST_VARIANCE_SHARE = 0.15  # of the field's
 
 
@@ -26,7 +28,7 @@ class SmoothedWording:
     heading: str
     bands: Mapping[str, tuple[str, str]]  # by the name of each main one: its title and its legend
     main: str  # the one that a GeoPackage opens with
-    scale: ScaleKind
+    limit: float = math.inf  # that no band can pass
     measure: str  # what an exceedance compares with the window's
     chances: Mapping[str, tuple[str, str]]  # by band of that: its title, and its own measure
     zone_styles: tuple[Shading, ...]
@@ -88,7 +90,7 @@ class Smoothed(ABC):
 def _scale_note(what: str, found: Posterior[Any]) -> Note:
     lengths = found.units.scales.lengths
     variances = found.variances * (found.freedom >= FEWEST_FEATURES)
-    if not variances.any():
+    if found.evidence < LEAST_EVIDENCE or not variances.any():
         return Note("smoothed_is_trend", what=what)
     main = lengths[variances >= min(LEAST_VARIANCE_SHARE * variances.sum(), variances.max())]
     ends = dict.fromkeys(f"{float(f'{length:.2g}'):,g}" for length in main[[0, -1]])

@@ -14,9 +14,9 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from geoppp.basics import progress
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.stats.core.threads import threaded
-from geoppp.stats.latent.likelihoods import UnitLikelihood
+from geoppp.stats.latent.likelihoods import Slopes, UnitLikelihood
 from geoppp.stats.latent.system import Knots, LatentSystem, not_smoothed
 from geoppp.stats.latent.units import Latent, LatentRows, Units
 
@@ -33,7 +33,8 @@ ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.002
 # Budgets of time.
 VARIANCE_ROUNDS, MOST_NEWTON_STEPS = 12, 60
 PROBE_RANGE, DRAW_RANGE = (2, 8), (40, 200)
-KNOT_RANGE, FINER_LATTICE = (64, 900), 3  # 3 √events of them; and the draws have more
+KNOT_RANGE = (64, 600)  # 3 √events of them; the draws, which share a lattice, have more
+FINER_LATTICE = 2.5
 PROBE_WORK, DRAW_WORK = 300_000, 8_000_000  # over the nodes and units of one draw
 
 
@@ -46,6 +47,13 @@ class Posterior(Generic[Seen]):
     mean: Latent
     rough_variance: Floats  # (n,) of each unit's value, as the likelihood was averaged over
     draws: Sequence[Latent]  # less the mean
+
+    @property
+    def evidence(self) -> float:
+        """About the log of the Bayes factor against no field at all, if the field is faint."""
+        values, field = self.units.values(self.mean), self.units.averaging @ self.mean.field
+        gradient, information = self.likelihood.slopes(values, self.rough_variance)
+        return float(field @ (information * field + gradient) - self.freedom.sum()) / 2
 
     def variance_of(self, rows: LatentRows) -> Floats:
         total = np.zeros(len(rows.terms))
@@ -84,6 +92,7 @@ class _Climb(Generic[Seen]):
     units: Units
     lattice: Knots
     likelihood: Seen
+    block: Ints  # the row of ``units`` whose value each count shares
     variances: Floats
     values: Floats  # (n,) where the log-likelihood is expanded
     doubt: Floats  # (n,) the variances of the values
@@ -93,10 +102,14 @@ class _Climb(Generic[Seen]):
     def residual(self, misfit: float) -> float:
         return math.sqrt(misfit * (self.freedom.sum() + 1))
 
+    def slopes(self) -> Slopes:
+        each = self.likelihood.slopes(self.values[self.block], self.doubt[self.block])
+        gradient, information = (sum_by(self.block, part) for part in each)
+        return Slopes(gradient, information.clip(1e-9))
+
     def step(self, misfit: float = ROUGH_MISFIT) -> tuple[LatentSystem, float]:
         """Take one of Newton's steps. Return its system, and how far a unit's value had to go."""
-        gradient, information = self.likelihood.slopes(self.values, self.doubt)
-        information = information.clip(1e-9)
+        gradient, information = self.slopes()
         system = LatentSystem.of(self.units, self.lattice, self.variances, information)
         root, residual = system.root, self.residual(misfit)
         right = root * self.values + gradient / root
@@ -106,8 +119,11 @@ class _Climb(Generic[Seen]):
         return system, float(np.abs(change).max())
 
     def update_doubt(self) -> None:
-        information = self.likelihood.slopes(self.values, self.doubt).information
-        self.doubt = self.units.rough_variances(self.variances, information.clip(1e-9))
+        self.doubt = self.units.rough_variances(self.variances, self.slopes().information)
+
+    def update_shape(self) -> None:
+        each = (self.values[self.block], self.doubt[self.block])
+        self.likelihood = self.likelihood.with_best_shape(*each)
 
     def update_variances(self, system: LatentSystem, probes: Sequence[_Noise]) -> None:
         def energies(weights: Floats) -> Floats:
@@ -126,8 +142,14 @@ class _Climb(Generic[Seen]):
         return self.units.pulled(self.units.scales.spectrum(self.variances), self.weights)
 
 
-def fit_field(units: Units, likelihood: Seen, seed: int) -> Posterior[Seen]:
-    """``likelihood`` has a first guess of its shape."""
+def fit_field(
+    units: Units, likelihood: Seen, seed: int, block: Ints | None = None
+) -> Posterior[Seen]:
+    """``likelihood`` has a first guess of its shape.
+
+    Several of its counts may share a latent value: ``block`` is then the row of ``units`` for each.
+    """
+    block = np.arange(len(units.terms)) if block is None else block
     rungs, count = len(units.scales.lengths), len(units.terms)
     work = math.prod(units.scales.convolution.padded) + count
     probe_count = np.clip(PROBE_WORK // work, *PROBE_RANGE)
@@ -137,12 +159,12 @@ def fit_field(units: Units, likelihood: Seen, seed: int) -> Posterior[Seen]:
     values, doubt, weights = np.zeros((3, count))
     variances, freedom = np.full((2, rungs), [[1], [min(events, count) / 5]]) / rungs
     lattice = Knots.of(units, knots)
-    climb = _Climb(units, lattice, likelihood, variances, values, doubt, weights, freedom)
+    climb = _Climb(units, lattice, likelihood, block, variances, values, doubt, weights, freedom)
     climb.update_doubt()
     climb.step()
     for _ in progress.tracked(range(VARIANCE_ROUNDS), "Smoothing", VARIANCE_ROUNDS):
         system, _ = climb.step()
-        climb.likelihood = climb.likelihood.with_best_shape(climb.values, climb.doubt)
+        climb.update_shape()
         climb.update_variances(system, probes)
         climb.update_doubt()
     for _ in range(MOST_NEWTON_STEPS):
@@ -156,8 +178,8 @@ def fit_field(units: Units, likelihood: Seen, seed: int) -> Posterior[Seen]:
     system = LatentSystem.of(units, lattice, climb.variances, system.root**2)
     drawn = threaded(partial(_draw, system, climb.residual(FINE_MISFIT), seed), range(wanted))
     draws = list(progress.tracked(drawn, "Finding the smoothed map's intervals", wanted))
-    found = (climb.likelihood, climb.variances, climb.freedom, climb.mean, climb.doubt)
-    return Posterior(units, *found, draws)
+    found = (climb.likelihood, climb.variances, climb.freedom, climb.mean, climb.doubt[block])
+    return Posterior(units.take(block), *found, draws)
 
 
 def _draw(system: LatentSystem, residual: float, seed: int, index: int) -> Latent:

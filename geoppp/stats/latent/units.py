@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.grid import Grid
 from geoppp.stats.core.estimating import orthonormal_basis
 from geoppp.stats.kernels.smoothing import Binning
@@ -44,6 +44,9 @@ class LatentRows:
 class Units(LatentRows):
     scales: Scales
     spread: Floats  # (n,) m²: the variance of a unit's places along one axis
+
+    def take(self, rows: Ints) -> "Units":
+        return Units(self.averaging[rows], self.terms[rows], self.scales, self.spread[rows])
 
     def on_grid(self, values: Floats) -> Floats:
         """Aᵀ times ``values`` (n,), as (rows, columns)."""

@@ -66,6 +66,7 @@ def test_with_no_clustering_it_is_the_trend_with_about_poissons_interval():
     events = geoppp.simulate.poisson(BOX, 300, crs="local")
     smoothed = smooth(events)
     assert np.nanstd(smoothed.surface()["intensity"]) < 0.05 * 300
+    assert any("little pattern" in note for note in smoothed.notes)
     whole = smoothed.zones().iloc[0]
     exact = stats.gamma(len(events), scale=1 / 4).interval(0.95)
     assert [whole.intensity_low, whole.intensity_high] == pytest.approx(exact, rel=0.012)
@@ -136,6 +137,21 @@ def test_extreme_shapes_give_a_map_that_adds_up(window, count, cell_size):
     xy = np.random.default_rng(0).uniform(window.bounds[:2], window.bounds[2:], (count, 2))
     whole = smooth(pd.DataFrame(xy, columns=["x", "y"]), "~ 1", window, cell_size).zones()
     assert whole.smoothed[0] == pytest.approx(count, rel=0.1)
+
+
+def test_blocks_of_small_cells_give_about_the_map_of_cells_that_large(monkeypatch):
+    events = geoppp.simulate.lgcp(BOX, 400, variance=1, scale=400, crs="local")
+    coarse = smooth(events)
+    monkeypatch.setattr("geoppp.models.intensity.smoothed.MOST_BLOCKS", 400)
+    fine = smooth(events, cell_size=50)
+    assert any("varying mostly over" in note for note in fine.notes)
+    assert fine._settings["node_spacing"] == 100
+    means = fine.surface()["intensity"].reshape(20, 2, 20, 2).mean(axis=(1, 3))
+    assert np.std(np.log(means / coarse.surface()["intensity"])) < 0.05
+    for name in ("intensity", "intensity_low"):
+        np.testing.assert_allclose(
+            fine.zones(quarters())[name], coarse.zones(quarters())[name], rtol=0.02
+        )
 
 
 def test_events_at_one_address_alone_give_a_map():
