@@ -79,7 +79,7 @@ def raster_range(layer: RasterLayer) -> tuple[float, float]:
 def log_ticks(low: float, high: float) -> list[float]:
     """A few round values along a log scale."""
     inner = np.geomspace(low, high, 9)[1::2]
-    return sorted({_rounded(float(value), 1 if high > 8 * low else 2) for value in inner})
+    return sorted({_rounded(float(value), 1 if high > 50 * low else 2) for value in inner})
 
 
 def classify(values: Floats, kind: ScaleKind) -> Classes:
