@@ -48,3 +48,12 @@ def test_any_values_give_a_usable_scale(values, kind):
     assert -np.inf < low < high < np.inf
     assert (np.diff(classes.breaks) > 0).all()
     assert len(set(classes.colours)) == len(set(classes.labels)) == len(classes.breaks) + 1
+
+
+@pytest.mark.parametrize(
+    ("values", "ends"),
+    [([8, 8], (4, 16)), ([2, 2, 50, 50], (2, 50)), ([0, 0, 400, 400], (2, 400))],
+    ids=["flat", "usual", "with zeros"],
+)
+def test_a_log_scale_neither_stretches_a_flat_map_nor_reaches_zero(values, ends):
+    assert scales.value_range(np.array(values, float), "log") == pytest.approx(ends)

@@ -71,7 +71,9 @@ def test_minimum_contrast_on_bei(bei, family):
 
 @pytest.mark.parametrize("pcf", ["thomas", geoppp.PairCorrelation("thomas", *spatstat.BEI_THOMAS)])
 def test_sandwich_on_bei(bei, pcf):
-    np.testing.assert_allclose(bei(pcf=pcf).with_se("pcf").coefficients.se, spatstat.BEI_CL_SE, rtol=0.1)
+    np.testing.assert_allclose(
+        bei(pcf=pcf).with_se("pcf").coefficients.se, spatstat.BEI_CL_SE, rtol=0.1
+    )
 
 
 @pytest.mark.parametrize("method", spatstat.BEI_IMPROVED)
