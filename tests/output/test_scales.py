@@ -56,4 +56,4 @@ def test_any_values_give_a_usable_scale(values, kind):
     ids=["flat", "usual", "with zeros"],
 )
 def test_a_log_scale_neither_stretches_a_flat_map_nor_reaches_zero(values, ends):
-    assert scales.value_range(np.array(values, float), "log") == pytest.approx(ends)
+    assert value_range(np.array(values, float), "log") == pytest.approx(ends)
