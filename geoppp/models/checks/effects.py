@@ -106,7 +106,7 @@ def _along(fit: Fitted, typical: pd.DataFrame, seen: pd.Series) -> list[pd.DataF
     classes = _is_classes(fit, seen)
     if not classes and seen.nunique() > DRAWN_IN_FULL:
         seen = seen.quantile(SHARES, "nearest")
-    values = seen.drop_duplicates().sort_values(ignore_index=True)
+    values = seen.drop_duplicates().sort_values().reset_index(drop=True)
     data = typical.loc[np.zeros(len(values), int)].reset_index(drop=True)
     data[values.name] = values
     response = fit.solution.response(fit.solution.design.matrix(data), fit.uncertainty)
