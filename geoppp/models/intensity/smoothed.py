@@ -27,10 +27,10 @@ from geoppp.stats.latent.posterior import Posterior, fit_field
 from geoppp.stats.latent.scales import Scales
 from geoppp.stats.latent.units import Units, interpolation, node_grid, vague_basis
 
-# Budgets of time. Past them the field is found at every second or third cell, and interpolated.
-AMPLE_NODES, NODES_PER_EVENT = 50_000, 10
-MOST_BLOCKS = 125_000  # past this, square blocks of cells share the field's value
-FEWEST_NODES_ACROSS = 24  # a judgement, for counts in a few large polygons
+# Budgets of time. Past them, square blocks of cells share the field's value.
+AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
+MOST_BLOCKS = 100_000  # in the window
+FEWEST_ACROSS = 24  # nodes; a judgement, for counts in a few large polygons
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -165,12 +165,13 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     pieces = pieces._replace(expected=pieces.expected.clip(1e-100))
     trend = sum_by(units.of_piece, pieces.expected)
     counts = UnitCounts(sum_by(units.of_row, units.events, len(trend)), np.log(trend), 1.0)
-    cells, block = pieces.cells, np.arange(len(trend))
-    if len(trend) > MOST_BLOCKS:
-        cells = cells.coarsened(math.ceil(math.sqrt(len(trend) / MOST_BLOCKS)))
+    excess = pieces.cells.grid.size / max(AMPLE_NODES, NODES_PER_EVENT * model.n_events)
+    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MOST_BLOCKS))))
+    block = np.arange(len(trend))
+    if model.has_points:
         main = _largest(units.of_piece, pieces.expected)
         block = np.unique(cells.cell[main], return_inverse=True)[1]
-    latent = _latent_units(pieces._replace(cells=cells), block[units.of_piece], model.n_events)
+    latent = _latent_units(pieces._replace(cells=cells), block[units.of_piece])
     posterior = fit_field(latent, counts, model.seed, block)
     notes = [] if model.has_points else [Note("smoothed_by_polygon")]
     if posterior.likelihood.has_effects:
@@ -187,17 +188,16 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     )
 
 
-def _latent_units(pieces: FittedPieces, label: Ints, events: int) -> Units:
+def _latent_units(pieces: FittedPieces, label: Ints) -> Units:
     """A unit for the pieces with each label. Nodes need be no closer than half its width or so."""
     grid, expected = pieces.cells.grid, pieces.expected
     averaging = summing_matrix(label, label.max() + 1, expected / sum_by(label, expected)[label])
     xy = grid.centres(pieces.cells.cell)
     spread = (averaging @ (xy - (averaging @ xy)[label]) ** 2).mean(axis=1)
-    affordable = math.ceil(math.sqrt(grid.size / max(AMPLE_NODES, NODES_PER_EVENT * events)))
-    enough = math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx
-    nodes = node_grid(
-        grid, max(affordable, int(min(enough, max(grid.shape) / FEWEST_NODES_ACROSS)))
+    enough = min(
+        math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx, max(grid.shape) / FEWEST_ACROSS
     )
+    nodes = node_grid(grid, max(int(enough), 1))
     terms = averaging @ pieces.design @ vague_basis(pieces.design, expected)
     return Units(averaging @ interpolation(xy, nodes), terms, Scales.on(nodes), spread)
 

@@ -7,7 +7,7 @@ doubt in each unit's value. Fellner and Schall's update (Wood and Fasiolo, 2017)
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -35,7 +35,7 @@ VARIANCE_ROUNDS, MOST_NEWTON_STEPS = 12, 60
 PROBE_RANGE, DRAW_RANGE = (2, 8), (40, 200)
 KNOT_RANGE = (64, 600)  # 3 √events of them; the draws, which share a lattice, have more
 FINER_LATTICE = 2.5
-PROBE_WORK, DRAW_WORK = 300_000, 8_000_000  # over the nodes and units of one draw
+PROBE_WORK, DRAW_WORK = 300_000, 6_000_000  # over the nodes and units of one draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,9 @@ class Posterior(Generic[Seen]):
     @property
     def evidence(self) -> float:
         """About the log of the Bayes factor against no field at all, if the field is faint."""
-        values, field = self.units.values(self.mean), self.units.averaging @ self.mean.field
+        values, own = self.units.values(self.mean), self.units.averaging @ self.mean.field
         gradient, information = self.likelihood.slopes(values, self.rough_variance)
-        return float(field @ (information * field + gradient) - self.freedom.sum()) / 2
+        return float(own @ (information * own + gradient) - self.freedom.sum()) / 2
 
     def variance_of(self, rows: LatentRows) -> Floats:
         total = np.zeros(len(rows.terms))
@@ -76,13 +76,16 @@ class _Noise(NamedTuple):
         return cls(*(random.standard_normal(size, np.float32) for size in sizes))
 
     def prior(self, system: LatentSystem) -> Latent:
-        field = system.units.scales.convolution.apply(np.sqrt(system.spectrum), self.white)
-        return Latent(field.ravel(), self.shift)
+        drawn = system.units.scales.convolution.apply(np.sqrt(system.spectrum), self.white)
+        return Latent(drawn.ravel(), self.shift)
 
-    def weights(self, system: LatentSystem, prior: Latent, residual: float) -> Floats:
+    def weights(
+        self, system: LatentSystem, prior: Latent, residual: float, guess: Floats | None = None
+    ) -> Floats:
         """r (n,) with the covariance (C + W⁻¹)⁻¹. The prior draw less C r is a posterior one."""
         right = system.root * system.units.values(prior) + self.own
-        return system.root * system.solve(right, residual)
+        start = None if guess is None else guess / system.root
+        return system.root * system.solve(right, residual, start)
 
 
 @dataclass(eq=False)
@@ -98,6 +101,7 @@ class _Climb(Generic[Seen]):
     doubt: Floats  # (n,) the variances of the values
     weights: Floats  # (n,) α, such that the mean is C α
     freedom: Floats  # (L,)
+    probed: dict[int, Floats] = field(default_factory=dict)  # each probe's last weights
 
     def residual(self, misfit: float) -> float:
         return math.sqrt(misfit * (self.freedom.sum() + 1))
@@ -129,10 +133,13 @@ class _Climb(Generic[Seen]):
         def energies(weights: Floats) -> Floats:
             return self.units.scales.energies(self.units.on_grid(weights))
 
-        def trace(probe: _Noise) -> Floats:
-            return energies(probe.weights(system, probe.prior(system), self.residual(ROUGH_MISFIT)))
+        def trace(index: int) -> Floats:
+            probe, residual = probes[index], self.residual(ROUGH_MISFIT)
+            weights = probe.weights(system, probe.prior(system), residual, self.probed.get(index))
+            self.probed[index] = weights
+            return energies(weights)
 
-        self.freedom = self.variances * np.mean(list(threaded(trace, probes)), axis=0)
+        self.freedom = self.variances * np.mean(list(threaded(trace, range(len(probes)))), axis=0)
         found = self.variances * energies(self.weights) + PRIOR_WEIGHT
         ratio = found / (self.freedom + PRIOR_WEIGHT * self.variances / PRIOR_MODE)
         self.variances = self.variances * ratio.clip(1 / 3, 3) ** HASTE
