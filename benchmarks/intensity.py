@@ -64,6 +64,7 @@ def write_city(folder: Path, events: int, cells: int, tracts: int) -> None:
 def fit(folder: Path, events: str, cells: int, method: str) -> Run:
     command = [*GEOPPP, "intensity", folder / events, "--window", folder / "tracts.gpkg"]
     command += ["--formula", f"~ renters + {' + '.join(RASTERS)}", "--method", method]
+    command += ["--se", "pcf"]  # benchmarks.default_errors has what the default adds
     command += [f"--raster={name}={folder / name}.tif" for name in RASTERS]
     command += ["--cell-size", SIDE / math.isqrt(cells), "-o", folder / "result.gpkg"]
     return run_process([*command, "--overwrite", "--json", "--quiet"])

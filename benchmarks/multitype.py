@@ -64,7 +64,7 @@ def washington(dc: Path, folder: Path) -> None:
     command = [*GEOPPP, "multitype", dc / "incidents.csv", "--window", dc / "tracts.gpkg"]
     command += ["--distance", f"police={dc / 'police_stations.geojson'}"]
     command += ["--baseline", "Other theft", "--formula", f"offense ~ {terms} + log(police)"]
-    command += ["-o", folder / "dc.gpkg", "--overwrite", "--quiet"]
+    command += ["-o", folder / "dc.gpkg", "--overwrite", "--quiet", "--se", "pcf-ratios"]
     first, *later = (run_process(command, {"NUMBA_CACHE_DIR": str(folder)}) for _ in range(4))
     show("DC, files to GeoPackage, first run", first.seconds, "s", most=15)
     show("DC, files to GeoPackage", min(run.seconds for run in later), "s", most=6)

@@ -1,9 +1,11 @@
 """How well maps of real earlier events pick out the later ones, on cells of 100 m.
 
-No map sees the later events, apart from the best kernel map, whose bandwidth they choose.
+No map sees the later events, apart from the best kernel maps, whose bandwidths they choose.
 """
 
 import argparse
+from contextlib import suppress
+from operator import itemgetter
 
 import pandas as pd
 
@@ -44,12 +46,14 @@ def scores(split) -> dict:
     earlier, later, window = split()
     options = {"window": reference_file(*window), "cell_size": CELL_SIZE}
     own = geoppp.fit_intensity(earlier, se="poisson", **options).smooth().score(later, AREA_SHARE)
-    kernels = [
-        geoppp.kernel_density(earlier, bandwidth=size, **options).score(later, AREA_SHARE)
-        for size in BANDWIDTHS
-    ]
-    rows = {"Smoothed": own, **own.baselines.set_index("map").to_dict("index")}
-    rows["Best kernel map in hindsight"] = pd.DataFrame(kernels).max()
+    kernels = []
+    for size in BANDWIDTHS:
+        with suppress(geoppp.InputError):  # Chicago is too large for the narrowest
+            density = geoppp.kernel_density(earlier, bandwidth=size, **options)
+            kernels.append(density.score(later, AREA_SHARE))
+    rows = {"smoothed": own, **own.baselines.set_index("baseline").to_dict("index")}
+    for name, key in (("log score", "log_score"), ("hit rate", "hit_rate")):
+        rows[f"kernel map with the best {name}"] = max(kernels, key=itemgetter(key))
     return {name: f"{row['hit_rate']:.1%}, {row['log_score']:.2f}" for name, row in rows.items()}
 
 

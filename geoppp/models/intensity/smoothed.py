@@ -29,7 +29,7 @@ from geoppp.stats.latent.units import Units, interpolation, node_grid, vague_bas
 
 # Budgets of time. Past them, square blocks of cells share the field's value.
 AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
-MOST_BLOCKS = 100_000  # in the window
+MOST_UNITS = 100_000  # in the window
 FEWEST_ACROSS = 24  # nodes; a judgement, for counts in a few large polygons
 
 
@@ -166,7 +166,7 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     trend = sum_by(units.of_piece, pieces.expected)
     counts = UnitCounts(sum_by(units.of_row, units.events, len(trend)), np.log(trend), 1.0)
     excess = pieces.cells.grid.size / max(AMPLE_NODES, NODES_PER_EVENT * model.n_events)
-    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MOST_BLOCKS))))
+    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MOST_UNITS))))
     block = np.arange(len(trend))
     if model.has_points:
         main = _largest(units.of_piece, pieces.expected)

@@ -167,5 +167,6 @@ class _Scoring:
             return self.initial
         step, (before, slope, _) = change - self.last[0], self.last[1]
         metric = self.initial @ step
-        slope = slope + np.outer(before - score - slope @ step, metric) / (metric @ step)
+        with np.errstate(over="ignore", invalid="ignore"):  # as when there is no root
+            slope = slope + np.outer(before - score - slope @ step, metric) / (metric @ step)
         return slope if (np.diag(slope) > 0).all() else self.initial
