@@ -17,6 +17,11 @@ EXAMPLE_FITS = {
 }
 
 
+def pytest_xdist_setupnodes():
+    """Each worker has one core, on which the threads of BLAS would only wait for each other."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session")
 def sample_data():
     return SAMPLE_DATA
