@@ -31,12 +31,12 @@ from geoppp.stats.latent.units import Units, interpolation, node_grid, vague_bas
 AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
 MOST_UNITS = 100_000  # in the window
 FEWEST_ACROSS = 24  # nodes; a judgement, for counts in a few large polygons
+_SMOOTHED = "the rate"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothedRates(Smoothed):
     fit: Fitted[RateSolution]
-    posterior: Posterior[UnitCounts]
     pieces: FittedPieces
     units: CountedUnits
 
@@ -78,17 +78,19 @@ class SmoothedRates(Smoothed):
             observed + seen.shape * sparse.csr_array((part, (shares.zone, of_piece)), shape)
         )
         events = events.times(np.where(weight > 0, 1, np.nan))
-        area, usual = np.where(weight > 0, [area, weight * self._window_rate], np.nan)
+        area, weight = np.where(weight > 0, [area, weight], np.nan)
+        usual = weight * self._window_rate
         columns = {"observed": observed.sum(axis=1).astype(np.int64), "expected": expected}
-        columns |= {
-            "smoothed": events.mean,
-            **self._columns(events, area, usual / self._window_rate),
-        }
+        columns |= {"smoothed": events.mean, **self._columns(events, area, weight)}
         columns |= {"ratio": events.mean / usual, "exceedance": events.chance_over(usual)}
         return with_columns(layer.table, columns, notes, layer)
 
     def effect_variance(self, shape: float) -> float:
         return 1 / shape
+
+    @property
+    def posterior(self) -> Posterior[UnitCounts]:
+        return self.posteriors[_SMOOTHED]
 
     @property
     def expected(self) -> Floats:
@@ -180,9 +182,8 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     return SmoothedRates(
         fit=fit,
         wording=_wording(model),
-        posteriors={"the rate": posterior},
+        posteriors={_SMOOTHED: posterior},
         own_notes=tuple(notes),
-        posterior=posterior,
         pieces=pieces,
         units=units,
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from scipy import sparse
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, logit
 
 from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.errors import counted
@@ -33,6 +33,7 @@ from geoppp.stats.latent.posterior import Posterior, fit_field
 from geoppp.stats.latent.scales import Scales
 from geoppp.stats.latent.shares import SharePlaces, smoothed_shares
 from geoppp.stats.latent.units import LatentRows, Units, interpolation, node_grid, vague_basis
+from geoppp.stats.multitype.multinomial import log_probabilities
 
 FEWEST_NODES = 8000  # a budget of time, as is two nodes for each event beyond that
 
@@ -189,8 +190,7 @@ def smooth_types(fit: Fitted[MultitypeSolution]) -> SmoothedTypes:
 
 def _trend(model: MultitypeSolution, matrix: Floats) -> Floats:
     """The fitted probabilities (n, types)."""
-    odds = matrix @ model.estimate.reshape(-1, matrix.shape[1]).T
-    return softmax(np.pad(odds, ((0, 0), (0, 1))), axis=1).clip(1e-12, 1 - 1e-12)
+    return np.exp(log_probabilities(matrix, model.estimate)).clip(1e-12, 1 - 1e-12)
 
 
 def _means(label: Ints, count: int) -> sparse.csr_array:

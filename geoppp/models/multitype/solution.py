@@ -74,6 +74,8 @@ class MultitypeSolution(Solution):
     def standard_form(self) -> tuple["MultitypeSolution", Floats]:
         """With the commonest type for its baseline."""
         order, count = self._commonest_last, len(self.types)
+        if order[-1] == count - 1:
+            return self, np.eye(len(self.estimate))
         odds = np.eye(count)[order, :-1]
         forth = np.kron(odds[:-1] - odds[-1], np.eye(len(self.design.columns)))
         back, sites = np.linalg.inv(forth), self.equation.sites
@@ -87,7 +89,7 @@ class MultitypeSolution(Solution):
             types=tuple(self.types[kind] for kind in order),
             codes=np.argsort(order)[self.codes],
         )
-        return (self if self._commonest == count - 1 else standard), back
+        return standard, back
 
     def place_weights(self) -> Floats:
         return self.equation.totals

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import geopandas as gpd
@@ -64,7 +65,7 @@ class Smoothed(ABC):
     def pooled(self, least: int) -> Self:
         return self if least <= self.least else replace(self, least=least)
 
-    @property
+    @cached_property
     def notes(self) -> tuple[Note, ...]:
         return (*(_scale_note(*each) for each in self.posteriors.items()), *self.own_notes)
 
