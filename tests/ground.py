@@ -7,9 +7,8 @@ from contextlib import chdir, closing
 from pathlib import Path
 
 import pyogrio
-from typer.testing import CliRunner
 
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 FOLDER = Path(__file__).parent / "cases" / "ground"
 EVENTS, TRACTS = FOLDER / "events.csv", FOLDER / "tracts.geojson"
@@ -17,9 +16,7 @@ EVENTS, TRACTS = FOLDER / "events.csv", FOLDER / "tracts.geojson"
 
 def run(command, *more, status=0):
     with chdir(FOLDER):
-        result = CliRunner().invoke(
-            app, [*shlex.split(command), *map(str, more)], catch_exceptions=False
-        )
+        result = run_geoppp(*shlex.split(command), *more)
     assert result.exit_code == status, result.stderr
     return result
 

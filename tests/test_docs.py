@@ -18,10 +18,9 @@ import joblib
 import pytest
 from sphinx.application import Sphinx
 from sphinx.util.docutils import docutils_namespace
-from typer.testing import CliRunner
 
-from geoppp.cli.app import app
 from tests import public
+from tests.command_line import run_geoppp
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -55,7 +54,7 @@ def run_shell(code):
         for command in line.split("&&"):
             match shlex.split(command, comments=True):
                 case ["geoppp", *arguments]:
-                    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+                    result = run_geoppp(*arguments)
                     assert result.exit_code == 0, f"{command}\n{result.output}"
                     printed += result.output
                 case ["python", "-c", program]:

@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter, defaultdict
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -10,10 +11,6 @@ import pytest
 ROOT = Path(__file__).parents[1]
 FILES = sorted((ROOT / "geoppp").rglob("*.py"))
 NAMES = [".".join(file.relative_to(ROOT).with_suffix("").parts) for file in FILES]
-MODULES = {
-    name.removesuffix(".__init__"): ast.parse(file.read_text("utf-8"))
-    for name, file in zip(NAMES, FILES, strict=True)
-}
 
 MOST_MODULES = 15
 SLOW_IMPORTS = (
@@ -27,15 +24,29 @@ SHARED_PRIVATE = {"_fitted", *SAVING_PROTOCOL, *THIRD_PARTIES}
 MODEL_NAMES = ("multitype", "intensity")
 
 
+@cache
+def trees():
+    """The syntax tree of each module."""
+    return {
+        name.removesuffix(".__init__"): ast.parse(file.read_text("utf-8"))
+        for name, file in zip(NAMES, FILES, strict=True)
+    }
+
+
+@cache
+def walked(tree):
+    return list(ast.walk(tree))
+
+
 def nodes(*kinds):
     """Each node of these kinds, with the name of its module."""
-    for module, tree in MODULES.items():
-        yield from ((module, node) for node in ast.walk(tree) if isinstance(node, kinds))
+    for module, tree in trees().items():
+        yield from ((module, node) for node in walked(tree) if isinstance(node, kinds))
 
 
 def imported(tree):
     """The line and the full dotted name of all that is imported anywhere under a node."""
-    for node in ast.walk(tree):
+    for node in walked(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             yield from ((node.lineno, prefix + alias.name) for alias in node.names)
@@ -62,7 +73,7 @@ def top_level_names(statements):
 
 def own_names(tree):
     """The functions, classes and fields that a module defines, at any depth."""
-    for node in ast.walk(tree):
+    for node in walked(tree):
         match node:
             case ast.Module(body=body) | ast.ClassDef(body=body):
                 yield from top_level_names(body)
@@ -82,8 +93,8 @@ def test_imports_are_absolute():
 
 def test_no_modules_import_each_other_in_a_circle():
     graph = {
-        module: {name if name in MODULES else name.rpartition(".")[0] for _, name in imported(tree)}
-        for module, tree in MODULES.items()
+        module: {name if name in trees() else name.rpartition(".")[0] for _, name in imported(tree)}
+        for module, tree in trees().items()
     }
     try:
         TopologicalSorter(graph).prepare()
@@ -107,7 +118,7 @@ def test_no_folder_is_crowded():
 
 def test_each_name_has_one_meaning():
     homes = defaultdict(set)
-    for module, tree in MODULES.items():
+    for module, tree in trees().items():
         for name in top_level_names(tree.body):
             homes[name].add(module)
     assert_none(
@@ -118,7 +129,7 @@ def test_each_name_has_one_meaning():
 
 
 def test_no_module_reads_the_private_fields_of_another():
-    allowed = {module: SHARED_PRIVATE.union(own_names(tree)) for module, tree in MODULES.items()}
+    allowed = {module: SHARED_PRIVATE.union(own_names(tree)) for module, tree in trees().items()}
     assert_none(
         f"{module}:{node.lineno} {ast.unparse(node)}"
         for module, node in nodes(ast.Attribute)
@@ -131,7 +142,7 @@ def test_no_module_reads_the_private_fields_of_another():
 def test_no_module_imports_the_private_names_of_another():
     assert_none(
         f"{module}:{line} {name}"
-        for module, tree in MODULES.items()
+        for module, tree in trees().items()
         for line, name in imported(tree)
         if within(name, "geoppp") and any(map(is_private, name.split(".")))
     )

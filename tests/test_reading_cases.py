@@ -6,11 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
 from geoppp.gis.reading.layers import notes_of
+from tests.command_line import run_geoppp
 
 CASES = Path(__file__).parent / "cases" / "reading"
 NIGHT = "hour(date) >= 22 or hour(date) < 6"
@@ -26,7 +25,7 @@ def _in_the_folder(monkeypatch):
 
 def run(line, status=0):
     """The command's JSON or, if it is refused, its message."""
-    result = CliRunner().invoke(app, [*shlex.split(line), "--json"], catch_exceptions=False)
+    result = run_geoppp(*shlex.split(line), "--json")
     assert result.exit_code == status, result.output
     return result.stderr if status else json.loads(result.stdout)
 
@@ -124,14 +123,14 @@ def test_the_missing_values_of_r_are_not_controls():
 
 def test_repeated_cases_are_all_cases():
     line = f"risk events.csv {MAP} --column offense --case Robbery --case Assault --permutations 19"
-    assert "294 cases" in CliRunner().invoke(app, shlex.split(line)).stdout
+    assert "294 cases" in run_geoppp(*shlex.split(line)).stdout
 
 
 def test_merged_types():
     events = geoppp.read_events("events.csv", merge={"Violent": ["Robbery", "Assault"]})
     assert events.offense.value_counts().to_dict() == {"Violent": 294, "Theft": 306}
     line = f'multitype events.csv --merge "Violent=Robbery,Assault" --formula "offense ~ 1" {FIT}'
-    assert "Violent 294, Theft 306" in CliRunner().invoke(app, shlex.split(line)).stdout
+    assert "Violent 294, Theft 306" in run_geoppp(*shlex.split(line)).stdout
 
 
 @pytest.mark.parametrize("raster", ["latlon.nc", "lonlat.nc"])

@@ -10,13 +10,12 @@ import threading
 import joblib
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
 from geoppp.basics import progress
 from geoppp.basics.parallel import parallel_map
-from geoppp.cli.app import app
 from geoppp.cli.groups import on_cluster
+from tests.command_line import run_geoppp
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 WORKER = f"""
@@ -123,7 +122,7 @@ def test_a_dask_cluster_gives_the_local_result_though_a_worker_dies(
         client.wait_for_workers(2, timeout=120)
         pids = client.run(os.getpid)
         tasks_before = local.scheduler.n_tasks
-        printed = json.loads(CliRunner().invoke(app, command, catch_exceptions=False).stdout)
+        printed = json.loads(run_geoppp(*command).stdout)
         assert local.scheduler.n_tasks > tasks_before + 2
         assert_same(pd.DataFrame(printed["coefficients"]), printed["notes"], serial)
 

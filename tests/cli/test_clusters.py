@@ -3,26 +3,21 @@
 import json
 
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
-
-
-def command(*words):
-    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+from tests.command_line import run_geoppp
 
 
 def test_scan_prints_and_writes_what_python_gives(sample_data, tmp_path):
     cases = sample_data / "chorley" / "cases.gpkg"
     words = ("scan", cases, "--column", "cancer", "--case", "larynx", "--max-radius", 1000)
     words += ("--replicates", 19, "--seed", 3, "--json")
-    record = json.loads(command(*words, "-o", tmp_path / "out.gpkg").stdout)
+    record = json.loads(run_geoppp(*words, "-o", tmp_path / "out.gpkg").stdout)
     options = {"max_radius": 1000, "replicates": 19, "seed": 3}
     found = geoppp.scan(cases, column="cancer", case="larynx", **options).clusters
     assert [row["sentence"] for row in record["clusters"]] == found.sentence.tolist()
     assert record["layers"][0] == "clusters" and record["n_events"] == 1036
-    first = json.loads(command(*words, "--min-count", 5).stdout)["clusters"][0]
+    first = json.loads(run_geoppp(*words, "--min-count", 5).stdout)["clusters"][0]
     assert found.observed[0] == 4 and first["observed"] is None and first["llr"] is None
 
 
@@ -32,7 +27,7 @@ def test_near_repeat_prints_what_python_gives(city):
     found = geoppp.near_repeat(events, "date", **bands, metric="manhattan", trends=False)
     words = ("near-repeat", city / "incidents.csv", "--where", "offense = 'Burglary'")
     words += ("--time", "date", "--distances", "0,1,200", "--days", "0, 7, inf")
-    record = json.loads(command(*words, "--metric", "manhattan", "--no-trends", "--json").stdout)
+    record = json.loads(run_geoppp(*words, "--metric", "manhattan", "--no-trends", "--json").stdout)
     assert [row["p_value"] for row in record["near_repeats"]] == found.table.p_value.tolist()
     assert record["p_value"] == found.p_value and record["settings"]["days"] == [0, 7, "inf"]
 
@@ -46,5 +41,5 @@ def test_near_repeat_prints_what_python_gives(city):
     ],
 )
 def test_flags_that_do_not_apply_are_refused(city, words, message):
-    result = command(*words.split(), city / "incidents.csv")
+    result = run_geoppp(*words.split(), city / "incidents.csv")
     assert result.exit_code == 2 and message in result.stderr

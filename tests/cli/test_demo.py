@@ -6,16 +6,15 @@ import shlex
 import pandas as pd
 import pyogrio
 import pytest
-from typer.testing import CliRunner
 
 from geoppp.cli import demo
-from geoppp.cli.app import app
 from sample_data import make_city
+from tests.command_line import run_geoppp
 
 
 def test_the_demo_prints_the_command_it_runs_and_recovers_the_truth(tmp_path):
     folder = tmp_path / "my demo"
-    done = CliRunner().invoke(app, ["demo", str(folder)])
+    done = run_geoppp("demo", folder)
     assert done.exit_code == 0, done.output
     line = next(line for line in done.stdout.splitlines() if line.startswith("  geoppp"))
     assert shlex.split(line.replace('"', "'"))[1:-4] == list(demo.ARGUMENTS)
@@ -32,7 +31,7 @@ def test_a_rerun_replaces_nothing(tmp_path):
     mine = {"incidents.csv": "not,a,table\n", "result.gpkg": "edited", "report-2.html": "edited"}
     for name, text in mine.items():
         (tmp_path / name).write_text(text)
-    done = CliRunner().invoke(app, ["demo", str(tmp_path)])
+    done = run_geoppp("demo", tmp_path)
     assert done.exit_code == 2
     assert "Your incidents.csv differs" in done.stdout
     assert "-o result-3.gpkg" in done.stdout
@@ -41,7 +40,7 @@ def test_a_rerun_replaces_nothing(tmp_path):
 
 def test_a_file_in_the_way_is_explained(tmp_path):
     (tmp_path / "taken").touch()
-    done = CliRunner().invoke(app, ["demo", str(tmp_path / "taken")])
+    done = run_geoppp("demo", tmp_path / "taken")
     assert done.exit_code == 2
     assert "Name another folder" in done.stderr
 

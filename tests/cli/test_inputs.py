@@ -13,9 +13,8 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
-from typer.testing import CliRunner
 
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 RANDOM = np.random.default_rng(0)
 TRACTS = gpd.GeoDataFrame(
@@ -48,7 +47,7 @@ def _clean_files(tmp_path, monkeypatch):
 def run(events, *flags, window="tracts.parquet", command="multitype", terms="log(income)"):
     formula = f"offense ~ {terms}" if command == "multitype" else f"~ {terms}"
     arguments = [command, events, "--formula", formula, "--window", window, "--se", "poisson"]
-    return CliRunner().invoke(app, [*arguments, "--json", *flags], catch_exceptions=False)
+    return run_geoppp(*arguments, "--json", *flags)
 
 
 def printed(*arguments, **options):

@@ -4,17 +4,16 @@ import joblib
 import pandas as pd
 import pyogrio
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 
 @pytest.fixture
 def run(city):
     def invoke(*arguments):
         start = ["intensity", city / "incidents.csv", "--window", city / "tracts.gpkg"]
-        return CliRunner().invoke(app, list(map(str, [*start, *arguments])))
+        return run_geoppp(*start, *arguments)
 
     return invoke
 

@@ -2,14 +2,9 @@ import json
 
 import pyogrio
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
-
-
-def run(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)))
+from tests.command_line import run_geoppp
 
 
 @pytest.fixture
@@ -21,7 +16,7 @@ def density(city):
 def test_density_scores_later_rows_and_writes_both_files(density, city, tmp_path):
     events, report = city / "incidents.csv", tmp_path / "map.html"
     earlier, later = "offense == 'Theft'", "offense != 'Theft'"
-    result = run(
+    result = run_geoppp(
         *density,
         *("--where", earlier, "--score", events, "--score-where", later, "--hotspots", 0.1),
         *("-o", tmp_path / "map.gpkg", "--report", report, "--json"),
@@ -47,13 +42,13 @@ def test_density_scores_later_rows_and_writes_both_files(density, city, tmp_path
     ],
 )
 def test_density_refuses_bad_flags(density, flags, message):
-    result = run(*density, *flags)
+    result = run_geoppp(*density, *flags)
     assert result.exit_code == 2 and message in result.stderr
 
 
 def test_risk_with_nothing_raised_still_writes_its_layers(sample_data, tmp_path):
     chorley, out, report = sample_data / "chorley", tmp_path / "risk.gpkg", tmp_path / "risk.html"
-    result = run(
+    result = run_geoppp(
         *("risk", chorley / "cases.gpkg", "--window", chorley / "region.gpkg"),
         *("--column", "cancer", "--case", "larynx", "--permutations", 99, "--cell-size", 200),
         *("-o", out, "--report", report),
@@ -67,7 +62,7 @@ def test_risk_with_nothing_raised_still_writes_its_layers(sample_data, tmp_path)
 
 def test_intensity_takes_the_same_flags(city, tmp_path):
     events = city / "incidents.csv"
-    result = run(
+    result = run_geoppp(
         *("intensity", events, "--window", city / "tracts.gpkg", "--formula", "~ renters"),
         *("--se", "poisson", "--cell-size", 150, "--hotspots", 0.1, "--score", events),
         *("-o", tmp_path / "fit.gpkg", "--json"),

@@ -4,14 +4,13 @@ import json
 
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 
 def run(*arguments):
-    return CliRunner().invoke(app, ["marks", *map(str, arguments)])
+    return run_geoppp("marks", *arguments)
 
 
 def test_it_gives_what_python_gives(city, tmp_path):

@@ -5,10 +5,9 @@ import sys
 
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 
 @pytest.fixture
@@ -16,7 +15,7 @@ def run(city):
     def invoke(*arguments, formula="offense ~ renters", env=None):
         start = ["multitype", city / "incidents.csv", "--window", city / "tracts.gpkg"]
         arguments = [*start, "--formula", formula, *arguments]
-        return CliRunner().invoke(app, list(map(str, arguments)), env=env)
+        return run_geoppp(*arguments, env=env)
 
     return invoke
 

@@ -3,17 +3,16 @@
 import shutil
 
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 
 @pytest.fixture
 def run(city, tmp_path):
     def invoke(words, *more):
         files = ["--window", city / "tracts.gpkg", "-o", tmp_path / "out.gpkg", *more]
-        return CliRunner().invoke(app, ["simulate", *words.split(), *map(str, files)])
+        return run_geoppp("simulate", *words.split(), *files)
 
     return invoke
 

@@ -10,14 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from typer.testing import CliRunner
 
 from geoppp import InputError
-from geoppp.cli.app import app
 from geoppp.output.content import Section
 from geoppp.output.files import check_target
 from geoppp.output.geopackage import write_geopackage
 from geoppp.output.report import write_report
+from tests.command_line import run_geoppp
 from tests.output.samples import raster, zones
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits, links or modes")
@@ -72,9 +71,9 @@ def test_a_disk_that_fills_at_any_stage_leaves_the_earlier_file(earlier, tmp_pat
 @posix
 def test_the_command_reports_a_full_disk(earlier, city):
     words = ["marks", str(city / "incidents.csv"), "--column=loss", "--replicates=200"]
-    assert CliRunner().invoke(app, words).exit_code == 0  # so that no cache is written below
+    assert run_geoppp(*words).exit_code == 0  # so that no cache is written below
     with disk_of(50_000):
-        done = CliRunner().invoke(app, [*words, f"--output={earlier}", "--overwrite"])
+        done = run_geoppp(*words, f"--output={earlier}", "--overwrite")
     assert (done.exit_code, earlier.read_text()) == (2, "earlier")
     assert done.stderr.startswith("Error: Could not write")
 

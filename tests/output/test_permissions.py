@@ -7,15 +7,15 @@ import stat
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 from geoppp import InputError
 from geoppp.basics.progress import listening
-from geoppp.cli.app import COMMANDS, app
+from geoppp.cli.app import COMMANDS
 from geoppp.output import files
 from geoppp.output.content import Section
 from geoppp.output.geopackage import write_geopackage
 from geoppp.output.report import write_report
+from tests.command_line import run_geoppp
 from tests.output.samples import zones
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
@@ -68,7 +68,7 @@ def test_every_command_is_tried():
 @pytest.mark.parametrize("words", WRITES)
 def test_a_forbidden_folder_is_refused_before_any_input_is_read(words, forbid):
     tries = forbid()
-    done = CliRunner().invoke(app, words.split())
+    done = run_geoppp(*words.split())
     assert (done.exit_code, len(tries)) == (2, 1)
     assert "Permission denied" in done.stderr
 
@@ -78,7 +78,7 @@ def test_the_demo_is_refused_before_its_fit_where_its_files_are_there(forbid, ci
     forbid()
     steps = []
     with listening(lambda label, done: steps.append(label)):
-        done = CliRunner().invoke(app, ["demo", "."])
+        done = run_geoppp("demo", ".")
     assert (done.exit_code, steps) == (2, [])
     assert "its folder is read-only" in done.stderr
 

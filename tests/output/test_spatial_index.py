@@ -44,7 +44,7 @@ def assert_finds(path, shapes, name="events"):
     assert query(path, "SELECT rtreecheck(?)", f"rtree_{name}_geom") == [("ok",)]
     for x, y in shapely.get_coordinates(shapes)[::-1][:20]:
         for box in ((x - 9, y - 9, x, y), (x, y, x + 30, y + 2)):
-            found = pyogrio.read_dataframe(path, layer=name, bbox=box).n
+            *_, (found,) = pyogrio.raw.read(path, layer=name, bbox=box, columns=["n"])
             expected = np.flatnonzero(shapely.intersects(shapes, shapely.box(*box)))
             assert sorted(found) == expected.tolist()
 

@@ -11,13 +11,12 @@ import shapely
 import statsmodels.formula.api as smf
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
-from typer.testing import CliRunner
 
 import geoppp
 from geoppp import FitError, InputError, SpatialBlockCV
-from geoppp.cli.app import app
 from geoppp.models.formulas import hierarchy
 from geoppp.models.formulas.parsing import parse_formula
+from tests.command_line import run_geoppp
 from validation import selection
 
 
@@ -215,12 +214,12 @@ def test_the_command_writes_each_step(zones, events, tmp_path):
     words = ["multitype", tmp_path / "events.gpkg", "--window", tmp_path / "zones.gpkg"]
     words += ["--formula", "type ~ a + b + c", "--se", "poisson"]
     steps = ["--screen", "--select", "--cross-validate", "--folds", 3, "--json"]
-    done = CliRunner().invoke(app, list(map(str, [*words, *steps, "-o", tmp_path / "out.gpkg"])))
+    done = run_geoppp(*words, *steps, "-o", tmp_path / "out.gpkg")
     printed = json.loads(done.stdout)
     assert [row["term"] for row in printed["coefficients"]] == ["Intercept", "a", "b"]
     assert {"screen", "selection", "cross_validation"} <= set(printed["layers"]) & set(printed)
     assert pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="screen")["kept"].sum() == 2
-    refused = CliRunner().invoke(app, list(map(str, [*words, "--keep", "a"])))
+    refused = run_geoppp(*words, "--keep", "a")
     assert "--keep goes with --select or --screen" in refused.stderr
 
 

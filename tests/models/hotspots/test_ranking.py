@@ -9,15 +9,14 @@ import pyogrio
 import pytest
 import shapely
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
 from geoppp.models.hotspots.forecast import Forecast
 from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.saving import shown_checks
 from geoppp.output.figures.figure import as_figure
+from tests.command_line import run_geoppp
 from tests.gis.gridded import ORIGIN, SQUARE, layer, points, scatter
 
 HALVES = layer([shapely.box(0, 0, 500, 1000), shapely.box(500, 0, 1000, 1000)], name=["W", "E"])
@@ -168,10 +167,10 @@ def test_the_command_line_gives_names_and_baselines(command, city, tmp_path):
     pyogrio.read_dataframe(tracts).dissolve("land_use").geometry.reset_index().to_file(zones)
     flags = [*command, events, "--window", tracts, "--cell-size", 200, "--zones", zones]
     asked = [*flags, "--hotspots", 0.05, "--score", events, "--json"]
-    printed = json.loads(CliRunner().invoke(app, list(map(str, asked))).stdout)
+    printed = json.loads(run_geoppp(*asked).stdout)
     assert any("Residential" in row["zones"] for row in printed["hotspots"])
     assert [row["baseline"] for row in printed["score_baselines"]] == ["past counts", "kernel map"]
-    refused = CliRunner().invoke(app, list(map(str, flags)))
+    refused = run_geoppp(*flags)
     assert refused.exit_code == 2 and "--zones" in refused.stderr
 
 

@@ -6,10 +6,9 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 TERMS = "sqrt(black) + sqrt(hispanic) + sqrt(young_male) + log(income) + renters + bachelor"
 
@@ -55,7 +54,7 @@ def test_the_main_job_from_an_analysts_files(dc, tmp_path):
     arguments += ["--distance", f"police={dc / 'police_stations.geojson'}"]
     arguments += ["--baseline", "Other theft", "--formula", f"offense ~ {TERMS} + log(police)"]
     arguments += ["--se", "pcf-ratios"]
-    run = CliRunner().invoke(app, [*map(str, arguments), "-o", str(tmp_path / "dc.gpkg")])
+    run = run_geoppp(*arguments, "-o", tmp_path / "dc.gpkg")
     result = json.loads(run.stdout)
     table = beside_reference(pd.DataFrame(result["coefficients"]), dc)
     assert result["n_events"] == 5378

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 DAY = "2021-01-01"
 STEP = f"~ treated * after(date, '{DAY}')"
@@ -175,7 +174,7 @@ def test_the_command_writes_layers_for_the_time_slider_and_hides_small_counts(ci
         "--report",
         report,
     ]
-    result = CliRunner().invoke(app, ["before-after", *map(str, words), "--json"])
+    result = run_geoppp("before-after", *words, "--json")
     assert result.exit_code == 0, result.output
     assert [row["area"] for row in json.loads(result.stdout)["change"]][:2] == ["treated", "buffer"]
     assert all(text in report.read_text() for text in ("events prevented", "rising or falling"))

@@ -7,11 +7,10 @@ import pandas as pd
 import pyogrio
 import pytest
 import shapely
-from typer.testing import CliRunner
 
 import geoppp
 from geoppp import simulate
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 from validation import scans as made_up
 
 WINDOW = made_up.wards()[["z", "geometry"]]
@@ -55,10 +54,10 @@ def test_a_fit_of_counts_with_no_terms_is_the_plain_scan():
 def test_the_flag_puts_the_clusters_in_the_files(city, tmp_path):
     words = ["intensity", city / "incidents.csv", "--window", city / "tracts.gpkg"]
     words += ["--se", "poisson", "--cell-size", 500, "--replicates", 19]
-    refused = CliRunner().invoke(app, list(map(str, words)))
+    refused = run_geoppp(*words)
     assert refused.exit_code == 2 and "option of --scan" in refused.stderr
     words += ["--scan", "--json", "--min-count", 1000, "-o", tmp_path / "out.gpkg"]
-    record = json.loads(CliRunner().invoke(app, list(map(str, words))).stdout)
+    record = json.loads(run_geoppp(*words).stdout)
     stored = pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="clusters")
     assert stored.p_clustered.tolist() == [row["p_clustered"] for row in record["clusters"]]
     assert stored.observed.isna().any() and not (stored.observed < 1000).any()

@@ -8,9 +8,8 @@ import pandas as pd
 import pyogrio
 import pytest
 import rasterio
-from typer.testing import CliRunner
 
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 
 
 def raster(path, name):
@@ -27,7 +26,7 @@ def run(city):
     def invoke(*flags, formula="~ log(income) + renters"):
         arguments = ["intensity", city / "incidents.csv", "--window", city / "tracts.gpkg"]
         arguments += ["--formula", formula, "--se", "poisson", *flags]
-        return CliRunner().invoke(app, [*map(str, arguments)], catch_exceptions=False)
+        return run_geoppp(*arguments)
 
     return invoke
 
@@ -57,7 +56,8 @@ def test_min_count_pools_the_map_and_hides_the_zones_that_the_residuals_do(run, 
     with rasterio.open(f"GPKG:{path}:smoothed_intensity") as source:
         events = pd.read_csv(city / "incidents.csv")
         points = gpd.points_from_xy(events.longitude, events.latitude, crs=4326).to_crs(source.crs)
-        values = pd.Series(np.ravel(list(source.sample(zip(points.x, points.y, strict=True)))))
+        rows, columns = rasterio.transform.rowcol(source.transform, points.x, points.y)
+        values = pd.Series(source.read(1)[rows, columns])
     assert values.nunique() > 50
     assert values.value_counts().min() >= 15
     zones, residuals = (gpd.read_file(path, layer=name) for name in ("smoothed_zones", "residuals"))

@@ -7,10 +7,9 @@ from contextlib import closing
 import numpy as np
 import pyogrio
 import pytest
-from typer.testing import CliRunner
 
 import geoppp
-from geoppp.cli.app import app
+from tests.command_line import run_geoppp
 from tests.town import boxes, grid_town, lines, points, scatter
 
 TOWN = grid_town(7).assign(name=lambda t: [f"<b>Street</b> {row // 7}" for row in range(len(t))])
@@ -146,7 +145,7 @@ def test_the_command_line_fits_groups_with_paths_along_the_streets(tmp_path, mon
         "-o",
         "o.gpkg",
     ]
-    printed = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    printed = json.loads(run_geoppp(*words).stdout)
     path = {"d": geoppp.Distance(station, along=TOWN)}
     first = geoppp.fit_intensity(EARLIER[::2], "~ d", covariates=path, se="poisson", **ON_TOWN)
     assert printed["coefficients"][1]["estimate"] == pytest.approx(
@@ -156,5 +155,5 @@ def test_the_command_line_fits_groups_with_paths_along_the_streets(tmp_path, mon
         printed["layers"]
     )
     for words in (["density", "e.gpkg"], ["density", "e.gpkg", "--window", "w", "--snap", "5"]):
-        refused = CliRunner().invoke(app, words)
+        refused = run_geoppp(*words)
         assert refused.exit_code == 2 and "--streets" in refused.output
