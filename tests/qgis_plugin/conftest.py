@@ -3,11 +3,12 @@
 import json
 import shutil
 import subprocess
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
-from tests.qgis_plugin import installation
+from tests.qgis_plugin import forking, installation
 
 collect_ignore = ["in_qgis"]
 
@@ -25,13 +26,20 @@ def city(sample_data):
 
 
 @pytest.fixture(scope="session")
-def qgis(tmp_path_factory):
+def program():
+    """The geoppp that the tools run."""
     installation.require("qgis")
+    with nullcontext(installation.GEOPPP) if installation.FULL else forking.program() as path:
+        yield path
+
+
+@pytest.fixture(scope="session")
+def qgis(program, tmp_path_factory):
     folder = tmp_path_factory.mktemp("qgis")
     plugins = folder / "plugins"
     plugins.mkdir()
     (plugins / "any_name").symlink_to(installation.PROJECT / "qgis_plugin")
-    environment = installation.new_profile(folder) | {"GEOPPP_EXECUTABLE": installation.GEOPPP}
+    environment = installation.new_profile(folder) | {"GEOPPP_EXECUTABLE": program}
     command = [installation.QGIS_PYTHON, Path(__file__).parent / "in_qgis" / "serve.py", plugins]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment, cwd=folder, **pipes) as process:

@@ -13,6 +13,7 @@ QGIS_PYTHON = os.environ.get("GEOPPP_QGIS_PYTHON", "/usr/bin/python3")
 # Debian's qgis_process is a wrapper that passes a flag which the program rejects.
 QGIS_PROCESS = shutil.which("qgis_process.bin") or shutil.which("qgis_process")
 GEOPPP = shutil.which("geoppp", path=Path(sys.executable).parent)
+FULL = os.environ.get("GEOPPP_FULL_SETUP") == "1"
 OFFLINE = r"""
 [core]
 NewsFeed\httpsfeedqgisorg\disabled=true

@@ -5,7 +5,6 @@ nothing. Set GEOPPP_FULL_SETUP=1 to have it download and install them, which tak
 """
 
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -26,7 +25,6 @@ from tests.qgis_plugin import installation
 VERSION = geoppp.__version__
 WHEEL = f"geoppp-{VERSION}-py3-none-any.whl"
 ARCHIVE, PLUGIN = f"geoppp-{VERSION}.tar.gz", f"geoppp-qgis-{VERSION}.zip"
-FULL = os.environ.get("GEOPPP_FULL_SETUP") == "1"
 
 
 def built(folder, *flags):
@@ -109,7 +107,10 @@ def test_the_zip_sets_itself_up_and_survives_a_failed_update(release, sample_dat
         assert bool(done.returncode) == fails, done.stdout + done.stderr
         return done.stdout + done.stderr if fails else json.loads(done.stdout)["results"]
 
-    first = qgis_process("geoppp:setup", variables={}) if FULL else qgis_process(*set_up)
+    if installation.FULL:
+        first = qgis_process("geoppp:setup", variables={})
+    else:
+        first = qgis_process(*set_up)
     assert first["EXECUTABLE"] == str(profile / "geoppp-environment" / "bin" / "geoppp")
 
     (wheel,) = wheels.glob("pyproj-*")

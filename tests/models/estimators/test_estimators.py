@@ -110,7 +110,8 @@ def test_a_grid_search_picks_the_true_formula_of_the_simulated_city(city, kind):
     given = {"lights": city / "lights.tif", "station": geoppp.Distance(city / "stations.geojson")}
     model, X = MultitypeClassifier(window=tracts, covariates=given), events
     if kind == "intensity":
-        model, X = IntensityRegressor(events, covariates=given, exposure="population"), tracts
+        options = {"covariates": given, "exposure": "population", "cell_size": 100}
+        model, X = IntensityRegressor(events, **options), tracts
     others = [truth.replace(" + lights", ""), truth.replace("renters", "young")]
     search = GridSearchCV(model, {"formula": [*others, truth]}, cv=SpatialBlockCV(3)).fit(X)
     assert search.best_params_ == {"formula": truth}
