@@ -158,8 +158,11 @@ class Blocks(_Overlapping):
     Examples
     --------
     >>> import geoppp
-    >>> geoppp.se.Blocks(size=1000, overlap=0.5)
-    Blocks(size=1000, overlap=0.5)
+    >>> city = geoppp.sample_city()
+    >>> fit = geoppp.fit_intensity(city / "incidents.csv", window=city / "tracts.gpkg",
+    ...                            cell_size=125, se=geoppp.se.Blocks(overlap=0.5))
+    >>> bool((fit.coefficients.se > fit.coefficients.se_poisson).all())
+    True
     """
 
 
@@ -181,8 +184,11 @@ class ThinnedBootstrap(_Tiled):
     Examples
     --------
     >>> import geoppp
-    >>> geoppp.se.ThinnedBootstrap(size=1000)
-    ThinnedBootstrap(size=1000, thinnings=20, replicates=999)
+    >>> city = geoppp.sample_city()
+    >>> fit = geoppp.fit_intensity(city / "incidents.csv", window=city / "tracts.gpkg",
+    ...                            cell_size=125, se=geoppp.se.ThinnedBootstrap(thinnings=5))
+    >>> bool((fit.coefficients.se > fit.coefficients.se_poisson).all())
+    True
     """
 
     thinnings: int = 20
@@ -208,8 +214,11 @@ class Subsampling(_Overlapping):
     Examples
     --------
     >>> import geoppp
-    >>> geoppp.se.Subsampling(size=1000)
-    Subsampling(size=1000, overlap=0.0)
+    >>> city = geoppp.sample_city()
+    >>> fit = geoppp.fit_intensity(city / "incidents.csv", window=city / "tracts.gpkg",
+    ...                            cell_size=125, se=geoppp.se.Subsampling(overlap=0.5))
+    >>> bool((fit.coefficients.se > fit.coefficients.se_poisson).all())
+    True
     """
 
 

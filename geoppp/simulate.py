@@ -377,7 +377,7 @@ def from_fit(fit: Any, *, seed: Seed = 0) -> GeoDataFrame:
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> fit = geoppp.fit_intensity(events, "~ renters", window=tracts, exposure="population",
-    ...                            se="poisson", cell_size=200)
+    ...                            cell_size=200)
     >>> 0.7 < len(geoppp.simulate.from_fit(fit)) / fit.n_events < 1.3
     True
     """

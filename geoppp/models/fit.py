@@ -33,19 +33,20 @@ class Fit(Noted):
 
     Examples
     --------
-    Read the estimates, here with the quickest errors:
+    Read the estimates, and what geoppp chose:
 
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
-    >>> fit = geoppp.fit_multitype(events, "offense ~ log(income) + young", window=tracts,
-    ...                            se="poisson")
+    >>> fit = geoppp.fit_multitype(events, "offense ~ log(income) + young", window=tracts)
     >>> fit.n_events, fit.coefficients.shape, fit.covariance.shape
     (3660, (9, 11), (9, 9))
-    >>> "log(income)" in fit.summary()
-    True
+    >>> print(fit.summary())
+    Multitype regression of 3,660 events: Assault 688, Burglary 946, Robbery 440, Theft 1,586...
+    >>> print(fit.notes[1])
+    The baseline is 'Theft', the commonest type.
 
-    Allow for clustering, test, and choose terms. In the simulated city, ``young`` has no effect:
+    Change the errors, test, and choose terms. In the simulated city, ``young`` has no effect:
 
     >>> fit = fit.with_se("jackknife")
     >>> fit.test("Robbery: young = Assault: young").df

@@ -91,7 +91,7 @@ class EventOptions(JoinOptions):
     ] = None
     timezone: Annotated[
         str | None,
-        option("Events", "ZONE", "Put times in UTC on this clock, such as America/New_York."),
+        option("Events", "ZONE", "Convert UTC times to this zone, such as America/New_York."),
     ] = None
     merge: Annotated[
         list[str] | None,

@@ -35,10 +35,10 @@ class Raster:
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> fit = geoppp.fit_multitype(
-    ...     city / "incidents.csv", "offense ~ lights", se="poisson",
+    ...     city / "incidents.csv", "offense ~ lights",
     ...     covariates={"lights": geoppp.Raster(city / "lights.tif", band=1)})
-    >>> fit.coefficients.term.iloc[1]
-    'lights'
+    >>> fit.coefficients.term.unique().tolist()
+    ['Intercept', 'lights']
     """
 
     source: Any
@@ -85,10 +85,10 @@ class Polygons:
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> fit = geoppp.fit_multitype(
-    ...     city / "incidents.csv", "offense ~ renting", se="poisson",
+    ...     city / "incidents.csv", "offense ~ renting",
     ...     covariates={"renting": geoppp.Polygons(city / "tracts.gpkg", "renters")})
-    >>> fit.coefficients.term.iloc[1]
-    'renting'
+    >>> fit.coefficients.term.unique().tolist()
+    ['Intercept', 'renting']
     """
 
     source: "Source"
@@ -118,10 +118,10 @@ class Distance:
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> fit = geoppp.fit_multitype(
-    ...     city / "incidents.csv", "offense ~ log(police)", se="poisson",
+    ...     city / "incidents.csv", "offense ~ log(police)",
     ...     covariates={"police": geoppp.Distance(city / "stations.geojson")})
-    >>> fit.coefficients.term.iloc[1]
-    'log(police)'
+    >>> fit.coefficients.term.unique().tolist()
+    ['Intercept', 'log(police)']
     """
 
     features: "Source"
@@ -144,10 +144,10 @@ class Density:
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> fit = geoppp.fit_multitype(
-    ...     city / "incidents.csv", "offense ~ bars", se="poisson",
+    ...     city / "incidents.csv", "offense ~ bars",
     ...     covariates={"bars": geoppp.Density(city / "bars.gpkg", radius=250)})
-    >>> fit.coefficients.term.iloc[1]
-    'bars'
+    >>> fit.coefficients.term.unique().tolist()
+    ['Intercept', 'bars']
     """
 
     features: "Source"

@@ -26,7 +26,7 @@ READING = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation(Noted):
-    """How well formulas predict parts of the map that they never saw, from ``cross_validate``.
+    """How well formulas predict parts of the map that they never saw, from `Fit.cross_validate`.
 
     Pass it in ``include=`` to save it with the fit.
 
@@ -37,9 +37,13 @@ class CrossValidation(Noted):
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
-    >>> fit = geoppp.fit_multitype(events, "offense ~ log(income)", window=tracts, se="poisson")
-    >>> scores = fit.cross_validate().table.set_index("model")
-    >>> bool(scores.difference["without log(income)"] < 0)
+    >>> fit = geoppp.fit_multitype(events, "offense ~ log(income)", window=tracts)
+    >>> scores = fit.cross_validate()
+    >>> print(scores.summary())
+    Cross-validation on 5 folds of 1,105 m blocks...
+    >>> print(scores.notes[0])
+    Cross-validation's block size was chosen automatically: 1,105 m.
+    >>> bool(scores.table.set_index("model").difference["without log(income)"] < 0)
     True
     """
 

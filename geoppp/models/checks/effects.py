@@ -34,7 +34,7 @@ MEANING = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Summarised):
-    """What a fit predicts as each covariate varies and the others stay typical, from ``effect``.
+    """What a fit predicts as each covariate varies and the rest stay typical, from `Fit.effect`.
 
     ``summary()`` gives the two ends of each curve. Pass the result in ``include=`` to save it with
     the fit.
@@ -46,8 +46,10 @@ class Effects(Summarised):
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
-    >>> fit = geoppp.fit_multitype(events, "offense ~ log(income)", window=tracts, se="poisson")
+    >>> fit = geoppp.fit_multitype(events, "offense ~ log(income)", window=tracts)
     >>> curves = fit.effect("income")
+    >>> print(curves.summary())
+    Probability at low and high values...
     >>> bool(curves.table.query("type == 'Assault'").estimate.is_monotonic_decreasing)
     True
     >>> curves.plot().savefig("effects.png")

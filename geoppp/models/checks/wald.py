@@ -21,7 +21,7 @@ Hypothesis = str | Sequence[str] | Sequence[float] | Sequence[Sequence[float]] |
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A test of several coefficients or sums at once, from ``test``.
+    """A test of several coefficients or sums at once, from `Fit.test` or `Totals.test`.
 
     Attributes
     ----------

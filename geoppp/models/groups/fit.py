@@ -63,7 +63,7 @@ def fit_groups(
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> years = geoppp.fit_groups(geoppp.fit_multitype, events, "offense ~ renters",
-    ...                           by="year(date)", window=tracts, se="poisson")
+    ...                           by="year(date)", window=tracts)
     >>> list(years.fits), list(years.coefficients.columns[:4])
     (['2021', '2022', '2023'], ['group', 'type', 'term', 'estimate'])
     """

@@ -29,7 +29,11 @@ class GroupFits(Noted):
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> years = geoppp.fit_groups(geoppp.fit_intensity, events, "~ renters", by="year(date)",
-    ...                           window=tracts, se="poisson", cell_size=400)
+    ...                           window=tracts, cell_size=400)
+    >>> print(years.summary())
+    Intensity regression by year(date): 3 groups, 3,660 events...
+    >>> print(years.notes[0])
+    Distances and areas are measured in WGS 84 / UTM zone 16N (EPSG:32616).
     >>> years.n_events, years.failures, years.fits["2022"].test("renters").df
     (3660, {}, 1)
     >>> years.coefficients.pivot(index="term", columns="group", values="ratio").shape

@@ -59,7 +59,7 @@ class HotspotRanking(Generic[_Map]):
 
 
 class Hotspots(gpd.GeoDataFrame):
-    """A GeoDataFrame of ranked hotspots, from ``hotspots``. ``include=`` takes it.
+    """A GeoDataFrame of ranked hotspots, as from `KernelDensity.hotspots`. ``include=`` takes it.
 
     Its columns are ``rank``, ``area_km2``, the ``expected`` events, their ``intensity`` per km²,
     the events ``observed`` there, and the names of the ``zones`` that hold most of it. The hotspot

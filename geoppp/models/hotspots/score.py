@@ -30,7 +30,7 @@ _FORMATS = {"hit_rate": ".1%", "pai": ".2f", "pei": ".2f", "log_score": ".3f"}
 
 
 class Score(dict[str, float]):
-    """How well a map picks out other events, from ``score``. It is a dict.
+    """How well a map picks out other events, as from `KernelDensity.score`. It is a dict.
 
     - ``hit_rate`` is the share of the events that fall in the hotspots.
     - ``pai`` is that over the hotspots' share of the area or street length.

@@ -42,8 +42,12 @@ class Envelope(Noted):
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> fit = geoppp.fit_intensity(events, "~ renters", window=tracts, exposure="population",
-    ...                            se="poisson", cell_size=200)
+    ...                            cell_size=200)
     >>> envelope = fit.envelope(19)
+    >>> print(envelope.summary())
+    Envelope of K from 19 simulations of the fitted model...
+    >>> print(envelope.notes[0])
+    The model was fitted afresh to each simulation...
     >>> list(envelope.table)
     ['r', 'k', 'k_mean', 'k_low', 'k_high', 'k_poisson']
     >>> envelope.plot().savefig("envelope.png")

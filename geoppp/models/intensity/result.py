@@ -39,7 +39,7 @@ class SmoothedIntensity(SmoothedMap, Forecasting):
     >>> city = geoppp.sample_city()
     >>> earlier = geoppp.read_events(city / "incidents.csv", where="year(date) < 2023")
     >>> later = geoppp.read_events(city / "incidents.csv", where="year(date) = 2023")
-    >>> smoothed = geoppp.fit_intensity(earlier, streets=city / "streets.gpkg", se="poisson",
+    >>> smoothed = geoppp.fit_intensity(earlier, streets=city / "streets.gpkg",
     ...                                 cell_size=400).smooth()
     >>> table = smoothed.segments()
     >>> bool((table.intensity_low < table.intensity).all())
@@ -120,7 +120,7 @@ class IntensityFit(Fit, Forecasting):
     >>> timed = geoppp.fit_intensity(
     ...     city / "calls.csv", "~ trend(date) + I(patrol == 0) * after(date, '2023-01-01')",
     ...     window=tracts, covariates={"patrol": geoppp.Distance(city / "patrols.geojson")},
-    ...     time="date", se="poisson", cell_size=400)
+    ...     time="date", cell_size=400)
     >>> timed.timeline("year").start.dt.year.tolist()
     [2021, 2022, 2023]
     >>> bool(timed.trends().change.median() < 0), timed.change().area.tolist()
@@ -128,7 +128,7 @@ class IntensityFit(Fit, Forecasting):
 
     On streets:
 
-    >>> roads = geoppp.fit_intensity(events, "~ road", streets=city / "streets.gpkg", se="poisson")
+    >>> roads = geoppp.fit_intensity(events, "~ road", streets=city / "streets.gpkg")
     >>> round(roads.segments().expected.sum()) == roads.n_events
     True
     """

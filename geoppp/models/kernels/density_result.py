@@ -53,6 +53,11 @@ class KernelDensity(KernelMap, Forecasting):
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> density = geoppp.kernel_density(events, window=tracts, bandwidth=200, cell_size=100)
+    >>> print(density.summary())
+    Kernel density of 3,660 events
+    Bandwidth 200 m, cells of 100 m...
+    >>> print(density.notes[0])
+    Distances and areas are measured in WGS 84 / UTM zone 16N (EPSG:32616).
     >>> density.n_events, list(density.surface())
     (3660, ['intensity'])
     >>> bool((density.predict(city / "stations.geojson").intensity > 0).all())

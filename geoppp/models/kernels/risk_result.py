@@ -59,6 +59,10 @@ class RelativeRisk(KernelMap):
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> risk = geoppp.relative_risk(events, "offense", case="Robbery", window=tracts,
     ...                             cell_size=100, permutations=99)
+    >>> print(risk.summary())
+    Relative risk of Robbery: 440 cases, 3,220 controls...
+    >>> print(risk.notes[1])
+    The controls are all the other types: 'Assault', 'Burglary', 'Theft'.
     >>> risk.n_events, list(risk.surface())
     (3660, ['log_risk', 'probability', 'p_pointwise', 'p_adjusted'])
     >>> bool((risk.raised_risk.relative_risk > 1).all())

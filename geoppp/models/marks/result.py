@@ -47,6 +47,10 @@ class MarkMeans(Noted):
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> means = geoppp.bootstrap_marks(city / "incidents.csv", "loss", replicates=200)
+    >>> print(means.summary())
+    Means of marks at 3,660 events, resampled in space...
+    >>> print(means.notes[1])
+    The block size was chosen from the data...
     >>> means.n_events, means.replicates.shape, means.covariance.shape
     (3660, (200, 1), (1, 1))
     >>> list(means.coefficients)

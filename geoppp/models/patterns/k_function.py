@@ -89,7 +89,7 @@ def k_function(
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> fit = geoppp.fit_intensity(events, "~ log(income) + renters", window=tracts,
-    ...                            exposure="population", se="poisson", cell_size=100)
+    ...                            exposure="population", cell_size=100)
     >>> even = geoppp.k_function(events, window=tracts, r=[100, 400])
     >>> fitted = geoppp.k_function(events, window=tracts, r=[100, 400], intensity=fit)
     >>> bool((even.k > fitted.k).all() and (fitted.k > fitted.k_poisson).all())

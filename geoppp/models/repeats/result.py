@@ -60,6 +60,10 @@ class NearRepeats(MonteCarloResult):
     >>> city = geoppp.sample_city()
     >>> repeats = geoppp.near_repeat(city / "incidents.csv", "date", distances=[0, 1, 200],
     ...                              days=[0, 7, 14], permutations=19)
+    >>> print(repeats.summary())
+    Near repeats among 3,660 events...
+    >>> print(repeats.notes[1])
+    The dates in 'date' have no times, so lags are whole days...
     >>> len(repeats.table)
     4
     >>> repeats.plot().savefig("repeats.png")

@@ -15,9 +15,9 @@ from geoppp.basics.grid import Grid
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface(Mapping[str, Floats]):
-    """Maps on one north-up grid, from ``surface``. It reads like the dict of its ``bands``.
+    """Maps on one north-up grid, as from `IntensityFit.surface`.
 
-    `Raster` takes one as a covariate.
+    It reads like the dict of its ``bands``. `Raster` takes one as a covariate.
 
     Attributes
     ----------

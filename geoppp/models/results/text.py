@@ -48,14 +48,6 @@ class Summarised(ABC):
         -------
         str
             The text, which ``print`` lays out.
-
-        Examples
-        --------
-        >>> import geoppp
-        >>> events = geoppp.sample_city() / "incidents.csv"
-        >>> fit = geoppp.fit_multitype(events, "offense ~ 1", se="poisson")
-        >>> print(fit.summary())
-        Multitype regression of 3,660 events...
         """
         return self._summary_parts().text()
 
@@ -71,16 +63,7 @@ class Noted(Summarised):
 
     @property
     def notes(self) -> list[str]:
-        """Any warnings, and then everything that was left out and every automatic choice.
-
-        Examples
-        --------
-        >>> import geoppp
-        >>> events = geoppp.sample_city() / "incidents.csv"
-        >>> fit = geoppp.fit_multitype(events, "offense ~ 1", se="poisson")
-        >>> any("UTM zone 16N" in note for note in fit.notes)
-        True
-        """
+        """Any warnings, and then everything that was left out and every automatic choice."""
         return texts(self._summary_parts().notes)
 
 

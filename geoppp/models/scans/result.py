@@ -52,6 +52,10 @@ class Scan(MonteCarloResult):
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> found = geoppp.scan(events, window=tracts, exposure="population", replicates=19)
+    >>> print(found.summary())
+    Poisson scan of 3,660 events in 83 polygons...
+    >>> print(found.notes[0])
+    Even outside the clusters, the counts vary 6.6 times as much as the scan assumes...
     >>> list(found.clusters)
     ['rank', 'observed', 'expected', 'relative_risk', 'llr', 'p_value', 'radius', 'locations',
      'zones', 'sentence', 'geometry']

@@ -96,9 +96,10 @@ class _Chances(Surface):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmoothedMap(Noted):
-    """A fit's trend times the clustering that it leaves, from ``smooth``.
+    """A fit's trend times the clustering that it leaves, from `MultitypeFit.smooth`.
 
-    Pass it in ``include=`` to save it with the fit. All intervals are 95% ones.
+    That of an intensity is a `SmoothedIntensity`. Pass either in ``include=`` to save it with the
+    fit. All intervals are 95% ones.
 
     Examples
     --------
@@ -106,7 +107,11 @@ class SmoothedMap(Noted):
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> smoothed = geoppp.fit_intensity(events, "~ renters", window=tracts, exposure="population",
-    ...                                 se="poisson", cell_size=400).smooth()
+    ...                                 cell_size=400).smooth()
+    >>> print(smoothed.summary())
+    Smoothed map of 3,660 events...
+    >>> print(smoothed.notes[-1])
+    A smoothed map can show single addresses as bright cells...
     >>> list(smoothed.surface())[:4]
     ['intensity', 'intensity_se', 'intensity_low', 'intensity_high']
     >>> len(smoothed.zones()), len(smoothed.predict(city / "stations.geojson"))

@@ -26,6 +26,10 @@ class Totals(Noted):
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> totals = geoppp.subsample(events, ["loss", "response_minutes"], window=tracts)
+    >>> print(totals.summary())
+    Sums over 3,660 events...
+    >>> print(totals.notes[1])
+    Subsampling takes each sum's expected value per km² to be the same all over the window...
     >>> totals.covariance.shape, totals.ellipsoid().shape
     ((2, 2), (2, 2))
     >>> totals.test(totals.coefficients.estimate).p_value
