@@ -149,7 +149,7 @@ def test_no_cell_of_a_table_holds_a_paragraph():
 TO_TYPESET = """
 # Page
 
-U_b, 2^(n−1), cell_size, `a^2` and `--min-count`.
+U_b, 2^(n−1), cell_size, `a^2` and `--min-count`. 5 streets of 100 m, and `n = 2`.
 
     Σ_{i≠j} 1
 
@@ -175,6 +175,7 @@ def test_the_site_sets_equations_and_fits_tables_to_a_phone(tmp_path, monkeypatc
     page = (built / "methods" / "page.html").read_text("utf-8")
     assert "U<sub>b</sub>, 2<sup>n−1</sup>, cell_size, " in page
     assert ">a^2<" in page
+    assert re.findall(r"\w+\xa0[^<,]+", page) == ["100\xa0m", "0\xa0±\xa01.3"]
     assert re.search(r'class="whole [^>]*><span class="pre">--min-count', page)
     assert '<p class="equation">Σ<sub>i≠j</sub> 1</p>' in page
     assert re.findall(r'<table class="(\w+)', page) == ["stacked", "numbers"]

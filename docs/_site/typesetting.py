@@ -1,4 +1,4 @@
-"""A Sphinx extension: what plain Markdown cannot say about tables, flags and equations."""
+"""A Sphinx extension: what plain Markdown cannot say about tables, flags and numbers."""
 
 import re
 from collections.abc import Iterator
@@ -11,12 +11,15 @@ LONGEST_LABEL = 12  # letters in a cell among numbers that is kept on one line
 LONGEST_NAME = 21  # letters of code that fit in half of a phone's width
 # The _ of a one-letter symbol, as in U_b or Σ_{i≠j}, and any ^, as in x^ν or 2^(ν−1).
 SCRIPT = re.compile(r"(?:(?<![a-z]{2})(?<=[\w∫])(_)|(\^))(?:[{(](.+?)[})]|([a-z]+|\w))")
+# The spaces in 100 m, 3.0 ± 0.1 and n = 2.
+JOINED = re.compile(r"(?<=\d) (?=(?:k?m²?|s|[MG]B)\b)|(?<=\w) [±=≤≥] (?=−?\d)")
 
 
 def setup(sphinx: Sphinx) -> dict[str, bool]:
     sphinx.connect("doctree-resolved", mark_tables)
     sphinx.connect("doctree-resolved", mark_flags)
     sphinx.connect("doctree-resolved", set_equations)
+    sphinx.connect("doctree-resolved", join_numbers)
     return {"parallel_read_safe": True}
 
 
@@ -29,12 +32,17 @@ def mark_tables(sphinx: Sphinx, tree: nodes.document, page: str) -> None:
         if holds_numbers(rows):
             table["classes"].append("numbers")
             for cell in table.next_node(nodes.tbody).findall(nodes.entry):
-                is_short = len(cell.astext()) <= LONGEST_LABEL or NUMBER.fullmatch(cell.astext())
-                cell["classes"].append("short" if is_short else "words")
+                cell["classes"].append(kind_of_cell(cell.astext()))
         elif len(headings) != 2 or longest_name(table) > LONGEST_NAME:
             table["classes"].append("stacked")
             for row in rows:
                 repeat_headings(row, headings)
+
+
+def kind_of_cell(text: str) -> str:
+    if not NUMBER.fullmatch(text):
+        return "short" if len(text) <= LONGEST_LABEL else "words"
+    return "several" if " (" in text or text.count(", ") > 1 else "short"
 
 
 def holds_numbers(rows: list[nodes.row]) -> bool:
@@ -61,6 +69,8 @@ def mark_flags(sphinx: Sphinx, tree: nodes.document, page: str) -> None:
     for code in tree.findall(nodes.literal):
         if "-" in code.astext() and longest_name(code) <= LONGEST_NAME:
             code["classes"].append("whole")
+        elif code.astext().startswith("--") and " " in code.astext():
+            code["classes"].append("flag")
 
 
 def set_equations(sphinx: Sphinx, tree: nodes.document, page: str) -> None:
@@ -73,6 +83,14 @@ def set_equations(sphinx: Sphinx, tree: nodes.document, page: str) -> None:
     for text in list(tree.findall(nodes.Text)):
         if isinstance(text.parent, nodes.paragraph) and SCRIPT.search(text):
             text.parent.replace(text, list(with_scripts(text.astext())))
+
+
+def join_numbers(sphinx: Sphinx, tree: nodes.document, page: str) -> None:
+    """A line should not part a number from its unit, its error or its name."""
+    for text in list(tree.findall(nodes.Text)):
+        if isinstance(text.parent, nodes.paragraph | nodes.strong):
+            joined = JOINED.sub(lambda match: match[0].replace(" ", "\N{NO-BREAK SPACE}"), text)
+            text.parent.replace(text, nodes.Text(joined))
 
 
 def with_scripts(text: str) -> Iterator[nodes.Node]:
