@@ -1,6 +1,7 @@
 """The dialogs, against the command line that they stand for."""
 
 import ast
+import re
 import sys
 
 import pytest
@@ -57,6 +58,16 @@ def test_each_tool_offers_the_flags_of_its_command(dialogs, name):
     )
     if name in SUITED:
         assert set(dialogs[name]["flags"]["--se"]) == {"auto", *SUITED[name]}
+
+
+@pytest.mark.parametrize("name", TOOLS)
+def test_the_manual_lists_the_parameters_of_each_tool(dialogs, name):
+    page = (PROJECT / "docs" / "reference" / "qgis.md").read_text(encoding="utf-8")
+    _, pickers, others = re.split(r"^## (?:The formula|Other parameters)$", page, flags=re.M)
+    rows = re.findall(r"^\|.*\| (`.*`) \| (.*) \|$", others, re.M)
+    listed = " ".join(names for names, tools in rows if {"All", name} & set(tools.split(", ")))
+    listed, pickers = (set(re.findall(r"`([A-Z\d_]+)`", text)) for text in (listed, pickers))
+    assert listed == set(dialogs[name]["parameters"]) - pickers
 
 
 def test_the_plugin_imports_only_qgis_and_the_standard_library_of_an_old_python():
