@@ -33,7 +33,7 @@ nitpick_ignore_regex = [("py:class", ".*")]
 add_module_names = False
 autodoc_typehints = "none"
 napoleon_google_docstring = False
-napoleon_use_param = napoleon_use_rtype = False
+napoleon_use_param = False
 
 html_theme = "furo"
 html_title = f"geoppp {release}"

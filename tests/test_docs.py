@@ -16,6 +16,7 @@ from pathlib import Path
 
 import joblib
 import pytest
+from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.util.docutils import docutils_namespace
 
@@ -194,19 +195,25 @@ def reference(tmp_path_factory):
         warnings.filterwarnings("ignore", module="sphinx")  # of its own use of what it deprecates
         site = Sphinx(source, DOCS, built, built, "dummy", status=None, warning=None)
         site.builder.read()
-    return site.env.domaindata
+    return site.env
 
 
 def test_the_reference_has_every_public_name_and_member(reference):
     wanted = {f"{m.__name__}.{name}" for m in public.MODULES for name in public.names(m)}
     for kind in public.RESULTS:
         wanted |= {f"{kind.__module__}.{kind.__name__}.{name}" for name in public.members(kind)}
-    assert wanted - set(reference["py"]["objects"]) == {"geoppp.__version__"}
+    assert wanted - set(reference.domaindata["py"]["objects"]) == {"geoppp.__version__"}
     assert "`geoppp.__version__`" in prose(DOCS / "reference" / "python.md")
 
 
+def test_a_function_links_to_the_class_of_its_result(reference):
+    page = reference.get_doctree("reference/generated/geoppp.fit_intensity")
+    assert "IntensityFit – The estimates" in page.astext()
+    assert "IntensityFit" in {link["reftarget"] for link in page.findall(pending_xref)}
+
+
 def test_the_reference_has_every_command_with_its_flags(reference):
-    found = {pair for pair in reference["std"]["progoptions"] if pair[1].startswith("-")}
+    found = {pair for pair in reference.domaindata["std"]["progoptions"] if pair[1].startswith("-")}
     assert found == {
         (f"geoppp-{command}", flag)
         for command, parameters in public.commands().items()

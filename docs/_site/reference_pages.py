@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import typer
-from docutils.nodes import document
+from docutils.nodes import Text, document, field, paragraph
 from sphinx.addnodes import desc_annotation, pending_xref
 from sphinx.application import Sphinx
 
@@ -35,6 +35,7 @@ def setup(sphinx: Sphinx) -> dict[str, bool]:
     sphinx.connect("autodoc-process-signature", without_private_fields)
     sphinx.connect("doctree-read", find_short_names)
     sphinx.connect("doctree-read", without_abstract_marks)
+    sphinx.connect("doctree-read", type_before_result)
     return {"parallel_read_safe": True}
 
 
@@ -134,3 +135,12 @@ def without_abstract_marks(sphinx: Sphinx, tree: document) -> None:
     for mark in list(tree.findall(desc_annotation)):
         if mark.astext().strip() in ("abstract", "abstractmethod"):
             mark.parent.remove(mark)
+
+
+def type_before_result(sphinx: Sphinx, tree: document) -> None:
+    """What is returned starts with the link to its type, as in the docstring."""
+    for kind in list(tree.findall(field)):
+        if kind[0].astext() == "Return type":
+            result = kind.previous_sibling().next_node(paragraph)
+            result[:0] = [*kind.next_node(paragraph).children, Text(" – ")]
+            kind.parent.remove(kind)
