@@ -6,7 +6,7 @@ doubt in each unit's value. Fellner and Schall's update (Wood and Fasiolo, 2017)
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
@@ -21,6 +21,7 @@ from geoppp.stats.latent.system import Knots, LatentSystem, not_smoothed
 from geoppp.stats.latent.units import Latent, LatentRows, Units
 
 Seen = TypeVar("Seen", bound=UnitLikelihood)
+_Solved = TypeVar("_Solved")
 
 # Judgements. Each θ has a weak gamma prior, which keeps it off zero where the data cannot tell.
 PRIOR_WEIGHT, PRIOR_MODE = 0.5, 0.3  # in degrees of freedom; a variance
@@ -30,6 +31,9 @@ SETTLED = 0.01  # the last step, in those units
 # The squared residual that a solve may leave, for each degree of freedom of the field. In the last
 # steps and the draws, it adds under 1% to the variance of a zone's total on real crime.
 ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.002
+# Measured on two cores: a solve on fewer values holds the interpreter lock for so much of its time
+# that threads make the map up to 1.5 times slower.
+THREADED_WORK = 40_000
 # Budgets of time.
 VARIANCE_ROUNDS, MOST_NEWTON_STEPS = 12, 60
 PROBE_RANGE, DRAW_RANGE = (2, 8), (40, 200)
@@ -139,7 +143,8 @@ class _Climb(Generic[Seen]):
             self.probed[index] = weights
             return energies(weights)
 
-        self.freedom = self.variances * np.mean(list(threaded(trace, range(len(probes)))), axis=0)
+        traces = _solves(trace, len(probes), self.units)
+        self.freedom = self.variances * np.mean(list(traces), axis=0)
         found = self.variances * energies(self.weights) + PRIOR_WEIGHT
         ratio = found / (self.freedom + PRIOR_WEIGHT * self.variances / PRIOR_MODE)
         self.variances = self.variances * ratio.clip(1 / 3, 3) ** HASTE
@@ -157,8 +162,7 @@ def fit_field(
     Several of its counts may share a latent value: ``block`` is then the row of ``units`` for each.
     """
     block = np.arange(len(units.terms)) if block is None else block
-    rungs, count = len(units.scales.lengths), len(units.terms)
-    work = math.prod(units.scales.convolution.padded) + count
+    rungs, count, work = len(units.scales.lengths), len(units.terms), _work(units)
     probe_count = np.clip(PROBE_WORK // work, *PROBE_RANGE)
     probes = [_Noise.of(units, (seed, 0, index)) for index in range(probe_count)]
     events = float(likelihood.observed.sum())
@@ -183,10 +187,19 @@ def fit_field(
     wanted = int(np.clip(DRAW_WORK // work, *DRAW_RANGE))
     lattice = Knots.of(units, FINER_LATTICE * knots)
     system = LatentSystem.of(units, lattice, climb.variances, system.root**2)
-    drawn = threaded(partial(_draw, system, climb.residual(FINE_MISFIT), seed), range(wanted))
+    drawn = _solves(partial(_draw, system, climb.residual(FINE_MISFIT), seed), wanted, units)
     draws = list(progress.tracked(drawn, "Finding the smoothed map's intervals", wanted))
     found = (climb.likelihood, climb.variances, climb.freedom, climb.mean, climb.doubt[block])
     return Posterior(units.take(block), *found, draws)
+
+
+def _work(units: Units) -> int:
+    """The values that one step of a solve goes over."""
+    return math.prod(units.scales.convolution.padded) + len(units.terms)
+
+
+def _solves(solve: Callable[[int], _Solved], count: int, units: Units) -> Iterator[_Solved]:
+    return (threaded if _work(units) > THREADED_WORK else map)(solve, range(count))
 
 
 def _draw(system: LatentSystem, residual: float, seed: int, index: int) -> Latent:

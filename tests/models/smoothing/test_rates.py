@@ -161,6 +161,7 @@ def test_events_at_one_address_alone_give_a_map():
 
 def test_the_same_call_gives_the_same_map_with_any_threads_and_after_pickling(monkeypatch):
     events, maps = geoppp.simulate.thomas(BOX, 100, variance=2, scale=150, crs="local"), []
+    monkeypatch.setattr("geoppp.stats.latent.posterior.THREADED_WORK", 0)
     for threads in "12":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         maps.append(pickle.loads(pickle.dumps(smooth(events))).surface()["intensity_high"])
