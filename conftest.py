@@ -13,8 +13,9 @@ SAMPLE_DATA = Path(__file__).parent / "sample_data"
 
 
 def pytest_xdist_setupnodes():
-    # Each worker has one core, on which the threads of BLAS would only wait for each other.
+    # Each worker has one core, on which threads would only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Or glibc gives each freed array back to the system, and has the next one's pages zeroed.
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))

@@ -84,6 +84,7 @@ def same_line(shown, printed):
 @pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page)], ids=page_id)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)  # as a reader runs them
     namespace, printed = {}, ""
     with joblib.parallel_config(n_jobs=1):
         for language, code in blocks(page):

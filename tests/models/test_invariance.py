@@ -70,6 +70,16 @@ def assert_same(fit, reference, scale=1.0):
     np.testing.assert_allclose(table.se * factor, expected.se, rtol=1e-4)
 
 
+def test_the_number_of_threads(case, monkeypatch):
+    town, model, _ = case
+    monkeypatch.setattr("geoppp.basics.threads.THREADED_VALUES", 0)
+    tables = []
+    for threads in "13":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        tables.append(town.fit(model).coefficients[["estimate", "se", "ci_low"]])
+    np.testing.assert_allclose(*tables, rtol=1e-9)
+
+
 def test_row_order(case):
     town, model, reference = case
     assert_same(town.each(lambda table: table.sample(frac=1, random_state=0)).fit(model), reference)

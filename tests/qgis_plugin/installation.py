@@ -42,7 +42,8 @@ def new_profile(folder):
     settings.mkdir(parents=True)
     (settings / "QGIS3.ini").write_text(OFFLINE)
     (folder / "runtime").mkdir(mode=0o700)
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "GEOPPP_", "QGIS"))}
+    ours = ("PYTHON", "GEOPPP_", "QGIS", "OMP_")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     return kept | {
         "PATH": "/usr/bin:/bin",
         "LC_ALL": "C.UTF-8",
