@@ -1,4 +1,4 @@
-"""A Sphinx extension: what plain Markdown cannot say about tables, flags and numbers."""
+"""A Sphinx extension: what Markdown cannot say about tables, flags, numbers and equations."""
 
 import re
 from collections.abc import Iterator

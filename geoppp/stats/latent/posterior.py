@@ -32,7 +32,7 @@ SETTLED = 0.01  # the last step, in those units
 # steps and the draws, it adds under 1% to the variance of a zone's total on real crime.
 ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.002
 # Measured on two cores: a solve on fewer values holds the interpreter lock for so much of its time
-# that threads make the map up to 1.5 times slower.
+# that threads make the map slower.
 THREADED_WORK = 40_000
 # Budgets of time.
 VARIANCE_ROUNDS, MOST_NEWTON_STEPS = 12, 60
