@@ -56,7 +56,8 @@ def test_min_count_pools_the_map_and_hides_the_zones_that_the_residuals_do(run, 
     with rasterio.open(f"GPKG:{path}:smoothed_intensity") as source:
         events = pd.read_csv(city / "incidents.csv")
         points = gpd.points_from_xy(events.longitude, events.latitude, crs=4326).to_crs(source.crs)
-        rows, columns = rasterio.transform.rowcol(source.transform, points.x, points.y)
+        pixels = rasterio.transform.rowcol(source.transform, points.x, points.y)
+        rows, columns = np.array(pixels, int)  # rasterio 1.4.0 gives floats
         values = pd.Series(source.read(1)[rows, columns])
     assert values.nunique() > 50
     assert values.value_counts().min() >= 15
