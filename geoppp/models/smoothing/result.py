@@ -19,6 +19,7 @@ from geoppp.models.results.surface import Surface
 from geoppp.models.results.text import Noted, Summary, aligned
 from geoppp.models.results.zones import unpredicted, with_columns
 from geoppp.models.smoothing import layers, streets
+from geoppp.models.smoothing.exceedance import ExceedanceMap
 from geoppp.models.smoothing.smoothed import Smoothed
 from geoppp.notes.note import Note, distinct
 from geoppp.output.content import (
@@ -36,62 +37,6 @@ from geoppp.output.drawings.maps import Map, NamedZones
 from geoppp.output.figures.figure import as_figure
 from geoppp.output.files import PathLike
 from geoppp.output.numbers import significant
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Chances(Surface):
-    """An exceedance surface, which ``include=`` takes too."""
-
-    smoothed: Smoothed
-    ratio: float
-
-    @classmethod
-    def of(cls, smoothed: Smoothed, ratio: float) -> "_Chances":
-        surface = smoothed.exceedance(ratio)
-        return cls(surface.grid, surface.crs, surface.bands, smoothed, ratio)
-
-    @cached_property
-    def lines(self) -> VectorLayer | None:
-        return self.smoothed.segment_layer(self.ratio)
-
-    def section(self) -> Section:
-        if self.lines:
-            return streets.segment_chance_section(self.smoothed, self.lines, self.ratio)
-        return layers.chance_section(self.smoothed, self, self.ratio)
-
-    def facts(self) -> dict[str, str]:
-        if self.lines:
-            return streets.segment_chance_facts(self.smoothed, self.lines, self.ratio)
-        wording = self.smoothed.wording
-        return {
-            f"Area very likely to have {layers.raised(measure, self.ratio)}": (
-                f"{np.sum(self[name] > layers.LIKELY) / np.isfinite(self[name]).sum():.1%}"
-            )
-            for name, (_, measure) in wording.chances.items()
-        }
-
-    def _hiding(self, disclosure: Disclosure) -> "_Chances":
-        pooled = self.smoothed.pooled(disclosure.least)
-        return self if pooled is self.smoothed else self.of(pooled, self.ratio)
-
-    def _summary_parts(self) -> Summary:
-        return Summary([], [] if self.ratio == 1 else aligned(list(self.facts().items())))
-
-    def _json(self) -> dict[str, object]:
-        return {}
-
-    def _layers(self) -> list[Layer]:
-        """The map itself has those of a ratio of 1."""
-        if self.ratio == 1:
-            return []
-        return (
-            [self.lines]
-            if self.lines
-            else [*layers.chance_rasters(self.smoothed, self, self.ratio)]
-        )
-
-    def _sections(self) -> list[Section]:
-        return [] if self.ratio == 1 else [self.section()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,7 +139,7 @@ class SmoothedMap(Noted):
             addresses.
         """
         require_positive("ratio (--exceedance)", ratio, optional=False)
-        return _Chances.of(self._smoothed, float(ratio))
+        return ExceedanceMap.of(self._smoothed, float(ratio))
 
     def plot(self) -> Figure:
         """Draw the map.
@@ -287,8 +232,8 @@ class SmoothedMap(Noted):
         return self._smoothed.surface()
 
     @cached_property
-    def _chances(self) -> _Chances:
-        return _Chances.of(self._smoothed, 1.0)
+    def _chances(self) -> ExceedanceMap:
+        return ExceedanceMap.of(self._smoothed, 1.0)
 
     @cached_property
     def _zone_layer(self) -> tuple[VectorLayer, Window] | None:
