@@ -53,9 +53,14 @@ def t_matrix(events, ratios, u, v, distance):
     """T_ij(u, v), equation (3.10)."""
     below = min(np.searchsorted(ratios.r, distance, side="right") - 1, len(ratios.r) - 2)
     g, p = (ratios.values[below] + ratios.values[below + 1]) / 2, events.p
-    pooled = p[u] @ g @ p[v]
-    mixed = np.add.outer(g @ p[v], g @ p[u])  # Σ_k p_k(v) g_ik + p_k(u) g_jk
-    return 1 + g / pooled - mixed / pooled
+    kinds = range(len(g))
+    pooled = sum(p[u, k] * p[v, m] * g[k, m] for k in kinds for m in kinds)
+    t = np.empty_like(g)
+    for i in kinds:
+        for j in kinds:
+            mixed = sum(p[v, k] * g[i, k] + p[u, k] * g[j, k] for k in kinds)
+            t[i, j] = 1 + g[i, j] / pooled - mixed / pooled
+    return t
 
 
 def covariance(events, ratios):
