@@ -44,7 +44,7 @@ def solve(
     estimate, current = start, evaluate(start)
     initial = current.sensitivity
     for _ in range(MAX_STEPS):
-        step = _step(current)
+        step = newton_step(current)
         decrement = abs(step @ current.score)
         # Under separation the errors blow up, so steps look small beside them though they are not.
         reach = abs(step @ initial @ step)
@@ -59,7 +59,7 @@ def solve(
     )
 
 
-def _step(current: Evaluation) -> Floats:
+def newton_step(current: Evaluation) -> Floats:
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):
             return inverse(current.sensitivity) @ current.score

@@ -13,12 +13,13 @@ from geoppp.basics.progress import report, tracked
 from geoppp.basics.threads import threaded
 from geoppp.stats.clustering.count_covariance import CountCovariance
 from geoppp.stats.core.estimating import orthonormal_basis
-from geoppp.stats.core.newton import Evaluation, solve
+from geoppp.stats.core.newton import Evaluation, newton_step, solve
 from geoppp.stats.intensity.cell_system import ADVICE, CellSystem, Guess
 
 # On six real data sets, these move no estimate or error by more than 0.001 standard errors.
 ROUGH, FINE = 1e-2, 3e-4  # residuals allowed in φ, to steer steps and at the root
 ROOT = 5e-4  # the step, in standard errors, that is not worth taking
+FALSE_ROOT = 0.01  # standard errors: a scoring step this long shows that a point is no root
 NEWTON_EVALUATIONS = 25  # a time budget: of the score and its slope, once Broyden's steps fail
 LARGEST_LOG_RATIO = 100  # of a mean to the first fit's: far from any root, and short of overflow
 STEP_RESIDUAL = 1e-2  # a judgement: the share of its residual that each step's solve may leave
@@ -47,13 +48,12 @@ def fit_quasi(
     weights = _weights(system, terms, counts.mean, guesses, ROUGH)
     scoring = _Scoring(system, terms, observed, offset @ basis, weights)
     try:
-        change = scoring.root(guesses)
+        change, weights = scoring.root(guesses)
     except FitError as error:
         raise FitError(
             "The quasi-likelihood did not converge: it may have no root near the composite "
             f"likelihood's. {ADVICE}"
         ) from error
-    weights = _weights(system, terms, counts.mean * np.exp(terms @ change), guesses, FINE)
     return basis @ change, weights @ np.linalg.inv(basis), scoring.whitened
 
 
@@ -103,11 +103,12 @@ class _Scoring:
         self.initial = self.with_first_weights(np.zeros(len(offset))).sensitivity
         self.last: tuple[Floats, Evaluation] | None = None
 
-    def root(self, guesses: list[Guess]) -> Floats:
-        """By Broyden's steps or, where the score bends too much for those, by Newton's."""
+    def root(self, guesses: list[Guess]) -> tuple[Floats, Floats]:
+        """The root and φ there: by Broyden's steps or, if the score bends too much, Newton's."""
         origin = np.zeros(len(self.offset))
         with suppress(FitError):
-            return solve(self.evaluate, solve(self.with_first_weights, origin, ROUGH)[0], ROOT)[0]
+            start = solve(self.with_first_weights, origin, ROUGH)[0]
+            return self._confirmed(*solve(self.evaluate, start, ROOT), guesses)
         self.guess, evaluations = self.system.blank(), 0
 
         def evaluate(change: Floats) -> Evaluation:
@@ -117,7 +118,19 @@ class _Scoring:
                 raise FitError("Newton's steps found no root.")
             return self.with_true_slope(change, guesses)
 
-        return solve(evaluate, origin, 1e-4)[0]
+        return self._confirmed(*solve(evaluate, origin, 1e-4), guesses)
+
+    def _confirmed(
+        self, change: Floats, last: Evaluation, guesses: list[Guess]
+    ) -> tuple[Floats, Floats]:
+        """A running estimate of the slope can grow until every step looks short. So the score is
+        measured against the sensitivity DᵀV⁻¹D at the point itself."""
+        mean = self.system.counts.mean * np.exp(self.terms @ change)
+        weights = _weights(self.system, self.terms, mean, guesses, FINE)
+        step = newton_step(Evaluation(last.score, weights.T @ (self.terms * mean[:, None])))
+        if not abs(step @ last.score) < FALSE_ROOT**2:
+            raise FitError("The steps ended where the score is not zero.")
+        return change, weights
 
     def with_true_slope(self, change: Floats, guesses: list[Guess]) -> Evaluation:
         """At the cost of a solve for each term. Its objective is minus the score's squared size."""

@@ -114,7 +114,33 @@ def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
         quasi.fit_quasi(design, observed, np.zeros(3), counts)
 
 
-def test_a_problem_on_which_dense_scoring_overflows_is_an_error():
+def distance_from_root(design, observed, offset, counts, change):
+    """In standard errors, by dense algebra."""
+    first_root, mean = np.sqrt(counts.mean), counts.mean * np.exp(design @ change)
+    correlation = dense_covariance(counts) / np.outer(first_root, first_root)
+    phi = np.linalg.solve(correlation, np.sqrt(mean)[:, None] * design) / np.sqrt(mean)[:, None]
+    score = (observed - mean) @ phi + offset
+    return np.sqrt(abs(score @ np.linalg.solve(phi.T * mean @ design, score)))
+
+
+def test_where_scoring_diverges_the_result_is_a_true_root_or_an_error():
+    """The steps are chaotic here, so each tiny change of the data tries another path."""
     design, observed, counts = small_problem(PairCorrelation("matern", 5, 40, 1))
-    with pytest.raises(FitError, match="no root"):
-        quasi.fit_quasi(design, observed, np.array([0, 0.02, -0.4]), counts)
+    refusals = 0
+    for change in [0, *np.geomspace(1e-12, 1e-3, 10)]:
+        offset = np.array([0, 0.02, -0.4]) * (1 + change)
+        try:
+            found = quasi.fit_quasi(design, observed, offset, counts)[0]
+        except FitError as error:
+            refusals += "no root" in str(error)
+        else:
+            assert distance_from_root(design, observed, offset, counts, found) < 0.01
+    assert refusals
+
+
+def test_a_slope_that_makes_every_step_look_short_gives_no_false_root(monkeypatch):
+    design, observed, counts = small_problem(PairCorrelation("matern", 3, 40, 1))
+    monkeypatch.setattr(quasi._Scoring, "_slope", lambda self, *_: 1e12 * self.initial)
+    offset = np.array([0, 0.02, -0.4])
+    found = quasi.fit_quasi(design, observed, offset, counts)[0]
+    assert distance_from_root(design, observed, offset, counts, found) < 0.001
