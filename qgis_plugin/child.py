@@ -35,18 +35,20 @@ def run(
     feedback: QgsProcessingFeedback,
     listener: Callable[[str], None],
     merged: bool = False,
+    variables: dict[str, str] | None = None,
 ) -> Outcome:
     """Run ``command``, giving each line of its standard error to ``listener`` as it comes.
 
-    With ``merged``, its standard output goes there too.
+    With ``merged``, its standard output goes there too. ``variables`` join its environment.
     """
+    variables = {**environment(), **(variables or {})}
     with tempfile.TemporaryFile() as output:
         streams: dict[str, Any] = {"stdout": output, "stderr": subprocess.PIPE}
         if merged:
             streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         try:
             process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, env=environment(), **streams, **_detached()
+                command, stdin=subprocess.DEVNULL, env=variables, **streams, **_detached()
             )
         except OSError as error:
             raise NotStartedError(f"Cannot start '{command[0]}': {error}.") from None

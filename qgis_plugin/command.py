@@ -3,6 +3,12 @@
 from __future__ import annotations
 
 import re
+import secrets
+import shutil
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Iterable, Iterator
 
 from qgis.core import QgsProcessingException, QgsProcessingFeedback
 
@@ -22,16 +28,21 @@ REFUSED = 2  # geoppp's exit status for bad input
 
 
 def run_geoppp(
-    command: list[str], labels: dict[str, str], feedback: QgsProcessingFeedback
+    command: list[str],
+    labels: dict[str, str],
+    feedback: QgsProcessingFeedback,
+    folders: Iterable[Path],
 ) -> list[str]:
     """Run the command and name the files that it wrote, or raise geoppp's own message.
 
-    ``labels`` says what the dialog calls each flag, since messages name flags.
+    ``labels`` says what the dialog calls each flag, since messages name flags. Nothing is left
+    half written in ``folders``, even if the command has to be killed.
     """
     feedback.pushCommandInfo(" ".join(command))
     listener = _Listener(feedback)
     try:
-        outcome = child.run(command, feedback, listener)
+        with _scratch_space(folders) as variables:
+            outcome = child.run(command, feedback, listener, variables=variables)
     except child.NotStartedError as error:
         raise QgsProcessingException(f"{error}{repair(str(error))}") from None
     if outcome.status:
@@ -45,6 +56,18 @@ def run_geoppp(
         if line and not line.startswith(WARNING):
             feedback.pushInfo(explained(line, labels))
     return [line[len(WROTE) :] for line in listener.others if line.startswith(WROTE)]
+
+
+@contextmanager
+def _scratch_space(folders: Iterable[Path]) -> Iterator[dict[str, str]]:
+    """Variables that mark the command's partial files, which may hold events, for removal."""
+    tag, temporary = secrets.token_hex(4), tempfile.mkdtemp(prefix="geoppp-")
+    try:
+        yield {"GEOPPP_SCRATCH_TAG": tag, "TMPDIR": temporary}
+    finally:
+        left = [each for folder in folders for each in folder.glob(f".geoppp-{tag}*")]
+        for each in [temporary, *left]:
+            shutil.rmtree(each, ignore_errors=True)
 
 
 class _Listener:

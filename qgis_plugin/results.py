@@ -54,9 +54,11 @@ class Result:
         return json.loads(self.run.get("warnings", "[]"))
 
     def source(self, name: str) -> str:
-        if self.entries[name].kind == RASTER:
-            return f"GPKG:{self.path}:{name}"
-        return f"{self.path}|layername={name}"
+        if self.entries[name].kind != RASTER:
+            return f"{self.path}|layername={name}"
+        if ":" in self.path[len(Path(self.path).drive) :]:  # GDAL splits the usual form at colons
+            return f"{self.path}|option:TABLE={name}"
+        return f"GPKG:{self.path}:{name}"
 
     def layer(self, name: str) -> QgsMapLayer:
         entry = self.entries[name]

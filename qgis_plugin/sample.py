@@ -58,7 +58,7 @@ class SampleCity(Algorithm):
     ) -> dict[str, Any]:
         self.folder = Path(self.parameterAsFileOutput(parameters, "FOLDER", context)).absolute()
         command = [executable.find(), self.command, str(self.folder)]
-        written = run_geoppp(command, {}, feedback or QgsProcessingFeedback())
+        written = run_geoppp(command, {}, feedback or QgsProcessingFeedback(), [self.folder])
         self.output, self.report = (str(self.folder / name) for name in written)
         return {"FOLDER": str(self.folder), "OUTPUT": self.output, "REPORT": self.report}
 

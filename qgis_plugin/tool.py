@@ -181,7 +181,8 @@ class Tool(Algorithm):
             if self.refusal is not None:
                 raise self.refusal
             self.handover.write(feedback)
-            run_geoppp(self.words, self._labels(), feedback)
+            folders = [file.resolve().parent for file in self._files()]
+            run_geoppp(self.words, self._labels(), feedback, folders)
         self.result = results.read(self.output)
         return self._outputs(self.result)
 
@@ -210,7 +211,12 @@ class Tool(Algorithm):
         command += self.own_arguments(request)
         _refuse_renamed_fields(request)
         report = [f"--report={self.report}"] if self.report else []
-        return [*command, f"--output={self.output}", *report, "--overwrite"]
+        # A file that appears during the run is another run's result.
+        replacing = ["--overwrite"] if any(file.exists() for file in self._files()) else []
+        return [*command, f"--output={self.output}", *report, *replacing]
+
+    def _files(self) -> list[Path]:
+        return [Path(path) for path in (self.output, self.report) if path]
 
     def _outputs(self, result: results.Result) -> dict[str, Any]:
         outputs: dict[str, Any] = {"OUTPUT": self.output, "N_EVENTS": int(result.run["n_events"])}

@@ -18,6 +18,7 @@ from typer.core import TyperCommand
 from geoppp.basics.errors import FitError, InputError
 from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
+from geoppp.basics.signals import unwinding
 from geoppp.cli.flags.output import OutputOptions
 from geoppp.notes.note import Note, by_level, recognised
 from geoppp.output.command import running
@@ -45,7 +46,8 @@ class StrictCommand(TyperCommand):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: Any) -> Any:
-        with running(ctx.meta[_WORDS]):
+        # An orderly exit also stops the workers, and removes their files.
+        with unwinding(lambda number: sys.exit(128 + number)), running(ctx.meta[_WORDS]):
             return super().invoke(ctx)
 
 

@@ -9,10 +9,12 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from geoppp.basics.errors import InputError
+from geoppp.basics.signals import unwinding
 
 PathLike = str | os.PathLike[str]
 _LOCK_WAIT = 0.5  # seconds for another program to finish a query; a judgement
 _WINDOWS = os.name == "nt"
+_EXISTS = "it exists. Choose another name, or replace it (overwrite=True, --overwrite)"
 
 
 def check_target(
@@ -46,7 +48,7 @@ def scratch_database(path: Path) -> Iterator[sqlite3.Connection]:
 
 
 @contextmanager
-def replacing(target: Path, *failures: type[Exception]) -> Iterator[Path]:
+def replacing(target: Path, *failures: type[Exception], overwrite: bool = False) -> Iterator[Path]:
     """Yield a scratch path beside ``target``, and rename it to ``target`` if all goes well.
 
     ``failures`` are the errors, besides OSError, by which a library reports a failed write.
@@ -58,11 +60,10 @@ def replacing(target: Path, *failures: type[Exception]) -> Iterator[Path]:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, scratch)  # a file of case addresses stays private
-            if target.suffix.lower() == ".gpkg":
-                _release(target)
-            scratch.replace(target)
+            if overwrite:
+                _replace(scratch, target)
+            else:
+                _create(scratch, target)
     except expected as error:
         kept = " The earlier file is unchanged." if target.exists() else ""
         raise InputError(
@@ -71,19 +72,43 @@ def replacing(target: Path, *failures: type[Exception]) -> Iterator[Path]:
         ) from error
 
 
+def _replace(scratch: Path, target: Path) -> None:
+    if target.exists():
+        shutil.copymode(target, scratch)  # a file of case addresses stays private
+    if target.suffix.lower() == ".gpkg":
+        _release(target)
+    scratch.replace(target)
+
+
+def _create(scratch: Path, target: Path) -> None:
+    """Claim the name, which only one run can do, and then move the file there."""
+    try:
+        target.touch(exist_ok=False)
+    except FileExistsError:
+        raise InputError(f"Cannot write {str(target)!r}: {_EXISTS}.") from None
+    try:
+        scratch.replace(target)
+    finally:
+        if scratch.exists():
+            target.unlink()
+
+
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
     """A new folder, whose files get the permissions that they would get in ``parent``.
 
     tempfile will not do on Windows. There it makes a folder for its owner alone, whose files stay
     so when they are moved out, and it tries other names almost for ever if it is refused.
+    By the tag in the folder's name, a program that has to kill this one can remove what it left.
     """
-    folder = parent / f".geoppp-{secrets.token_hex(6)}"
-    folder.mkdir(mode=0o777 if _WINDOWS else 0o700)
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+    tag = os.environ.get("GEOPPP_SCRATCH_TAG", "")
+    folder = parent / f".geoppp-{tag}{secrets.token_hex(6)}"
+    with unwinding():
+        try:
+            folder.mkdir(mode=0o777 if _WINDOWS else 0o700)
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _problem(target: Path, overwrite: bool, inputs: Iterable[PathLike]) -> str | None:
@@ -97,7 +122,7 @@ def _problem(target: Path, overwrite: bool, inputs: Iterable[PathLike]) -> str |
         if any(Path(given).exists() and target.samefile(given) for given in inputs):
             return "it is one of the inputs, which are never replaced. Choose another name"
         if not overwrite:
-            return "it exists. Choose another name, or replace it (overwrite=True, --overwrite)"
+            return _EXISTS
         if not target.is_file() or not os.access(target, os.W_OK):
             return "it is read-only, or not an ordinary file. Choose another name"
     if target.suffix.lower() == ".gpkg" and (problem := _in_use(target)):

@@ -50,7 +50,10 @@ def write_geopackage(
     layers = [*listed, *crs_layers(layers)]
     _require_distinct(layers)
     failures = (DataLayerError, DataSourceError, sqlite3.Error)
-    with replacing(target, *failures) as partial, _reachable(partial) as scratch:
+    with (
+        replacing(target, *failures, overwrite=overwrite) as partial,
+        _reachable(partial) as scratch,
+    ):
         tables = [layer for layer in layers if not isinstance(layer, RasterLayer)]
         append_rows(scratch, tables)
         if rasters := [layer for layer in layers if isinstance(layer, RasterLayer)]:
@@ -63,7 +66,7 @@ def write_geopackage(
                 for layer in tracked(layers, "Styling the layers", len(layers))
             }
             _write_styles(database, styles)
-            store_project(database, target.name, target.stem, listed, styles)
+            store_project(database, target, listed, styles)
     Path(f"{target}.aux.xml").unlink(missing_ok=True)  # GDAL's statistics of the old rasters
     return [layer.name for layer in layers] + ["layer_styles"]
 

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import product
+from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -17,7 +18,7 @@ from pyproj.exceptions import ProjError
 
 from geoppp.basics.bounds import Bounds, longer_side
 from geoppp.output.content import Layer, Outline, RasterLayer, Table, VectorLayer
-from geoppp.output.styles import QGIS_VERSION, NamedStyle, geometry_kind, xml_text
+from geoppp.output.styles import QGIS_VERSION, NamedStyle, as_label, geometry_kind, xml_text
 
 Styles = Mapping[str, list[NamedStyle]]  # by the name of the layer
 
@@ -27,19 +28,15 @@ MARGIN = 0.06  # round the first view, as a share of its longer side; a judgemen
 
 
 def store_project(
-    database: sqlite3.Connection,
-    file_name: str,
-    title: str,
-    layers: Sequence[Layer],
-    styles: Styles,
+    database: sqlite3.Connection, path: Path, layers: Sequence[Layer], styles: Styles
 ) -> None:
     """Add the project in the form that QGIS itself saves: a zip, in hexadecimal.
 
-    QGIS has no path for "this file", so the layers are found by ``file_name`` in its own folder.
+    QGIS has no path for "this file", so the layers are found by its name in its own folder.
     """
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as packed:
-        text = xml_text(_project(file_name, title, layers, styles))
+        text = xml_text(_project(path, layers, styles))
         packed.writestr(zipfile.ZipInfo(f"{PROJECT_NAME}.qgs"), text, zipfile.ZIP_DEFLATED)
     database.execute(
         "CREATE TABLE qgis_projects (name TEXT PRIMARY KEY, metadata BLOB, content BLOB)"
@@ -75,7 +72,8 @@ def _arranged(layers: Sequence[Layer]) -> list[tuple[Layer, bool]]:
     return [(layer, layer in outlines or layer in main) for layer in ordered]
 
 
-def _project(file_name: str, title: str, layers: Sequence[Layer], styles: Styles) -> Element:
+def _project(path: Path, layers: Sequence[Layer], styles: Styles) -> Element:
+    title = as_label(path.stem)
     root = Element("qgis", version=QGIS_VERSION, projectname=title)
     _add_texts(root, title=title)
     tree, listed = SubElement(root, "layer-tree-group"), SubElement(root, "projectlayers")
@@ -83,7 +81,7 @@ def _project(file_name: str, title: str, layers: Sequence[Layer], styles: Styles
         identifier = f"geoppp_layer_{index}"  # QGIS replaces one of under 11 letters
         state = {"checked": "Qt::Checked" if shown else "Qt::Unchecked", "expanded": f"{shown:d}"}
         SubElement(tree, "layer-tree-layer", state, id=identifier, name=layer.name)
-        listed.append(_map_layer(file_name, identifier, layer, styles[layer.name]))
+        listed.append(_map_layer(path, identifier, layer, styles[layer.name]))
     properties = SubElement(root, "properties")
     SubElement(SubElement(properties, "Paths"), "Absolute", type="bool").text = "false"
     if extents := _extents(layers):
@@ -116,19 +114,19 @@ def _transformations(layers: Sequence[Layer], shown_in: CRS | None) -> Element:
     return root
 
 
-def _map_layer(file_name: str, identifier: str, layer: Layer, styles: list[NamedStyle]) -> Element:
+def _map_layer(path: Path, identifier: str, layer: Layer, styles: list[NamedStyle]) -> Element:
     if isinstance(layer, RasterLayer):
         element = Element("maplayer", type="raster")
-        _add_texts(element, datasource=f"GPKG:./{file_name}:{layer.name}", provider="gdal")
+        _add_texts(element, datasource=_raster_source(path, layer.name), provider="gdal")
         _add_crs(element, "srs", layer.crs)
     else:
         element = Element("maplayer", type="vector")
-        _add_texts(element, datasource=f"./{file_name}|layername={layer.name}", provider="ogr")
+        _add_texts(element, datasource=f"./{path.name}|layername={layer.name}", provider="ogr")
     if isinstance(layer, VectorLayer):
         element.set("geometry", geometry_kind(layer))
         _add_crs(element, "srs", layer.table.crs)
     _add_texts(element, id=identifier, layername=layer.name)
-    _add_texts(SubElement(element, "resourceMetadata"), abstract=layer.description)
+    _add_texts(SubElement(element, "resourceMetadata"), abstract=as_label(layer.description))
     if styles:
         element.extend(styles[0].document)
         menu = SubElement(element, "map-layer-style-manager", current=styles[0].name)
@@ -136,6 +134,13 @@ def _map_layer(file_name: str, identifier: str, layer: Layer, styles: list[Named
         for style in styles[1:]:
             SubElement(menu, "map-layer-style", name=style.name).append(style.document)
     return element
+
+
+def _raster_source(path: Path, table: str) -> str:
+    """GDAL splits the usual form at each colon. Some of QGIS's tools take only that form."""
+    if ":" in str(path).removeprefix(path.drive):
+        return f"./{path.name}|option:TABLE={table}"
+    return f"GPKG:./{path.name}:{table}"
 
 
 def _extents(layers: Sequence[Layer]) -> list[tuple[CRS | None, Bounds]]:

@@ -57,7 +57,7 @@ def write_report(
         version=__version__,
         **_arranged(sections),
     )
-    with replacing(target) as scratch:
+    with replacing(target, overwrite=overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 

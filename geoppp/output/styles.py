@@ -1,7 +1,7 @@
 """QGIS styles (QML), which QGIS finds in a GeoPackage's ``layer_styles`` table."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -30,7 +30,7 @@ def layer_styles(layer: Layer) -> list[NamedStyle]:
         kind = geometry_kind(layer)
         return [
             NamedStyle(style.name, _document(_renderer(layer, kind, style), layer.is_timed))
-            for style in layer.styles
+            for style in (replace(each, name=as_label(each.name)) for each in layer.styles)
         ]
     return []
 
@@ -39,6 +39,14 @@ def geometry_kind(layer: VectorLayer) -> str:
     """QGIS's word for the kind of the layer's first geometry."""
     first = next((shape.geom_type for shape in layer.table.geometry.array if shape is not None), "")
     return next((kind for kind in ("Point", "Line") if kind in first), "Polygon")
+
+
+def as_label(text: str) -> str:
+    """Text in which QGIS finds no [% expression %] to evaluate.
+
+    Layouts evaluate labels and the layer list does not, so only an invisible joiner suits both.
+    """
+    return text.replace("[%", "[\N{WORD JOINER}%")
 
 
 def xml_text(root: Element) -> str:

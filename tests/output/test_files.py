@@ -12,20 +12,22 @@ import pytest
 import rasterio
 
 from geoppp import InputError
+from geoppp.basics.signals import ENDING
+from geoppp.output import geopackage
 from geoppp.output.content import Section
-from geoppp.output.files import check_target
+from geoppp.output.files import check_target, replacing
 from geoppp.output.geopackage import write_geopackage
 from geoppp.output.report import write_report
 from tests.command_line import run_geoppp
 from tests.output.samples import raster, zones
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits, links or modes")
-KILLED = """
+SIGNALLED = """
 import os, sys
 from geoppp.basics.progress import listening
 from geoppp.output.geopackage import write_geopackage
 from tests.output.samples import zones
-with listening(lambda label, done: done and os.kill(os.getpid(), 9)):
+with listening(lambda label, done: done and os.kill(os.getpid(), int(sys.argv[2]))):
     write_geopackage(sys.argv[1], [zones()], {}, overwrite=True)
 """
 
@@ -87,11 +89,49 @@ def test_a_full_disk_leaves_the_earlier_report(tmp_path):
 
 
 @posix
-def test_a_kill_in_mid_write_leaves_the_earlier_file(earlier):
-    done = subprocess.run([sys.executable, "-c", KILLED, earlier], cwd=Path(__file__).parents[2])
-    assert done.returncode == -signal.SIGKILL
+@pytest.mark.parametrize(("name", "left"), [("SIGKILL", ["partial.gpkg"]), ("SIGTERM", [])])
+def test_a_signal_in_mid_write_leaves_the_earlier_file(earlier, name, left):
+    command = [sys.executable, "-c", SIGNALLED, earlier, str(number := getattr(signal, name).value)]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -number
     assert earlier.read_text() == "earlier"
-    assert [path.name for path in earlier.parent.glob(".geoppp-*/*")] == ["partial.gpkg"]
+    assert [path.name for path in earlier.parent.glob(".geoppp-*/*")] == left
+    assert len(list(earlier.parent.iterdir())) == 1 + len(left)
+
+
+@posix
+@pytest.mark.parametrize("number", ENDING, ids=lambda number: number.name)
+def test_a_command_leaves_nothing_on_any_signal(number, city, tmp_path, monkeypatch):
+    before = signal.signal(number, signal.SIG_DFL)
+    monkeypatch.setattr(geopackage, "store_project", lambda *_: signal.raise_signal(number))
+    try:
+        words = ["poisson", "--window", city / "tracts.gpkg", "--intensity", 1]
+        done = run_geoppp("simulate", *words, "-o", tmp_path / "out.gpkg")
+        assert signal.getsignal(number) == signal.SIG_DFL
+    finally:
+        signal.signal(number, before)
+    assert (done.exit_code, list(tmp_path.iterdir())) == (128 + number, [])
+
+
+@posix
+def test_a_signal_that_the_host_handles_is_left_to_it(tmp_path):
+    heard = []
+    before = signal.signal(signal.SIGUSR1, lambda number, frame: heard.append(number))
+    try:
+        with replacing(tmp_path / "out.html") as scratch:
+            signal.raise_signal(signal.SIGUSR1)
+            scratch.write_text("whole")
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert heard == [signal.SIGUSR1] and (tmp_path / "out.html").read_text() == "whole"
+
+
+@pytest.mark.parametrize("name", ["out.gpkg", "out.html"])
+def test_a_file_that_another_run_finishes_first_is_not_replaced(tmp_path, name):
+    target = check_target(tmp_path / name, False)
+    with pytest.raises(InputError, match=r"it exists.*--overwrite"), replacing(target) as scratch:
+        scratch.write_text("later")
+        target.write_text("first")
+    assert target.read_text() == "first" and list(tmp_path.iterdir()) == [target]
 
 
 @posix

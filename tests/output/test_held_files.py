@@ -79,7 +79,11 @@ def test_an_open_transaction_is_refused(path):
 
 def test_a_holder_that_arrives_during_the_writing_is_refused(path):
     holder = sqlite3.connect(path)
-    with closing(holder), pytest.raises(InputError, match="has it open"), replacing(path) as new:
+    with (
+        closing(holder),
+        pytest.raises(InputError, match="has it open"),
+        replacing(path, overwrite=True) as new,
+    ):
         new.write_bytes(b"new")
         holder.execute("PRAGMA journal_mode = WAL")
         holder.execute("SELECT * FROM run").fetchall()

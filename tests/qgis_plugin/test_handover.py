@@ -26,10 +26,15 @@ sys.stderr.write("Error: Recorded.\\n")
 sys.exit(2)
 """
 SLEEPER = """
-import os, pathlib, signal, subprocess, sys, time
+import os, pathlib, signal, subprocess, sys, tempfile, time
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 worker = subprocess.Popen(["sleep", "60"])
 pathlib.Path(__file__).with_name("pids").write_text(f"{os.getpid()} {worker.pid}")
+(output,) = [word.partition("=")[2] for word in sys.argv if word.startswith("--output=")]
+scratch = pathlib.Path(output).with_name(f".geoppp-{os.environ['GEOPPP_SCRATCH_TAG']}abc")
+scratch.mkdir()
+(scratch / "partial.gpkg").write_text("events")
+pathlib.Path(__file__).with_name("temporary").write_text(tempfile.mkdtemp())
 print("progress: 10% Sleeping", file=sys.stderr, flush=True)
 time.sleep(60)
 """
@@ -200,7 +205,7 @@ def test_a_raster_keeps_its_crs_on_the_way_through_a_model(qgis, city, tmp_path)
 
 def test_only_what_was_set_is_passed_and_zero_is_a_value(hand):
     flags = [word.partition("=")[0] for word in hand()["words"][2:]]
-    assert flags == ["--window", "--formula", "--output", "--overwrite"]
+    assert flags == ["--window", "--formula", "--output"]
     words = hand(OVERLAP=0, METHOD=2, BLOCK_SIZE=1234.5678)["words"]
     assert {"--overlap=0.0", "--method=ql", "--block-size=1234.5678"} < set(words)
 
@@ -228,12 +233,21 @@ def test_the_child_has_none_of_the_paths_of_qgis_and_the_copies_are_removed(hand
     assert not Path(run["words"][1]).exists()
 
 
-def test_cancel_stops_a_stubborn_child_and_its_workers(hand, tmp_path):
+def test_only_a_file_that_was_there_at_the_start_may_be_replaced(hand, tmp_path):
+    assert "--overwrite" not in hand()["words"]
+    write_geopackage(tmp_path / "out.gpkg", [zones()], {})
+    assert "--overwrite" in hand()["words"]
+
+
+def test_cancel_stops_a_stubborn_child_and_its_workers_and_removes_its_files(hand, tmp_path):
+    (others := tmp_path / ".geoppp-of-another-run").mkdir()
     sleeper = {"GEOPPP_EXECUTABLE": program(tmp_path / "sleeper", SLEEPER)}
     assert hand(environment=sleeper, options={"cancel_at": "Sleeping"})["error"] == "Cancelled."
     for pid in (tmp_path / "sleeper" / "pids").read_text().split():
         status = Path("/proc", pid, "status")
         assert not status.exists() or "zombie" in status.read_text()
+    assert list(tmp_path.glob(".geoppp-*")) == [others]
+    assert not Path((tmp_path / "sleeper" / "temporary").read_text()).exists()
 
 
 def test_a_crash_shows_the_last_lines(hand, tmp_path):

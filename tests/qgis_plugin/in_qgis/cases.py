@@ -13,6 +13,7 @@ from qgis.core import (
     QgsApplication,
     QgsDateTimeRange,
     QgsExpressionContextUtils,
+    QgsLayerTreeModel,
     QgsProcessingAlgRunnerTask,
     QgsProcessingContext,
     QgsProcessingFeedback,
@@ -113,6 +114,15 @@ def stored_project(path):
     project = QgsProject.instance()
     nodes = list(map(_node, project.layerTreeRoot().findLayers()))
     return {"error": None, "groups": {project.title(): nodes}, "crs": project.crs().authid()}
+
+
+def printed_legend(path, name):
+    """The labels of a layer of the stored project as a print layout has them."""
+    project = QgsProject()
+    project.read(f"geopackage:{path}?projectName=maps")
+    root = project.layerTreeRoot()
+    tree, (layer,) = QgsLayerTreeModel(root), project.mapLayersByName(name)
+    return [node.evaluateLabel() for node in tree.layerLegendNodes(root.findLayer(layer))]
 
 
 def on_slider(path, name, first, last):
