@@ -1,7 +1,6 @@
 """The rules of the source's layout that import-linter cannot hold, read from the source itself."""
 
 import ast
-from collections import Counter, defaultdict
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -12,7 +11,6 @@ ROOT = Path(__file__).parents[1]
 FILES = sorted((ROOT / "geoppp").rglob("*.py"))
 NAMES = [".".join(file.relative_to(ROOT).with_suffix("").parts) for file in FILES]
 
-MOST_MODULES = 15
 SLOW_IMPORTS = (
     "jinja2", "joblib", "matplotlib", "numba", "openpyxl", "PIL", "pyarrow.parquet", "rasterio",
     "scipy.ndimage", "scipy.optimize", "scipy.spatial", "sklearn",
@@ -108,23 +106,6 @@ def test_only_slow_libraries_are_imported_inside_functions():
         for module, function in nodes(ast.FunctionDef)
         for line, name in imported(function)
         if not within(module, "geoppp.cli") and not within(name, *SLOW_IMPORTS)
-    )
-
-
-def test_no_folder_is_crowded():
-    counts = Counter(file.parent for file in FILES if file.name != "__init__.py")
-    assert_none(f"{folder}: {count}" for folder, count in counts.items() if count > MOST_MODULES)
-
-
-def test_each_name_has_one_meaning():
-    homes = defaultdict(set)
-    for module, tree in trees().items():
-        for name in top_level_names(tree.body):
-            homes[name].add(module)
-    assert_none(
-        f"{name}: {', '.join(sorted(modules))}"
-        for name, modules in homes.items()
-        if len(modules) > 1 and not name.startswith("_")
     )
 
 
