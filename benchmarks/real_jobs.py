@@ -55,7 +55,7 @@ def washington(folder: Path) -> dict[str, Command]:
     inputs = [dc / "incidents.csv", "--window", dc / "tracts.gpkg", *written(folder)]
     inputs += ["--distance", f"police={dc / 'police_stations.geojson'}", "--formula"]
     return {
-        "types": [*GEOPPP, "multitype", *inputs, f"offense ~ {TERMS}"],
+        "types": [*GEOPPP, "multitype", *inputs, f"offense ~ {TERMS}", "--events"],
         "rates": [*GEOPPP, "intensity", *inputs, f"~ {TERMS}", "--exposure", "population"],
     }
 
@@ -91,7 +91,7 @@ def chicago(folder: Path) -> None:
     data = reference_data().parent / "chicago_assaults"
     command = [*GEOPPP, "multitype", data / "chicago_aggravated_assaults.csv.gz", *written(folder)]
     command += ["--window", data / "chicago_police_districts.kml", "--formula", "loc_cat ~ 1"]
-    in_floors("Chicago, loc_cat ~ 1", command, 4, repeats=3)
+    in_floors("Chicago, loc_cat ~ 1", [*command, "--events"], 4, repeats=3)
 
 
 def country(folder: Path) -> None:

@@ -51,6 +51,7 @@ def write_events(folder: Path, events: int) -> None:
 def command(folder: Path, model: str) -> list[object]:
     words = [*GEOPPP, model, folder / "events.csv", "--window", folder / "tracts.gpkg"]
     words += [f"--raster={name}={folder / name}.tif" for name in intensity.RASTERS]
+    words += ["--events"] if model == "multitype" else []
     return [*words, "--formula", FORMULAS[model], "-o", folder / "result.gpkg", "--overwrite"]
 
 

@@ -31,7 +31,7 @@ def run_geoppp(
     command: list[str],
     labels: dict[str, str],
     feedback: QgsProcessingFeedback,
-    folders: Iterable[Path],
+    folders: Iterable[Path] = (),
 ) -> list[str]:
     """Run the command and name the files that it wrote, or raise geoppp's own message.
 

@@ -143,10 +143,11 @@ class Multitype(Tool):
             "A value of the type field. Left empty, it is the commonest type.",
         ),
         Switch(
-            "NO_EVENTS",
-            "--no-events",
-            "Leave event locations out of the results",
-            "Turn it on when the events are patients' or victims' addresses.",
+            "WRITE_EVENTS",
+            "--events",
+            "Add the events to the results",
+            "A layer with each event's exact place, all its fields and the probability of each "
+            "type. Leave it off if the file will be passed on.",
         ),
         *SMOOTHING,
         covariates.FORMULA,

@@ -20,8 +20,15 @@ class FitOptions(GroupOptions, SelectionOptions):
     zones: Annotated[
         str | None, option("Output", "PATH", "Polygons for residuals and hotspots' names.")
     ] = None
-    no_events: Annotated[
-        bool, option("Output", None, "Write no event locations, as for patients.", "--no-events")
+    write_events: Annotated[
+        bool,
+        option(
+            "Output",
+            None,
+            "For multitype, also write each event's exact place and all its columns. Off by "
+            "default.",
+            "--events/--no-events",
+        ),
     ] = False
     effects: Annotated[
         bool, option(CHECKS, None, "Add the effect curve of each covariate.", "--effects")
@@ -86,6 +93,8 @@ def run_fit(
     and the best map of it. ``parallel`` says that they can use a cluster.
     """
     options.check()
+    if options.write_events and not out.output:
+        raise InputError("--events adds a layer to the GeoPackage, so it needs -o.")
     if options.zones and not (out.output or out.report):
         raise InputError("--zones sets the zones of the residuals, so it needs -o or --report.")
     if options.scheduler and not (options.by or parallel):
@@ -101,33 +110,37 @@ def run_fit(
         if options.by:
             run_groups(
                 function, events, formula, arguments,
-                by=options.by, zones=options.zones, no_events=options.no_events, out=out,
+                by=options.by, zones=options.zones, write_events=options.write_events, out=out,
             )  # fmt: skip
             return
         fit = options.choose(function(events, formula, **arguments))
         results, maps = options.checks(fit), options.smoothed(fit)
         own = checks(fit, maps[0] if maps else fit) if checks else ()
-        finish_fit(fit, [*results, *maps, *own], out, options.zones, not options.no_events)
+        finish_fit(fit, [*results, *maps, *own], out, options.zones, options.write_events)
 
 
 def finish_fit(
-    fit: Any, results: list[Any], out: OutputOptions, zones: str | None = None, events: bool = True
+    fit: Any, results: list[Any], out: OutputOptions, zones: str | None = None, events: bool = False
 ) -> None:
     """Write the files that were asked for, and print the fit with the results of its checks."""
     from geoppp.models.presenting.files import write_files
+    from geoppp.models.presenting.small_classes import require_no_small_class
     from geoppp.models.results.disclosure import Disclosure
 
     layers, notes, selection = list[str](), list[Any](), fit._fitted.selection
+    shown = Disclosure(events, out.min_count)
     if out.output or out.report:
-        layers, notes = write_files(
+        layers, notes, shown = write_files(
             fit._fitted,
             geopackage=out.output,
             report=out.report,
             zones=zones,
-            disclosure=Disclosure(events, out.min_count),
+            disclosure=shown,
             include=results,
             overwrite=out.overwrite,
         )
+    else:
+        require_no_small_class(fit._fitted.solution, shown.least)
     figures = selection._json() if selection else {}
     figures |= {t.name: t.table for t in fit._fitted.solution.tables if t.name == "concentration"}
     print_analysis(
@@ -137,5 +150,5 @@ def finish_fit(
         layers=layers,
         figures=figures,
         checks=[*fit._fitted.solution.own_checks(fit._fitted.uncertainty), *results],
-        events=events,
+        disclosure=shown,
     )

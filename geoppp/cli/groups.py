@@ -44,7 +44,7 @@ def run_groups(
     *,
     by: str,
     zones: str | None,
-    no_events: bool,
+    write_events: bool,
     out: OutputOptions,
 ) -> None:
     """Fit each group, write the files and print the result."""
@@ -57,13 +57,15 @@ def run_groups(
             "With --by, --zones sets the zones of the residual layers, so it needs -o."
         )
     groups = fit_groups(function, events, formula, by=by, **arguments)
-    shown = groups._fitted.shown(Disclosure(not no_events, out.min_count))
+    shown = groups._fitted.shown(Disclosure(write_events, out.min_count))
     groups = replace(groups, _fitted=shown)
     layers, notes = write_group_files(
         shown, geopackage=out.output, report=out.report, zones=zones, overwrite=out.overwrite
     )
     figures = {"failures": groups.failures}
-    print_analysis(groups, out, notes=notes, layers=layers, figures=figures, events=not no_events)
+    print_analysis(
+        groups, out, notes=notes, layers=layers, figures=figures, disclosure=shown.disclosure
+    )
 
 
 @contextmanager

@@ -64,6 +64,8 @@ def intensity(
     out.check()
     prediction.check()
     scanning.check()
+    if options.write_events:
+        raise InputError("--events writes the probabilities of types, so it is for multitype.")
     streets = network.arguments(window)
     if simulations is not None:
         from geoppp.models.intensity.envelope import require_simulations

@@ -95,18 +95,18 @@ def print_analysis(
     layers: Sequence[str],
     figures: Mapping[str, Any] | None = None,
     checks: Sequence[Any] = (),
-    events: bool = True,
+    disclosure: Any = None,
 ) -> None:
     """Print a result and its checks, with their notes or, if files were written, ``notes``.
 
-    ``figures`` are the command's own entries in the JSON. ``events`` is False for --no-events.
+    ``figures`` are the command's own entries in the JSON. ``disclosure`` is that of the files.
     """
     from geoppp.models.results.disclosure import Disclosure
     from geoppp.models.results.saving import shown_checks
 
-    shown, settings = Disclosure(events, out.min_count), result._settings
+    shown, settings = disclosure or Disclosure(min_count=out.min_count), result._settings
     shown.require_enough(result.n_events)
-    checks = shown_checks(checks, shown)
+    result, *checks = shown_checks([result, *checks], shown)
     parts = [shown.summary(each._summary_parts()) for each in (result, *checks)]
     notes = notes or [note for part in parts for note in part.notes]
     record = {

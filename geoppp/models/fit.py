@@ -19,7 +19,7 @@ from geoppp.models.presenting.files import write_files
 from geoppp.models.presenting.summary import fit_summary
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
-from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.text import Noted, Summary
 from geoppp.output.content import Figure
 
@@ -62,7 +62,7 @@ class Fit(Noted):
 
     >>> fit.plot("residuals").savefig("residuals.png")
     >>> checks = [fit.effect("income"), fit.cross_validate("~ poly(income, 2)")]
-    >>> "effects" in fit.to_geopackage("result.gpkg", include=checks, events=False)
+    >>> "effects" in fit.to_geopackage("result.gpkg", include=checks)
     True
     >>> fit.to_html("report.html")
     """
@@ -181,7 +181,7 @@ class Fit(Noted):
         path: str | PathLike[str],
         *,
         zones: Source | None = None,
-        events: bool = True,
+        events: bool = False,
         include: Iterable[Any] = (),
         overwrite: bool = False,
         min_count: int | None = None,
@@ -195,7 +195,8 @@ class Fit(Noted):
         zones : path or GeoDataFrame, optional
             Polygons for the residuals, in place of the window's.
         events : bool
-            False leaves out the layer of event locations, which a multitype fit has.
+            True adds a multitype fit's layer ``probabilities``, which has the exact place and
+            every column of each event.
         include : list
             Results to save too: those of `effect`, `cross_validate`, ``smooth``, ``hotspots``,
             ``score``, ``envelope`` and ``scan``, or "errors" for `compare_se`.
@@ -326,7 +327,7 @@ class Fit(Noted):
             Any warnings, the table of estimates, and then the routine notes.
         """
         parts, fitted = self._summary_parts(), self._fitted
-        headlines = Summary(fitted.solution.headlines(fitted.uncertainty, SHOW_ALL), []).text()
+        headlines = Summary(fitted.solution.headlines(fitted.uncertainty, BY_DEFAULT), []).text()
         return replace(parts, body=[*parts.body, *(["", headlines] if headlines else [])]).text()
 
     @property

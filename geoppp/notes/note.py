@@ -16,7 +16,8 @@ class Note(str):
     """A ``kind``, a ``level`` and plain ``values``. As text, it is their wording.
 
     A "warning" may change the conclusion, and a "routine" note records a choice. A note that
-    quotes a warning among its values is a warning too.
+    quotes a warning among its values is a warning too. One that names classes of any column of the
+    events, which the model may not use, gives that column as the value ``cells_of``.
     """
 
     kind: str
@@ -25,8 +26,10 @@ class Note(str):
 
     def __new__(cls, kind: str, /, **values: Any) -> "Note":
         level, wording = catalogue()[kind]
-        if any(isinstance(value, Note) and value.level == "warning" for value in values.values()):
-            level = "warning"
+        for quoted in [value for value in values.values() if isinstance(value, Note)]:
+            level = "warning" if quoted.level == "warning" else level
+            if "cells_of" in quoted.values:
+                values["cells_of"] = quoted.values["cells_of"]
         return _restored(_Wording().vformat(wording, (), values), kind, level, plain(values))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,17 +1,19 @@
 """The command that a report was made by, in a form that can be handed on and typed again."""
 
+import os
 import re
 import shlex
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
+from pathlib import PureWindowsPath
 
-# What may come before a path: "--window=", "--raster=lights=" or "lights=".
+from geoppp.basics.private import withholding
+
 _ABSOLUTE_PATH = re.compile(
-    r"((?:[^=/\\'\"]+=){0,2})((?:[/\\]|~[/\\]|[A-Za-z]:[/\\])[^|]*)(.*)", re.S
+    r"(?:[/\\]|~[/\\]|[A-Za-z]:[/\\]).*[/\\][^/\\]|~[/\\]|[A-Za-z]:[/\\]", re.S
 )
 _SECRETS = (
     re.compile(r"(://[^/:@\s]*:)[^/\s]*(?=@)"),  # tcp://user:secret@host
@@ -30,10 +32,7 @@ class Command:
 
     words: tuple[str, ...]
     lacks_folders: bool
-
-    @property
-    def text(self) -> str:
-        return f"geoppp {typed(self.words)}"
+    private: Collection[str]  # values among the words, which the run adds to as it reads the events
 
 
 _current: ContextVar[Command | None] = ContextVar("command", default=None)
@@ -43,15 +42,16 @@ _current: ContextVar[Command | None] = ContextVar("command", default=None)
 def running(words: Sequence[str]) -> Iterator[None]:
     """Reports that are written meanwhile quote this command.
 
-    Folders may tell a user's name, so a path outside the working folder keeps only its last part.
+    Folders may tell the name of a user or a patient, so a path keeps only its last part.
     """
-    shortened = [_without_folder(word) for word in words]
-    shown = tuple(without_secrets(word) for word, _ in shortened)
-    token = _current.set(Command(shown, any(is_cut for _, is_cut in shortened)))
-    try:
-        yield
-    finally:
-        _current.reset(token)
+    names = ["|".join(map(_without_folder, word.split("|"))) for word in words]
+    with withholding() as private:
+        command = Command(tuple(map(without_secrets, names)), names != list(words), private)
+        token = _current.set(command)
+        try:
+            yield
+        finally:
+            _current.reset(token)
 
 
 def current_command() -> Command | None:
@@ -77,12 +77,10 @@ def _for_windows(word: str) -> str:
     return f'"{doubled}"'
 
 
-def _without_folder(word: str) -> tuple[str, bool]:
-    """The word, and whether a folder that is needed to find its file was cut from it."""
-    match = _ABSOLUTE_PATH.fullmatch(word)
-    if not match or not re.search(r"[/\\][^/\\]", match[2][1:]):  # such as \N, for a blank
-        return word, False
-    before, path, after = match.groups()
-    if Path(path).is_relative_to(Path.cwd()) and Path.cwd().name:
-        return f"{before}{Path(path).relative_to(Path.cwd())}{after}", False
-    return f"{before}{PureWindowsPath(path).name}{after}", True
+def _without_folder(text: str) -> str:
+    """A path may follow a flag or a name, as in "--raster=lights=maps/lights.tif"."""
+    for start in (0, *(equals.end() for equals in re.finditer("=", text))):
+        first, *rest = re.split(r"[/\\]", path := text[start:])
+        if _ABSOLUTE_PATH.match(path) or (first and rest and os.path.isdir(first)):  # noqa: PTH112
+            return text[:start] + PureWindowsPath(path).name
+    return text

@@ -247,7 +247,7 @@ def test_awkward_names_and_values_reach_the_geopackage():
     TABLE.assign(offense=kinds, fid="x", FID=7, geom="g", case=case).to_csv("a.csv", index=False)
     cell, urban = pd.array([2**59 + 1, None, 2, 3]), pd.array([True, None, False, True])
     TRACTS.assign(z_a_b=5, cell=cell, urban=urban, ward=pd.array([1, None, 2, 2])).to_file("t.gpkg")
-    printed("a.csv", "-o", "out.gpkg", window="t.gpkg", terms="1")
+    printed("a.csv", "-o", "out.gpkg", "--events", window="t.gpkg", terms="1")
     with closing(sqlite3.connect("out.gpkg")) as database:
         event = database.execute(
             'SELECT fid, FID_input, geom, "case", p_盗窃 + p_a_b + p_a_b_2 FROM probabilities'

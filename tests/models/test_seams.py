@@ -83,7 +83,7 @@ def test_far_apart_islands_get_a_note_on_their_cells():
 def test_a_binary_column_reaches_the_geopackage(tmp_path):
     events = EVENTS.assign(blob=[b"\xff\x00", None] * 150)
     fit = geoppp.fit_multitype(events, "kind ~ 1", **LOCAL | {"window": SQUARES.assign(b=b"\xfe")})
-    fit.to_geopackage(path := tmp_path / "result.gpkg")
+    fit.to_geopackage(path := tmp_path / "result.gpkg", events=True)
     assert list(gpd.read_file(path, layer="probabilities").blob[:2]) == [b"\xff\x00", None]
     assert set(gpd.read_file(path, layer="residuals").b) == {b"\xfe"}
 

@@ -20,7 +20,8 @@ def quoted(*words):
 @pytest.mark.skipif(sys.platform == "win32", reason="it is split as a POSIX shell would")
 def test_the_command_in_a_report_makes_that_report_again(tmp_path):
     given = ["intensity", "events.csv", "--window", "tracts.geojson", "--formula", "~ log(income)"]
-    given += ["--se", "poisson", "--seed", "7", "--where", "id > 3 and offense != '<b> $HOME'"]
+    given += ["--se", "poisson", "--seed", "7", "--where", "id > 30"]
+    given += ["--merge", "<b> $HOME=Robbery"]
     run("", *given, "--report", tmp_path / "first.html")
     page = Page(tmp_path / "first.html")
     (command,) = (text for text in page.texts if text.startswith("geoppp "))
@@ -33,13 +34,16 @@ def test_the_command_in_a_report_makes_that_report_again(tmp_path):
     assert current_command() is None
 
 
-def test_folders_outside_the_working_one_are_left_out(tmp_path):
+def test_folders_are_left_out(tmp_path):
     with chdir(tmp_path):
+        (tmp_path / "data").mkdir()
         inside = quoted(f"--window={tmp_path.resolve() / 'a.gpkg'}|layername=x/y", "data/b.csv")
         outside = quoted("/home/ann/a b.csv", "--raster=night=C:\\Users\\ann\\n.tif", "~/c.csv")
-    assert inside.words == ("--window=a.gpkg|layername=x/y", "data/b.csv")
+        streets = quoted("d=data/a.gpkg|along=../ann/s.gpkg", "data/*/*.csv", "/year=2023/x.csv")
+    assert inside.words == ("--window=a.gpkg|layername=x/y", "b.csv")
     assert outside.words == ("a b.csv", "--raster=night=n.tif", "c.csv")
-    assert (inside.lacks_folders, outside.lacks_folders) == (False, True)
+    assert streets.words == ("d=a.gpkg|along=s.gpkg", "*.csv", "x.csv")
+    assert outside.lacks_folders and not quoted("b.csv").lacks_folders
 
 
 @pytest.mark.parametrize(

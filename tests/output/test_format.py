@@ -19,7 +19,7 @@ def write_sample(city, path):
     events = geoppp.read_events(city / "incidents.csv", where="offense in ('Burglary', 'Theft')")
     tracts = pyogrio.read_dataframe(city / "tracts.gpkg", columns=["geoid", "renters"])[:4]
     fit = geoppp.fit_multitype(events, "offense ~ renters", window=tracts, se="poisson")
-    fit.to_geopackage(path)
+    fit.to_geopackage(path, events=True)
 
 
 def promises(path):

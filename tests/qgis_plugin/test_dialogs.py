@@ -25,7 +25,7 @@ TOOLS = [
 # Flags that a tool builds itself, or that mean nothing once QGIS has opened the layers.
 IMPLIED = {"--formula", "--raster", "--distance", "--density", "--polygons", "--x", "--y"}
 IMPLIED |= {"--output", "-o", "--report", "--overwrite", "--json", "--quiet", "--scheduler"}
-MULTITYPE_ONLY = {"--max-distance", "--bandwidth", "--no-events"}
+MULTITYPE_ONLY = {"--max-distance", "--bandwidth", "--events"}
 
 
 @pytest.fixture(scope="module")

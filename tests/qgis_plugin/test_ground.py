@@ -52,7 +52,7 @@ def test_each_map_lies_over_the_study_area(qgis, kind, units, tmp_path):
     crs, metre = UNITS[units]
     events, window = town(crs)
     result = KINDS[kind](events, window=window, crs=None if crs else "local")
-    result.to_geopackage(tmp_path / "out.gpkg")
+    result.to_geopackage(tmp_path / "out.gpkg", **({"events": True} if kind == "multitype" else {}))
     (tmp_path / "sent on").mkdir()
     path = shutil.move(tmp_path / "out.gpkg", tmp_path / "sent on")
     vectors = set(pyogrio.list_layers(path)[:, 0])

@@ -1,6 +1,7 @@
 """Each tool, run in real QGIS on the sample data, against the Python interface."""
 
 import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -43,6 +44,7 @@ def multitype(qgis, city, tmp_path_factory):
         "RASTERS": [{"raster": folder / "lights.tif", "name": "Night lights"}],
         "DISTANCE_LAYERS": [{"vector": folder / "stations.geojson", "memory": True}],
         "BASELINE": "Burglary",
+        "WRITE_EVENTS": True,
         "OUTPUT": folder / "résultat final.gpkg",
     }
     fit = geoppp.fit_multitype(
@@ -127,6 +129,27 @@ def test_the_file_opens_as_a_finished_map_without_the_plugin(qgis, multitype):
     probability = pyogrio.read_dataframe(path, layer="probabilities")["p_b_a_b_b"]
     assert shade[probability.argsort()].is_monotonic_increasing
     assert shade.nunique() == 7
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no name may hold a colon")
+def test_a_name_with_a_colon_and_a_type_like_an_expression(qgis, city, tmp_path):
+    (path := tmp_path / "at 9:00" / "run 10:30.gpkg").parent.mkdir()
+    parameters = {
+        "EVENTS": {"text": city / "incidents.csv"},
+        "TYPE_FIELD": "offense",
+        "WINDOW": city / "tracts.gpkg",
+        "MERGE": "[% 1+1 %]=Assault,Robbery",
+        "SE": 4,
+        "OUTPUT": path,
+    }
+    layers = layers_of(qgis("run", algorithm="multitype", parameters=parameters))
+    assert "probabilities" not in layers
+    (stored,) = qgis("stored_project", path=path)["groups"].values()
+    assert stored == list(layers.values())
+    lowest = [layers[f"probability_{kind}"]["lowest"] for kind in ("burglary", "theft", "1_1")]
+    assert sum(lowest) == pytest.approx(1) and len(set(lowest)) == 3
+    heading = qgis("printed_legend", path=path, name="residuals")[0]
+    assert heading.replace("\N{WORD JOINER}", "") == "[% 1+1 %]"
 
 
 def test_intensity_from_memory_and_joined_layers(qgis, city, tmp_path):
@@ -266,7 +289,7 @@ def test_the_sample_city_opens_with_a_result(qgis, tmp_path):
     layers = layers_of(run)
     assert list(run["groups"]) == ["Sample city (simulated)"]
     assert list(layers)[:6] == ["lights", "incidents", "stations", "bars", "streets", "tracts"]
-    assert len(layers["incidents"]["colours"]) == len(layers["probabilities"]["colours"]) == 3660
+    assert len(layers["incidents"]["colours"]) == 3660 and "probabilities" not in layers
     assert [name for name, layer in layers.items() if layer["shown"]] == ["residuals"]
     assert run["outputs"]["OUTPUT"] == str(tmp_path / "result-2.gpkg")
     assert (tmp_path / "report-2.html").as_uri() in run["messages"][0][1]

@@ -108,7 +108,7 @@ def _folder(folder: Path, layer: str | None, name: str) -> Batch:
 def _members(paths: list[Path], layer: str | None, stack: bool) -> list[Member]:
     names = [path.name for path in paths]
     if len(set(names)) < len(names):
-        names = [f"{path.parent.name}/{path.name}" for path in paths]
+        names = [f"{name} (file {place})" for place, name in enumerate(names, start=1)]
     members = []
     for path, name in zip(paths, names, strict=True):
         inside = _zipped_tables(path, layer) if stack and path.suffix.lower() == ".zip" else []

@@ -2,9 +2,10 @@
 
 import operator
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import reduce
+from functools import cached_property, reduce
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,6 +14,7 @@ from pandas.api import types
 
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import InputError, suggest
+from geoppp.basics.private import are_few_rows
 from geoppp.gis.reading.date_tests import (
     ISO_DAY,
     ISO_MONTH,
@@ -21,10 +23,10 @@ from geoppp.gis.reading.date_tests import (
     compare_dates,
     date_part,
 )
+from geoppp.gis.reading.literals import dates_the_events, is_round, is_shared
 from geoppp.gis.values.clocks import CLOCK, times_of_day
 from geoppp.gis.values.coercion import Column, as_labels, as_numbers, as_stored, count_words
 from geoppp.gis.values.dates import PART_NAMES
-from geoppp.gis.values.labels import are_few
 from geoppp.gis.values.names import distinct_texts, find_column, fold, fold_text
 from geoppp.gis.values.number_text import read_numerals, to_number
 from geoppp.gis.values.sentinels import doubtful_codes
@@ -56,10 +58,11 @@ class Operand:
     zone: ZoneInfo | None = None  # whose clock to read times on
     # The rows that may hold a no-data code, and their numbers. They matter only if they are kept.
     doubts: list[tuple[Bools, Floats]] = field(default_factory=list)
-    # Values that the column was searched for, if it holds names or identifiers.
+    # Values that the column was compared with, and that may be one person's.
     private: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list)  # sentences on those, for an error only
     names: tuple[str, ...] = ()  # of the numbers from 1, such as the months'
+    is_date_part: bool = False
 
     def compare(self, symbol: str, value: str) -> pd.Series:
         test = COMPARISONS[symbol]
@@ -67,12 +70,20 @@ class Operand:
             same = self.is_among([value])
             return same if test is operator.eq else ~same
         if CLOCK.fullmatch(value):
+            if not is_round(value):
+                self.private.append(value)
             return self._noted(compare_clocks(self.local_times(), self.name, test, value))
         if self._is_of_dates([value]) or re.fullmatch(ISO_MONTH, value):
+            if not dates_the_events(self.series, self.name):
+                self.private.append(value)
             return self._noted(compare_dates(self.local_times(), self.name, test, value))
         if types.is_numeric_dtype(self.series) or np.isfinite(to_number(value, ".")):
-            numbers = self._numbers()
-            return _verdict(test(numbers, self._number(value)), numbers)
+            numbers, limit = self._numbers(), self._number(value)
+            met, equal = _verdict(test(numbers, limit), numbers), (numbers == limit).sum()
+            marks_a_row = equal and are_few_rows(min(met.sum(), (~met).sum()))
+            if marks_a_row or not (self.is_date_part or is_round(value)):
+                self._keep_private_if_rare(value, equal)
+            return met
         raise InputError(
             f"The filter compares {self.name!r} by size with {value!r}, which is neither a number "
             "nor a date written as year-month-day, such as '2024-01-31'."
@@ -80,32 +91,26 @@ class Operand:
 
     def is_among(self, values: list[str]) -> pd.Series:
         if all(map(CLOCK.fullmatch, values)) and times_of_day(self.series):
-            tests = (compare_clocks(self.series, self.name, operator.eq, v) for v in values)
-            return reduce(operator.or_, map(self._noted, tests))
+            return self._at_any(compare_clocks, self.series, values)
         if self._is_of_dates(values):
-            times = self.local_times()
-            tests = (compare_dates(times, self.name, operator.eq, value) for value in values)
-            return reduce(operator.or_, map(self._noted, tests))
+            return self._at_any(compare_dates, self.local_times(), values)
         if types.is_numeric_dtype(self.series):
-            wanted = [self._number(value) for value in values]
-            if self.series.nunique() > len(self.series) / 2:
-                self.private.extend(values)
-            met = self.series.astype(float).isin(wanted)
+            wanted, numbers = [self._number(value) for value in values], self.series.astype(float)
+            met = numbers.isin(wanted)
+            rows = numbers[met].value_counts()
+            for value, number in zip(values, wanted, strict=True):
+                self._keep_private_if_rare(value, rows.get(number, 0))
             return _verdict(met, self._numbers()) | met
         codes, texts = distinct_texts(self.series)
         keys, wanted_keys = [_label_key(text) for text in texts], set(map(_label_key, values))
-        few, known = are_few(len(texts), len(self.series)), set(keys)
-        for value in (value for value in values if _label_key(value) not in known):
-            labels = as_labels(self.series, self.name)[0].cat.categories[:1000]
-            hint = suggest(value, labels)
-            note = Note("filter_value_absent", value=value, name=self.name, suggestion=hint)
-            if few:
-                self.notes.append(note)
-            else:
-                self.notes.append(Note("filter_private_absent", name=self.name))
-                self.absent.append(note)
         found = [bool(text) and key in wanted_keys for text, key in zip(texts, keys, strict=True)]
-        return self._text_verdict(np.array([*found, False])[codes], [] if few else values)
+        sizes = np.bincount(codes + 1, minlength=len(texts) + 1)[1:]
+        rows = pd.Series(sizes).groupby(keys).sum()
+        for value in values:
+            self._keep_private_if_rare(value, rows.get(_label_key(value), 0))
+            if _label_key(value) not in rows.index:
+                self._note_absence(value)
+        return self._text_verdict(np.array([*found, False])[codes])
 
     def is_like(self, pattern: str) -> pd.Series:
         """SQL's LIKE, in any case: % stands for any text and _ for one character."""
@@ -114,7 +119,8 @@ class Operand:
         codes, texts = distinct_texts(self.series)
         found = [bool(text) and fnmatchcase(fold_text(text), glob) for text in texts]
         met = np.array([*found, False])[codes] & ~self.is_blank().to_numpy(bool)
-        return self._text_verdict(met, [] if are_few(len(texts), len(codes)) else [pattern])
+        self._keep_private_if_rare(pattern, met.sum())
+        return self._text_verdict(met)
 
     def is_blank(self) -> pd.Series:
         """In a column of numbers, a no-data code or a dash is a blank too."""
@@ -133,9 +139,36 @@ class Operand:
         numerals = read_numerals(self.series)
         return bool(np.isfinite(numerals.values).any()) and not count_words(numerals)
 
-    def _text_verdict(self, met: Bools, private: list[str]) -> pd.Series:
+    def _at_any(
+        self, compare: Callable[..., Column], times: pd.Series, values: list[str]
+    ) -> pd.Series:
+        tests = [self._noted(compare(times, self.name, operator.eq, value)) for value in values]
+        for value, met in zip(values, tests, strict=True):
+            if not (re.fullmatch(ISO_MONTH, value) and dates_the_events(self.series, self.name)):
+                self._keep_private_if_rare(value, met.sum())
+        return reduce(operator.or_, tests)
+
+    def _keep_private_if_rare(self, value: str, rows: int) -> None:
+        if not is_shared(rows, len(self.series), self._distinct):
+            self.private.append(value)
+
+    @cached_property
+    def _distinct(self) -> int:
+        return len(self.series.unique())
+
+    def _note_absence(self, value: str) -> None:
+        """The warning offers only classes. An error may name any cell, and the value itself."""
+        rows = as_labels(self.series, self.name)[0].value_counts(sort=False)[:1000]
+        total = len(self.series)
+        classes = [
+            label for label, count in rows.items() if is_shared(count, total, self._distinct)
+        ]
+        hint = suggest(value, classes)
+        self.notes.append(Note("filter_value_absent", name=self.name, suggestion=hint))
+        self.absent.append(f"No row has {value!r} in {self.name!r}. {suggest(value, rows.index)}")
+
+    def _text_verdict(self, met: Bools) -> pd.Series:
         """A missing value meets no test, unless the filter asks for that very spelling."""
-        self.private.extend(private)
         labels, notes = as_labels(self.series, self.name)
         self.notes.extend(note for note in notes if note.kind in _BLANKING)
         if any(note.kind == "possible_no_data_code" for note in notes):
@@ -184,9 +217,8 @@ def operand(
     if part is None:
         return whole
     values, notes = date_part(whole.local_times(), column, part)
-    return Operand(
-        values, f"{part}({column})", [*whole.notes, *notes], names=PART_NAMES.get(part, ())
-    )
+    notes, names = (*whole.notes, *notes), PART_NAMES.get(part, ())
+    return Operand(values, f"{part}({column})", [*notes], names=names, is_date_part=True)
 
 
 def split_date_part(text: str) -> tuple[str, str | None]:

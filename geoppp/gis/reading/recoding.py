@@ -1,5 +1,6 @@
 """Changes to cells that the user asks for: codes for missing values, time zones, merged types."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
@@ -10,16 +11,19 @@ from pandas.api import types
 
 from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError, is_number, listed, suggest
+from geoppp.basics.private import MANY_ROWS, Unquoted, if_shared, withhold
 from geoppp.gis.formats.headers import coordinate_pairs
 from geoppp.gis.formats.tables import retyped
 from geoppp.gis.reading.records import InputLayer
 from geoppp.gis.values.coercion import as_stored
+from geoppp.gis.values.labels import perhaps_blank
 from geoppp.gis.values.names import distinct_texts, find_column, fold, matching_columns, tidy
 from geoppp.gis.values.number_text import decimal_mark, to_number
 from geoppp.gis.values.time_zones import may_have_zone, on_local_clock
 from geoppp.notes.note import Note
 
 _MOST_LABELS = 5000  # a judgement: a column with more values holds no types
+_CODE = re.compile(r".{0,2}|-?(\d)\1*\.?\d?")
 
 Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
 Merges = Mapping[str, str | Iterable[object]]
@@ -81,10 +85,9 @@ def blank_missing(
         for name in names:
             if (found := _holds(table[name], code.value)).any():
                 table[name] = _blanked(table[name], found)
-                note = Note(
-                    "missing_as_asked", rows=found.sum(), value=code.value, name=name,
-                    source=layer.name,
-                )  # fmt: skip
+                rows, source = found.sum(), layer.name
+                value = _shown_code(code.value, rows)
+                note = Note("missing_as_asked", rows=rows, value=value, name=name, source=source)
                 notes.append(note)
     return replace(layer, table=table, notes=(*layer.notes, *notes))
 
@@ -92,7 +95,8 @@ def blank_missing(
 def unused_code_notes(codes: Iterable[MissingCode], notes: Iterable[Note]) -> tuple[Note, ...]:
     """Point out the codes that, by the ``notes`` of `blank_missing`, no cell held."""
     used = {note.values["value"] for note in notes if note.kind == "missing_as_asked"}
-    return tuple(Note("missing_unused", value=c.value) for c in codes if c.value not in used)
+    unused = [code.value for code in codes if code.value not in used]
+    return tuple(Note("missing_unused", value=_shown_code(value, 0)) for value in unused)
 
 
 def in_zone(layer: InputLayer, zone: ZoneInfo) -> InputLayer:
@@ -131,16 +135,27 @@ def apply_merges(layer: InputLayer, merges: Iterable[Merge]) -> InputLayer:
     table, notes = layer.table.copy(deep=False), layer.notes
     for merge in merges:
         codes, texts = distinct_texts(layer.table[merge.column])
-        keys = set(map(fold, merge.labels))
-        rows = np.array([fold(text) in keys for text in texts] + [False])[codes]
+        keys, folded = set(map(fold, merge.labels)), list(map(fold, texts))
+        rows = np.array([key in keys for key in folded] + [False])[codes]
         written = table[merge.column].astype(object).map(tidy, na_action="ignore")
         table[merge.column] = written.mask(rows, merge.name)
+        sizes = pd.Series(np.bincount(codes[rows], minlength=len(texts))).groupby(folded).sum()
+        shown = [if_shared(label, sizes[fold(label)]) for label in merge.labels]
+        withhold(label for label in shown if isinstance(label, Unquoted))
         note = Note(
-            "types_merged", labels=merge.labels, name=merge.column, merged=merge.name,
-            rows=rows.sum(),
+            "types_merged", labels=", ".join(map(repr, shown)), name=merge.column,
+            merged=merge.name, rows=rows.sum(),
         )  # fmt: skip
         notes += (note,)
     return replace(layer, table=table, notes=notes)
+
+
+def _shown_code(value: str, rows: int) -> str:
+    """A rare value that is like no code, such as 888 or "NK", may be a name in the wrong column."""
+    if rows >= MANY_ROWS or perhaps_blank([value]) or _CODE.fullmatch(value):
+        return value
+    withhold([value])
+    return Unquoted(value)
 
 
 def _texts(values: object) -> list[str]:

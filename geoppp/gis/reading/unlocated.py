@@ -88,7 +88,7 @@ def _causes(table: gpd.GeoDataFrame, xy: Floats, located: Bools) -> list[Note]:
 def _by_class(table: pd.DataFrame, lost: Bools, noun: str) -> list[Note]:
     """The loss in the column likeliest to hold types, and in any where it is lopsided."""
     names = [name for name in table.columns if _holds_classes(table[name])]
-    names.sort(key=lambda name: (not _is_named_as_type(name), types.is_numeric_dtype(table[name])))
+    names.sort(key=lambda name: (not is_named_as_type(name), types.is_numeric_dtype(table[name])))
     warnings, routine = [], []
     for name in names:
         labels = as_labels(table[name], name)[0]
@@ -97,13 +97,13 @@ def _by_class(table: pd.DataFrame, lost: Bools, noun: str) -> list[Note]:
         if len(worst := counts[_lopsided(counts, lost)]):
             others = f"{lost.sum() - worst['sum'].sum():,} of {len(lost) - worst['size'].sum():,}"
             losses = _spelt(worst, noun)
-            warnings.append(Note("unlocated_lopsided", name=name, losses=losses, others=others))
+            warnings.append(Note("unlocated_lopsided", cells_of=name, losses=losses, others=others))
         elif name == names[0] and len(counts):
-            routine.append(Note("unlocated_by_class", name=name, losses=_spelt(counts, noun)))
+            routine.append(Note("unlocated_by_class", cells_of=name, losses=_spelt(counts, noun)))
     return warnings[:_MOST_WARNINGS] + routine
 
 
-def _is_named_as_type(name: str) -> bool:
+def is_named_as_type(name: str) -> bool:
     return any(map(_TYPE_WORD.fullmatch, name_words(name)))
 
 

@@ -5,7 +5,7 @@ pandas's ``ward in [1, 2] & kind == "Theft"``.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from zoneinfo import ZoneInfo
@@ -14,6 +14,7 @@ import pandas as pd
 
 from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError
+from geoppp.basics.private import are_few_rows, withhold
 from geoppp.gis.reading.comparisons import COMPARISONS, DATE_PARTS, Operand, operand
 from geoppp.gis.values.clocks import CLOCK, clock_seconds
 from geoppp.gis.values.sentinels import doubt_note
@@ -37,7 +38,7 @@ def filter_rows(
 ) -> tuple[Bools, tuple[Note, ...]]:
     """Which rows meet the condition. As in SQL, a comparison with a blank is not met.
 
-    If the rows are ``private``, the notes leave out any name or identifier that the filter quotes.
+    If the rows are ``private``, the notes leave out any value that may be one person's.
     """
     if not isinstance(where, str):
         raise InputError(f"where= must be text, such as \"kind = 'Theft'\", not {where!r}.")
@@ -48,7 +49,7 @@ def filter_rows(
     keep, columns = verdict.fillna(False).to_numpy(dtype=bool), parser.columns
     notes = [note for column in columns for note in column.notes]
     if not keep.any():
-        said = [note for note in distinct(notes) if note.kind != "filter_private_absent"]
+        said = [note for note in distinct(notes) if note.kind != "filter_value_absent"]
         hints = [*said, *(hint for column in columns for hint in column.absent)]
         raise InputError(" ".join([f"No row of {owner} meets the filter {where!r}.", *hints]))
     for column in columns:
@@ -56,7 +57,8 @@ def filter_rows(
             if (doubtful & keep).any():
                 notes.append(doubt_note(column.name, numbers[doubtful & keep]))
     if private:
-        where = _hiding(where, {value for column in columns for value in column.private})
+        withhold(values := {value for column in columns for value in column.private})
+        where = filter_without(where, values)
     blanks = Note("filter_blanks", rows=verdict.isna().sum()) if verdict.isna().any() else None
     kept, total = keep.sum(), len(keep)
     note = Note("filter_kept", where=where, kept=kept, total=total, source=owner, blanks=blanks)
@@ -82,15 +84,17 @@ def filter_values(where: str) -> list[str]:
     return [_unquote(token) for token in _TOKEN.findall(_plain_quotes(where)) if token[0] in "'\""]
 
 
-def _plain_quotes(where: str) -> str:
-    return where.translate(str.maketrans("‘’“”", "''\"\"")) if "'" not in where else where
+def filter_without(where: str, values: Collection[str]) -> str:
+    """The filter with an ellipsis in place of each of these values."""
 
-
-def _hiding(where: str, values: set[str]) -> str:
     def shown(match: re.Match[str]) -> str:
         return match[0].replace(match[1], "…") if _unquote(match[1]) in values else match[0]
 
     return _TOKEN.sub(shown, _plain_quotes(where)) if values else where
+
+
+def _plain_quotes(where: str) -> str:
+    return where.translate(str.maketrans("‘’“”", "''\"\"")) if "'" not in where else where
 
 
 @dataclass
@@ -103,18 +107,26 @@ class _Parser:
     tokens: list[str]
     zone: ZoneInfo | None
     columns: list[Operand] = field(default_factory=list)
+    typed: list[str] = field(default_factory=list)  # the values so far
 
     def either(self, depth: int) -> pd.Series:
-        verdict = self.both(depth)
+        first, verdict = len(self.typed), self.both(depth)
         while self.take("or", "|", "||"):
             verdict = verdict | self.both(depth)
+            self.guard(first, ~verdict)
         return verdict
 
     def both(self, depth: int) -> pd.Series:
-        verdict = self.single(depth)
+        first, verdict = len(self.typed), self.single(depth)
         while self.take("and", "&", "&&"):
             verdict = verdict & self.single(depth)
+            self.guard(first, verdict)
         return verdict
+
+    def guard(self, first: int, picked: pd.Series) -> None:
+        """Common values pick out a person if few rows have them together."""
+        if are_few_rows(picked.sum()):
+            self.columns[-1].private.extend(self.typed[first:])
 
     def single(self, depth: int) -> pd.Series:
         if depth > _MAX_DEPTH:
@@ -155,6 +167,7 @@ class _Parser:
         start, end = CLOCK.fullmatch(low), CLOCK.fullmatch(high)
         if start and end and clock_seconds(start) > clock_seconds(end):
             return after | before
+        self.guard(len(self.typed) - 2, after & before)
         return after & before
 
     def column(self) -> Operand:
@@ -173,7 +186,8 @@ class _Parser:
         token = self.tokens[0] if self.tokens else ""
         if not (_BARE_VALUE.fullmatch(token) or re.match("['\"].", token, re.DOTALL)):
             raise self.expected("a number, or text in quotation marks")
-        return _unquote(self.tokens.pop(0))
+        self.typed.append(_unquote(self.tokens.pop(0)))
+        return self.typed[-1]
 
     def values(self) -> list[str]:
         closing = {"(": ")", "[": "]"}[self.require("(", "[")]

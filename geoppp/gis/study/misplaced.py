@@ -18,6 +18,16 @@ _NEAR_MISS = 25.0  # metres outside the window that a gap or a simplified border
 _STRAY_SPREADS = 20  # a stray lies this many times farther out than 95% of the events
 _FOOT = 1200 / 3937  # metres in a US survey foot; the international one differs by 2 in a million
 _MEND_REACH = 2  # a mended stray lies within this many spreads of the middle of the events
+_COMPASS = (
+    "north",
+    "north-east",
+    "east",
+    "south-east",
+    "south",
+    "south-west",
+    "west",
+    "north-west",
+)
 
 
 def explain_outside(
@@ -57,8 +67,8 @@ def explain_outside(
             )
         raise InputError(
             f"None of the {len(own_xy):,} events of {layer.name} lies in the window. The events "
-            f"are near {rough_position(np.median(own_xy, axis=0), crs)} and {window.name} is near "
-            f"{rough_position(corners.mean(axis=0), crs)}, both in "
+            f"are near {_rough_position(np.median(own_xy, axis=0), crs)} and {window.name} is near "
+            f"{_rough_position(corners.mean(axis=0), crs)}, both in "
             f"{crs.name if crs else 'plain metres'}. {' '.join([*slips, advice])}"
         )
     notes = slips
@@ -80,10 +90,9 @@ def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[Note, 
     strays = (distance > _STRAY_SPREADS * spread) & (spread > 0) & (len(xy) >= 20)
     if not strays.any():
         return strays, ()
-    # This is one event's place, so it is given only as closely as it takes to tell from the rest.
-    digits = 1 - math.floor(math.log10(distance.max()))
-    position = rough_position(xy[distance.argmax()].round(digits), crs)
-    note = Note("stray_events", events=strays.sum(), position=position)
+    east, north = offsets[distance.argmax()]
+    direction = _COMPASS[round(math.atan2(east, north) / math.tau * 8) % 8]
+    note = Note("stray_events", events=strays.sum(), direction=direction)
     middle, reach = np.median(xy, axis=0), _MEND_REACH * spread
     box = np.array([middle - reach, middle + reach])
     slips = _slips(xy[strays], crs, lambda xy: np.hypot(*(xy - middle).T) <= reach, box)
@@ -119,8 +128,8 @@ def _slips(
     return tuple(Note("inside_if_mended", events=n, slip=slip) for slip, n in found.items() if n)
 
 
-def rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
-    """A place to about 100 m, since notes may be shared where addresses may not."""
+def _rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
+    """A place to about 100 m."""
     if crs is not None and crs.is_geographic:
         return f"({xy[0]:.3f}, {xy[1]:.3f})"
     step = round(100 / crs.axis_info[0].unit_conversion_factor, -2) if crs else 100

@@ -1,11 +1,9 @@
 """Events piled on a few sites, as against the ordinary repeats of geocoding."""
 
-import geopandas as gpd
 import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.gis.reading.repeats import site_numbers
-from geoppp.gis.study.misplaced import rough_position
 from geoppp.notes.note import Note
 
 _CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5  # the least a crowded site holds; judged
@@ -18,11 +16,11 @@ _LONE_SITES, _EVENTS_A_SITE, _MOST_SITES = 0.2, 3, 1000
 _FEWEST_POLYGONS, _ONE_SITE_POLYGONS = 10, 0.9
 
 
-def pile_notes(xy: Floats, zone: Ints | None, events: gpd.GeoDataFrame) -> tuple[Note, ...]:
+def pile_notes(xy: Floats, zone: Ints | None) -> tuple[Note, ...]:
     """Warn of events that were moved to centres, or to default addresses."""
     site = site_numbers(xy)
     counts = np.bincount(site)
-    crowded = _crowded_sites(site, counts, events)
+    crowded = _crowded_sites(counts)
     if _are_all_piles(counts) or (zone is not None and _is_one_site_a_polygon(site, zone)):
         return (Note("all_on_few_sites", events=len(xy), sites=len(counts)), *crowded)
     busiest = np.sort(counts)[::-1]
@@ -56,14 +54,10 @@ def _count_piles(busiest: Ints) -> int:
     return top if top and held[top - 1] >= _BUSIEST_SHARE else 0
 
 
-def _crowded_sites(site: Ints, counts: Ints, events: gpd.GeoDataFrame) -> tuple[Note, ...]:
+def _crowded_sites(counts: Ints) -> tuple[Note, ...]:
     """Point out sites with several times the events of the sixth busiest, and 1% of them all."""
     busiest = np.sort(counts)[::-1][:6]
     usual = busiest[-1] if len(busiest) > 1 else 0
-    least = max(_CROWD_EVENTS, _CROWD_SHARE * len(site), _CROWD_FACTOR * usual)
-    notes = []
-    for crowded in sorted(np.flatnonzero(counts >= least), key=lambda each: -counts[each]):
-        point = events.geometry.iloc[int(np.argmax(site == crowded))]
-        position, count = rough_position(np.array([point.x, point.y]), events.crs), counts[crowded]
-        notes.append(Note("crowded_site", position=position, events=count, share=count / len(site)))
-    return tuple(notes)
+    least = max(_CROWD_EVENTS, _CROWD_SHARE * counts.sum(), _CROWD_FACTOR * usual)
+    crowded = np.sort(counts[counts >= least])[::-1]
+    return tuple(Note("crowded_site", events=n, share=n / counts.sum()) for n in crowded)

@@ -125,7 +125,7 @@ def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> 
 
 def _with_place_notes(study: Study) -> Study:
     report("Checking the places of the events")
-    notes = pile_notes(study.xy, study.zone, study.events) + notes_on_crs(study)
+    notes = pile_notes(study.xy, study.zone) + notes_on_crs(study)
     return replace(study, notes=study.notes + notes).with_datum_notes()
 
 

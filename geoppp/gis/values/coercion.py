@@ -9,6 +9,7 @@ from pandas.api import types
 
 from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError, listed, suggest
+from geoppp.basics.private import MANY_ROWS
 from geoppp.gis.values.labels import are_few, perhaps_blank, program_blanks
 from geoppp.gis.values.names import distinct_texts, fold, name_words
 from geoppp.gis.values.number_text import Numerals, decimal_mark, is_padded, read_numerals
@@ -89,9 +90,9 @@ def as_labels(series: pd.Series, name: str) -> Column:
     place = {key: index for index, key in enumerate(keys)}
     recoded = np.array([place.get(fold(text), -1) for text in texts] + [-1])[codes]
     labels = pd.Categorical.from_codes(recoded, [chosen[key] for key in keys])
-    merged = [chosen[key] for key in keys if len(spellings[key]) > 1]
-    if merged and are_few(len(keys), len(series)):
-        notes += (Note("labels_merged", name=name, labels=merged),)
+    merged = {chosen[key]: sum(spellings[key].values()) for key in keys if len(spellings[key]) > 1}
+    if min(merged.values(), default=0) >= MANY_ROWS and are_few(len(keys), len(series)):
+        notes += (Note("labels_merged", name=name, labels=list(merged)),)
     elif merged:
         notes += (Note("labels_merged_unnamed", name=name, labels=len(merged)),)
     if doubtful := perhaps_blank(list(labels.categories)):

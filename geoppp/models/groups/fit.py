@@ -2,15 +2,19 @@
 
 import inspect
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from geoppp.basics import progress
 from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.basics.parallel import parallel_map
+from geoppp.basics.private import HIDDEN, are_few_rows
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.reading.polygon_counts import is_counted
 from geoppp.gis.study.count_groups import split_counts
@@ -98,7 +102,11 @@ def fit_groups(
     outcomes = {group.label: result for group, result in zip(groups, results, strict=True)}
     _require_a_fit(outcomes)
     fits = {label: fit for label, fit in outcomes.items() if isinstance(fit, Fit)}
-    failures = {label: str(why) for label, why in outcomes.items() if label not in fits}
+    failures = {
+        group.label: _without_rare_cells(str(outcomes[group.label]), group.events)
+        for group in groups
+        if group.label not in fits
+    }
     fitted = {label: fit._fitted for label, fit in fits.items()}
     return GroupFits(Outcomes(by, sizes, fitted, failures, splits_window, notes), fits)
 
@@ -116,6 +124,17 @@ def _fit_group(
         return type(error)(str(error))  # without the traceback, which holds the group's arrays
     except MemoryError:  # one large group must not cost the others
         return FitError("There is not enough memory to fit it.")
+
+
+def _without_rare_cells(error: str, events: pd.DataFrame) -> str:
+    """An error may quote a bad cell, but a group's goes into the files."""
+    quoted = {match[0]: match[2] for match in re.finditer(r"(?<!\w)(['\"])(.+?)\1(?!\w)", error)}
+    for text, value in quoted.items():
+        if value not in events:
+            cells = (events[name].astype(str).str.strip() for name in events if name != "geometry")
+            if are_few_rows(max(((column == value).sum() for column in cells), default=0)):
+                error = error.replace(text, HIDDEN)
+    return error
 
 
 def _require_arguments(function: Callable[..., Fit], options: Mapping[str, Any]) -> None:

@@ -18,7 +18,7 @@ def group_counts(groups: Outcomes) -> ZoneCounts | None:
         return None
     each = {}
     for label, fit in groups.fits.items():
-        layer, zones = residual_layer(fit, None, groups.disclosure.least)
+        layer, zones, _ = residual_layer(fit, None, groups.disclosure.least)
         each[label] = counts_by_type(layer, study_zones(fit.solution.study, zones))
     first = next(iter(each.values()))
     if groups.splits_window:

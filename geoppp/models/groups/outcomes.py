@@ -8,11 +8,14 @@ import pandas as pd
 
 from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError, counted, listed
+from geoppp.basics.private import HIDDEN, MANY_ROWS
+from geoppp.gis.reading.comparisons import split_date_part
 from geoppp.gis.study.losses import loss_note
+from geoppp.models.presenting.small_classes import small_class
 from geoppp.models.presenting.summary import fit_summary
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.solution import Solution
-from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.small_counts import blanked
 from geoppp.models.results.text import Summary
 from geoppp.notes.note import Note
@@ -26,17 +29,20 @@ class Outcomes:
     failures: Mapping[str, str]
     splits_window: bool
     shared_notes: tuple[Note, ...]
-    disclosure: Disclosure = SHOW_ALL
+    disclosure: Disclosure = BY_DEFAULT
 
     def shown(self, disclosure: Disclosure) -> "Outcomes":
-        """Without the fits of small groups, whose intercepts alone would give their sizes."""
+        """Without the fits whose coefficients would give a small count away."""
         fits = {
-            k: fit for k, fit in self.fits.items() if not disclosure.hides(fit.solution.n_events)
+            k: fit
+            for k, fit in self.fits.items()
+            if not small_class(fit.solution, disclosure.least)
         }
         if not fits:
             raise InputError(
                 f"min_count= (--min-count) is {disclosure.least}, and every group has fewer events "
-                "than that, so nothing can be shown. Use larger groups, or a lower limit."
+                "than that, in all or of some type or class, so nothing can be shown. Use larger "
+                "groups, merge rare types (merge=, --merge), or lower the limit."
             )
         failures = {
             label: str(Note("too_small_to_show"))
@@ -45,7 +51,17 @@ class Outcomes:
             for label, size in self.sizes.items()
             if label not in fits
         }
-        return replace(self, fits=fits, failures=failures, disclosure=disclosure)
+        shown = replace(self, fits=fits, failures=failures, disclosure=disclosure)
+        is_of_cells = not (self.splits_window or split_date_part(self.by)[1])
+        return shown._without_rare_labels() if is_of_cells and not disclosure.events else shown
+
+    def _without_rare_labels(self) -> "Outcomes":
+        """A group of a few events may be a name in the wrong column."""
+        rare = [label for label in self.failures if self.sizes[label] < MANY_ROWS]
+        new = {label: f"{HIDDEN} {place}" for place, label in enumerate(rare, start=1)}
+        sizes = {new.get(label, label): size for label, size in self.sizes.items()}
+        failures = {new.get(label, label): why for label, why in self.failures.items()}
+        return replace(self, sizes=sizes, failures=failures)
 
     @property
     def coefficients(self) -> pd.DataFrame:

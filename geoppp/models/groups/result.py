@@ -82,7 +82,7 @@ class GroupFits(Noted):
         path: str | PathLike[str],
         *,
         zones: Source | None = None,
-        events: bool = True,
+        events: bool = False,
         overwrite: bool = False,
         min_count: int | None = None,
     ) -> list[str]:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geoppp.basics.arrays import Bools, Ints
 from geoppp.basics.errors import InputError, counted
+from geoppp.basics.private import HIDDEN
 from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within, regions
 from geoppp.gis.cells.overlay import cell_areas
@@ -19,9 +21,10 @@ from geoppp.gis.reading.polygon_counts import count_column
 from geoppp.gis.study.crs_notes import datum_notes
 from geoppp.gis.study.window import Window, load_zones
 from geoppp.models.hotspots.forecast import CELL_SLIVER, Forecast, StreetForecast
-from geoppp.models.results.disclosure import HIDDEN, SHOW_ALL, Disclosure
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading, zone_names
 from geoppp.models.results.rate_unit import RateUnit
+from geoppp.models.results.small_counts import blanked, rows_to_hide
 from geoppp.models.results.text import Summary, aligned
 from geoppp.notes.note import Note, recognised, texts
 from geoppp.output import content
@@ -55,7 +58,8 @@ class HotspotRanking(Generic[_Map]):
     zones: NamingZones
     ground: shapely.Geometry
     notes: tuple[Note, ...]  # the first says what the hotspots cover
-    disclosure: Disclosure = SHOW_ALL  # for the printed rows; the writers hide their own tables
+    disclosure: Disclosure = BY_DEFAULT  # that its rows are under
+    segments: Ints | None = None  # on streets, that of each rank
 
 
 class Hotspots(gpd.GeoDataFrame):
@@ -106,18 +110,24 @@ class Hotspots(gpd.GeoDataFrame):
         return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
 
     def _hiding(self, disclosure: Disclosure) -> "Hotspots":
-        if disclosure.least == 1:
-            return self
         ranking = self._ranking
-        if ranking.forecast.pooled is None:
-            shown = type(self)(self.copy())
-            shown.notes, shown._ranking = self.notes, ranking
-        else:
+        if disclosure.least == 1 or disclosure == ranking.disclosure:
+            return self
+        ranked = self
+        if ranking.forecast.pooled is not None:
             why = Note("hotspots_pooled", least=disclosure.least)
-            shown = self._ranked_again(disclosure.least, why)
-            shown.notes += [note for note in self.notes if note not in ranking.notes]
-        shown._ranking = replace(shown._ranking, disclosure=disclosure)
+            ranked = self._ranked_again(disclosure.least, why)
+            ranked.notes += [note for note in self.notes if note not in ranking.notes]
+        rows = ranked._small_rows(disclosure)
+        shown = type(self)(blanked(ranked, rows, ["observed", "expected", "intensity"]))
+        shown.notes, shown._ranking = ranked.notes, replace(ranked._ranking, disclosure=disclosure)
         return shown
+
+    def _small_rows(self, disclosure: Disclosure) -> Bools:
+        observed = self.observed.fillna(0).to_numpy(float)
+        also = disclosure.hides_areas(np.asarray(self.geometry.array), observed)
+        also &= self._ranking.forecast.has_points
+        return rows_to_hide(observed[:, None], disclosure.least, np.ones((len(self), 1)), also)
 
     def _ranked_again(self, least: int, why: Note) -> "Hotspots":
         ranking = self._ranking
@@ -133,14 +143,15 @@ class Hotspots(gpd.GeoDataFrame):
         return Summary([], [self.summary(), *self._first_lines()], notes, self._ranking.zones.paths)
 
     def _first_lines(self) -> list[str]:
-        table = self._ranking.disclosure.table("hotspots", self._attributes())
+        table = self._attributes()
         first, (size, unit) = table.head(FIRST_PRINTED), self._extent
         places = self._places(first)
         rows, names = [["rank", unit, "expected", "observed"]], [places.name]
         unknown = HIDDEN if self._ranking.forecast.has_points else "-"
         for row, extent, place in zip(first.itertuples(), first[size], places, strict=True):
             observed = unknown if pd.isna(row.observed) else f"{round(row.observed, 2):,.10g}"
-            rows.append([str(row.rank), f"{extent:,.3f}", f"{row.expected:,.1f}", observed])
+            expected = HIDDEN if pd.isna(row.expected) else f"{row.expected:,.1f}"
+            rows.append([str(row.rank), f"{extent:,.3f}", expected, observed])
             names.append("" if pd.isna(place) else textwrap.shorten(place, PRINTED_NAME))
         lines = [
             f"{line}  {name}".rstrip() for line, name in zip(aligned(rows), names, strict=True)

@@ -10,12 +10,13 @@ import pandas as pd
 
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import InputError, counted
+from geoppp.basics.private import HIDDEN
 from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within
 from geoppp.gis.reading.layers import Source, notes_of, read_attributes
 from geoppp.models.hotspots.baselines import score_baselines, score_street_baselines
 from geoppp.models.hotspots.forecast import Forecast, StreetForecast
-from geoppp.models.results.disclosure import HIDDEN, Disclosure
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.small_counts import blanked
 from geoppp.models.results.text import Summary, aligned
 from geoppp.notes.note import Note, by_level, recognised, texts

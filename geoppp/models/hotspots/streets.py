@@ -6,10 +6,12 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError, counted
 from geoppp.basics.units import KM
 from geoppp.models.hotspots.forecast import StreetForecast
 from geoppp.models.hotspots.polygons import HotspotRanking, Hotspots, NamingZones
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import street_names, zones_beside
 from geoppp.notes.note import Note, texts
 from geoppp.output import content
@@ -28,6 +30,8 @@ class HotStreets(Hotspots):
 
     def summary(self) -> str:
         extent = f"{counted(len(self), 'hot segment')} of {self.length_km.sum():,.2f} km in all"
+        if self.observed.isna().any():
+            return extent
         return f"{extent}, where {counted(round(self.observed.sum()), 'event')} lie"
 
     def _ranked_again(self, least: int, why: Note) -> Hotspots:
@@ -35,6 +39,11 @@ class HotStreets(Hotspots):
         assert ranking.forecast.pooled is not None
         forecast = replace(ranking.forecast.pooled(least), pooled=None)
         return rank_streets(forecast, ranking.area_share, ranking.zones, why)
+
+    def _small_rows(self, disclosure: Disclosure) -> Bools:
+        ranking = self._ranking
+        assert ranking.segments is not None
+        return ranking.forecast.counts.hidden(disclosure.least)[ranking.segments[self["rank"] - 1]]
 
     def _places(self, table: pd.DataFrame) -> pd.Series:
         names = table[["street", "zones"]].to_numpy()
@@ -99,6 +108,8 @@ def rank_streets(
         "hot_streets_cover", length=covered, events=held / forecast.expected.sum(), tied=tied
     )
     notes = (cover, *notes, *zones.notes, *on_names)
-    result._ranking = HotspotRanking(forecast, area_share, zones, forecast.window.union, notes)
+    result._ranking = HotspotRanking(
+        forecast, area_share, zones, forecast.window.union, notes, segments=rows
+    )
     result.notes = texts(notes)
     return result

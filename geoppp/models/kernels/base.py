@@ -4,7 +4,7 @@ import math
 import os
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from geoppp.basics.arrays import Floats
@@ -41,6 +41,7 @@ class KernelMap(Noted):
     _study: Study
     _surface: Surface
     _own_notes: tuple[Note, ...]
+    _min_count: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         for band in self._surface.bands.values():
@@ -85,7 +86,8 @@ class KernelMap(Noted):
         overwrite : bool
             Replace a file that exists. An input is never replaced.
         min_count : int, optional
-            Hide counts from 1 to one less than this, and what would reveal them.
+            Hide counts from 1 to one less than this, and what would reveal them. A density is made
+            from pools of that many events. A risk map is blank where it rests on fewer.
 
         Returns
         -------
@@ -93,7 +95,8 @@ class KernelMap(Noted):
             The names of the layers written.
         """
         shown = Disclosure(min_count=min_count)
-        parts = (self._without_small_counts(shown.least)._layers(), self._record())
+        result = self._hiding(shown)
+        parts = (result._layers(), result._record())
         return save_geopackage(path, *parts, include=include, overwrite=overwrite, disclosure=shown)
 
     def to_html(
@@ -114,7 +117,8 @@ class KernelMap(Noted):
             As for `to_geopackage`.
         """
         shown = Disclosure(min_count=min_count)
-        parts = (self._title(), self._without_small_counts(shown.least)._sections(), self._record())
+        result = self._hiding(shown)
+        parts = (result._title(), result._sections(), result._record())
         save_report(path, *parts, include=include, overwrite=overwrite, disclosure=shown)
 
     @property
@@ -135,9 +139,15 @@ class KernelMap(Noted):
         notes = (*self._study.notes, *self._own_notes)
         return Summary([self._title(), smoothing], aligned(list(self._facts().items())), notes)
 
+    def _hiding(self, disclosure: Disclosure) -> Self:
+        disclosure.require_enough(self.n_events)
+        if disclosure.least <= self._min_count:
+            return self
+        return replace(self._without_small_counts(disclosure.least), _min_count=disclosure.least)
+
+    @abstractmethod
     def _without_small_counts(self, least: int) -> Self:
-        """For those that the writers do not hide by the name of their table."""
-        return self
+        """A map that marks no place with fewer events than ``least``."""
 
     def _record(self) -> Record:
         study, notes = self._study, self._summary_parts().notes

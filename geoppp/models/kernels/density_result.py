@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
@@ -15,11 +16,13 @@ from geoppp.gis.reading.layers import Source
 from geoppp.models.hotspots.forecast import Forecast
 from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.kernels.base import KernelMap
+from geoppp.models.kernels.pooled import pooled_density
 from geoppp.models.results.naming import in_sentence, study_zones
 from geoppp.models.results.rate_unit import RateUnit
 from geoppp.models.results.references import KERNEL_DENSITY
 from geoppp.models.results.zones import unpredicted, with_columns
 from geoppp.models.segments.table import needs_streets
+from geoppp.notes.note import Note
 from geoppp.output.content import (
     Figure,
     Layer,
@@ -112,6 +115,9 @@ class KernelDensity(KernelMap, Forecasting):
     @abstractmethod
     def _at(self, xy: Floats) -> Floats: ...
 
+    def _pooled_forecast(self, least: int) -> Any:
+        return self._without_small_counts(least)._forecast()
+
     def _json(self) -> dict[str, object]:
         return {}
 
@@ -151,9 +157,17 @@ class AreaDensity(KernelDensity):
             self._surface.grid,
             self._areas,
             intensity,
+            pooled=self._pooled_forecast,
             fitted_areas=self._areas,
             automatic_bandwidth=self.bandwidth if self._is_automatic else None,
         )
+
+    def _without_small_counts(self, least: int) -> Self:
+        xy, grid, areas = self._study.xy, self._surface.grid, self._areas
+        per_m2 = pooled_density(xy, self.bandwidth, grid, self._window, areas, least)
+        bands = {"intensity": np.where(areas > 0, per_m2 * KM2, np.nan)}
+        notes = (*self._own_notes, Note("kernel_pooled", least=least))
+        return replace(self, _surface=replace(self._surface, bands=bands), _own_notes=notes)
 
     def _raster(self) -> RasterLayer:
         surface = self._surface

@@ -10,6 +10,7 @@ import pandas as pd
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import FitError, InputError, counted, listed, require_count
 from geoppp.basics.grid import Grid
+from geoppp.basics.private import if_shared
 from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within, regions
 from geoppp.gis.cells.overlay import cell_areas
@@ -36,6 +37,7 @@ from geoppp.stats.kernels.smoothing import (
 
 FEWEST_OF_EACH = 5  # of the cases, and of the controls; a judgement
 MOST_PERMUTATIONS = 1_000_000  # a budget of time
+_MOST_NAMED = 12  # types in a note
 ZONE_LIKE = 10  # a judgement: events to an address, on average, that suggest the centres of zones
 
 
@@ -134,7 +136,7 @@ def relative_risk(
         _raised=_raised_risk(study, is_case, surface, areas),
         _nearby=nearby,
         _case=label,
-        _cases=int(is_case.sum()),
+        _is_case=is_case,
         _permutations=int(permutations),
         _seed=int(seed),
     )
@@ -159,9 +161,17 @@ def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, 
             f"and {counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_OF_EACH} of "
             "each. To map one type alone, use kernel_density (geoppp density)."
         )
-    if len(others := labels.cat.categories.drop(chosen)) > 1:
-        notes += (Note("controls_are_other_types", types=list(others)),)
+    notes += control_notes(labels, chosen)
     return study, is_case, " or ".join(chosen), notes
+
+
+def control_notes(labels: pd.Series, cases: list[str]) -> tuple[Note, ...]:
+    """Say which types are the controls, if they are several."""
+    sizes = labels.value_counts(sort=False).drop(cases)
+    named = [repr(if_shared(label, size)) for label, size in sizes.items()]
+    more = f" and {len(named) - _MOST_NAMED:,} more" if len(named) > _MOST_NAMED else ""
+    types = ", ".join(named[:_MOST_NAMED]) + more
+    return (Note("controls_are_other_types", types=types),) if len(named) > 1 else ()
 
 
 def _choose_bandwidth(xy: Floats, is_case: Bools) -> float:

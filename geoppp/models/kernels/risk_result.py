@@ -1,7 +1,7 @@
 """The result of `relative_risk`."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
@@ -12,14 +12,17 @@ from geoppp.basics.errors import counted
 from geoppp.basics.text import amount
 from geoppp.gis.cells.outlines import regions
 from geoppp.models.kernels.base import KernelMap
+from geoppp.models.results.coarse import squared_off
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading, zone_names
 from geoppp.models.results.references import RELATIVE_RISK
 from geoppp.models.results.text import Summary
+from geoppp.notes.note import Note
 from geoppp.output import content
 from geoppp.output.content import Figure
 from geoppp.output.drawings.map_kinds import outlined, raster_map
 from geoppp.output.drawings.maps import Ink, Map, Shapes
 from geoppp.output.figures.figure import as_figure
+from geoppp.stats.kernels.density import effective_counts
 
 SIGNIFICANCE = 0.05  # the convention
 COLOUR_LIMIT = 2.3  # ten times the risk: far from any case, the log falls without bound
@@ -77,7 +80,7 @@ class RelativeRisk(KernelMap):
     _raised: gpd.GeoDataFrame
     _nearby: Floats  # (rows, columns) events, each counted by its kernel's height over the peak
     _case: str
-    _cases: int
+    _is_case: Bools
     _permutations: int
     _seed: int
 
@@ -121,6 +124,24 @@ class RelativeRisk(KernelMap):
             log_ratios=True,
         )
         return replace(drawn, labels={str(n): each for n, each in enumerate(areas[:_NUMBERED], 1)})
+
+    @property
+    def _cases(self) -> int:
+        return int(self._is_case.sum())
+
+    def _without_small_counts(self, least: int) -> Self:
+        grid, mapped = self._surface.grid, np.isfinite(self._surface["log_risk"])
+        shown = mapped.copy()
+        for group in (self._is_case, ~self._is_case):
+            shown &= effective_counts(self._study.xy[group], self.bandwidth, grid) >= least
+        bands = {name: np.where(shown, band, np.nan) for name, band in self._surface.items()}
+        note = Note("risk_map_hidden", least=least, share=1 - shown.sum() / mapped.sum())
+        notes = (*self._own_notes, note) if (shown != mapped).any() else self._own_notes
+        surface = replace(self._surface, bands=bands)
+        raised = self._raised.copy()
+        if (few := (raised["cases"] < least)).any():
+            raised.loc[few, "geometry"] = raised.geometry[few].map(squared_off)
+        return replace(self, _surface=surface, _raised=raised, _own_notes=notes)
 
     def _sparse(self) -> Bools:
         """Cells, unless of raised risk, with less than one of the rarer kind expected nearby."""

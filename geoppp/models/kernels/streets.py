@@ -18,6 +18,7 @@ from geoppp.gis.streets.study import StreetStudy
 from geoppp.models.hotspots.forecast import StreetForecast
 from geoppp.models.kernels.base import count_sites
 from geoppp.models.kernels.density_result import KernelDensity, density_sections
+from geoppp.models.kernels.pooled import pooled_heat
 from geoppp.models.results.naming import in_sentence
 from geoppp.models.results.rate_unit import RateUnit
 from geoppp.models.results.references import HEAT_KERNEL
@@ -53,7 +54,6 @@ class StreetDensity(KernelDensity):
     _counts: segments.SegmentCounts
     _heat: HeatMap
     _writes_raster: bool  # whether a cell size was asked for
-    _least: int = 1  # the smallest count that it shows
 
     def plot(self) -> Figure:
         return as_figure(self._map())
@@ -79,7 +79,7 @@ class StreetDensity(KernelDensity):
 
     def _forecast(self) -> StreetForecast:
         kernel = (self.bandwidth, self._expected) if self._is_automatic else None
-        return StreetForecast(self._counts, self._expected, automatic_kernel=kernel)
+        return StreetForecast(self._counts, self._expected, self._pooled_forecast, kernel)
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -106,13 +106,18 @@ class StreetDensity(KernelDensity):
         }
 
     def _without_small_counts(self, least: int) -> Self:
-        return self if least == self._least else replace(self, _least=least)
+        grid, edges = self._surface.grid, self._counts.streets.edges
+        heat = pooled_heat(self._counts, self.bandwidth, grid, least)
+        cells, values = _cell_means(heat, edges, grid, self.bandwidth)
+        surface = surface_of_cells(grid, self._surface.crs, cells, {"intensity": values})
+        notes = (*self._own_notes, Note("kernel_pooled", least=least))
+        return replace(self, _heat=heat, _surface=surface, _own_notes=notes)
 
     @property
     def _segment_layer(self) -> VectorLayer:
         about = "Observed and smoothed events by street segment"
         layer = VectorLayer("segments", self.segments(), about, (_STYLE, segments.OBSERVED_STYLE))
-        return segments.without_small_segments(layer, ["expected", "intensity"], self._least)
+        return self._counts.without_small(layer, ["expected", "intensity"], self._min_count)
 
     def _layers(self) -> list[Layer]:
         layers: list[Layer] = [self._segment_layer, self._concentration.layer]

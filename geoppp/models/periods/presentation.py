@@ -9,7 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Floats, sum_by
+from geoppp.basics.arrays import Floats
 from geoppp.basics.days import day_text
 from geoppp.basics.errors import counted
 from geoppp.gis.reading.layers import Source
@@ -28,9 +28,10 @@ from geoppp.models.presenting.misses import (
     worst_misses,
 )
 from geoppp.models.regression.solution import Wording
-from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.copied_columns import without_rows
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.naming import study_zones, zone_heading
-from geoppp.models.results.small_counts import blanked, is_copy, rows_to_hide
+from geoppp.models.results.small_counts import blanked, rows_to_hide
 from geoppp.models.results.text import Summary
 from geoppp.output.content import (
     Layer,
@@ -108,7 +109,7 @@ class OverTime:
     areas: list[ComparedArea]
     errors: Uncertainty
     zones: Source | None = None
-    disclosure: Disclosure = SHOW_ALL
+    disclosure: Disclosure = BY_DEFAULT
 
     def timeline(self, every: str = "auto") -> pd.DataFrame:
         table = residuals.timeline(self.found, every, self._is_poisson)
@@ -117,13 +118,12 @@ class OverTime:
     def zone_timeline(self, every: str = "auto") -> gpd.GeoDataFrame:
         table = residuals.zone_timeline(self.found, self._zones, every, self._is_poisson)
         counts = table["observed"].to_numpy(float).reshape(self._zones.shares.zones, -1)
-        ours = ["observed", "expected", "residual", "z", "usual", "z_usual"]
-        return self._without_small_zones(table, counts, ours)
+        return self._without_small_zones(table, counts)
 
     @cached_property
     def trends(self) -> gpd.GeoDataFrame:
         table = zone_trends(self.found, self._zones)
-        return self._without_small_zones(table, table[["observed"]].to_numpy(float), ["observed"])
+        return self._without_small_zones(table, table[["observed"]].to_numpy(float))
 
     @cached_property
     def change(self) -> pd.DataFrame:
@@ -205,20 +205,17 @@ class OverTime:
             table, rows_to_hide(counts.to_numpy(float), self.disclosure.least, sums), columns
         )
 
-    def _without_small_zones(self, table: Any, counts: Floats, ours: list[str]) -> Any:
+    def _without_small_zones(self, table: Any, counts: Floats) -> Any:
         """A zone's stretches (zones, s) all go together, and so do those of any zone whose total
         the layer of residuals hides."""
         if (least := self.disclosure.least) == 1:
             return table
-        terms, own = self.found.terms, self._zones.layer.table
-        totals = counts.sum(axis=1, keepdims=True)
-        at_events = terms.products.design.matrix(terms.event_data)
-        sums = sum_by(self._zones.of_row + 1, at_events, len(counts) + 1)[1:]
-        rows = rows_to_hide(totals, least, sums / totals.clip(1))
-        rows |= rows_to_hide(counts, least, np.ones((len(counts), 1)))
-        names = own.columns.drop(own.active_geometry_name)
-        copies = [name for name in names if name in table and is_copy(own[name], totals)]
-        return blanked(table, np.repeat(rows, counts.shape[1]), {*ours, *copies})
+        model, copied = self.found.spatial, len(self._zones.layer.table.columns)
+        also = self.disclosure.zones.rows if self.disclosure.zones else None
+        rows = rows_to_hide(counts, least, np.ones((len(counts), 1)), also)
+        ours = table.columns[copied:].drop(["start", "end"], errors="ignore")
+        kept: Any = {"exposure": model.exposure, "covariates": model.sampler.names}
+        return without_rows(table, rows, counts, ours=ours, copied=copied, **kept)
 
     def _hiding(self, disclosure: Disclosure) -> "OverTime":
         return self if disclosure == self.disclosure else replace(self, disclosure=disclosure)
@@ -276,7 +273,7 @@ class OverTime:
         return [Section("The areas compared", [Picture(draw, caption)], role="lead")]
 
     def _trend_sections(self) -> list[Section]:
-        words = self.trends["trend"]
+        words = self.trends["trend"].dropna()
         rising, falling = (int((words == each).sum()) for each in ("rising", "falling"))
         found = (
             f"Among {counted(int((words != 'too few events').sum()), 'zone')} with enough events, "

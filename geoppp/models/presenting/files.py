@@ -1,15 +1,17 @@
 """The GeoPackage and the report of a fitted model."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from geoppp.gis.reading.layers import Source
 from geoppp.models.checks.compare_errors import ErrorComparison
 from geoppp.models.presenting.layers import fit_maps, points_layer, tables
 from geoppp.models.presenting.report import sections
+from geoppp.models.presenting.small_classes import require_no_small_class
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results import saving
-from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.notes.note import Note
 from geoppp.output.content import Layer
 from geoppp.output.files import PathLike, check_target
@@ -21,19 +23,21 @@ def write_files(
     geopackage: PathLike | None = None,
     report: PathLike | None = None,
     zones: Source | None = None,
-    disclosure: Disclosure = SHOW_ALL,
+    disclosure: Disclosure = BY_DEFAULT,
     include: Iterable[Any] = (),
     overwrite: bool = False,
-) -> tuple[list[str], list[Note]]:
-    """Write either file or both. Return the names of the layers, and all the notes."""
+) -> tuple[list[str], list[Note], Disclosure]:
+    """Write either file or both. Return the layers' names, all the notes, and what was hidden."""
+    require_no_small_class(fit.solution, disclosure.least)
     checks = saving.as_checks(include, named={"errors": ErrorComparison(fit)})
     if fit.selection is not None:
         checks.insert(0, fit.selection)
+    maps = fit_maps(fit, zones, disclosure.least)
+    disclosure = replace(disclosure, zones=maps.hidden)
     checks, always = (
         saving.shown_checks(saving.checks_in_zones(each, zones), disclosure)
         for each in (checks, fit.solution.own_checks(fit.uncertainty))
     )
-    maps = fit_maps(fit, zones, disclosure.least)
     with_points = geopackage is not None and disclosure.shows_events
     points, point_notes = points_layer(fit) if with_points else (None, ())
     record = saving.Record(
@@ -59,4 +63,4 @@ def write_files(
         added = [section for check in always for section in check._sections()]
         parts = sections(fit, maps, added, disclosure)
         saving.save_report(report, fit.solution.wording.title, parts, record, **options)
-    return names, list(record.notes)
+    return names, list(record.notes), disclosure

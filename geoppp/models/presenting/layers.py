@@ -3,16 +3,16 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Ints, sum_by
 from geoppp.basics.errors import listed
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.gis.study.window import Window
-from geoppp.gis.values.names import fold
 from geoppp.models.regression.fitted import Fitted
-from geoppp.models.results.small_counts import blanked, is_copy, rows_to_hide
+from geoppp.models.results.copied_columns import without_rows
+from geoppp.models.results.hidden_zones import HiddenZones
+from geoppp.models.results.small_counts import rows_to_hide
 from geoppp.models.results.zones import residual_zones
 from geoppp.notes.note import Note
 from geoppp.output.content import RasterLayer, Shading, Table, VectorLayer
@@ -28,6 +28,7 @@ class Maps:
     notes: tuple[Note, ...]
     inputs: dict[str, str] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()
+    hidden: HiddenZones | None = None
 
 
 def fit_maps(fit: Fitted, zones: Source | None, least: int = 1) -> Maps:
@@ -42,32 +43,28 @@ def fit_maps(fit: Fitted, zones: Source | None, least: int = 1) -> Maps:
     if zones is None and fit.solution.study.window is None:
         notes += (Note("no_residuals_without_zones"),)
         return Maps(None, None, rasters, notes)
-    residuals, areas = residual_layer(fit, zones, least)
+    residuals, areas, hidden = residual_layer(fit, zones, least)
     notes += notes_of(residuals.table)
     if zones is None:
-        return Maps(residuals, areas, rasters, notes)
-    return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, areas.paths)
+        return Maps(residuals, areas, rasters, notes, hidden=hidden)
+    return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, areas.paths, hidden)
 
 
 def residual_layer(
     fit: Fitted, zones: Source | None = None, least: int = 1
-) -> tuple[VectorLayer, Window]:
-    """The layer, with a style for each type, and its zones in the working CRS.
-
-    Counts from 1 to ``least`` − 1 are hidden.
-    """
+) -> tuple[VectorLayer, Window, HiddenZones | None]:
+    """The layer, with a style for each type, its zones in the working CRS, and which of them it
+    hides for counts from 1 to ``least`` − 1."""
     table = (
         fit.window_residuals if zones is None else fit.solution.residuals(fit.uncertainty, zones)
     )
     about = "Observed and expected events by zone; z is the normal score of the count"
     areas, zone, _ = residual_zones(fit.solution.study, zones)
     layer = VectorLayer("residuals", table, about, fit.solution.wording.residual_styles)
-    if least > 1:  # a zone's expected counts of several types add up to its total
-        endings = _endings(fit)
-        parts = ["observed", "residual", "z", *(["expected"] if len(endings) > 1 else [])]
-        revealing = [part + ending for part in parts for ending in endings]
-        layer = without_small_counts(layer, revealing, fit, zone, least)
-    return layer, areas
+    if least == 1:
+        return layer, areas, None
+    hidden = hidden_zones(fit, table, areas, zone, least)
+    return without_small_counts(layer, fit, hidden, len(areas.table.columns)), areas, hidden
 
 
 def points_layer(fit: Fitted) -> tuple[VectorLayer | None, tuple[Note, ...]]:
@@ -81,48 +78,51 @@ def points_layer(fit: Fitted) -> tuple[VectorLayer | None, tuple[Note, ...]]:
     return layer, (*notes_of(layer.table), written)
 
 
-def without_small_counts(
-    layer: VectorLayer, ours: list[str], fit: Fitted, zone: Ints, least: int
-) -> VectorLayer:
-    """Blank ``ours``, and any of the zones' own columns that may tell, where counts are small.
-
-    A zone's types all go together. Every layer of the same zones loses the same rows.
-    """
-    table, model = layer.table, fit.solution
+def hidden_zones(
+    fit: Fitted, table: pd.DataFrame, areas: Window, zone: Ints, least: int
+) -> HiddenZones:
+    """A zone's types all go together. Every layer of the same zones loses the same rows."""
+    model = fit.solution
     counts = table[[f"observed{ending}" for ending in _endings(fit)]].to_numpy(float)
     terms = sum_by(zone + 1, model.event_terms(), len(table) + 1)[1:]
-    totals = counts.sum(axis=1, keepdims=True)
-    rows = rows_to_hide(counts, least, terms / totals.clip(1))
-    if not rows.any():
+    sums = terms / counts.sum(axis=1, keepdims=True).clip(1)
+    streets = getattr(model, "segment_pieces", None)
+    also = streets.counts.revealing_zones(areas, least) if streets else None
+    return HiddenZones(areas.polygons, counts, sums, rows_to_hide(counts, least, sums, also), least)
+
+
+def without_small_counts(
+    layer: VectorLayer, fit: Fitted, hidden: HiddenZones, copied: int
+) -> VectorLayer:
+    """Blank the hidden zones' rows, whose first ``copied`` columns are the user's.
+
+    Expected counts of several types add up to the zone's total. With covariates, expected counts
+    give equations that whole numbers may meet in only one way.
+    """
+    if not hidden.rows.any():
         return layer
-    copies = [
-        name
-        for name in table.columns.drop([*ours, table.active_geometry_name])
-        if is_copy(table[name], np.hstack([counts, totals])) or _may_tell(fit, table[name])
-    ]
+    model = fit.solution
+    is_flat = hidden.sums.shape[1] == hidden.counts.shape[1] == 1
+    table = without_rows(
+        layer.table,
+        hidden.rows,
+        hidden.counts,
+        ours=[name for name in layer.table.columns[copied:] if not is_flat or name != "expected"],
+        copied=copied,
+        exposure=getattr(model, "exposure", None),
+        covariates=model.sampler.names,
+    )
     styles = tuple(
         replace(style, missing=f"Hidden, or {style.missing.lower()}")
         for style in layer.styles
         if isinstance(style, Shading)
     )
-    return replace(layer, table=blanked(table, rows, ours + copies), styles=styles)
+    return replace(layer, table=table, styles=styles)
 
 
 def _endings(fit: Fitted) -> list[str]:
     """What follows "observed" in the name of each column of counts."""
     return [style.column.removeprefix("z") for style in fit.solution.wording.residual_styles]
-
-
-def _may_tell(fit: Fitted, column: pd.Series) -> bool:
-    """A file of counts often has their rates, or their parts by age or sex, beside them."""
-    model = fit.solution
-    if model.has_points or fold(column.name) in map(fold, model.sampler.names):
-        return False
-    texts = column.dropna().astype(str)
-    if pd.api.types.is_numeric_dtype(column):
-        return True
-    is_identifier = texts.is_unique and texts.str.fullmatch(r"\d{4,}").all()
-    return bool(texts.str.match(r"\s*[<(]?\d").any() and not is_identifier)
 
 
 def surface_layers(fit: Fitted) -> list[RasterLayer]:

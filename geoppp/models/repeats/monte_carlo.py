@@ -11,7 +11,7 @@ import pandas as pd
 
 from geoppp.basics.errors import InputError, require_count
 from geoppp.gis.study.study import Study
-from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.saving import Record, save_geopackage, save_report
 from geoppp.models.results.text import LINE_WIDTH, Noted
 from geoppp.output.content import Figure, Layer, Section
@@ -33,7 +33,7 @@ class MonteCarloResult(Noted):
     n_events: int
     _study: Study  # with every note
     _settings: dict[str, Any]
-    _disclosure: Disclosure = field(default=SHOW_ALL)
+    _disclosure: Disclosure = field(default=BY_DEFAULT)
 
     @abstractmethod
     def plot(self) -> Figure:

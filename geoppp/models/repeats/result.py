@@ -11,6 +11,7 @@ import pandas as pd
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.days import day_text
 from geoppp.basics.errors import counted
+from geoppp.basics.private import HIDDEN
 from geoppp.gis.values.event_times import EventTimes
 from geoppp.models.kernels.risk_result import SIGNIFICANCE
 from geoppp.models.repeats.bands import SHORTEST_STEP
@@ -21,7 +22,6 @@ from geoppp.models.repeats.monte_carlo import (
     paragraphs,
     with_nulls,
 )
-from geoppp.models.results.disclosure import HIDDEN
 from geoppp.models.results.small_counts import blanked, rows_to_hide
 from geoppp.models.results.text import Summary, aligned
 from geoppp.output import content

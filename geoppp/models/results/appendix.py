@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 from geoppp.basics.version import __version__
+from geoppp.models.results.private_words import without_values
 from geoppp.notes.note import Note, by_level
-from geoppp.output.command import current_command, without_secrets
+from geoppp.output.command import current_command, typed, without_secrets
 from geoppp.output.content import Bullets, Facts, Section, SectionPart, Verbatim
 
+_VALUES = "Each … stands for a value that may be one person's, so put it back."
 _FOLDERS = (
     "The folders of some files are left out, so put them back. QGIS runs the command on copies of "
     "its layers: to repeat such a run, open it under Processing > History."
@@ -35,7 +37,9 @@ def repeat_section(settings: Mapping[str, object]) -> Section:
     same = f"With the same files, geoppp {__version__}{seed}, it gives the same result."
     parts: list[SectionPart]
     if command := current_command():
-        parts = [f"This command made the report. {same}", Verbatim(command.text)]
+        words = without_values(command.words, command.private)
+        parts = [f"This command made the report. {same}", Verbatim(f"geoppp {typed(words)}")]
+        parts += [_VALUES] if command.private else []
         parts += [_FOLDERS] if command.lacks_folders else []
     else:
         parts = [f"This was made in Python. Call the same function with the data above. {same}"]

@@ -33,6 +33,8 @@ _CODE_HEADING = re.compile(
 )
 # Identifiers made by programs, addresses on the web, dates and coordinates.
 _NO_NAME = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-|://|^\d{4}[-/]\d\d[-/]\d\d|\d\.\d{4}", re.I)
+# A map's label that holds a count or a rate, such as "Ashby (12)" or "12 cases".
+_FIGURE = re.compile(r"\d\s*(?:%|per\b|case|event|death|crime)|[=:]\s*\d|\([\d.,]{1,5}\)", re.I)
 
 
 def name_column(table: pd.DataFrame) -> str | None:
@@ -44,6 +46,27 @@ def name_column(table: pd.DataFrame) -> str | None:
     ranks = {name: _likeness(name, table[name]) for name in table if name != "geometry"}
     found = {name: rank for name, rank in ranks.items() if rank is not None}
     return max(found, key=found.__getitem__, default=None)
+
+
+def is_label_column(heading: str, column: pd.Series) -> bool:
+    """Whether a column holds the names or codes of places, and no figure."""
+    if _has_figures(column):
+        return False
+    words = name_words(heading)
+    if not (any(map(_STREET_HEADING.search, words)) or (words and _CODE_HEADING.search(words[-1]))):
+        return (_likeness(heading, column) or (0,))[0] > 1 or _are_codes(column)
+    is_plain = len(words) == 1 or words[-1] in ("id", "code")  # unlike "cases_by_ward"
+    return is_plain or pd.to_numeric(column.astype(str), errors="coerce").isna().all()
+
+
+def _has_figures(column: pd.Series) -> bool:
+    return bool(column.dropna().astype(str).str.contains(_FIGURE).mean() > 0.5)
+
+
+def _are_codes(column: pd.Series) -> bool:
+    """Such as "T01" or "11001000100", one for each row."""
+    texts = column.astype(str)
+    return bool(texts.is_unique and texts.str.fullmatch(r"[^\W\d][\w-]*|\d{7,}").all())
 
 
 def street_names(table: pd.DataFrame, source: str) -> tuple[np.ndarray, list[Note]]:
@@ -71,7 +94,7 @@ def _likeness(heading: str, column: pd.Series) -> tuple[int, bool] | None:
     texts = pd.Series([text for text in set(_labels(column)) if text], dtype=object)
     if len(texts) <= DISTINCT_SHARE * len(column) or texts.str.len().median() > LONGEST_NAME:
         return None
-    if texts.str.contains(_NO_NAME).mean() > 0.5:
+    if texts.str.contains(_NO_NAME).mean() > 0.5 or _has_figures(texts):
         return None
     has_letters = bool(texts.str.contains(r"[^\W\d_]").mean() > 0.5)
     if is_name:

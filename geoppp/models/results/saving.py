@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from geoppp.basics.errors import InputError, counted, listed
 from geoppp.models.results.appendix import data_section, repeat_section
-from geoppp.models.results.disclosure import SHOW_ALL, Disclosure
+from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.text import Summary
 from geoppp.notes.note import Note, by_level, distinct, texts
 from geoppp.output.command import without_secrets
@@ -67,7 +67,7 @@ def save_geopackage(
     *,
     include: Iterable[Any] = (),
     overwrite: bool = False,
-    disclosure: Disclosure = SHOW_ALL,
+    disclosure: Disclosure = BY_DEFAULT,
 ) -> list[str]:
     """Write the layers, those of the checks and the ``run`` table, and return their names."""
     checks = shown_checks(as_checks(include), disclosure)
@@ -95,7 +95,7 @@ def save_report(
     *,
     include: Iterable[Any] = (),
     overwrite: bool = False,
-    disclosure: Disclosure = SHOW_ALL,
+    disclosure: Disclosure = BY_DEFAULT,
 ) -> None:
     """Write the sections, with those of the checks, the inputs, the notes and the settings."""
     checks = shown_checks(as_checks(include), disclosure)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from geoppp.basics.private import without_rare_labels
 from geoppp.notes.note import Note, by_level, texts
 
 LINE_WIDTH = 100
@@ -28,10 +29,11 @@ class Summary:
     def text(self, with_notes: bool = True) -> str:
         """The heading, the warnings, the body and the routine notes, a blank line apart."""
         warnings, routine = by_level(self.notes if with_notes else ())
-        parts = [_wrapped(self.heading), _wrapped(f"Warning: {note}" for note in warnings)]
+        warned = (f"Warning: {without_rare_labels(note)}" for note in warnings)
+        parts = [_wrapped(self.heading), _wrapped(warned)]
         parts.append(list(self.body))
         if routine:
-            parts.append(["Notes", *_wrapped(f"- {note}" for note in routine)])
+            parts.append(["Notes", *_wrapped(f"- {without_rare_labels(note)}" for note in routine)])
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 

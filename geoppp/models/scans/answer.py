@@ -11,7 +11,7 @@ from geoppp.basics.errors import FitError, counted
 from geoppp.models.kernels.risk_result import SIGNIFICANCE
 from geoppp.models.repeats.monte_carlo import FEWEST_REPLICATES, LONGEST_SECONDS, too_slow
 from geoppp.models.results.naming import zone_names
-from geoppp.models.scans.outlines import backdrop, cluster_outline
+from geoppp.models.scans.outlines import backdrop, cluster_area, place_outlines
 from geoppp.models.scans.question import Question, ScanOptions
 from geoppp.models.scans.result import Scan
 from geoppp.models.scans.rows import noted
@@ -127,7 +127,7 @@ def _table(
             columns[name] = moments_of(days) if calendar.is_dated else days
     columns["radius"] = found.radius.to_numpy(float)
     columns["locations"] = np.array([len(cluster.members) for cluster in clusters], np.int64)
-    shapes = np.array([cluster_outline(c, question.locations, window) for c in clusters], object)
+    shapes = np.array([cluster_area(c, question.locations, window) for c in clusters], object)
     names, notes = [None] * len(clusters), list[Note]()
     if window is not None and len(window.polygons) > 1 and clusters:
         names, (naming, *_) = zone_names(shapes, window, question.private)  # type: ignore[assignment]
@@ -135,6 +135,8 @@ def _table(
         by = "their numbers, from 1" if column is None else f"the column {column!r}"
         notes.append(Note("scan_named", zones=window.name, by=by))
     columns["zones"] = pd.array(names, "string")
+    if question.locations.shapes is None:
+        shapes = np.array(place_outlines(clusters, question.locations.xy), object)
     geometry = gpd.GeoSeries(shapes, crs=question.study.frame.crs)
     return gpd.GeoDataFrame(columns, geometry=geometry), notes
 
@@ -156,7 +158,7 @@ def _limit_notes(question: Question, options: ScanOptions) -> list[Note]:
         places = counted(large, question.locations.noun)
         notes.append(Note("scan_too_large", places=places, population=question.wording.population))
     if question.locations.shapes is None:
-        notes.append(Note("scan_circles_on_events"))
+        notes.append(Note("scan_outlines"))
     return notes
 
 

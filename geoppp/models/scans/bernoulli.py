@@ -8,10 +8,10 @@ from geoppp.basics.arrays import as_list
 from geoppp.basics.errors import FitError, InputError, counted, listed
 from geoppp.gis.values.coercion import as_labels, find_label
 from geoppp.gis.values.names import find_column
+from geoppp.models.kernels.risk import control_notes
 from geoppp.models.scans.poisson import SPATIAL_SCAN
 from geoppp.models.scans.question import Question, ScanWording
 from geoppp.models.scans.rows import ScanRows, noted
-from geoppp.notes.note import Note
 from geoppp.stats.scans.likelihood import FEWEST_CASES
 from geoppp.stats.scans.nulls import relabelled_cases
 from geoppp.stats.scans.tally import CaseSets
@@ -27,8 +27,7 @@ def bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     if not (found := {find_label(kinds, value, "case= (--case)") for value in as_list(case)}):
         raise InputError(f"case= (--case) is empty. Give the values of {column!r} that are cases.")
     chosen = [kind for kind in kinds if kind in found]
-    if len(others := kinds.drop(chosen)) > 1:
-        notes += (Note("controls_are_other_types", types=list(others)),)
+    notes += control_notes(labels, chosen)
     locations, of_row = rows.located()
     people, cases = (
         np.bincount(of_row, weights, len(locations.xy)).astype(np.int64)

@@ -17,10 +17,10 @@ from geoppp.models.repeats.monte_carlo import (
     paragraphs,
     with_nulls,
 )
+from geoppp.models.results.coarse import squared_off
 from geoppp.models.results.naming import zone_heading
 from geoppp.models.results.small_counts import blanked, is_small
 from geoppp.models.results.text import Summary
-from geoppp.models.scans.outlines import squared_off
 from geoppp.models.scans.plot import cluster_map
 from geoppp.models.scans.question import ScanWording
 from geoppp.output import content
@@ -106,6 +106,7 @@ class Scan(MonteCarloResult):
         if self._controls:
             people = np.rint(table.expected.to_numpy() * self.n_events / total)
             hidden |= is_small(people - observed, least)
+        hidden |= self._disclosure.hides_areas(np.asarray(table.geometry.array), observed)
         if not hidden.any() and is_small(np.array(total - observed.sum()), least):
             hidden[-1:] = True
         table = blanked(table, hidden, [name for name in _REVEALING if name in table])

@@ -9,7 +9,8 @@ import pandas as pd
 
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.window import Window
-from geoppp.models.presenting.layers import without_small_counts
+from geoppp.models.presenting.layers import hidden_zones, without_small_counts
+from geoppp.models.results.hidden_zones import HiddenZones
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading
 from geoppp.models.results.surface import Surface
 from geoppp.models.results.zones import residual_zones
@@ -67,18 +68,18 @@ def chance_rasters(smoothed: Smoothed, surface: Surface, ratio: float) -> list[R
     ]
 
 
-def zone_layer(smoothed: Smoothed, zones: Source | None) -> tuple[VectorLayer, Window]:
-    """The layer, with small counts hidden as in the residuals, and its zones."""
+def zone_layer(
+    smoothed: Smoothed, zones: Source | None
+) -> tuple[VectorLayer, Window, HiddenZones | None]:
+    """The layer, with small counts hidden as in the residuals; its zones; and the hidden ones."""
     fit, table = smoothed.fit, smoothed.zones(zones)
     about = "Smoothed estimates by zone, with 95% intervals"
     layer = VectorLayer(f"{PREFIX}zones", table, about, smoothed.wording.zone_styles)
     areas, zone, _ = residual_zones(fit.solution.study, zones)
-    if smoothed.least > 1:
-        starts = ("observed", "smoothed", "ratio", "exceedance", *smoothed.wording.bands)
-        ours = table.columns[len(areas.table.columns) :]
-        revealing = [name for name in ours if name.startswith(starts)]
-        layer = without_small_counts(layer, revealing, fit, zone, smoothed.least)
-    return layer, areas
+    if smoothed.least == 1:
+        return layer, areas, None
+    hidden = hidden_zones(fit, table, areas, zone, smoothed.least)
+    return without_small_counts(layer, fit, hidden, len(areas.table.columns)), areas, hidden
 
 
 def estimate_map(

@@ -11,8 +11,10 @@ import numpy as np
 from geoppp.basics.errors import require_positive
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.gis.study.window import Window
+from geoppp.models.presenting.small_classes import require_no_small_class
 from geoppp.models.results import saving
 from geoppp.models.results.disclosure import Disclosure
+from geoppp.models.results.hidden_zones import HiddenZones
 from geoppp.models.results.naming import study_zones
 from geoppp.models.results.references import VARIANCE_UPDATE
 from geoppp.models.results.surface import Surface
@@ -72,7 +74,6 @@ class SmoothedMap(Noted):
 
     _smoothed: Smoothed
     _zones: Source | None = None  # of the layer that is written
-    _is_private: bool = False  # whether it is written without the events
 
     def surface(self) -> Surface:
         """Give the map as arrays.
@@ -215,17 +216,17 @@ class SmoothedMap(Noted):
         self, zones: Source | None, include: Iterable[Any], overwrite: bool, min_count: int | None
     ) -> tuple[Self, dict[str, Any]]:
         disclosure = Disclosure(min_count=min_count)
-        options = {"include": include, "overwrite": overwrite, "disclosure": disclosure}
-        return self._in_zones(zones)._hiding(disclosure), options
+        require_no_small_class(self._smoothed.fit.solution, disclosure.least)
+        shown = self._in_zones(zones)._hiding(disclosure)
+        disclosure = replace(disclosure, zones=shown._zone_layer[2] if shown._zone_layer else None)
+        return shown, {"include": include, "overwrite": overwrite, "disclosure": disclosure}
 
     def _in_zones(self, zones: Source | None) -> Self:
         return self if zones is None else replace(self, _zones=zones)
 
     def _hiding(self, disclosure: Disclosure) -> Self:
-        pooled, is_private = self._smoothed.pooled(disclosure.least), not disclosure.events
-        if pooled is self._smoothed and is_private <= self._is_private:
-            return self
-        return replace(self, _smoothed=pooled, _is_private=is_private)
+        pooled = self._smoothed.pooled(disclosure.least)
+        return self if pooled is self._smoothed else replace(self, _smoothed=pooled)
 
     @cached_property
     def _surface(self) -> Surface:
@@ -236,7 +237,7 @@ class SmoothedMap(Noted):
         return ExceedanceMap.of(self._smoothed, 1.0)
 
     @cached_property
-    def _zone_layer(self) -> tuple[VectorLayer, Window] | None:
+    def _zone_layer(self) -> tuple[VectorLayer, Window, HiddenZones | None] | None:
         if self._zones is None and self._smoothed.fit.solution.study.window is None:
             return None
         return layers.zone_layer(self._smoothed, self._zones)
@@ -260,8 +261,6 @@ class SmoothedMap(Noted):
         notes, has_points = [*smoothed.fit.notes, *smoothed.notes], smoothed.fit.solution.has_points
         if smoothed.least > 1:
             notes.append(Note("smoothed_pooled", least=smoothed.least))
-        elif has_points and self._is_private:
-            notes.append(Note("smoothed_shows_addresses_still"))
         elif has_points:
             notes.append(Note("smoothed_shows_addresses"))
         body = aligned(list(self._facts().items()))
@@ -274,7 +273,7 @@ class SmoothedMap(Noted):
         if self._zone_layer is None:
             notes = (*notes, Note("smoothed_without_zones"))
         else:
-            layer, areas = self._zone_layer
+            layer, areas, _ = self._zone_layer
             notes, paths = (*notes, *notes_of(layer.table)), [*paths, *areas.paths]
             inputs |= {} if self._zones is None else {"zones": areas.name}
         name = f"smoothed {model.wording.model}"

@@ -6,7 +6,7 @@ from functools import partial
 import geopandas as gpd
 import numpy as np
 
-from geoppp.models.segments.table import OBSERVED_STYLE, without_small_segments
+from geoppp.models.segments.table import OBSERVED_STYLE, SegmentCounts
 from geoppp.models.smoothing.layers import CHANCE_CAPTION, LIKELY, PREFIX, raised, ratio_ending
 from geoppp.models.smoothing.smoothed import Smoothed, SmoothedWording
 from geoppp.output.content import Picture, Section, Shading, VectorLayer
@@ -15,7 +15,11 @@ from geoppp.output.numbers import significant
 
 
 def smoothed_segment_layer(
-    table: gpd.GeoDataFrame, wording: SmoothedWording, ratio: float, least: int
+    counts: SegmentCounts,
+    table: gpd.GeoDataFrame,
+    wording: SmoothedWording,
+    ratio: float,
+    least: int,
 ) -> VectorLayer:
     """For a ratio other than 1, it is a layer of that exceedance alone."""
     about = f"Chance of {raised(wording.measure, ratio)}"
@@ -28,7 +32,7 @@ def smoothed_segment_layer(
     ]
     about = "Smoothed estimates by street segment, with 95% intervals"
     layer = VectorLayer(f"{PREFIX}segments", table, about, (*styles, chance, OBSERVED_STYLE), True)
-    return replace(without_small_segments(layer, (), least), styles=layer.styles)
+    return replace(counts.without_small(layer, (), least), styles=layer.styles)
 
 
 def segment_map(smoothed: Smoothed, layer: VectorLayer, column: str = "intensity") -> Map:

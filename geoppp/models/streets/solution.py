@@ -18,7 +18,7 @@ from geoppp.models.intensity.rates import CountedUnits, FittedPieces
 from geoppp.models.intensity.residuals import Shares, residual_columns
 from geoppp.models.intensity.solution import IntensitySolution, unit_at
 from geoppp.models.segments.concentration import Concentration
-from geoppp.models.segments.table import SegmentCounts, SegmentPieces, without_small_segments
+from geoppp.models.segments.table import SegmentCounts, SegmentPieces
 from geoppp.models.streets import presentation
 from geoppp.models.streets.drawing import draw_on_streets
 from geoppp.notes.note import Note
@@ -124,12 +124,8 @@ class StreetSolution(IntensitySolution):
         return presentation.street_sections(counts, layer, self.concentration, self.unit)
 
     def _layer(self, errors: Uncertainty, least: int) -> VectorLayer:
-        """The residuals add up to zero against each term, which must not give a count away."""
         layer = presentation.fit_segment_layer(self.segments(errors), self.exposure)
-        pieces, expected = self.segment_pieces, self.equation.expected
-        terms = pieces.totals(self.equation.weights * expected[:, None])
-        sums = terms / pieces.totals(expected).clip(1e-300)[:, None]
-        return without_small_segments(layer, ["residual", "z"], least, sums)
+        return self.segment_pieces.counts.without_small(layer, ["residual", "z"], least)
 
 
 def _segment_pieces(solution: IntensitySolution, quadrature: StreetQuadrature) -> SegmentPieces:
@@ -139,5 +135,9 @@ def _segment_pieces(solution: IntensitySolution, quadrature: StreetQuadrature) -
         sum_by(segment[piece], share, count),
         sum_by(segment, quadrature.length, count),
     )
-    places = (observed.round(9), length, quadrature.event_position)
+    # The residuals add up to zero against each term, which must not give a hidden count away.
+    expected = solution.equation.expected
+    terms = sum_by(segment, solution.equation.weights * expected[:, None], count)
+    sums = terms / sum_by(segment, expected, count).clip(1e-300)[:, None]
+    places = (observed.round(9), length, quadrature.event_position, sums)
     return SegmentPieces(SegmentCounts(solution.study, quadrature.streets, *places), segment)

@@ -101,9 +101,12 @@ class HeatMap:
     values: Floats  # events per metre at each node
 
     @classmethod
-    def of(cls, graph: Graph, position: Floats, bandwidth: float) -> "HeatMap":
+    def of(
+        cls, graph: Graph, position: Floats, bandwidth: float, weights: Floats | None = None
+    ) -> "HeatMap":
         elements = Elements.for_bandwidth(graph, bandwidth)
-        events = elements.reading(position).sum(axis=0)[:, None]
+        weights = np.ones(len(position)) if weights is None else weights
+        events = (weights @ elements.reading(position))[:, None]
         return cls(elements, elements.diffused(events, bandwidth)[:, 0])
 
     def at(self, position: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The `where` filter."""
 
+import re
 import sqlite3
 from contextlib import closing
 
@@ -92,9 +93,44 @@ def test_random_filters_agree_with_sqlite():
 
 
 def test_what_was_left_out_and_a_misspelt_value_are_noted():
-    _, notes = filter_rows(pd.concat([TABLE] * 3), "offense in ('Theft', 'Robery')", "t")
-    assert notes[0] == "No row has 'Robery' in 'Offense'. Did you mean 'Robbery'?"
-    assert "kept 6 rows of 15 in t. Of the rest, 3 had a blank" in notes[1]
+    _, notes = filter_rows(pd.concat([TABLE] * 5), "offense in ('Theft', 'Robery')", "t")
+    assert notes[0].endswith("in 'Offense' for a value that no row has. Did you mean 'Robbery'?")
+    assert "kept 10 rows of 25 in t. Of the rest, 5 had a blank" in notes[1]
+
+
+ROW = np.arange(400)
+PEOPLE = pd.DataFrame(
+    {
+        "surname": [f"Name {row // 6}" if row < 12 else f"Name {row}" for row in ROW],
+        "sex": np.where(ROW % 2, "F", "M"),
+        "ward": [f"W{row % 25}" for row in ROW],
+        "age": np.append(18 + ROW[:-1] % 63, 97),
+        "dob": (pd.Timestamp("2015-01-01") + pd.to_timedelta(7 * ROW, "D")).astype(str),
+        "d2": (pd.Timestamp("1930-01-01") + pd.to_timedelta(70 * ROW, "D")).astype(str),
+        "onset": (pd.Timestamp("2023-01-01") + pd.to_timedelta(19 * ROW, "h")).astype(str),
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "marked",
+    [
+        "sex = 'F' and ward in ('W1', 'W2', «'W99'»)",
+        "surname != «'Name 77'» and surname != «'Name 0'»",
+        "surname not like «'%77'» and ward like 'W1%'",
+        "age >= 65 and age <= 120 and age != «97»",
+        "age < «97» and age > «18.25»",
+        "dob != «'2015-01-08'» and dob > «'2015-01-15'» and d2 < «'1999-01-04'»",
+        "onset between '2023-01-17' and 2023-09-03 and onset != «'2023-03-03'»",
+        "year(onset) >= 2023 and onset != '2023-02' and hour(onset) < 22 and onset > '06:00'",
+        "not (ward = «'W1'» and age = «19»)",
+        "ward != «'W1'» or age != «19»",
+        "onset not between «'2023-03-03'» and «'2023-03-03'»",
+    ],
+)
+def test_a_note_keeps_only_the_values_that_describe_the_study(marked):
+    where, shown = re.sub("[«»]", "", marked), re.sub("«.*?»", "…", marked)
+    assert filter_rows(PEOPLE, where, "t", private=True)[1][-1].values["where"] == shown
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_near_misses_point_to_the_border():
 def test_a_default_address_is_pointed_out_and_kept():
     study = load_study(scatter(extra=[(10.75123, 59.92123)] * 50), WINDOW)
     assert len(study.xy) == 250
-    assert "near (10.751, 59.921), holds 50 events (20.0%)" in study.notes[0]
+    assert "One site holds 50 events (20.0%)" in study.notes[0]
     evenly_repeated = pd.concat([scatter(10)] * 50)
     assert not any("One site" in note for note in load_study(evenly_repeated, WINDOW).notes)
 
@@ -85,7 +85,7 @@ def test_a_default_address_is_pointed_out_and_kept():
 def test_a_stray_does_not_move_the_working_crs():
     study = load_study(scatter(extra=[(-1.2345, -1.2345)]))  # the note must not give it away
     assert study.frame.crs.to_epsg() == 32632
-    assert "1 event far from all the others, as near (-1.000, -1.000)" in study.notes[0]
+    assert "1 event far from all the others, the furthest to the south" in study.notes[0]
 
 
 def test_events_across_the_antimeridian_are_neighbours():

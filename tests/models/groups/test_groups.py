@@ -144,7 +144,7 @@ def test_refusals(function, options, error, message):
 
 
 def test_years_are_written_as_a_map_each_and_shared_tables(group_fits, city, tmp_path):
-    names = group_fits.to_geopackage(path := tmp_path / "years.gpkg")
+    names = group_fits.to_geopackage(path := tmp_path / "years.gpkg", events=True)
     assert {"residuals_2021", "residuals_2023", "probabilities", "groups", "run"} <= set(names)
     written = gpd.read_file(path, layer="coefficients")
     pd.testing.assert_frame_equal(written, group_fits.coefficients, check_dtype=False)
@@ -158,7 +158,7 @@ def test_years_are_written_as_a_map_each_and_shared_tables(group_fits, city, tmp
 
 def test_districts_are_written_as_one_map(tmp_path):
     groups = fit_groups(fit_multitype, scatter(), "kind ~ y", by="district", **LOCAL)
-    names = groups.to_geopackage(path := tmp_path / "districts.gpkg", events=False)
+    names = groups.to_geopackage(path := tmp_path / "districts.gpkg")
     assert "probabilities" not in names
     residuals = gpd.read_file(path, layer="residuals")
     assert residuals.group.tolist() == residuals.district.tolist() == ["East"] * 2 + ["West"] * 2

@@ -38,7 +38,8 @@ def awkward(city, tmp_path_factory):
     tracts = tracts.assign(geom="theirs", GEOID=0, z_frac=120)
     fit = geoppp.fit_multitype(events, "offense ~ renters", window=tracts, se="poisson")
     folder = tmp_path_factory.mktemp("awkward")
-    write_files(fit._fitted, geopackage=folder / "out.gpkg", report=folder / "out.html")
+    fit.to_geopackage(folder / "out.gpkg", events=True)
+    fit.to_html(folder / "out.html")
     return fit, folder / "out.gpkg"
 
 
@@ -92,7 +93,7 @@ def test_an_intensity_fit_with_other_zones_and_a_check(intensity_fit, city, tmp_
     zones = tmp_path / "zones.gpkg"
     pyogrio.read_dataframe(city / "tracts.gpkg")[:40].to_file(zones)
     path, options = tmp_path / "out.gpkg", {"zones": zones, "include": intensity_fit.effect()}
-    names, _ = write_files(
+    names, *_ = write_files(
         intensity_fit._fitted, geopackage=path, report=tmp_path / "out.html", **options
     )
     assert {"residuals", "intensity", "intensity_se", "rate", "pcf", "effects"} < set(names)

@@ -21,10 +21,12 @@ TABLE = pd.read_csv(EVENTS)
 
 def test_a_run_says_when_it_writes_people(tmp_path):
     said = "holds the exact place of every event, with its columns 'id', 'patient'"
-    assert said in run(NAMED, "named.csv", "-o", tmp_path / "a.gpkg").stderr
+    assert said in run(NAMED, "named.csv", "--events", "-o", tmp_path / "a.gpkg").stderr
     assert said in run_table(tmp_path / "a.gpkg")["notes"]
-    assert said in run(NAMED, "named.csv", "--by", "smoker", "-o", tmp_path / "b.gpkg").stderr
-    assert said not in run(NAMED, "named.csv").stderr
+    by_group = ["--by", "smoker", "--events", "-o", tmp_path / "b.gpkg"]
+    assert said in run(NAMED, "named.csv", *by_group).stderr
+    assert said not in run(NAMED, "named.csv", "-o", tmp_path / "c.gpkg").stderr
+    assert "needs -o" in run(NAMED, "named.csv", "--events", status=2).stderr
 
 
 def test_without_events_no_cell_reaches_any_output(tmp_path):
@@ -98,9 +100,12 @@ def test_hotspots_and_scores_in_every_output(tmp_path):
     true = printed(command)
     record = printed(command, "--min-count", 6, "-o", layers, "--report", report)
     counts, shown = (pd.DataFrame(each["hotspots"]).observed for each in (true, record))
-    assert shown[counts.between(1, 5)].isna().all() and 0 < shown.isna().sum() < len(shown)
+    assert counts.between(1, 5).any() and not shown.between(1, 5).any()
+    assert 0 < shown.isna().sum() < len(shown)
+    hidden = pd.DataFrame(record["hotspots"])[["expected", "intensity"]].isna()
+    assert hidden.eq(shown.isna(), axis=0).all(axis=None)
     np.testing.assert_array_equal(layer(layers, "hotspots").observed, shown)
-    assert Page(report).texts.count("–") == shown.head(10).isna().sum() > 0
+    assert Page(report).texts.count("–") / 3 == shown.head(10).isna().sum() > 0
     assert 0 < true["score"]["hit_rate"] * 19 < 6
     assert record["score"]["hit_rate"] is record["score"]["pai"] is None
     assert layer(layers, "score").pei.isna().all() and "[hidden]" in Page(report).texts
@@ -110,7 +115,9 @@ def test_the_counts_of_a_risk_map(tmp_path):
     near = np.hypot(TABLE.longitude - TABLE.longitude[0], TABLE.latitude - TABLE.latitude[0])
     TABLE.assign(ill=(near.rank() <= 8) * 1).to_csv(tmp_path / "in.csv", index=False)
     command = "risk --window tracts.geojson --column ill --case 1 --permutations 39 --bandwidth 400"
-    record = printed(command, tmp_path / "in.csv", "--min-count", 10, "-o", tmp_path / "out.gpkg")
+    flags = ["--min-count", 10, "-o", tmp_path / "out.gpkg", "--report", tmp_path / "out.html"]
+    record = printed(command, tmp_path / "in.csv", *flags)
+    assert any("blank on 100%" in note for note in record["notes"])
     (area,) = record["raised_risk"]
     assert area["cases"] is area["controls"] is area["relative_risk"] is None
     for name in ("raised_risk", "global_test"):
@@ -119,7 +126,6 @@ def test_the_counts_of_a_risk_map(tmp_path):
 
 def test_a_small_group_or_type_is_in_no_output(tmp_path):
     table = TABLE.assign(team=np.where(TABLE.id <= 37, "few", "many"))
-    table.loc[100:116, "offense"] = "Arson"
     table.to_csv(tmp_path / "in.csv", index=False)
     layers = tmp_path / "out.gpkg"
     command = "multitype --formula 'offense ~ 1' --by team --se poisson --where 'id > 0'"
@@ -128,10 +134,14 @@ def test_a_small_group_or_type_is_in_no_output(tmp_path):
     assert list(record["failures"]) == ["few"] and record["n_events"] == 563
     assert set(layer(layers, "coefficients").group) == {"many"}
     assert layer(layers, "groups").events.isna().tolist() == [True, False]
-    assert set(record["settings"]["events_by_type"].values()) == {None}
     text = json.dumps(record["notes"]) + run_table(layers)["notes"] + run(command, *flags).stdout
-    assert not {"37", "17", "600"} & set(text.replace(",", " ").split())
+    assert not {"37", "600"} & set(text.replace(",", " ").split())
     assert "probabilities" not in pyogrio.list_layers(layers)[:, 0]
+    table.loc[100:116, "offense"] = "Arson"
+    table.to_csv(tmp_path / "in.csv", index=False)
+    assert "of some type or class" in run(command, *flags, status=2).stderr
+    refusal = run(command.replace("--by team", ""), *flags, status=2).stderr
+    assert "would give away the count of the few events of 'Arson'" in refusal
 
 
 @pytest.mark.parametrize(

@@ -215,3 +215,23 @@ def test_min_count_hides_small_clusters_and_every_circles_centre(outbreak, tmp_p
     assert hidden.isna().all(axis=None) and stored.sentence[small].str.contains("hidden").all()
     assert stored.contains(own.geometry).all()
     assert not (shapely.get_coordinates(stored.geometry) % 500).any()
+
+
+@pytest.mark.parametrize(("seed", "places"), [(0, 60), (1, 400), (2, 2500)])
+def test_an_outline_holds_the_events_of_its_circle_and_is_centred_on_none(seed, places):
+    random = np.random.default_rng(seed)
+    xy = random.uniform(0, 4000, (places, 2)).round()
+    is_case = random.random(places) < np.where(np.hypot(*(xy - 2000).T) < 700, 0.7, 0.2)
+    xy, is_case = np.vstack([xy, xy[[0] * 5]]), np.append(is_case, [True] * 5)  # a household
+    events = gpd.GeoDataFrame({"ill": is_case}, geometry=shapely.points(xy))
+    options = {"column": "ill", "case": True, "replicates": 19, "crs": "local"}
+    clusters = geoppp.scan(events, **options).clusters
+    apart, gaps = np.linalg.norm(xy[:, None] - xy, axis=2), []
+    for row in clusters.itertuples():
+        inside = events.within(row.geometry).to_numpy()
+        (centres,) = np.nonzero(((apart <= row.radius + 1e-6) == inside).all(axis=1))
+        assert len(centres) and is_case[inside].sum() == row.observed
+        assert events.distance(shapely.multipoints(row.geometry.exterior.coords)).min() > 1
+        gaps.append(events.distance(row.geometry.centroid).min())
+    assert min(gaps) > 10
+    assert geoppp.scan(events[::-1], **options).clusters.geom_equals_exact(clusters, 1e-6).all()

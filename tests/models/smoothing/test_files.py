@@ -80,7 +80,7 @@ def test_the_command_scores_and_ranks_the_smoothed_map(run, smoothed, city, tmp_
     assert len(record["hotspots"]) == len(smoothed.hotspots(0.02))
     assert {"residuals", "smoothed_rate", "smoothed_exceedance_2"} < set(record["layers"])
     assert len(gpd.read_file(tmp_path / "a.gpkg", layer="smoothed_zones")) == 2
-    assert any("can still show single addresses" in text for text in record["warnings"])
+    assert any("can show single addresses" in text for text in record["notes"])
     report = (tmp_path / "a.html").read_text("utf-8")
     assert "Smoothed map" in report
     assert "Chance of a rate over 2 times" in report
