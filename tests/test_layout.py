@@ -15,7 +15,7 @@ SLOW_IMPORTS = (
     "jinja2", "joblib", "matplotlib", "numba", "openpyxl", "PIL", "pyarrow.parquet", "rasterio",
     "scipy.ndimage", "scipy.optimize", "scipy.spatial", "sklearn",
 )  # fmt: skip
-SAVING_PROTOCOL = {"_layers", "_sections", "_json", "_settings", "_summary_parts"}
+SAVING_PROTOCOL = {"_report"}
 # Documented by named tuples, pandas and IPython.
 THIRD_PARTIES = {"_asdict", "_fields", "_make", "_replace", "_metadata", "_repr_png_"}
 SHARED_PRIVATE = {"_fitted", *SAVING_PROTOCOL, *THIRD_PARTIES}

@@ -190,5 +190,4 @@ def test_nor_does_python(study, tmp_path):
     fit = geoppp.fit_multitype(events, "status ~ income", window=folder / "zones.gpkg")
     fit.to_geopackage(tmp_path / "a.gpkg")
     fit.to_html(tmp_path / "a.html")
-    printed = fit.summary().replace("'Zqx Wing'", "")  # it may name a class of many rows
-    assert leaks(printed, tmp_path, xy) == []
+    assert leaks(fit.summary(), tmp_path, xy) == []

@@ -1,6 +1,6 @@
 """``geoppp scan`` and ``geoppp near-repeat``."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import geoppp
 from geoppp.basics.errors import InputError
@@ -8,7 +8,7 @@ from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.reading import EventOptions
 from geoppp.cli.flags.scanning import SCANNING, ScanLimits
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
-from geoppp.cli.running import print_analysis
+from geoppp.cli.running import finish
 
 _TIME = "A column of dates, or of numbers of days. Repeat it to join a date and a clock."
 _MODEL = "Compare with (choose one)"
@@ -62,7 +62,7 @@ def scan_command(
         seed=seed,
         **limits.given(),
     )
-    _finish(result, out)
+    finish(result, out)
 
 
 def near_repeat_command(
@@ -103,7 +103,7 @@ def near_repeat_command(
         crs=reading.crs,
         seed=seed,
     )
-    _finish(result, out)
+    finish(result, out)
 
 
 def _edges(flag: str, text: str | None) -> list[float] | None:
@@ -115,12 +115,3 @@ def _edges(flag: str, text: str | None) -> list[float] | None:
         raise InputError(
             f"{flag} takes numbers with commas between them, such as 0,7,14; not {text!r}."
         ) from None
-
-
-def _finish(result: Any, out: OutputOptions) -> None:
-    from geoppp.models.results.disclosure import Disclosure
-    from geoppp.models.results.saving import shown_checks
-
-    layers = out.write(result)
-    (shown,) = shown_checks([result], Disclosure(min_count=out.min_count))
-    print_analysis(shown, out, layers=layers, figures=shown._json())

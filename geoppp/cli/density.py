@@ -9,8 +9,9 @@ from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.reading import EventOptions
 from geoppp.cli.flags.scoring import SCORING, ScoreOptions
 from geoppp.cli.flags.streets import OPTIONAL_WINDOW_HELP, StreetOptions
-from geoppp.cli.mapping import MapOptions, finish_map
+from geoppp.cli.mapping import MapOptions
 from geoppp.cli.options import EventsArgument, option
+from geoppp.cli.running import finish
 
 
 def density(
@@ -36,4 +37,4 @@ def density(
     result = geoppp.kernel_density(
         table, window=polygons, crs=reading.crs, **asdict(smoothing), **streets
     )
-    finish_map(result, result._json(), prediction.run(result, reading, zones), out)
+    finish(result, out, prediction.run(result, reading, zones))

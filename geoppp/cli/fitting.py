@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import geoppp
 from geoppp.basics.errors import InputError, require_positive
 from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.scoring import SCORING
 from geoppp.cli.flags.selection import SelectionOptions
-from geoppp.cli.groups import GroupOptions, on_cluster, run_groups
+from geoppp.cli.groups import GroupOptions, on_cluster
 from geoppp.cli.options import option
-from geoppp.cli.running import print_analysis
+from geoppp.cli.running import finish
 
 CHECKS = "Checking the model"
 
@@ -106,49 +107,20 @@ def run_fit(
             "--by fits one formula to every group, so it takes no option that chooses, checks or "
             "smooths a model. For those, pick one group with --where."
         )
+    if options.by and options.zones and not out.output:
+        raise InputError(
+            "With --by, --zones sets the zones of the residual layers, so it needs -o."
+        )
+    shown: dict[str, Any] = {"zones": options.zones, "events": options.write_events}
     with on_cluster(options.scheduler):
         if options.by:
-            run_groups(
-                function, events, formula, arguments,
-                by=options.by, zones=options.zones, write_events=options.write_events, out=out,
-            )  # fmt: skip
+            finish(
+                geoppp.fit_groups(function, events, formula, by=options.by, **arguments),
+                out,
+                **shown,
+            )
             return
         fit = options.choose(function(events, formula, **arguments))
         results, maps = options.checks(fit), options.smoothed(fit)
         own = checks(fit, maps[0] if maps else fit) if checks else ()
-        finish_fit(fit, [*results, *maps, *own], out, options.zones, options.write_events)
-
-
-def finish_fit(
-    fit: Any, results: list[Any], out: OutputOptions, zones: str | None = None, events: bool = False
-) -> None:
-    """Write the files that were asked for, and print the fit with the results of its checks."""
-    from geoppp.models.presenting.files import write_files
-    from geoppp.models.presenting.small_classes import require_no_small_class
-    from geoppp.models.results.disclosure import Disclosure
-
-    layers, notes, selection = list[str](), list[Any](), fit._fitted.selection
-    shown = Disclosure(events, out.min_count)
-    if out.output or out.report:
-        layers, notes, shown = write_files(
-            fit._fitted,
-            geopackage=out.output,
-            report=out.report,
-            zones=zones,
-            disclosure=shown,
-            include=results,
-            overwrite=out.overwrite,
-        )
-    else:
-        require_no_small_class(fit._fitted.solution, shown.least)
-    figures = selection._json() if selection else {}
-    figures |= {t.name: t.table for t in fit._fitted.solution.tables if t.name == "concentration"}
-    print_analysis(
-        fit,
-        out,
-        notes=notes,
-        layers=layers,
-        figures=figures,
-        checks=[*fit._fitted.solution.own_checks(fit._fitted.uncertainty), *results],
-        disclosure=shown,
-    )
+        finish(fit, out, [*results, *maps, *own], **shown)

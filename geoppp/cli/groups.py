@@ -1,14 +1,12 @@
 """``--by`` and ``--scheduler``: one fit for each group, on local cores or a Dask cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from dataclasses import dataclass
+from typing import Annotated
 
 from geoppp.basics.errors import InputError
-from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.options import option
-from geoppp.cli.running import print_analysis
 
 _PATIENCE = 10  # seconds to wait for the scheduler; workers get six times as long
 
@@ -34,38 +32,6 @@ class GroupOptions:
         ),
     ] = None
     scheduler: SchedulerOption = None
-
-
-def run_groups(
-    function: Callable[..., Any],
-    events: Any,
-    formula: str,
-    arguments: dict[str, Any],
-    *,
-    by: str,
-    zones: str | None,
-    write_events: bool,
-    out: OutputOptions,
-) -> None:
-    """Fit each group, write the files and print the result."""
-    from geoppp.models.groups.files import write_group_files
-    from geoppp.models.groups.fit import fit_groups
-    from geoppp.models.results.disclosure import Disclosure
-
-    if zones and not out.output:
-        raise InputError(
-            "With --by, --zones sets the zones of the residual layers, so it needs -o."
-        )
-    groups = fit_groups(function, events, formula, by=by, **arguments)
-    shown = groups._fitted.shown(Disclosure(write_events, out.min_count))
-    groups = replace(groups, _fitted=shown)
-    layers, notes = write_group_files(
-        shown, geopackage=out.output, report=out.report, zones=zones, overwrite=out.overwrite
-    )
-    figures = {"failures": groups.failures}
-    print_analysis(
-        groups, out, notes=notes, layers=layers, figures=figures, disclosure=shown.disclosure
-    )
 
 
 @contextmanager

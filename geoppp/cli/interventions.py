@@ -3,11 +3,11 @@
 from typing import Annotated
 
 import geoppp
-from geoppp.cli.fitting import finish_fit
 from geoppp.cli.flags.errors import ErrorOptions
 from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.time import DatedEventOptions, PeriodOption
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, option
+from geoppp.cli.running import finish
 
 
 def before_after_command(
@@ -39,4 +39,4 @@ def before_after_command(
         crs=reading.crs,
         **({} if buffer is None else {"buffer": buffer}),
     )
-    finish_fit(fit, [], out)
+    finish(fit, out)

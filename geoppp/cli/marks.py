@@ -8,7 +8,7 @@ import geoppp
 from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.reading import EventOptions
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
-from geoppp.cli.running import print_analysis
+from geoppp.cli.running import finish
 
 BOOTSTRAP = "Bootstrap"
 
@@ -64,4 +64,4 @@ def marks(
         crs=reading.crs,
         seed=seed,
     )
-    print_analysis(result, out, layers=out.write(result))
+    finish(result, out)

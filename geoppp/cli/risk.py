@@ -6,8 +6,9 @@ from typing import Annotated
 import geoppp
 from geoppp.cli.flags.output import OutputOptions
 from geoppp.cli.flags.reading import EventOptions
-from geoppp.cli.mapping import MapOptions, finish_map
+from geoppp.cli.mapping import MapOptions
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
+from geoppp.cli.running import finish
 
 
 def risk(
@@ -40,5 +41,4 @@ def risk(
         seed=seed,
         **asdict(smoothing),
     )
-    raised = result.raised_risk.drop(columns="geometry")
-    finish_map(result, {"p_value": result.p_value, "raised_risk": raised}, (), out)
+    finish(result, out)

@@ -7,7 +7,7 @@ import json
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any
@@ -20,7 +20,7 @@ from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
 from geoppp.basics.signals import unwinding
 from geoppp.cli.flags.output import OutputOptions
-from geoppp.notes.note import Note, by_level, recognised
+from geoppp.notes.note import by_level, recognised
 from geoppp.output.command import running
 
 _WORDS = "geoppp.words"
@@ -87,44 +87,32 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def print_analysis(
+def finish(
     result: Any,
     out: OutputOptions,
+    checks: Iterable[Any] = (),
     *,
-    notes: Sequence[Note] = (),
-    layers: Sequence[str],
-    figures: Mapping[str, Any] | None = None,
-    checks: Sequence[Any] = (),
-    disclosure: Any = None,
+    zones: str | None = None,
+    events: bool = False,
 ) -> None:
-    """Print a result and its checks, with their notes or, if files were written, ``notes``.
-
-    ``figures`` are the command's own entries in the JSON. ``disclosure`` is that of the files.
-    """
+    """Write the files that were asked for, and print the result with its checks."""
     from geoppp.models.results.disclosure import Disclosure
-    from geoppp.models.results.saving import shown_checks
+    from geoppp.models.results.result import Request, disclosed
+    from geoppp.models.results.saving import save
 
-    shown, settings = disclosure or Disclosure(min_count=out.min_count), result._settings
-    shown.require_enough(result.n_events)
-    result, *checks = shown_checks([result, *checks], shown)
-    parts = [shown.summary(each._summary_parts()) for each in (result, *checks)]
-    notes = notes or [note for part in parts for note in part.notes]
+    request = Request(Disclosure(events, out.min_count), zones, bool(out.output), bool(out.report))
+    found = disclosed(result, request, checks)
+    layers = save(found, out.output, out.report, out.overwrite)
     record = {
-        "coefficients": getattr(result, "coefficients", []),  # a kernel map has none
-        "n_events": result.n_events,
-        "notes": shown.notes(notes, settings),
-        "settings": shown.settings(settings),
+        "coefficients": [],  # a kernel map has none
+        "n_events": found.n_events,
+        "notes": found.notes,
+        "settings": found.settings,
         "layers": layers,
-        **(figures or {}),
+        **(found.json() if out.json else {}),
     }
-    for check in checks:
-        record |= check._json()
-    record = {name: shown.table(name, value) for name, value in record.items()}
-    texts = [part.text(with_notes=False) for part in parts]
-    written = (out.output, out.report)
-    print_result(
-        "\n\n".join(filter(None, texts)), record, written, as_json=out.json, quiet=out.quiet
-    )
+    text, written = found.text(with_notes=False), (out.output, out.report)
+    print_result(text, record, written, as_json=out.json, quiet=out.quiet)
 
 
 def print_result(

@@ -68,7 +68,8 @@ def simulate(
 ) -> None:
     """Simulate events with a known intensity and clustering, to try a method on."""
     from geoppp.gis.reading.layers import notes_of, with_origin
-    from geoppp.models.results.saving import Record, save_geopackage
+    from geoppp.models.results.report import Report
+    from geoppp.models.results.saving import save
     from geoppp.output.content import VectorLayer
     from geoppp.output.files import check_target
 
@@ -100,9 +101,16 @@ def simulate(
     settings, notes = {"process": name, "intensity": rate, **options}, list(notes_of(events))
     paths = tuple(Path(text.partition("|")[0]).expanduser() for text in inputs.values())
     names = {role: path.name for role, path in zip(inputs, paths, strict=True)}
-    record = Record("simulation", names, (*paths, *zones.paths), settings, notes, len(events))
-    layer = VectorLayer("events", events, "Simulated events")
-    layers = save_geopackage(output, [layer], record, overwrite=overwrite)
+    report = Report(
+        notes=notes,
+        layers=lambda: [VectorLayer("events", events, "Simulated events")],
+        model="simulation",
+        n_events=len(events),
+        inputs=names,
+        paths=(*paths, *zones.paths),
+        settings=settings,
+    )
+    layers = save(report, output, None, overwrite)
     result = {"n_events": len(events), "notes": notes, "settings": settings, "layers": layers}
     text = f"Simulated {counted(len(events), 'event')}."
     print_result(text, result, [output], as_json=json, quiet=quiet)

@@ -15,12 +15,11 @@ from geoppp.models.checks.cross_validation import CrossValidation, cross_validat
 from geoppp.models.checks.effects import Effects, effects
 from geoppp.models.checks.wald import Hypothesis, WaldTest, wald
 from geoppp.models.presenting import plots
-from geoppp.models.presenting.files import write_files
-from geoppp.models.presenting.summary import fit_summary
+from geoppp.models.presenting.files import fit_report
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
-from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
-from geoppp.models.results.text import Noted, Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Noted, Request, as_checks, write
 from geoppp.output.content import Figure
 
 
@@ -210,9 +209,8 @@ class Fit(Noted):
         list of str
             The names of the layers written.
         """
-        options: Any = {"zones": zones, "include": include, "overwrite": overwrite}
-        disclosure = Disclosure(events, min_count)
-        return write_files(self._fitted, geopackage=path, disclosure=disclosure, **options)[0]
+        options: Any = {"zones": zones, "overwrite": overwrite, "min_count": min_count}
+        return write(self, geopackage=path, events=events, include=self._checks(include), **options)
 
     def to_html(
         self,
@@ -232,10 +230,8 @@ class Fit(Noted):
         zones, include, overwrite, min_count
             As for `to_geopackage`.
         """
-        options: Any = {"zones": zones, "include": include, "overwrite": overwrite}
-        write_files(
-            self._fitted, report=path, disclosure=Disclosure(min_count=min_count), **options
-        )
+        options: Any = {"zones": zones, "overwrite": overwrite, "min_count": min_count}
+        write(self, page=path, include=self._checks(include), **options)
 
     def select(self, level: float = 0.05, *, keep: str | Iterable[str] = ()) -> Self:
         """Remove the terms that the data do not support, by backward selection.
@@ -318,21 +314,12 @@ class Fit(Noted):
         """
         return cross_validate(self._fitted, formulas, folds, block_size, seed)
 
-    def summary(self) -> str:
-        """Give the main figures as text.
-
-        Returns
-        -------
-        str
-            Any warnings, the table of estimates, and then the routine notes.
-        """
-        parts, fitted = self._summary_parts(), self._fitted
-        headlines = Summary(fitted.solution.headlines(fitted.uncertainty, BY_DEFAULT), []).text()
-        return replace(parts, body=[*parts.body, *(["", headlines] if headlines else [])]).text()
-
     @property
     def _settings(self) -> dict[str, object]:
         return self._fitted.settings
 
-    def _summary_parts(self) -> Summary:
-        return fit_summary(self._fitted)
+    def _checks(self, include: Any) -> list[Any]:
+        return as_checks(include, named={"errors": ErrorComparison(self._fitted)})
+
+    def _report(self, request: Request) -> Report:
+        return fit_report(self._fitted, request)

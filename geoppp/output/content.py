@@ -5,11 +5,13 @@ All text here is plain text. Each writer escapes it for its own format.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, Self
 
-from geoppp.basics.arrays import Floats
+import numpy as np
+
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.grid import Grid
 
 if TYPE_CHECKING:
@@ -51,6 +53,32 @@ class Outline:
 
 
 @dataclass(frozen=True, eq=False)
+class Counts:
+    """The true counts (r, k) of r places or periods, and what else a reader would know of them."""
+
+    values: Floats
+    sums: Floats | None = None  # (r, q): the weights of each sum over them that is known
+    zones: np.ndarray | None = None  # their polygons, if they are the zones of the result
+    areas: np.ndarray | None = None  # their polygons, if they lie over those zones
+    # For zones on streets: the segments' counts, and each event's segment and zone.
+    segments: "tuple[Counts, Ints, Ints] | None" = None
+    rest: float = 0  # the events in none of them, if their total is known
+
+
+@dataclass(frozen=True, eq=False)
+class Revealing:
+    """The ``columns`` of a table that would give away a small one of its ``counts``."""
+
+    counts: Callable[[], Counts]
+    columns: Sequence[str]
+    place: Ints | None = None  # of each row, unless there is one row for each
+    copied: int = 0  # how many of the first columns are the user's own
+    exposure: str | None = None  # the names among those that the model uses
+    covariates: Collection[str] = ()
+    coarsened: Literal["all", "hidden", None] = None  # the outlines that may point to a home
+
+
+@dataclass(frozen=True, eq=False)
 class VectorLayer:
     """Points, lines or polygons. The first style is the one that QGIS opens with."""
 
@@ -60,6 +88,7 @@ class VectorLayer:
     styles: tuple[Shading | Outline, ...] = ()
     leads: bool = False  # whether it is the map that the file opens with
     is_timed: bool = False  # whether its rows have a start and an end, for QGIS's time slider
+    revealing: Revealing | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +117,7 @@ class Table:
     description: str = ""
     most_rows: int | None = None  # that a report shows
     headings: Mapping[str, str] = field(default_factory=dict)  # for columns, in place of names
+    revealing: Revealing | None = None
 
 
 Layer = VectorLayer | RasterLayer | Table

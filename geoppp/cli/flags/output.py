@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from geoppp.basics.errors import require_count
 from geoppp.cli.options import option
@@ -35,11 +35,3 @@ class OutputOptions:
             check_target(self.output, self.overwrite, (), ".gpkg")
         if self.report:
             check_target(self.report, self.overwrite, (), ".html", ".htm")
-
-    def write(self, result: Any, **options: Any) -> list[str]:
-        """Write the files that were asked for, and name the GeoPackage's layers."""
-        options |= {"overwrite": self.overwrite, "min_count": self.min_count}
-        layers = result.to_geopackage(self.output, **options) if self.output else []
-        if self.report:
-            result.to_html(self.report, **options)
-        return layers

@@ -13,7 +13,9 @@ from geoppp.models.regression.block_size import LEAST_BLOCKS
 from geoppp.models.regression.fitted import Fitted, uncertainty_of
 from geoppp.models.regression.methods import METHODS, NEED_POINTS, SUITED, Method
 from geoppp.models.regression.solution import Solution
-from geoppp.models.results.text import Summary, aligned, decimals
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
+from geoppp.models.results.text import aligned, decimals
 from geoppp.notes.note import Note
 from geoppp.output.content import Bullets, Layer, Picture, Section, Table
 from geoppp.output.drawings import plots
@@ -108,14 +110,19 @@ class ErrorComparison:
             panels.append(plots.Panel(str(term), curves, *labels, reference=1, log_x=True))
         return plots.CurvePlot(panels)
 
-    def _summary_parts(self) -> Summary:
+    def _report(self, request: Request) -> Report:
         table = self.by_method[list(self._errors)]
         rows = [
             [name, *map(decimals, row)]
             for name, row in zip(self.fit.solution.names, table.to_numpy(), strict=True)
         ]
-        return Summary(
-            [], ["Standard errors by method", *aligned([["", *table], *rows])], self._notes
+        return Report(
+            [],
+            ["Standard errors by method", *aligned([["", *table], *rows])],
+            self._notes,
+            self._json,
+            self._layers,
+            self._sections,
         )
 
     @property

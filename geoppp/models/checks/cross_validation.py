@@ -12,7 +12,9 @@ from geoppp.basics.errors import FitError, InputError, listed
 from geoppp.models.formulas import hierarchy
 from geoppp.models.formulas.parsing import Formula, parse_formula
 from geoppp.models.regression.fitted import Fitted
-from geoppp.models.results.text import Noted, Summary, aligned
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Noted, Request
+from geoppp.models.results.text import aligned
 from geoppp.notes.note import Note
 from geoppp.output.content import Layer, Section, Table
 from geoppp.stats.prediction.folds import Folds
@@ -60,10 +62,17 @@ class CrossValidation(Noted):
         """
         return self._table.copy()
 
-    def _summary_parts(self) -> Summary:
+    def _report(self, request: Request) -> Report:
         rows = [["model", "gain", "se", "difference", "se"]]
         rows += [[name, *(f"{v:.4f}" for v in values)] for name, *values in self._table.to_numpy()]
-        return Summary([self._heading, READING], aligned(rows), self._notes)
+        return Report(
+            [self._heading, READING],
+            aligned(rows),
+            self._notes,
+            self._json,
+            self._layers,
+            self._sections,
+        )
 
     def _json(self) -> dict[str, Any]:
         return {"cross_validation": self._table}

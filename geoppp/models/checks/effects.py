@@ -16,7 +16,9 @@ from geoppp.models.formulas.expressions import class_name
 from geoppp.models.formulas.time_terms import calendar_classes
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.solution import Wording
-from geoppp.models.results.text import Summarised, Summary, aligned, decimals
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request, Summarised
+from geoppp.models.results.text import aligned, decimals
 from geoppp.output.content import Figure, Layer, Picture, Section, Table
 from geoppp.output.drawings import plots
 from geoppp.output.figures.figure import as_figure
@@ -78,7 +80,7 @@ class Effects(Summarised):
         """
         return as_figure(_plot(self._table, self._wording, self._across))
 
-    def _summary_parts(self) -> Summary:
+    def _report(self, request: Request) -> Report:
         """The two ends of each curve, and every class."""
         keys = [key for key in ("covariate", "type") if key in self._table]
         table, label = _as_shown(self._table, self._wording)
@@ -88,7 +90,14 @@ class Effects(Summarised):
                 at = row["class"] if pd.isna(row["value"]) else decimals(row["value"])
                 interval = f"{significant(row.ci_low)} to {significant(row.ci_high)}"
                 rows.append([", ".join(map(str, names)), at, significant(row.estimate), interval])
-        return Summary([], [f"{label} at low and high values", *aligned(rows)])
+        return Report(
+            [],
+            [f"{label} at low and high values", *aligned(rows)],
+            (),
+            self._json,
+            self._layers,
+            self._sections,
+        )
 
     def _json(self) -> dict[str, object]:
         return {"effects": self._table}

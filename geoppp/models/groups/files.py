@@ -1,8 +1,7 @@
-"""The GeoPackage and the report of a set of groups."""
+"""The Report of a set of groups."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -14,12 +13,12 @@ from geoppp.models.groups.outcomes import Outcomes, gathered_notes, stacked
 from geoppp.models.groups.report import group_sections
 from geoppp.models.presenting.layers import points_layer, residual_layer, tables
 from geoppp.models.regression.fitted import Fitted
-from geoppp.models.results import saving
 from geoppp.models.results.disclosure import Disclosure
-from geoppp.notes.note import Note, distinct
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
+from geoppp.notes.note import Note
 from geoppp.output.columns import beside
 from geoppp.output.content import Layer, Table, VectorLayer
-from geoppp.output.files import PathLike, check_target
 
 
 @dataclass(frozen=True)
@@ -30,42 +29,33 @@ class _Part:
     notes: list[Note]
 
 
-def write_group_files(
-    groups: Outcomes,
-    *,
-    geopackage: PathLike | None = None,
-    report: PathLike | None = None,
-    zones: Source | None = None,
-    overwrite: bool = False,
-) -> tuple[list[str], list[Note]]:
-    """Write either file or both. Return the names of the layers, and all the notes."""
-    options: Any = {"overwrite": overwrite, "disclosure": groups.disclosure}
+def group_report(groups: Outcomes, request: Request) -> Report:
+    """Any layers are made here, as they bring notes of their own."""
+    disclosure, zones = request.disclosure, request.zones
+    groups = groups.shown(disclosure)
     first = groups.first.solution
-    record = saving.Record(
-        model=first.wording.model,
-        inputs={**first.study.inputs, **first.sampler.inputs},
-        paths=(*first.study.paths, *first.sampler.paths),
-        settings=groups.settings,
-        notes=groups.notes,
-        n_events=groups.n_events,
-    )
+    inputs = {**first.study.inputs, **first.sampler.inputs}
+    paths = (*first.study.paths, *first.sampler.paths)
     if zones is not None:  # read here, once, since a worker may not see the file
         crs = first.study.crs if first.study.frame.crs else "local"
         layer = read_layer(zones, crs=crs, role="zones", kind="polygon")
-        paths = (*record.paths, *layer.paths)
-        record = replace(record, inputs={**record.inputs, "zones": layer.name}, paths=paths)
-        zones = with_origin(layer)
-    if report is not None:
-        check_target(report, overwrite, record.paths, ".html", ".htm")
-    names = []
-    if geopackage is not None:
-        check_target(geopackage, overwrite, record.paths, ".gpkg")
-        layers, notes = _layers(groups, zones)
-        record = replace(record, notes=distinct([*record.notes, *notes]))
-        names = saving.save_geopackage(geopackage, layers, record, **options)
-    if report is not None:
-        saving.save_report(report, groups.title, group_sections(groups), record, **options)
-    return names, list(record.notes)
+        inputs["zones"], paths, zones = layer.name, (*paths, *layer.paths), with_origin(layer)
+    layers, notes = _layers(groups, zones, disclosure) if request.has_layers else ([], [])
+    summary = groups.summary
+    return replace(
+        summary,
+        notes=[*summary.notes, *notes],
+        json=lambda: {"coefficients": groups.coefficients, "failures": dict(groups.failures)},
+        layers=lambda: layers,
+        sections=lambda: group_sections(groups, disclosure),
+        title=groups.title,
+        model=first.wording.model,
+        n_events=groups.n_events,
+        inputs=inputs,
+        paths=paths,
+        settings=groups.settings,
+        omits_events=bool(groups.hidden),
+    )
 
 
 def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
@@ -74,7 +64,7 @@ def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
         notes.append(Note("no_residuals_for_group"))
     else:
         try:
-            vectors.append(residual_layer(fit, zones, disclosure.least)[0])
+            vectors.append(residual_layer(fit, zones)[0])
         except InputError as error:  # the zones may cover only some districts
             notes.append(Note("residuals_refused", reason=str(error)))
     notes += [note for layer in vectors for note in notes_of(layer.table)]
@@ -82,15 +72,18 @@ def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
         points, point_notes = points_layer(fit)
         vectors += [points] if points else []
         notes += point_notes
-    own = fit.solution.own_layers(fit.uncertainty, disclosure.least)
+    own = fit.solution.own_layers(fit.uncertainty)
     own_rows = [layer for layer in own if isinstance(layer, VectorLayer | Table)]
-    return _Part([*own_rows, *vectors, *tables(fit)], notes)
+    layers = [disclosure.layer(layer) for layer in (*own_rows, *vectors, *tables(fit))]
+    return _Part(layers, notes)
 
 
-def _layers(groups: Outcomes, zones: Source | None) -> tuple[list[Layer], list[Note]]:
+def _layers(
+    groups: Outcomes, zones: Source | None, disclosure: Disclosure
+) -> tuple[list[Layer], list[Note]]:
     """One layer of each kind with a ``group`` column, unless the groups' maps would overlap."""
     fits = groups.fits
-    make = partial(_part, zones=zones, disclosure=groups.disclosure)
+    make = partial(_part, zones=zones, disclosure=disclosure)
     parts = dict(zip(fits, parallel_map(make, fits.values(), "Mapping the groups"), strict=True))
     notes = gathered_notes({label: part.notes for label, part in parts.items()})
     kinds: dict[str, dict[str, VectorLayer | Table]] = {}

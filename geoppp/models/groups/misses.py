@@ -8,17 +8,19 @@ import pandas as pd
 from geoppp.models.groups.outcomes import Outcomes
 from geoppp.models.presenting.layers import residual_layer
 from geoppp.models.presenting.misses import ZoneCounts, counts_by_type
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import study_zones
 from geoppp.output.drawings.maps import NamedZones
 
 
-def group_counts(groups: Outcomes) -> ZoneCounts | None:
+def group_counts(groups: Outcomes, disclosure: Disclosure) -> ZoneCounts | None:
     """Districts join into one map. Groups that share the window have a map each."""
     if any(fit.solution.study.window is None for fit in groups.fits.values()):
         return None
     each = {}
     for label, fit in groups.fits.items():
-        layer, zones, _ = residual_layer(fit, None, groups.disclosure.least)
+        layer, zones = residual_layer(fit)
+        layer = disclosure.layer(layer)
         each[label] = counts_by_type(layer, study_zones(fit.solution.study, zones))
     first = next(iter(each.values()))
     if groups.splits_window:

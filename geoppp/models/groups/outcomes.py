@@ -3,10 +3,8 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError, counted, listed
 from geoppp.basics.private import HIDDEN, MANY_ROWS
 from geoppp.gis.reading.comparisons import split_date_part
@@ -15,9 +13,9 @@ from geoppp.models.presenting.small_classes import small_class
 from geoppp.models.presenting.summary import fit_summary
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.solution import Solution
-from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
+from geoppp.models.results.disclosure import Disclosure
+from geoppp.models.results.report import Report
 from geoppp.models.results.small_counts import blanked
-from geoppp.models.results.text import Summary
 from geoppp.notes.note import Note
 
 
@@ -29,29 +27,30 @@ class Outcomes:
     failures: Mapping[str, str]
     splits_window: bool
     shared_notes: tuple[Note, ...]
-    disclosure: Disclosure = BY_DEFAULT
+    hidden: frozenset[str] = frozenset()  # the groups whose size is small, or shows a small loss
 
     def shown(self, disclosure: Disclosure) -> "Outcomes":
         """Without the fits whose coefficients would give a small count away."""
-        fits = {
-            k: fit
-            for k, fit in self.fits.items()
-            if not small_class(fit.solution, disclosure.least)
-        }
+        fits = {k: fit for k, fit in self.fits.items() if not small_class(fit.solution, disclosure)}
         if not fits:
             raise InputError(
-                f"min_count= (--min-count) is {disclosure.least}, and every group has fewer events "
-                "than that, in all or of some type or class, so nothing can be shown. Use larger "
-                "groups, merge rare types (merge=, --merge), or lower the limit."
+                f"min_count= (--min-count) is {disclosure.min_count}, and every group has fewer "
+                "events than that, in all or of some type or class, so nothing can be shown. Use "
+                "larger groups, merge rare types (merge=, --merge), or lower the limit."
             )
+        small = {k for k, n in self.sizes.items() if k in self.fits or disclosure.hides(n)}
+        small -= fits.keys()
         failures = {
             label: str(Note("too_small_to_show"))
-            if label in self.fits or disclosure.hides(size)
+            if label in small
             else disclosure.text(self.failures[label])
-            for label, size in self.sizes.items()
+            for label in self.sizes
             if label not in fits
         }
-        shown = replace(self, fits=fits, failures=failures, disclosure=disclosure)
+        lost = {
+            k for k, fit in fits.items() if disclosure.hides(self.sizes[k] - fit.solution.n_events)
+        }
+        shown = replace(self, fits=fits, failures=failures, hidden=frozenset(small | lost))
         is_of_cells = not (self.splits_window or split_date_part(self.by)[1])
         return shown._without_rare_labels() if is_of_cells and not disclosure.events else shown
 
@@ -61,7 +60,8 @@ class Outcomes:
         new = {label: f"{HIDDEN} {place}" for place, label in enumerate(rare, start=1)}
         sizes = {new.get(label, label): size for label, size in self.sizes.items()}
         failures = {new.get(label, label): why for label, why in self.failures.items()}
-        return replace(self, sizes=sizes, failures=failures)
+        hidden = frozenset(new.get(label, label) for label in self.hidden)
+        return replace(self, sizes=sizes, failures=failures, hidden=hidden)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -86,10 +86,7 @@ class Outcomes:
             for label, notes in own.items()
         }
         shared = [*failures, *self.shared_notes, *self._losses(), *self._caveats()]
-        notes = [*gathered_notes(uncovered), *shared, *gathered_notes(own)]
-        # A total of all the events, less those shown, would be those hidden.
-        always = bool(self._hidden_sizes.any())
-        return list(self.disclosure.notes(notes, self.settings, always=always))
+        return [*gathered_notes(uncovered), *shared, *gathered_notes(own)]
 
     @property
     def first(self) -> Fitted:
@@ -118,8 +115,9 @@ class Outcomes:
                 "failure": pd.Series(labels).map(self.failures.get),
             }
         )
-        hidden = self._hidden_sizes
-        return blanked(table, hidden, ["events"]) if hidden.any() else table
+        return (
+            blanked(table, table["group"].isin(self.hidden), ["events"]) if self.hidden else table
+        )
 
     @property
     def settings(self) -> dict[str, object]:
@@ -137,30 +135,17 @@ class Outcomes:
         return {**shared, "by": self.by, **({"groups": own} if any(own.values()) else {})}
 
     @property
-    def summary(self) -> Summary:
+    def summary(self) -> Report:
         groups, events = counted(len(self.fits), "group"), counted(self.n_events, "event")
         heading = [f"{self.title}: {groups}, {events}", f"Formula: {self.settings['formula']}"]
         if self.failures:
             heading.append(f"Not fitted: {listed(self.failures)}")
         body = []
         for label, fit in self.fits.items():
-            part = self.disclosure.summary(fit_summary(fit, self.largest))
+            part = fit_summary(fit, self.largest)
             own = [line for line in part.heading if line not in heading]
-            body += ["", *Summary([f"Group {label}", *own], part.body).text().splitlines()]
-        return Summary(heading, body[1:], self.notes)
-
-    @property
-    def _hidden_sizes(self) -> Bools:
-        """For each group, whether its size is small, or would show a small loss."""
-        used = {label: fit.solution.n_events for label, fit in self.fits.items()}
-        too_small = Note("too_small_to_show")
-        return np.array(
-            [
-                self.failures.get(label) == too_small
-                or self.disclosure.hides(size - used.get(label, 0))
-                for label, size in self.sizes.items()
-            ]
-        )
+            body += ["", *Report([f"Group {label}", *own], part.body).text().splitlines()]
+        return Report(heading, body[1:], self.notes)
 
     def _losses(self) -> list[Note]:
         """Each fit counts what it left out, but only here can the groups be compared."""

@@ -12,6 +12,7 @@ from geoppp.models.presenting.misses import miss_sections
 from geoppp.models.presenting.plots import ratio_plot, stepped_intervals
 from geoppp.models.presenting.report import TOO_NARROW, caution, log_table, methods, shown_ratios
 from geoppp.models.presenting.steps import column_steps, is_intercept_alone, ratio_table
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.notes.note import Note
 from geoppp.output.content import Picture, Section, Table, caution_section, finding_section
 from geoppp.output.drawings.plots import IntervalPlot
@@ -37,14 +38,14 @@ def group_plot(groups: Outcomes) -> IntervalPlot:
     return ratio_plot(rows, groups.largest, subject)
 
 
-def group_sections(groups: Outcomes) -> list[Section]:
+def group_sections(groups: Outcomes, disclosure: Disclosure) -> list[Section]:
     table = _ratios(groups)
     sizes = groups.table.drop(columns=[] if groups.failures else "failure").fillna({"failure": ""})
     estimates, counts = Section("Estimates", [shown_ratios(table, groups.largest)]), None
     if len(groups.fits) <= MOST_PLOTTED:
         picture = Picture(partial(group_plot, groups), "Each group was fitted alone.")
         estimates = Section(estimates.title, [picture, *estimates.parts], role="lead")
-        counts = group_counts(groups)
+        counts = group_counts(groups, disclosure)
     overlap = (
         "Groups that share places share their quirks too, so the overlap of two intervals is no "
         "test of the difference between them."

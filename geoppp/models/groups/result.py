@@ -3,22 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any
 
 import pandas as pd
 
 from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
-from geoppp.models.groups.files import write_group_files
+from geoppp.models.groups.files import group_report
 from geoppp.models.groups.outcomes import Outcomes
 from geoppp.models.groups.report import group_plot
-from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.text import Noted, Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request, Saved, write
 from geoppp.output.content import Figure
 from geoppp.output.figures.figure import as_figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupFits(Noted):
+class GroupFits(Saved):
     """One model fitted to each group, from `fit_groups`.
 
     A group is named by its value as text, such as "2023".
@@ -100,27 +101,8 @@ class GroupFits(Noted):
         list of str
             The names of the layers written.
         """
-        groups = self._fitted.shown(Disclosure(events, min_count))
-        return write_group_files(groups, geopackage=path, zones=zones, overwrite=overwrite)[0]
+        options: Any = {"zones": zones, "overwrite": overwrite, "min_count": min_count}
+        return write(self, geopackage=path, events=events, **options)
 
-    def to_html(
-        self, path: str | PathLike[str], *, overwrite: bool = False, min_count: int | None = None
-    ) -> None:
-        """Write a report in one file that sets the groups' estimates side by side.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.html``.
-        overwrite, min_count
-            As for `to_geopackage`.
-        """
-        groups = self._fitted.shown(Disclosure(min_count=min_count))
-        write_group_files(groups, report=path, overwrite=overwrite)
-
-    @property
-    def _settings(self) -> dict[str, object]:
-        return self._fitted.settings
-
-    def _summary_parts(self) -> Summary:
-        return self._fitted.summary
+    def _report(self, request: Request) -> Report:
+        return group_report(self._fitted, request)

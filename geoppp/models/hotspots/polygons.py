@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geoppp.basics.arrays import Bools, Ints
+from geoppp.basics.arrays import Ints
 from geoppp.basics.errors import InputError, counted
 from geoppp.basics.private import HIDDEN
 from geoppp.basics.units import KM2
@@ -21,11 +21,11 @@ from geoppp.gis.reading.polygon_counts import count_column
 from geoppp.gis.study.crs_notes import datum_notes
 from geoppp.gis.study.window import Window, load_zones
 from geoppp.models.hotspots.forecast import CELL_SLIVER, Forecast, StreetForecast
-from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading, zone_names
 from geoppp.models.results.rate_unit import RateUnit
-from geoppp.models.results.small_counts import blanked, rows_to_hide
-from geoppp.models.results.text import Summary, aligned
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
+from geoppp.models.results.text import aligned
 from geoppp.notes.note import Note, recognised, texts
 from geoppp.output import content
 from geoppp.output.drawings.map_kinds import outlined, raster_map
@@ -33,6 +33,7 @@ from geoppp.output.drawings.maps import Map, NamedZones
 from geoppp.stats.prediction.hit_rates import top_share
 
 HOTSPOT_STYLE = content.Outline("Hotspots")
+REVEALING = ("observed", "expected", "intensity")
 # Judgements of what can be taken in at a glance.
 FIRST_PRINTED, FIRST_REPORTED = 5, 10
 PRINTED_NAME = 56  # characters
@@ -58,7 +59,6 @@ class HotspotRanking(Generic[_Map]):
     zones: NamingZones
     ground: shapely.Geometry
     notes: tuple[Note, ...]  # the first says what the hotspots cover
-    disclosure: Disclosure = BY_DEFAULT  # that its rows are under
     segments: Ints | None = None  # on streets, that of each rank
 
 
@@ -109,25 +109,30 @@ class Hotspots(gpd.GeoDataFrame):
             return extent
         return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
 
-    def _hiding(self, disclosure: Disclosure) -> "Hotspots":
-        ranking = self._ranking
-        if disclosure.least == 1 or disclosure == ranking.disclosure:
-            return self
-        ranked = self
-        if ranking.forecast.pooled is not None:
-            why = Note("hotspots_pooled", least=disclosure.least)
-            ranked = self._ranked_again(disclosure.least, why)
-            ranked.notes += [note for note in self.notes if note not in ranking.notes]
-        rows = ranked._small_rows(disclosure)
-        shown = type(self)(blanked(ranked, rows, ["observed", "expected", "intensity"]))
-        shown.notes, shown._ranking = ranked.notes, replace(ranked._ranking, disclosure=disclosure)
-        return shown
+    def _report(self, request: Request) -> Report:
+        pool = self._ranking.forecast.pooled and self._pooled
+        ranked = request.disclosure.pooled(self, pool)
+        shown = type(self)(request.disclosure.table(ranked, ranked._revealing()))
+        shown._ranking = ranking = ranked._ranking
+        return Report(
+            body=[shown.summary(), *shown._first_lines()],
+            notes=recognised(ranked.notes, map(Note.stored, ranking.notes)),
+            json=lambda: {"hotspots": shown._attributes()},
+            layers=shown._layers,
+            sections=shown._sections,
+            paths=ranking.zones.paths,
+        )
 
-    def _small_rows(self, disclosure: Disclosure) -> Bools:
-        observed = self.observed.fillna(0).to_numpy(float)
-        also = disclosure.hides_areas(np.asarray(self.geometry.array), observed)
-        also &= self._ranking.forecast.has_points
-        return rows_to_hide(observed[:, None], disclosure.least, np.ones((len(self), 1)), also)
+    def _pooled(self, least: int) -> "Hotspots":
+        ranked = self._ranked_again(least, Note("hotspots_pooled", least=least))
+        ranked.notes += [note for note in self.notes if note not in self._ranking.notes]
+        return ranked
+
+    def _revealing(self) -> content.Revealing:
+        values = self[["observed"]].fillna(0).to_numpy(float)
+        areas = np.asarray(self.geometry.array) if self._ranking.forecast.has_points else None
+        counts = content.Counts(values, np.ones_like(values), areas=areas)
+        return content.Revealing(lambda: counts, REVEALING)
 
     def _ranked_again(self, least: int, why: Note) -> "Hotspots":
         ranking = self._ranking
@@ -137,10 +142,6 @@ class Hotspots(gpd.GeoDataFrame):
     def _places(self, table: pd.DataFrame) -> pd.Series:
         """Where each is, for the printed rows."""
         return table["zones"]
-
-    def _summary_parts(self) -> Summary:
-        notes = recognised(self.notes, map(Note.stored, self._ranking.notes))
-        return Summary([], [self.summary(), *self._first_lines()], notes, self._ranking.zones.paths)
 
     def _first_lines(self) -> list[str]:
         table = self._attributes()
@@ -159,9 +160,6 @@ class Hotspots(gpd.GeoDataFrame):
         if (rest := len(table) - FIRST_PRINTED) > 0:
             lines.append(f"and {rest:,} more")
         return lines
-
-    def _json(self) -> dict[str, object]:
-        return {"hotspots": self._attributes()}
 
     def _attributes(self) -> pd.DataFrame:
         return pd.DataFrame(self.drop(columns="geometry"))

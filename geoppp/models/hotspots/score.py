@@ -17,8 +17,9 @@ from geoppp.gis.reading.layers import Source, notes_of, read_attributes
 from geoppp.models.hotspots.baselines import score_baselines, score_street_baselines
 from geoppp.models.hotspots.forecast import Forecast, StreetForecast
 from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.small_counts import blanked
-from geoppp.models.results.text import Summary, aligned
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
+from geoppp.models.results.text import aligned
 from geoppp.notes.note import Note, by_level, recognised, texts
 from geoppp.output import content
 from geoppp.output.numbers import ratio_text
@@ -72,7 +73,7 @@ class Score(dict[str, float]):
     _ground = ("area", "cell")  # what the share is of, and what is ranked
 
     def __repr__(self) -> str:
-        warnings, routine = by_level(self._summary_parts().notes)
+        warnings, routine = by_level(self._report(Request()).notes)
         lines = [*(f"# Warning: {note}" for note in warnings), *(f"# {note}" for note in routine)]
         return "\n".join([super().__repr__(), *lines])
 
@@ -84,28 +85,31 @@ class Score(dict[str, float]):
         str
             Any warnings, the map's scores, and those of the baselines.
         """
-        parts = self._summary_parts()
+        parts = self._report(Request())
         return replace(parts, notes=by_level(parts.notes)[0]).text()
 
-    def _hiding(self, disclosure: Disclosure) -> "Score":
-        def reveals(hit_rate: float) -> bool:
-            hits = np.round(hit_rate * self._events)
-            return disclosure.hides(hits, self._events - hits, self._events)
+    def _report(self, request: Request) -> Report:
+        shown = self._shown(request.disclosure)
+        rows = [["Baseline", *_HEADINGS], *shown._baseline_rows()]
+        body = [*aligned(list(shown._facts().items())), "", *aligned(rows)]
+        notes = recognised(self.notes, map(Note.stored, self._records))
+        parts = (shown._json, shown._layers, shown._sections)
+        return Report(["Score on other events"], body, notes, *parts, paths=self._sources)
+
+    def _shown(self, disclosure: Disclosure) -> "Score":
+        def without_few_hits(table: pd.DataFrame) -> pd.DataFrame:
+            hits = np.round(table["hit_rate"].to_numpy() * self._events)
+            values = np.column_stack([hits, self._events - hits, np.full(len(hits), self._events)])
+            return disclosure.table(
+                table, content.Revealing(lambda: content.Counts(values), _OF_HITS)
+            )
 
         shown = copy(self)
-        if reveals(self["hit_rate"]):
-            shown.update(dict.fromkeys(_OF_HITS, math.nan))
+        shown.update(without_few_hits(pd.DataFrame([self]))[list(_OF_HITS)].iloc[0])
         if disclosure.hides(self.get("observed", 0)):
             shown["observed"] = math.nan
-        rows = np.array([reveals(rate) for rate in self.baselines.hit_rate])
-        shown.baselines = blanked(self.baselines, rows, _OF_HITS)
+        shown.baselines = without_few_hits(self.baselines)
         return shown
-
-    def _summary_parts(self) -> Summary:
-        rows = [["Baseline", *_HEADINGS], *self._baseline_rows()]
-        body = [*aligned(list(self._facts().items())), "", *aligned(rows)]
-        notes = recognised(self.notes, map(Note.stored, self._records))
-        return Summary(["Score on other events"], body, notes, self._sources)
 
     def _baseline_rows(self) -> list[list[str]]:
         rows = self.baselines.to_dict("records")

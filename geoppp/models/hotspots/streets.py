@@ -6,12 +6,10 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools
 from geoppp.basics.errors import InputError, counted
 from geoppp.basics.units import KM
 from geoppp.models.hotspots.forecast import StreetForecast
-from geoppp.models.hotspots.polygons import HotspotRanking, Hotspots, NamingZones
-from geoppp.models.results.disclosure import Disclosure
+from geoppp.models.hotspots.polygons import REVEALING, HotspotRanking, Hotspots, NamingZones
 from geoppp.models.results.naming import street_names, zones_beside
 from geoppp.notes.note import Note, texts
 from geoppp.output import content
@@ -40,10 +38,11 @@ class HotStreets(Hotspots):
         forecast = replace(ranking.forecast.pooled(least), pooled=None)
         return rank_streets(forecast, ranking.area_share, ranking.zones, why)
 
-    def _small_rows(self, disclosure: Disclosure) -> Bools:
+    def _revealing(self) -> content.Revealing:
         ranking = self._ranking
         assert ranking.segments is not None
-        return ranking.forecast.counts.hidden(disclosure.least)[ranking.segments[self["rank"] - 1]]
+        segment = ranking.segments[self["rank"] - 1]
+        return content.Revealing(ranking.forecast.counts.true_counts, REVEALING, segment)
 
     def _places(self, table: pd.DataFrame) -> pd.Series:
         names = table[["street", "zones"]].to_numpy()

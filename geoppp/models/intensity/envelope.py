@@ -15,7 +15,8 @@ from geoppp.gis.quadrature.build import Quadrature
 from geoppp.models.intensity.refitted_k import WIDENING, KAndFit, Refit, moved_to_first_fit
 from geoppp.models.intensity.solution import IntensitySolution
 from geoppp.models.results.references import GLOBAL_ENVELOPE
-from geoppp.models.results.text import Noted, Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Noted, Request
 from geoppp.models.simulation.drawing import generator
 from geoppp.notes.note import Note
 from geoppp.output.content import Figure, Layer, Picture, Section, Table
@@ -67,9 +68,11 @@ class Envelope(Noted):
         """
         return self._table.copy()
 
-    def _summary_parts(self) -> Summary:
+    def _report(self, request: Request) -> Report:
         heading = f"Envelope of K from {self._simulations:,} simulations of the fitted model"
-        return Summary([heading, self._verdict()], [], self._notes)
+        return Report(
+            [heading, self._verdict()], [], self._notes, self._json, self._layers, self._sections
+        )
 
     def plot(self) -> Figure:
         """Draw the events' curve in the simulations' band.

@@ -92,7 +92,7 @@ class SmoothedRates(Smoothed):
             unit[segment[order]] = self.units.of_piece[order]
             events = replace(self._factors.take(unit), mean=streets.totals(self.expected))
         table = streets.counts.table(self._group_columns(shares, events, ratio))
-        return smoothed_segment_layer(streets.counts, table, self.wording, ratio, self.least)
+        return smoothed_segment_layer(streets.counts, table, self.wording, ratio)
 
     def _in_groups(self, shares: Shares, group: Ints) -> tuple[Floats, RateBelief]:
         """The observed and the smoothed events of zones or segments. ``group`` is each row's."""

@@ -4,7 +4,7 @@ import math
 import os
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from geoppp.basics.arrays import Floats
@@ -17,9 +17,10 @@ from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.window import Window
 from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.saving import Record, save_geopackage, save_report
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Noted, Request, write
 from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import Noted, Summary, aligned
+from geoppp.models.results.text import aligned
 from geoppp.notes.note import Note
 from geoppp.output.content import Figure, Layer, Section
 from geoppp.stats.core.sites import distinct_sites
@@ -41,7 +42,6 @@ class KernelMap(Noted):
     _study: Study
     _surface: Surface
     _own_notes: tuple[Note, ...]
-    _min_count: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         for band in self._surface.bands.values():
@@ -94,10 +94,8 @@ class KernelMap(Noted):
         list of str
             The names of the layers written.
         """
-        shown = Disclosure(min_count=min_count)
-        result = self._hiding(shown)
-        parts = (result._layers(), result._record())
-        return save_geopackage(path, *parts, include=include, overwrite=overwrite, disclosure=shown)
+        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
+        return write(self, geopackage=path, **options)
 
     def to_html(
         self,
@@ -116,10 +114,7 @@ class KernelMap(Noted):
         include, overwrite, min_count
             As for `to_geopackage`.
         """
-        shown = Disclosure(min_count=min_count)
-        result = self._hiding(shown)
-        parts = (result._title(), result._sections(), result._record())
-        save_report(path, *parts, include=include, overwrite=overwrite, disclosure=shown)
+        write(self, page=path, include=include, overwrite=overwrite, min_count=min_count)
 
     @property
     def _window(self) -> Window:
@@ -134,24 +129,34 @@ class KernelMap(Noted):
             "working_crs": self._study.frame.description,
         }
 
-    def _summary_parts(self) -> Summary:
-        smoothing = f"Bandwidth {self.bandwidth:,g} m, cells of {self._surface.grid.dx:,g} m"
-        notes = (*self._study.notes, *self._own_notes)
-        return Summary([self._title(), smoothing], aligned(list(self._facts().items())), notes)
+    def _report(self, request: Request) -> Report:
+        disclosure, study = request.disclosure, self._study
+        shown = disclosure.pooled(self, self._without_small_counts)
+        return Report(
+            shown._heading(),
+            aligned(list(shown._facts().items())),
+            (*study.notes, *shown._own_notes),
+            json=lambda: shown._json(disclosure),
+            layers=shown._layers,
+            sections=lambda: shown._sections(disclosure),
+            title=self._title(),
+            model=self._model,
+            n_events=self.n_events,
+            inputs=study.inputs,
+            paths=study.paths,
+            settings=self._settings,
+        )
 
-    def _hiding(self, disclosure: Disclosure) -> Self:
-        disclosure.require_enough(self.n_events)
-        if disclosure.least <= self._min_count:
-            return self
-        return replace(self._without_small_counts(disclosure.least), _min_count=disclosure.least)
+    def _heading(self) -> list[str]:
+        cells = f"cells of {self._surface.grid.dx:,g} m"
+        return [self._title(), f"Bandwidth {self.bandwidth:,g} m, {cells}"]
+
+    def _json(self, disclosure: Disclosure) -> dict[str, object]:
+        return {}
 
     @abstractmethod
     def _without_small_counts(self, least: int) -> Self:
         """A map that marks no place with fewer events than ``least``."""
-
-    def _record(self) -> Record:
-        study, notes = self._study, self._summary_parts().notes
-        return Record(self._model, study.inputs, study.paths, self._settings, notes, self.n_events)
 
     @property
     @abstractmethod
@@ -167,7 +172,7 @@ class KernelMap(Noted):
     def _layers(self) -> list[Layer]: ...
 
     @abstractmethod
-    def _sections(self) -> list[Section]: ...
+    def _sections(self, disclosure: Disclosure) -> list[Section]: ...
 
 
 def load_mapped(

@@ -17,6 +17,7 @@ from geoppp.models.hotspots.forecast import Forecast
 from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.kernels.base import KernelMap
 from geoppp.models.kernels.pooled import pooled_density
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import in_sentence, study_zones
 from geoppp.models.results.rate_unit import RateUnit
 from geoppp.models.results.references import KERNEL_DENSITY
@@ -118,9 +119,6 @@ class KernelDensity(KernelMap, Forecasting):
     def _pooled_forecast(self, least: int) -> Any:
         return self._without_small_counts(least)._forecast()
 
-    def _json(self) -> dict[str, object]:
-        return {}
-
     @abstractmethod
     def plot(self) -> Figure:
         """Draw the map.
@@ -187,7 +185,7 @@ class AreaDensity(KernelDensity):
     def _layers(self) -> list[Layer]:
         return [self._raster()]
 
-    def _sections(self) -> list[Section]:
+    def _sections(self, disclosure: Disclosure) -> list[Section]:
         values, zones = self._surface["intensity"], study_zones(self._study)
         peak = self._surface.grid.centres(np.array([np.nanargmax(values)]))
         (zone,) = self._window.locate(peak, tolerance=self._surface.grid.dx)

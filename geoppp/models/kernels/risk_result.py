@@ -12,10 +12,11 @@ from geoppp.basics.errors import counted
 from geoppp.basics.text import amount
 from geoppp.gis.cells.outlines import regions
 from geoppp.models.kernels.base import KernelMap
-from geoppp.models.results.coarse import squared_off
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading, zone_names
 from geoppp.models.results.references import RELATIVE_RISK
-from geoppp.models.results.text import Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
 from geoppp.notes.note import Note
 from geoppp.output import content
 from geoppp.output.content import Figure
@@ -138,10 +139,7 @@ class RelativeRisk(KernelMap):
         note = Note("risk_map_hidden", least=least, share=1 - shown.sum() / mapped.sum())
         notes = (*self._own_notes, note) if (shown != mapped).any() else self._own_notes
         surface = replace(self._surface, bands=bands)
-        raised = self._raised.copy()
-        if (few := (raised["cases"] < least)).any():
-            raised.loc[few, "geometry"] = raised.geometry[few].map(squared_off)
-        return replace(self, _surface=surface, _raised=raised, _own_notes=notes)
+        return replace(self, _surface=surface, _own_notes=notes)
 
     def _sparse(self) -> Bools:
         """Cells, unless of raised risk, with less than one of the rarer kind expected nearby."""
@@ -163,10 +161,19 @@ class RelativeRisk(KernelMap):
         controls = counted(self.n_events - self._cases, "control")
         return f"Relative risk of {self._case}: {counted(self._cases, 'case')}, {controls}"
 
-    def _summary_parts(self) -> Summary:
-        parts = super()._summary_parts()
+    def _heading(self) -> list[str]:
         assumed = "The p-values assume that cases at different addresses are independent."
-        return replace(parts, heading=[*parts.heading, assumed])
+        return [*super()._heading(), assumed]
+
+    def _report(self, request: Request) -> Report:
+        counts = content.Counts(self._raised[["cases", "controls"]].to_numpy(float))
+        columns = ("cases", "controls", "relative_risk")
+        revealing = content.Revealing(lambda: counts, columns, coarsened="hidden")
+        shown = replace(self, _raised=request.disclosure.table(self._raised, revealing))
+        return KernelMap._report(shown, request)
+
+    def _json(self, disclosure: Disclosure) -> dict[str, object]:
+        return {"p_value": self.p_value, "raised_risk": self._raised.drop(columns="geometry")}
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -184,14 +191,17 @@ class RelativeRisk(KernelMap):
             "cases": self._cases,
             "controls": self.n_events - self._cases,
         }
+        counts = content.Counts(np.array([[test["cases"], test["controls"]]]))
+        revealing = content.Revealing(lambda: counts, ("cases", "controls"))
+        about = "The test of equal risk everywhere"
         raised = "Where risk is raised at the 5% level, allowing for a search of the whole map"
         return [
             content.VectorLayer("raised_risk", self._raised, raised, (RAISED_STYLE,)),
             *map(self._raster, BANDS),
-            content.Table("global_test", pd.DataFrame([test]), "The test of equal risk everywhere"),
+            content.Table("global_test", pd.DataFrame([test]), about, revealing=revealing),
         ]
 
-    def _sections(self) -> list[content.Section]:
+    def _sections(self, disclosure: Disclosure) -> list[content.Section]:
         caption = (
             "The odds of being a case against the overall odds. Colours are least "
             "certain where events are few. Outlines, if any, mark significantly raised risk: if "

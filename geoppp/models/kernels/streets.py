@@ -19,11 +19,11 @@ from geoppp.models.hotspots.forecast import StreetForecast
 from geoppp.models.kernels.base import count_sites
 from geoppp.models.kernels.density_result import KernelDensity, density_sections
 from geoppp.models.kernels.pooled import pooled_heat
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import in_sentence
 from geoppp.models.results.rate_unit import RateUnit
 from geoppp.models.results.references import HEAT_KERNEL
 from geoppp.models.results.surface import surface_of_cells
-from geoppp.models.results.text import Summary, aligned
 from geoppp.models.segments import table as segments
 from geoppp.models.segments.concentration import Concentration
 from geoppp.models.segments.heat import heat_by_segment, street_graph
@@ -56,10 +56,10 @@ class StreetDensity(KernelDensity):
     _writes_raster: bool  # whether a cell size was asked for
 
     def plot(self) -> Figure:
-        return as_figure(self._map())
+        return as_figure(self._map(self._segment_layer))
 
-    def _map(self) -> Map:
-        return self._counts.map(self._segment_layer, "intensity", "Events per km of street")
+    def _map(self, layer: VectorLayer) -> Map:
+        return self._counts.map(layer, "intensity", "Events per km of street")
 
     def segments(self) -> gpd.GeoDataFrame:
         expected = self._expected
@@ -85,14 +85,11 @@ class StreetDensity(KernelDensity):
     def _settings(self) -> dict[str, Any]:
         return super()._settings | {"snap": self._counts.streets.snap}
 
-    def _json(self) -> dict[str, object]:
+    def _json(self, disclosure: Disclosure) -> dict[str, object]:
         return {"concentration": self._concentration.table}
 
-    def _summary_parts(self) -> Summary:
-        heading = [self._title(), f"Bandwidth {self.bandwidth:,g} m", self._concentration.sentence]
-        return Summary(
-            heading, aligned(list(self._facts().items())), super()._summary_parts().notes
-        )
+    def _heading(self) -> list[str]:
+        return [self._title(), f"Bandwidth {self.bandwidth:,g} m", self._concentration.sentence]
 
     def _title(self) -> str:
         return f"Kernel density of {counted(self.n_events, 'event')} along the streets"
@@ -116,8 +113,9 @@ class StreetDensity(KernelDensity):
     @property
     def _segment_layer(self) -> VectorLayer:
         about = "Observed and smoothed events by street segment"
-        layer = VectorLayer("segments", self.segments(), about, (_STYLE, segments.OBSERVED_STYLE))
-        return self._counts.without_small(layer, ["expected", "intensity"], self._min_count)
+        styles = (_STYLE, segments.OBSERVED_STYLE)
+        revealing = self._counts.revealing("expected", "intensity")
+        return VectorLayer("segments", self.segments(), about, styles, revealing=revealing)
 
     def _layers(self) -> list[Layer]:
         layers: list[Layer] = [self._segment_layer, self._concentration.layer]
@@ -128,8 +126,9 @@ class StreetDensity(KernelDensity):
             )
         return layers
 
-    def _sections(self) -> list[Section]:
-        shown = self._segment_layer.table["intensity"].to_numpy(float, na_value=np.nan)
+    def _sections(self, disclosure: Disclosure) -> list[Section]:
+        layer = disclosure.layer(self._segment_layer)
+        shown = layer.table["intensity"].to_numpy(float, na_value=np.nan)
         row = int(np.nan_to_num(shown).argmax())
         street, *zones = (names[0] for names in self._counts.places([row]).values())
         place = f", on {street}"
@@ -143,7 +142,7 @@ class StreetDensity(KernelDensity):
             f"in {self._study.frame.description}."
         )
         return [
-            *density_sections(unit, float(shown[row]), place, self._map),
+            *density_sections(unit, float(shown[row]), place, lambda: self._map(layer)),
             finding_section(f"{self._concentration.sentence}."),
             self._concentration.section,
             methods_section("Methods", methods, HEAT_KERNEL),

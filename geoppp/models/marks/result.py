@@ -1,7 +1,6 @@
 """The result of a bootstrap of marks."""
 
 from dataclasses import dataclass
-from os import PathLike
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,10 @@ import pandas as pd
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import counted
 from geoppp.models.marks.data import Marks
-from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.references import LOCAL_BOOTSTRAP
-from geoppp.models.results.saving import Record, save_geopackage, save_report
-from geoppp.models.results.text import Noted, Summary, coefficient_lines
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request, Saved
+from geoppp.models.results.text import coefficient_lines
 from geoppp.output.content import (
     Figure,
     Layer,
@@ -39,7 +38,7 @@ METHODS_TEXT = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MarkMeans(Noted):
+class MarkMeans(Saved):
     """Means of marks, or functions of them, with bootstrap errors, from `bootstrap_marks`.
 
     Examples
@@ -115,55 +114,30 @@ class MarkMeans(Noted):
             panels.append(Panel(str(term), curves, label, "Standard error", 0.0))
         return CurvePlot(panels)
 
-    def to_geopackage(
-        self, path: str | PathLike[str], *, overwrite: bool = False, min_count: int | None = None
-    ) -> list[str]:
-        """Write the tables to a GeoPackage.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.gpkg``.
-        overwrite : bool
-            Replace a file that exists. An input is never replaced.
-        min_count : int, optional
-            Hide the notes' counts from 1 to one less than this.
-
-        Returns
-        -------
-        list of str
-            The names of the layers written.
-        """
-        parts, shown = (self._layers(), self._record()), Disclosure(min_count=min_count)
-        return save_geopackage(path, *parts, overwrite=overwrite, disclosure=shown)
-
-    def to_html(
-        self, path: str | PathLike[str], *, overwrite: bool = False, min_count: int | None = None
-    ) -> None:
-        """Write a report in one file.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.html``.
-        overwrite, min_count
-            As for `to_geopackage`.
-        """
-        parts, shown = (self._sections(), self._record()), Disclosure(min_count=min_count)
-        save_report(path, "Means of marks", *parts, overwrite=overwrite, disclosure=shown)
+    def _report(self, request: Request) -> Report:
+        marks, errors = self._marks, self._uncertainty
+        return Report(
+            self._heading,
+            coefficient_lines(self.coefficients),
+            errors.notes,
+            json=lambda: {"coefficients": self.coefficients},
+            layers=self._layers,
+            sections=self._sections,
+            title="Means of marks",
+            model="marks",
+            n_events=self.n_events,
+            inputs=marks.inputs,
+            paths=marks.paths,
+            settings={"model": "marks", "columns": list(marks.columns), **errors.settings},
+        )
 
     @property
-    def _settings(self) -> dict[str, object]:
-        columns = list(self._marks.columns)
-        return {"model": "marks", "columns": columns, **self._uncertainty.settings}
-
-    def _summary_parts(self) -> Summary:
+    def _heading(self) -> list[str]:
         along = f"time, by {self._marks.time!r}" if self._marks.time else "space"
-        heading = [
+        return [
             f"Means of marks at {counted(self.n_events, 'event')}, resampled in {along}",
             f"Standard errors: {self._uncertainty.label}",
         ]
-        return Summary(heading, coefficient_lines(self.coefficients), self._uncertainty.notes)
 
     def _block_sizes(self) -> pd.DataFrame:
         rows = [
@@ -174,10 +148,6 @@ class MarkMeans(Noted):
             )
         ]
         return pd.DataFrame(rows, columns=["term", "block_size", "blocks", "se", "se_corrected"])
-
-    def _record(self) -> Record:
-        marks, notes = self._marks, self._uncertainty.notes
-        return Record("marks", marks.inputs, marks.paths, self._settings, notes, self.n_events)
 
     def _layers(self) -> list[Layer]:
         covariance = self.covariance.reset_index(names="term", allow_duplicates=True)
@@ -191,7 +161,7 @@ class MarkMeans(Noted):
         table = self.coefficients.assign(independent=self._independent)
         for name in ("estimate", "ci_low", "ci_high"):
             table[name] = list(map(significant, table[name], table["se"]))
-        what, errors = self._summary_parts().heading
+        what, errors = self._heading
         means = {column: f"The mean of {column}" for column in self._marks.columns}
         sentences = [
             f"{means.get(row.term, row.term)} is {row.estimate} (95% interval {row.ci_low} to "

@@ -1,7 +1,7 @@
 """How a model in space and time is spoken of, and what it adds to the files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,14 +28,15 @@ from geoppp.models.presenting.misses import (
     worst_misses,
 )
 from geoppp.models.regression.solution import Wording
-from geoppp.models.results.copied_columns import without_rows
-from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import study_zones, zone_heading
-from geoppp.models.results.small_counts import blanked, rows_to_hide
-from geoppp.models.results.text import Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
 from geoppp.output.content import (
+    Counts,
     Layer,
     Picture,
+    Revealing,
     Section,
     Shading,
     Table,
@@ -109,31 +110,28 @@ class OverTime:
     areas: list[ComparedArea]
     errors: Uncertainty
     zones: Source | None = None
-    disclosure: Disclosure = BY_DEFAULT
+    disclosure: Disclosure = field(default_factory=Disclosure)
 
     def timeline(self, every: str = "auto") -> pd.DataFrame:
         table = residuals.timeline(self.found, every, self._is_poisson)
-        return self._hidden(table, table[["observed"]], ("observed", "residual", "z"))
+        return self._shown(table, "observed", ("observed", "residual", "z"))
 
     def zone_timeline(self, every: str = "auto") -> gpd.GeoDataFrame:
         table = residuals.zone_timeline(self.found, self._zones, every, self._is_poisson)
         counts = table["observed"].to_numpy(float).reshape(self._zones.shares.zones, -1)
-        return self._without_small_zones(table, counts)
+        return self._shown_zones(table, counts)
 
     @cached_property
     def trends(self) -> gpd.GeoDataFrame:
         table = zone_trends(self.found, self._zones)
-        return self._without_small_zones(table, table[["observed"]].to_numpy(float))
+        return self._shown_zones(table, table[["observed"]].to_numpy(float))
 
     @cached_property
     def change(self) -> pd.DataFrame:
         table = change.change_table(self.found, self.areas, self.errors)
-        is_small = self.disclosure.hides(*table[["before", "after"]].to_numpy().ravel())
-        return (
-            blanked(table, np.ones(len(table), bool), ("before", "after", *_CHANGE_COLUMNS))
-            if is_small
-            else table
-        )
+        counts = Counts(table[["before", "after"]].to_numpy(float).reshape(1, -1))
+        columns, together = ("before", "after", *_CHANGE_COLUMNS), np.zeros(len(table), int)
+        return self.disclosure.table(table, Revealing(lambda: counts, columns, together))
 
     @property
     def sentences(self) -> list[str]:
@@ -179,7 +177,7 @@ class OverTime:
     def _change_plot(self) -> CurvePlot:
         day = self.change["date"].iloc[0]
         counts = change.area_counts(self.found, self.areas)
-        return change.change_plot(self._hidden(counts, counts[["events"]], ["index"]), day)
+        return change.change_plot(self._shown(counts, "events", ["index"]), day)
 
     @property
     def _is_poisson(self) -> bool:
@@ -197,34 +195,26 @@ class OverTime:
     def _has_trend_map(self) -> bool:
         return has_trends(self.found.period) and self._zones.shares.zones > 1
 
-    def _hidden(self, table: Any, counts: Any, columns: Any) -> Any:
-        if self.disclosure.least == 1:
-            return table
-        sums = np.ones((len(counts), 1))
-        return blanked(
-            table, rows_to_hide(counts.to_numpy(float), self.disclosure.least, sums), columns
+    def _shown(self, table: pd.DataFrame, count: str, columns: Sequence[str]) -> pd.DataFrame:
+        values = table[[count]].to_numpy(float)
+        counts = Counts(values, np.ones_like(values))
+        return self.disclosure.table(table, Revealing(lambda: counts, columns))
+
+    def _shown_zones(self, table: gpd.GeoDataFrame, values: Floats) -> gpd.GeoDataFrame:
+        """A zone's stretches (zones, s) all go together."""
+        model, zones = self.found.spatial, self._zones.layer
+        counts, copied = (
+            Counts(values, np.ones((len(values), 1)), zones.polygons),
+            zones.table.shape[1],
         )
-
-    def _without_small_zones(self, table: Any, counts: Floats) -> Any:
-        """A zone's stretches (zones, s) all go together, and so do those of any zone whose total
-        the layer of residuals hides."""
-        if (least := self.disclosure.least) == 1:
-            return table
-        model, copied = self.found.spatial, len(self._zones.layer.table.columns)
-        also = self.disclosure.zones.rows if self.disclosure.zones else None
-        rows = rows_to_hide(counts, least, np.ones((len(counts), 1)), also)
         ours = table.columns[copied:].drop(["start", "end"], errors="ignore")
-        kept: Any = {"exposure": model.exposure, "covariates": model.sampler.names}
-        return without_rows(table, rows, counts, ours=ours, copied=copied, **kept)
+        place = np.arange(len(values)).repeat(values.shape[1])
+        own = (copied, model.exposure, model.sampler.names)
+        return self.disclosure.table(table, Revealing(lambda: counts, ours, place, *own))
 
-    def _hiding(self, disclosure: Disclosure) -> "OverTime":
-        return self if disclosure == self.disclosure else replace(self, disclosure=disclosure)
-
-    def _in_zones(self, zones: Source | None) -> "OverTime":
-        return self if zones is self.zones else replace(self, zones=zones)
-
-    def _summary_parts(self) -> Summary:
-        return Summary(self.sentences, [])
+    def _report(self, request: Request) -> Report:
+        shown = replace(self, zones=request.zones, disclosure=request.disclosure)
+        return Report(shown.sentences, (), (), shown._json, shown._layers, shown._sections)
 
     def _json(self) -> dict[str, object]:
         return {"timeline": self.timeline(), **({"change": self.change} if self.areas else {})}

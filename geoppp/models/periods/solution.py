@@ -35,7 +35,7 @@ from geoppp.models.periods.recording import recording_notes
 from geoppp.models.regression.methods import Method, replicates_of
 from geoppp.models.regression.solution import Solution, few_events_notes
 from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.saving import Check
+from geoppp.models.results.result import Reporting
 from geoppp.output.content import Layer, Picture, Section
 from geoppp.stats.core.estimating import Uncertainty, sandwich
 from geoppp.stats.periods.equation import SpaceTimeEquation, SpaceTimeLikelihood
@@ -131,20 +131,17 @@ class TimedSolution(RateSolution):
     def over_time(self, errors: Uncertainty, zones: Source | None = None) -> OverTime:
         return OverTime(self.found, self.areas, errors, zones)
 
-    def headlines(self, errors: Uncertainty, disclosure: Disclosure) -> list[str]:
-        return OverTime(self.found, self.areas, errors, disclosure=disclosure).sentences
-
-    def own_checks(self, errors: Uncertainty) -> list[Check]:
+    def own_checks(self, errors: Uncertainty) -> list[Reporting]:
         return [self.over_time(errors)]
 
     def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
         return self.over_period.own_plots(errors) | self.over_time(errors).pictures
 
-    def own_layers(self, errors: Uncertainty, least: int = 1) -> list[Layer]:
-        return self.over_period.own_layers(errors, least)
+    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+        return self.over_period.own_layers(errors)
 
-    def own_sections(self, errors: Uncertainty, least: int = 1) -> list[Section]:
-        return self.over_period.own_sections(errors, least)
+    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
+        return self.over_period.own_sections(errors, disclosure)
 
     def segments(self, errors: Uncertainty) -> gpd.GeoDataFrame:
         return self.over_period.segments(errors)

@@ -97,5 +97,5 @@ def surface_map(fit: Fitted, rasters: list[RasterLayer], zones: NamedZones | Non
 
 
 def _residual_plot(fit: Fitted) -> Map:
-    layer, zones, _ = residual_layer(fit)
+    layer, zones = residual_layer(fit)
     return counts_by_type(layer, study_zones(fit.solution.study, zones), mirrored=True).map

@@ -1,5 +1,6 @@
 """The sections of a fitted model's report, written for a reader who is not a statistician."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -23,6 +24,7 @@ from geoppp.models.regression.solution import Solution
 from geoppp.models.results import references
 from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import study_zones
+from geoppp.models.results.report import Report
 from geoppp.output.content import (
     Picture,
     Section,
@@ -94,21 +96,21 @@ ERRORS = {
 }
 
 
-def sections(fit: Fitted, maps: Maps, own: list[Section], disclosure: Disclosure) -> list[Section]:
-    """With those of the model's ``own`` checks.
+def sections(fit: Fitted, maps: Maps, own_checks: Report, disclosure: Disclosure) -> list[Section]:
+    """With those of the model's own checks.
 
     The main map is the model's own, or its surface, or else that of the residuals.
     """
-    model = fit.solution
+    model, own = fit.solution, list(own_checks.sections())
     zones = study_zones(model.study, maps.zones) if maps.zones else None
-    found = model.own_sections(fit.uncertainty, disclosure.least)
+    found = model.own_sections(fit.uncertainty, disclosure)
     found += _surfaces(fit, maps, zones, may_lead=not _has_lead(own))
     if maps.residuals and zones:
-        counts = counts_by_type(maps.residuals, zones)
+        counts = counts_by_type(disclosure.layer(maps.residuals), zones)
         found += miss_sections(counts, leads=not _has_lead([*own, *found]))
     table, (text, cited) = ratio_table(fit), methods(fit)
     return [
-        *_findings(fit, table, disclosure),
+        *_findings(fit, table, own_checks.heading),
         *own,
         _estimates(fit, table, leads=not _has_lead([*own, *found])),
         *found,
@@ -164,11 +166,10 @@ def _has_lead(sections: list[Section]) -> bool:
     return any(section.role == "lead" for section in sections)
 
 
-def _findings(fit: Fitted, table: pd.DataFrame, disclosure: Disclosure) -> list[Section]:
+def _findings(fit: Fitted, table: pd.DataFrame, headlines: Sequence[str]) -> list[Section]:
     wording, cautions = fit.solution.wording, [caution(fit)]
     if is_intercept_alone(table):
         cautions = [f"With no covariates, the model expects the same {wording.measure} everywhere."]
-    headlines = fit.solution.headlines(fit.uncertainty, disclosure)
     overall = f"The overall rate is {wording.unit.overall()}." if wording.unit else ""
     if sentences := findings(fit, with_changes=not headlines):
         compared = "events" if fit.solution.sampler.event_names else "places"

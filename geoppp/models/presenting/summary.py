@@ -4,19 +4,21 @@ from geoppp.basics.text import p_text
 from geoppp.models.presenting.steps import is_intercept_alone, level_name, ratio_table
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.solution import Solution
-from geoppp.models.results.text import Summary, aligned, decimals
+from geoppp.models.results.report import Report
+from geoppp.models.results.text import aligned, decimals
 
 _OF_STEPS = "Each ratio is for the step beside it. Estimates are logs, for one unit of the term."
 
 
-def fit_summary(fit: Fitted, like: Solution | None = None) -> Summary:
+def fit_summary(fit: Fitted, like: Solution | None = None) -> Report:
     """With the steps and the unit of ``like``, if given, so that the two can be compared."""
     wording, model = fit.solution.wording, like or fit.solution
     heading = list(wording.heading)
     if wording.unit:
         heading.append(f"Overall rate: {wording.unit.overall(model.wording.unit)}")
     heading += [f"Formula: {fit.formula.text}", f"Standard errors: {fit.uncertainty.label}"]
-    return Summary(heading, [*_lines(fit, model), *fit.selection_summary.body], fit.notes)
+    chosen = fit.selection.lines if fit.selection else []
+    return Report(heading, [*_lines(fit, model), *chosen], fit.notes)
 
 
 def _lines(fit: Fitted, like: Solution) -> list[str]:

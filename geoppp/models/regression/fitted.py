@@ -16,7 +16,6 @@ from geoppp.models.regression.methods import Method
 from geoppp.models.regression.placebo import placebo_uncertainty
 from geoppp.models.regression.solution import Solution
 from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import Summary
 from geoppp.notes.note import Note, distinct
 from geoppp.stats.core.estimating import Uncertainty
 from geoppp.stats.core.inference import coefficient_table
@@ -89,7 +88,7 @@ class Fitted(Generic[Model]):
         notes = [*model.study.notes, *model.sampler.notes, *model.design.notes]
         notes += model.sampler.code_notes(self.formula.bare_names, model.event_data)
         notes += [*model.notes, *self.uncertainty.notes]
-        return distinct([*notes, *self.selection_summary.notes])
+        return distinct([*notes, *(self.selection.notes if self.selection else ())])
 
     @property
     def settings(self) -> dict[str, object]:
@@ -115,7 +114,3 @@ class Fitted(Generic[Model]):
         """On the usual cells, and shared likewise."""
         report("Working out the maps")
         return self.solution.surface(self.uncertainty)
-
-    @property
-    def selection_summary(self) -> Summary:
-        return self.selection._summary_parts() if self.selection else Summary([], [])

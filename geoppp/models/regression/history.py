@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from geoppp.basics.text import p_text
-from geoppp.models.results.text import Summary, aligned, decimals
+from geoppp.models.results.report import Report
+from geoppp.models.results.text import aligned, decimals
 from geoppp.notes.note import Note
 from geoppp.output.content import Layer, Picture, Section, Table
 
@@ -34,7 +35,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The rounds in their order, in the form that ``include=`` takes."""
+    """The rounds in their order."""
 
     rounds: tuple[Round, ...]
 
@@ -51,9 +52,18 @@ class Selection:
             for index, (name, each) in enumerate(zip(names, self.rounds, strict=True))
         }
 
-    def _summary_parts(self) -> Summary:
-        lines = [line for each in self.rounds for line in ("", each.title, *_lines(each.table))]
-        return Summary([], lines, [*(each.note for each in self.rounds), CAUTION])
+    @property
+    def notes(self) -> list[Note]:
+        return [*(each.note for each in self.rounds), CAUTION]
+
+    @property
+    def lines(self) -> list[str]:
+        return [line for each in self.rounds for line in ("", each.title, *_lines(each.table))]
+
+    @property
+    def report(self) -> Report:
+        """The fit's own has the notes and the lines."""
+        return Report(json=self._json, layers=self._layers, sections=self._sections)
 
     def _json(self) -> dict[str, Any]:
         return {name: each.table for name, each in self._named.items()}

@@ -18,7 +18,7 @@ from geoppp.models.formulas.parsing import Formula
 from geoppp.models.regression.methods import Method
 from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.rate_unit import RateUnit
-from geoppp.models.results.saving import Check
+from geoppp.models.results.result import Reporting
 from geoppp.models.results.surface import Surface
 from geoppp.notes.note import Note
 from geoppp.output.content import Layer, Picture, Section, Shading, Table, VectorLayer
@@ -109,23 +109,19 @@ class Solution(ABC):
         """By a method that allows for clustering, which ``in_space`` applies to any solution."""
         return in_space(self)
 
-    def headlines(self, errors: Uncertainty, disclosure: Disclosure) -> list[str]:
-        """Findings that only this model has, which go before those of the terms."""
+    def own_checks(self, errors: Uncertainty) -> list[Reporting]:
+        """What every output includes. Their headings go before the findings on the terms."""
         return []
 
-    def own_checks(self, errors: Uncertainty) -> list[Check]:
-        """What the files always include."""
-        return []
-
-    def own_layers(self, errors: Uncertainty, least: int = 1) -> list[Layer]:
-        """What only this model adds to the GeoPackage, without counts from 1 to ``least`` − 1."""
+    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+        """What only this model adds to the GeoPackage."""
         return []
 
     def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
         """By kind, the plots that this model adds, or draws in its own way."""
         return {}
 
-    def own_sections(self, errors: Uncertainty, least: int = 1) -> list[Section]:
+    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
         """What only this model adds to the report."""
         return []
 

@@ -1,27 +1,24 @@
 """What the near-repeat test and the scans share: their limits, and the face of their results."""
 
-import os
-import textwrap
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from geoppp.basics.errors import InputError, require_count
 from geoppp.gis.study.study import Study
-from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
-from geoppp.models.results.saving import Record, save_geopackage, save_report
-from geoppp.models.results.text import LINE_WIDTH, Noted
-from geoppp.output.content import Figure, Layer, Section
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Saved
+from geoppp.output.content import Figure
 
 FEWEST_REPLICATES, MOST_REPLICATES = 19, 99_999  # with fewer, no p-value can reach 0.05
 LONGEST_SECONDS = 900.0  # a judgement of what anyone waits for, on one core
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MonteCarloResult(Noted):
+class MonteCarloResult(Saved):
     """What scans and near repeats share.
 
     Attributes
@@ -33,71 +30,26 @@ class MonteCarloResult(Noted):
     n_events: int
     _study: Study  # with every note
     _settings: dict[str, Any]
-    _disclosure: Disclosure = field(default=BY_DEFAULT)
 
     @abstractmethod
     def plot(self) -> Figure:
         """The result, as a matplotlib figure."""
 
-    def to_geopackage(
-        self, path: str | os.PathLike[str], *, overwrite: bool = False, min_count: int | None = None
-    ) -> list[str]:
-        """Write the result as layers for QGIS.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.gpkg``.
-        overwrite : bool
-            Replace a file that exists. An input is never replaced.
-        min_count : int, optional
-            Hide counts from 1 to one less than this, and what would reveal them.
-
-        Returns
-        -------
-        list of str
-            The names of the layers written.
-        """
-        shown = Disclosure(min_count=min_count)
-        parts = (self._hiding(shown)._layers(), self._record())
-        return save_geopackage(path, *parts, overwrite=overwrite, disclosure=shown)
-
-    def to_html(
-        self, path: str | os.PathLike[str], *, overwrite: bool = False, min_count: int | None = None
-    ) -> None:
-        """Write a report in one file.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.html``.
-        overwrite, min_count
-            As for `to_geopackage`.
-        """
-        shown = Disclosure(min_count=min_count)
-        parts = (self._title(), self._hiding(shown)._sections(), self._record())
-        save_report(path, *parts, overwrite=overwrite, disclosure=shown)
-
-    def _hiding(self, disclosure: Disclosure) -> Self:
-        return replace(self, _disclosure=disclosure)
-
-    def _record(self) -> Record:
+    def _whole(self, model: str, heading: list[str], body: list[str], **parts: Any) -> Report:
+        """Its Report, whose title is the first line of the heading."""
         study = self._study
-        made = (study.inputs, study.paths, self._settings, study.notes, self.n_events)
-        return Record(self._model, *made)
-
-    @property
-    @abstractmethod
-    def _model(self) -> str: ...
-
-    @abstractmethod
-    def _title(self) -> str: ...
-
-    @abstractmethod
-    def _layers(self) -> list[Layer]: ...
-
-    @abstractmethod
-    def _sections(self) -> list[Section]: ...
+        return Report(
+            heading,
+            body,
+            study.notes,
+            title=heading[0],
+            model=model,
+            n_events=self.n_events,
+            inputs=study.inputs,
+            paths=study.paths,
+            settings=self._settings,
+            **parts,
+        )
 
 
 def require_replicates(name: str, value: int) -> None:
@@ -130,8 +82,3 @@ def p_clause(value: float) -> str:
 def with_nulls(table: pd.DataFrame) -> pd.DataFrame:
     """With None for every kind of blank, for JSON."""
     return table.astype(object).where(table.notna(), None)
-
-
-def paragraphs(sentences: Iterable[str]) -> list[str]:
-    """Lines for the body of a summary."""
-    return [textwrap.fill(text, LINE_WIDTH, subsequent_indent="  ") for text in sentences]

@@ -19,11 +19,11 @@ from geoppp.models.repeats.monte_carlo import (
     MonteCarloResult,
     length_text,
     p_clause,
-    paragraphs,
     with_nulls,
 )
-from geoppp.models.results.small_counts import blanked, rows_to_hide
-from geoppp.models.results.text import Summary, aligned
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
+from geoppp.models.results.text import aligned, wrapped
 from geoppp.output import content
 from geoppp.output.drawings.plots import RatioGrid
 from geoppp.output.figures.figure import as_figure
@@ -78,8 +78,6 @@ class NearRepeats(MonteCarloResult):
     _knox: KnoxTable
     _reaches: list[Reach]
 
-    _model = "near-repeat"
-
     @property
     def table(self) -> pd.DataFrame:
         """A row for each band of distance and of days.
@@ -91,7 +89,7 @@ class NearRepeats(MonteCarloResult):
         distances, days = self._test.distances, self._test.days
         row, column = np.indices(self._knox.expected.shape).reshape(2, -1)
         observed, expected = self._knox.counts[..., 0].ravel(), self._knox.expected.ravel()
-        table = pd.DataFrame(
+        return pd.DataFrame(
             {
                 "distance_low": distances[row],
                 "distance_high": distances[row + 1],
@@ -103,8 +101,6 @@ class NearRepeats(MonteCarloResult):
                 "p_value": self._knox.p_values.ravel(),
             }
         )
-        hidden = self._hidden().ravel()
-        return blanked(table, hidden, table.columns[4:]) if hidden.any() else table
 
     def plot(self) -> content.Figure:
         """Draw the table of ratios.
@@ -114,16 +110,16 @@ class NearRepeats(MonteCarloResult):
         matplotlib.figure.Figure
             A grid by distance and days, red where there are more pairs than expected.
         """
-        return as_figure(self._grid())
+        return as_figure(self._grid(self.table))
 
-    def _grid(self) -> RatioGrid:
-        ratios = self.table.ratio.to_numpy().reshape(self._knox.expected.shape)
+    def _grid(self, table: pd.DataFrame) -> RatioGrid:
+        ratios = table.ratio.to_numpy().reshape(self._knox.expected.shape)
         title = "Pairs of events, over the number expected (* p ≤ 0.05)"
         return RatioGrid(
-            title, ratios, self._cells(), *self._labels(), "Days apart", "Distance apart"
+            title, ratios, self._cells(table), *self._labels(), "Days apart", "Distance apart"
         )
 
-    def _hidden(self) -> Bools:
+    def _counts(self) -> content.Counts:
         """Open bands give the totals of rows or columns away, so more cells may have to go."""
         observed = self._knox.counts[..., 0]
         row, column = np.indices(observed.shape).reshape(2, -1)
@@ -132,9 +128,7 @@ class NearRepeats(MonteCarloResult):
             for index, across in ((row, self._test.days), (column, self._test.distances))
             if np.isinf(across[-1])
         ]
-        sums = np.hstack(known) if known else None
-        hidden = rows_to_hide(observed.reshape(-1, 1), self._disclosure.least, sums)
-        return hidden.reshape(observed.shape)
+        return content.Counts(observed.reshape(-1, 1), np.hstack(known) if known else None)
 
     def _labels(self) -> tuple[list[str], list[str]]:
         rows = [f"{text} m" for text in _band_labels(self._test.distances)]
@@ -142,21 +136,22 @@ class NearRepeats(MonteCarloResult):
             rows[0] = "Same place"
         return rows, _band_labels(self._test.days)
 
-    def _cells(self) -> list[list[str]]:
+    def _cells(self, table: pd.DataFrame) -> list[list[str]]:
         texts = [
             HIDDEN if pd.isna(row.observed) else _cell_text(row.ratio, row.p_value)
-            for row in self.table.itertuples()
+            for row in table.itertuples()
         ]
         return np.reshape(texts, self._knox.expected.shape).tolist()
 
-    def _sentences(self) -> list[str]:
+    def _sentences(self, table: pd.DataFrame) -> list[str]:
         found = [reach for reach in self._reaches if reach.p_value <= SIGNIFICANCE]
         if not found:
             return [
                 "There is no clear sign that the risk is raised near an event, in these bands "
                 f"({p_clause(self.p_value)})."
             ]
-        sentences = list(map(self._sentence, found))
+        hidden = table["observed"].isna().to_numpy().reshape(self._knox.expected.shape)
+        sentences = [self._sentence(reach, hidden) for reach in found]
         for reach in self._reaches:
             if reach not in found:
                 where = "At the same place" if self._is_repeat(reach) else "At other places nearby"
@@ -166,7 +161,7 @@ class NearRepeats(MonteCarloResult):
     def _is_repeat(self, reach: Reach) -> bool:
         return bool(self._test.distances[reach.bands.stop] <= SAME_PLACE)
 
-    def _sentence(self, reach: Reach) -> str:
+    def _sentence(self, reach: Reach, hidden: Bools) -> str:
         near, far = self._test.distances[[reach.bands.start, reach.bands.stop]]
         soon, late = self._test.days[[0, reach.lags]].tolist()
         when = "For 1 day" if late == 1 else f"For {late:,g} days"
@@ -183,7 +178,7 @@ class NearRepeats(MonteCarloResult):
             )
         elif near:
             where += " at other places"
-        if self._hidden()[reach.bands, : reach.lags].any():
+        if hidden[reach.bands, : reach.lags].any():
             return f"{where} is raised ({p_clause(reach.p_value)})."
         sentence = (
             f"{where} is {ratio_text(reach.ratio)} times as high ({p_clause(reach.p_value)})."
@@ -191,9 +186,6 @@ class NearRepeats(MonteCarloResult):
         if reach.ratio < SLIGHT_RATIO:
             return f"{sentence} So slight an excess may come from local trends alone."
         return sentence
-
-    def _title(self) -> str:
-        return f"Near repeats among {counted(self.n_events, 'event')}"
 
     def _design(self) -> str:
         ends, times = (self._times.days.min(), self._times.days.max()), self._times
@@ -203,34 +195,44 @@ class NearRepeats(MonteCarloResult):
         shuffles = f"{self._settings['permutations']:,} shuffles"
         return f"From {first} to {last}; {metric} distances; {shuffles}, {way}"
 
-    def _summary_parts(self) -> Summary:
-        rows, columns = self._labels()
-        cells = [[text if text[-1] == "*" else f"{text} " for text in row] for row in self._cells()]
+    def _report(self, request: Request) -> Report:
+        revealing = content.Revealing(self._counts, ("observed", "expected", "ratio", "p_value"))
+        table = request.disclosure.table(self.table, revealing)
+        (rows, columns), sentences = self._labels(), self._sentences(table)
+        cells = [
+            [text if text[-1] == "*" else f"{text} " for text in row] for row in self._cells(table)
+        ]
         grid = [["Days apart", *(f"{label} " for label in columns)]]
         grid += [[label, *row] for label, row in zip(rows, cells, strict=True)]
-        body = [*paragraphs(self._sentences()), "", "Pairs of events, over the number expected"]
-        body += [*aligned(grid), *paragraphs([CELLS_ALONE])]
-        return Summary([self._title(), self._design()], body, self._study.notes)
+        body = [*wrapped(sentences), "", "Pairs of events, over the number expected"]
+        body += [*aligned(grid), *wrapped([CELLS_ALONE])]
+        found = {"p_value": self.p_value, "findings": sentences, "near_repeats": with_nulls(table)}
+        return self._whole(
+            "near-repeat",
+            [f"Near repeats among {counted(self.n_events, 'event')}", self._design()],
+            body,
+            json=lambda: found,
+            layers=lambda: self._layers(table, sentences),
+            sections=lambda: self._sections(table, sentences),
+        )
 
-    def _json(self) -> dict[str, object]:
-        table = with_nulls(self.table)
-        return {"p_value": self.p_value, "findings": self._sentences(), "near_repeats": table}
-
-    def _layers(self) -> list[content.Layer]:
-        findings = pd.DataFrame({"sentence": self._sentences(), "p_value": self.p_value})
+    def _layers(self, table: pd.DataFrame, sentences: list[str]) -> list[content.Layer]:
+        findings = pd.DataFrame({"sentence": sentences, "p_value": self.p_value})
         about = "Pairs of events by metres and days apart, against those with shuffled dates"
         return [
-            content.Table("near_repeats", self.table, about),
+            content.Table("near_repeats", table, about),
             content.Table("near_repeat_test", findings, "The findings, and the whole table's test"),
         ]
 
-    def _sections(self) -> list[content.Section]:
+    def _sections(self, table: pd.DataFrame, sentences: list[str]) -> list[content.Section]:
         rows, columns = self._labels()
         bands = {"distance": np.repeat(rows, len(columns)), "days": columns * len(rows)}
-        table = pd.DataFrame(bands).join(self.table.iloc[:, 4:])
+        cells = pd.DataFrame(bands).join(table.iloc[:, 4:])
         parts: list[Any] = [
-            content.Picture(self._grid, f"Red is more pairs than expected. {CELLS_ALONE}"),
-            content.Table("near_repeats", table, "Pairs of events in each cell."),
+            content.Picture(
+                lambda: self._grid(table), f"Red is more pairs than expected. {CELLS_ALONE}"
+            ),
+            content.Table("near_repeats", cells, "Pairs of events in each cell."),
         ]
         methods = (
             f"{self._design()}. Unordered pairs of events were counted in bands that hold their "
@@ -240,7 +242,7 @@ class NearRepeats(MonteCarloResult):
             f"Distances were measured in {self._study.frame.description}."
         )
         return [
-            content.finding_section(*self._sentences()),
+            content.finding_section(*sentences),
             content.caution_section(NOT_A_CAUSE),
             content.Section("Pairs of events", parts, role="lead"),
             content.methods_section("How near repeats were tested", methods, KNOX),

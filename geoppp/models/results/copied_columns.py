@@ -1,7 +1,5 @@
 """The user's own columns beside hidden counts. Any of them may follow from the counts."""
 
-from collections.abc import Collection, Iterable
-
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -12,33 +10,24 @@ from geoppp.gis.cells.overlay import Geometries
 from geoppp.gis.values.names import fold
 from geoppp.models.results.naming import is_label_column
 from geoppp.models.results.small_counts import blanked
+from geoppp.output.content import Revealing
 
 _SAME_COUNTS = 0.8  # of the rows with events, as a few may have been left out; a judgement
 
 
-def without_rows(
-    table: gpd.GeoDataFrame,
-    rows: Bools,
-    counts: Floats,
-    *,
-    ours: Iterable[str],
-    copied: int,
-    exposure: str | None = None,
-    covariates: Collection[str] = (),
+def without_copies(
+    table: gpd.GeoDataFrame, hidden: Bools, counts: Floats, revealing: Revealing
 ) -> gpd.GeoDataFrame:
-    """Blank ``ours`` in the hidden ``rows``, and all that the user's columns say of them.
+    """Blank all that the user's columns say of the ``hidden`` ones of r places.
 
-    The first ``copied`` columns are the user's. No test can prove one harmless, as it may be a rate
-    of a population that is elsewhere, so only names, codes and the exposure stay. ``counts`` are
-    (r, k), or (r, s) if each of the r places has a row for each of s stretches of time.
+    No test can prove a column harmless, as it may be a rate of a population that is elsewhere, so
+    only names, codes and the exposure stay. Each place may have several rows, one after another.
     """
-    if not rows.any():
-        return table
-    repeats = len(table) // len(rows)
-    own = table.iloc[::repeats, :copied].drop(columns=table.active_geometry_name)
-    totals, spared = counts.sum(axis=1), set(map(fold, covariates))
-    at_risk = exposure and fold(exposure)
-    here, everywhere = list(ours), list[str]()
+    repeats = len(table) // len(hidden)
+    own = table.iloc[::repeats, : revealing.copied].drop(columns=table.active_geometry_name)
+    totals, spared = counts.sum(axis=1), set(map(fold, revealing.covariates))
+    at_risk = revealing.exposure and fold(revealing.exposure)
+    here, everywhere = list[str](), list[str]()
     nearest = _nearest(np.asarray(table.geometry.array)[::repeats])
     for name, column in own.items():
         values = pd.to_numeric(column.astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
@@ -48,7 +37,7 @@ def without_rows(
         elif not (is_constant or is_label_column(name, column) or fold(name) == at_risk):
             is_pooled = fold(name) not in spared and _is_of_several_rows(values, totals, nearest)
             (everywhere if is_pooled else here).append(name)
-    table = blanked(table, rows.repeat(repeats), here)
+    table = blanked(table, hidden.repeat(repeats), here)
     return blanked(table, np.ones(len(table), bool), everywhere)
 
 

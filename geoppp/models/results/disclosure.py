@@ -1,38 +1,49 @@
-"""What the files and the printed result may show of the people behind the events."""
+"""What a Report may show of the people behind the events. No other module decides that.
+
+An analysis says which counts each of its tables rests on (`Revealing`), and writes its sentences
+from the tables as they are shown. A map that follows single events offers a pooled form of itself.
+"""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.basics.errors import InputError, require_count
 from geoppp.basics.private import HIDDEN, QUOTED, without_rare_labels
-from geoppp.gis.cells.overlay import Geometries
 from geoppp.gis.reading.unlocated import is_named_as_type
+from geoppp.models.results.coarse import squared_off
+from geoppp.models.results.copied_columns import without_copies
 from geoppp.models.results.hidden_zones import HiddenZones
-from geoppp.models.results.small_counts import blanked, is_small, rows_to_hide
-from geoppp.models.results.text import Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.small_counts import (
+    blanked,
+    is_small,
+    isolating_column,
+    rows_to_hide,
+    total_reveals,
+)
 from geoppp.notes.note import Note, distinct, reworded
-from geoppp.output.content import Bullets, Picture, Table, VectorLayer
+from geoppp.output.content import (
+    Bullets,
+    Counts,
+    Layer,
+    Picture,
+    RasterLayer,
+    Revealing,
+    Section,
+    SectionPart,
+    Shading,
+    VectorLayer,
+)
 
-_Part = TypeVar("_Part")
-
-
-@dataclass(frozen=True)
-class _Counted:
-    counts: tuple[str, ...]
-    revealing: tuple[str, ...] = ()
-
-
-# The tables that hold counts, by name. Others are hidden where they are made.
-_TABLES = {
-    "raised_risk": _Counted(("cases", "controls"), ("relative_risk",)),
-    "global_test": _Counted(("cases", "controls")),
-}
+_Map = TypeVar("_Map")
+_Layer = TypeVar("_Layer", bound=Layer)
 
 # Counts reach the outputs in the messages of failed fits too, which are only text. So they are
 # found by the ways in which all of geoppp words them.
@@ -47,7 +58,7 @@ _COUNTS = (
 _TYPE_COUNT = re.compile(rf" {_NUMBER}(?=, |$)")  # 200 events: Arson 3, Theft 197
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Disclosure:
     """The writers' ``events`` and ``min_count``. By default, no event's place or row is shown."""
 
@@ -59,95 +70,160 @@ class Disclosure:
         if self.min_count is not None:
             require_count("min_count= (--min-count)", self.min_count, 1)
 
-    @property
-    def least(self) -> int:
-        """The smallest count, zero apart, that may be shown."""
-        return self.min_count or 1
+    def apply(self, report: Report) -> Report:
+        if self.hides(report.n_events):
+            raise InputError(
+                f"min_count= (--min-count) is {self.min_count}, but there are fewer events than "
+                "that in all, so nothing can be shown. Use more events, or a lower limit."
+            )
+        limit = {} if self.min_count is None else {"min_count": self.min_count}
+        return replace(
+            report,
+            title=self.text(report.title),
+            heading=list(map(self.text, report.heading)),
+            body=list(map(self.text, report.body)),
+            notes=self._notes(report),
+            settings={**report.settings, **limit},
+            layers=lambda: list(map(self.layer, report.layers())),
+            sections=lambda: list(map(self._section, report.sections())),
+        )
+
+    def beside(self, zones: Callable[[], Counts] | None) -> "Disclosure":
+        """For whatever is written with a layer of these zones, and must not undo its blanks."""
+        if zones is None or self._limit == 1:
+            return self
+        counts = zones()
+        return replace(self, zones=HiddenZones(counts, self._hidden(counts), self._limit))
 
     @property
     def shows_events(self) -> bool:
-        return self.events and self.least == 1
+        return self.events and self._limit == 1
 
     def hides(self, *counts: float) -> bool:
-        return bool(is_small(np.array(counts), self.least).any())
+        return bool(is_small(np.array(counts), self._limit).any())
 
-    def hides_areas(self, areas: Geometries, observed: Floats) -> Bools:
-        """Which areas' counts would give a small one back, beside those of the zones."""
-        if self.zones is None:
-            return np.zeros(len(areas), bool)
-        return self.zones.revealing(areas, observed)
+    def pooled(self, whole: _Map, pool: Callable[[int], _Map] | None) -> _Map:
+        """A map, or else its form in which no place stands for a small count."""
+        return whole if pool is None or self._limit == 1 else pool(self._limit)
 
-    def require_enough(self, events: int) -> None:
-        if self.hides(events):
-            raise InputError(
-                f"min_count= (--min-count) is {self.least}, but there are fewer events than that "
-                "in all, so nothing can be shown. Use more events, or a lower limit."
+    def small_class(
+        self, terms: Callable[[], Mapping[str, Floats]], columns: Sequence[str]
+    ) -> str | None:
+        """In words, any type or class with a small count and a coefficient of its own.
+
+        A fit makes the expected count of such a class equal the observed one. ``terms`` gives, by
+        the words for each type, the sums (r, q) of the design's ``columns`` over each row's events.
+        """
+        for kind, own in terms().items() if self._limit > 1 else ():
+            if own[:, 0].sum() < self._limit:
+                return f"the few events{kind}"
+            if (column := isolating_column(own, self._limit)) is not None:
+                return f"the few events{kind} that {columns[column]!r} sets apart"
+        return None
+
+    def layer(self, layer: _Layer) -> _Layer:
+        """Without its small counts, and with a legend that says so."""
+        shown: Any = layer
+        if isinstance(layer, RasterLayer) or shown.revealing is None:
+            return layer
+        table = self.table(shown.table, shown.revealing)
+        if isinstance(layer, VectorLayer) and table is not layer.table:
+            styles = [_for_hidden(style, shown.table, table) for style in layer.styles]
+            shown = replace(layer, styles=tuple(styles))
+        return replace(shown, table=table, revealing=None)
+
+    def table(self, table: pd.DataFrame, revealing: Revealing) -> pd.DataFrame:
+        if self._limit == 1:
+            return table
+        counts = revealing.counts()
+        places = self._hidden(counts)
+        rows = places if revealing.place is None else places[revealing.place]
+        if revealing.copied and places.any():
+            table = without_copies(table, places, counts.values, revealing)
+        table = blanked(table, rows, revealing.columns) if rows.any() else table
+        if revealing.coarsened:
+            which = rows | (revealing.coarsened == "all")
+            shapes = [
+                squared_off(s) if w else s for s, w in zip(table.geometry, which, strict=True)
+            ]
+            table = table.set_geometry(
+                gpd.GeoSeries(shapes, table.index, table.crs, name="geometry")
             )
+        return table
 
     def text(self, text: str, *, always: bool = False) -> str:
         """If one count in the text is small, all go, since the others may add up to it."""
         if not self.events:
             text = without_rare_labels(text)
-        found = _counts_in(text)
-        if not (always or self._has_small_count(found)):
+        if not (always or self._has_small_count(text)):
             return text
+        found = _counts_in(text)
         spans = {m.span(i + 1) for m in found for i, digits in enumerate(m.groups()) if digits}
         for start, stop in sorted(spans, reverse=True):
             text = text[:start] + HIDDEN + text[stop:]
         return text
 
-    def _has_small_count(self, found: list[re.Match[str]]) -> bool:
-        numbers = [_numbers(match.groups()) for match in found]
+    @property
+    def _limit(self) -> int:
+        """The smallest count, zero apart, that may be shown."""
+        return self.min_count or 1
+
+    def _hidden(self, counts: Counts) -> Bools:
+        """The places with a small count, and the others that would give one back."""
+        also = np.zeros(len(counts.values), bool)
+        if counts.segments is not None:
+            also |= self._beside_segments(len(also), *counts.segments)
+        if self.zones is not None and counts.zones is not None:
+            also |= self.zones.rows
+        if self.zones is not None and counts.areas is not None:
+            also |= self.zones.revealing(counts.areas, counts.values[:, 0])
+        rows = rows_to_hide(counts.values, self._limit, counts.sums, also)
+        if self.hides(counts.rest) and not rows.any():
+            rows[-1:] = True
+        return rows
+
+    def _beside_segments(self, zones: int, counts: Counts, segment: Ints, zone: Ints) -> Bools:
+        """The zones whose count, less those of their shown segments, gives a hidden one back."""
+        found, kept = np.zeros(zones, bool), self._hidden(counts)[segment] & (zone >= 0)
+        for own, segments in pd.Series(segment[kept]).groupby(zone[kept]):
+            parts = segments.value_counts().to_numpy(float)[:, None]
+            found[own] = len(parts) == 1 or total_reveals(parts, self._limit)[0]
+        return found
+
+    def _has_small_count(self, text: str) -> bool:
+        numbers = (_numbers(match.groups()) for match in _counts_in(text) if self._limit > 1)
         return any(self.hides(*each, abs(each[-1] - each[0])) for each in numbers)
 
-    def notes(
-        self, notes: Iterable[Note], settings: Mapping[str, Any], *, always: bool = False
-    ) -> tuple[Note, ...]:
-        """The notes of a run with these ``settings``. ``always`` hides even their large counts."""
-        notes = list(notes)
+    def _notes(self, report: Report) -> tuple[Note, ...]:
+        notes, settings = report.notes, report.settings
         # One note's total, less the events used, would be another's small loss.
-        always = always or any(self._has_small_count(_counts_in(note)) for note in notes)
+        always = report.omits_events or any(map(self._has_small_count, notes))
         if not self.events:
             model = " ".join(str(settings.get(name, "")) for name in ("formula", "by", "column"))
             notes = [shown for note in notes for shown in _without_other_cells(note, model)]
-        if self.least > 1:  # the advice to hide small counts is then moot
+        notes = [reworded(note, self.text(note, always=always)) for note in notes]
+        if self._limit > 1:
             notes = [note for note in notes if note.kind != "segments_show_addresses"]
-        shown = [reworded(note, self.text(note, always=always)) for note in notes]
-        if self.least > 1:
-            shown.append(Note("small_counts_hidden", least=self.least))
-        return distinct(shown)
+            notes.append(Note("small_counts_hidden", least=self._limit))
+        return distinct(notes)
 
-    def summary(self, summary: Summary) -> Summary:
-        """Its heading and its body. The notes of a run are gathered, and hidden together."""
-        heading, body = ([*map(self.text, lines)] for lines in (summary.heading, summary.body))
-        return replace(summary, heading=heading, body=body)
+    def _section(self, section: Section) -> Section:
+        return replace(section, parts=list(map(self._part, section.parts)))
 
-    def settings(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        limit = {} if self.min_count is None else {"min_count": self.min_count}
-        return {**settings, **limit}
-
-    def table(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
-        if self.least == 1 or name not in _TABLES:
-            return table
-        counted = _TABLES[name]
-        rows = rows_to_hide(table[list(counted.counts)].to_numpy(float), self.least)
-        return blanked(table, rows, counted.counts + counted.revealing)
-
-    def part(self, part: _Part) -> _Part:
-        """A layer of a GeoPackage, or a part of a section of a report."""
-        shown: Any = part
+    def _part(self, part: SectionPart) -> SectionPart:
         if isinstance(part, str):
-            shown = self.text(part)
-        elif isinstance(part, Bullets):
-            shown = Bullets(list(map(self.text, part.items)))
-        elif isinstance(part, Picture) and self.least > 1:
-            shown = replace(part, draw=lambda: part.draw().guarded())
-        elif isinstance(part, Table | VectorLayer):
-            shown = replace(part, table=self.table(part.name, part.table))
-        return shown
+            return self.text(part)
+        if isinstance(part, Bullets):
+            return Bullets(list(map(self.text, part.items)))
+        if isinstance(part, Picture) and self._limit > 1:
+            return replace(part, draw=lambda: part.draw().guarded())
+        return part
 
 
-BY_DEFAULT = Disclosure()
+def _for_hidden(style: Any, whole: pd.DataFrame, shown: pd.DataFrame) -> Any:
+    if isinstance(style, Shading) and shown[style.column].count() < whole[style.column].count():
+        return replace(style, missing=f"Hidden, or {style.missing.lower()}")
+    return style
 
 
 def _counts_in(text: str) -> list[re.Match[str]]:

@@ -8,24 +8,25 @@ import shapely
 from geoppp.basics.arrays import Bools, Floats
 from geoppp.gis.cells.overlay import Geometries
 from geoppp.models.results.small_counts import is_small, rows_to_hide, total_reveals
+from geoppp.output.content import Counts
 
 _SLIVER = 1e-3  # of a zone's area: less is a difference in how borders were drawn; a judgement
 
 
 @dataclass(frozen=True, eq=False)
 class HiddenZones:
-    polygons: Geometries  # (r,) in the working CRS
-    counts: Floats  # (r, k)
-    sums: Floats  # (r, q), as for `rows_to_hide`
+    counts: Counts
     rows: Bools  # (r,) those that are hidden
     min_count: int
 
     def revealing(self, areas: Geometries, observed: Floats) -> Bools:
         """The areas whose count, set against those of the zones under them, leaves a small one."""
-        totals, sums, found = self.counts.sum(axis=1), self.sums, np.zeros(len(areas), bool)
-        area, zone = shapely.STRtree(self.polygons).query(areas, "intersects")
-        overlap = shapely.intersection(areas[area], self.polygons[zone])
-        share = shapely.area(overlap) / shapely.area(self.polygons[zone])
+        polygons, sums = self.counts.zones, self.counts.sums
+        assert polygons is not None and sums is not None
+        totals, found = self.counts.values.sum(axis=1), np.zeros(len(areas), bool)
+        area, zone = shapely.STRtree(polygons).query(areas, "intersects")
+        overlap = shapely.intersection(areas[area], polygons[zone])
+        share = shapely.area(overlap) / shapely.area(polygons[zone])
         for index, count in enumerate(observed):
             inside, touched = np.zeros((2, len(totals)), bool)
             inside[zone[(area == index) & (share > 1 - _SLIVER)]] = True
@@ -40,7 +41,7 @@ class HiddenZones:
 
     def _reveals(self, inside: Bools, sums: Floats) -> bool:
         """Whether the total of the zones ``inside`` may not be known, beside these ``sums``."""
-        parts = (self.counts[self.rows & side] for side in (inside, ~inside))
+        parts = (self.counts.values[self.rows & side] for side in (inside, ~inside))
         return any(total_reveals(part, self.min_count).any() for part in parts) or bool(
-            (rows_to_hide(self.counts, self.min_count, sums, self.rows) != self.rows).any()
+            (rows_to_hide(self.counts.values, self.min_count, sums, self.rows) != self.rows).any()
         )

@@ -1,164 +1,107 @@
-"""Saving any result, with the checks that were asked for, as a GeoPackage or a report."""
+"""A Report as a GeoPackage, and as a page with its data, its notes and how to repeat the run."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Mapping
 
-from geoppp.basics.errors import InputError, counted, listed
-from geoppp.models.results.appendix import data_section, repeat_section
-from geoppp.models.results.disclosure import BY_DEFAULT, Disclosure
-from geoppp.models.results.text import Summary
-from geoppp.notes.note import Note, by_level, distinct, texts
-from geoppp.output.command import without_secrets
-from geoppp.output.content import Layer, Section
-from geoppp.output.files import PathLike
+from geoppp.basics.errors import counted
+from geoppp.basics.version import __version__
+from geoppp.models.results.private_words import without_values
+from geoppp.models.results.report import Report
+from geoppp.notes.note import by_level, texts
+from geoppp.output.command import current_command, typed, without_secrets
+from geoppp.output.content import Bullets, Facts, Section, SectionPart, Verbatim
+from geoppp.output.files import PathLike, check_target
 from geoppp.output.geopackage import write_geopackage
 from geoppp.output.report import write_report
 
-
-@runtime_checkable
-class Check(Protocol):
-    """What ``include=`` takes.
-
-    Results are public, so they keep these methods private. With ``_settings``, they are all that
-    the writers and the command line ask of one.
-    """
-
-    def _summary_parts(self) -> Summary: ...
-
-    def _json(self) -> Mapping[str, object]: ...
-
-    def _layers(self) -> Sequence[Layer]: ...
-
-    def _sections(self) -> Sequence[Section]: ...
+_VALUES = "Each … stands for a value that may be one person's, so put it back."
+_FOLDERS = (
+    "The folders of some files are left out, so put them back. QGIS runs the command on copies of "
+    "its layers: to repeat such a run, open it under Processing > History."
+)
 
 
-@runtime_checkable
-class _Hiding(Protocol):
-    """A check whose own figures can give away a small count."""
-
-    def _hiding(self, disclosure: Disclosure) -> Check: ...
-
-
-@runtime_checkable
-class _Zoned(Protocol):
-    """A check that has a layer of zones."""
-
-    def _in_zones(self, zones: Any) -> Check: ...
-
-
-@dataclass(frozen=True)
-class Record:
-    """How a result was made."""
-
-    model: str
-    inputs: Mapping[str, str]  # by role, a name to display
-    paths: Sequence[Path]  # the files read, which no output may replace
-    settings: Mapping[str, object]
-    notes: Sequence[Note]
-    n_events: int
-
-
-def save_geopackage(
-    path: PathLike,
-    layers: Sequence[Layer],
-    record: Record,
-    *,
-    include: Iterable[Any] = (),
-    overwrite: bool = False,
-    disclosure: Disclosure = BY_DEFAULT,
+def save(
+    report: Report, geopackage: PathLike | None, page: PathLike | None, overwrite: bool
 ) -> list[str]:
-    """Write the layers, those of the checks and the ``run`` table, and return their names."""
-    checks = shown_checks(as_checks(include), disclosure)
-    record = shown_record(with_checks(record, checks), disclosure)
-    formula = {key: value for key, value in record.settings.items() if key == "formula"}
-    run = {
-        "model": record.model,
-        "inputs": dict(record.inputs),
-        **formula,
-        "n_events": record.n_events,
-        "settings": dict(record.settings),
-        "notes": texts(record.notes),
-        "warnings": texts(by_level(record.notes)[0]),
+    """Write either file or both, and return the names of the layers."""
+    if page is not None:  # so that one file is not written if the other is refused
+        check_target(page, overwrite, report.paths, ".html", ".htm")
+    names = []
+    if geopackage is not None:
+        check_target(geopackage, overwrite, report.paths, ".gpkg")
+        layers, run = report.layers(), _run(report)
+        names = write_geopackage(geopackage, layers, run, overwrite=overwrite, inputs=report.paths)
+    if page is not None:
+        write_report(
+            page,
+            report.title,
+            [*report.sections(), _data_section(report), _repeat_section(report.settings)],
+            byline=_byline(report),
+            warnings=by_level(report.notes)[0],
+            overwrite=overwrite,
+            inputs=report.paths,
+        )
+    return names
+
+
+def _run(report: Report) -> dict[str, object]:
+    return {
+        "model": report.model,
+        "inputs": dict(report.inputs),
+        **{key: value for key, value in report.settings.items() if key == "formula"},
+        "n_events": report.n_events,
+        "settings": dict(report.settings),
+        "notes": texts(report.notes),
+        "warnings": texts(by_level(report.notes)[0]),
     }
-    layers = [*layers, *(layer for check in checks for layer in check._layers())]
-    layers = list(map(disclosure.part, layers))
-    return write_geopackage(path, layers, run, overwrite=overwrite, inputs=record.paths)
 
 
-def save_report(
-    path: PathLike,
-    title: str,
-    sections: Sequence[Section],
-    record: Record,
-    *,
-    include: Iterable[Any] = (),
-    overwrite: bool = False,
-    disclosure: Disclosure = BY_DEFAULT,
-) -> None:
-    """Write the sections, with those of the checks, the inputs, the notes and the settings."""
-    checks = shown_checks(as_checks(include), disclosure)
-    record = shown_record(with_checks(record, checks), disclosure)
-    sections = [*sections, *(section for check in checks for section in check._sections())]
-    sections = [replace(each, parts=list(map(disclosure.part, each.parts))) for each in sections]
-    sections.append(data_section(record.inputs, record.n_events, record.notes))
-    sections.append(repeat_section(record.settings))
-    write_report(
-        path,
-        disclosure.text(title),
-        sections,
-        byline=_byline(record, disclosure),
-        warnings=by_level(record.notes)[0],
-        overwrite=overwrite,
-        inputs=record.paths,
-    )
-
-
-def as_checks(include: Any, named: Mapping[str, Check] | None = None) -> list[Check]:
-    """The checks that ``include=`` gives: one or a list, each a result or a key of ``named``."""
-    many = isinstance(include, Iterable) and not isinstance(include, Check | str | Mapping)
-    checks: list[Any] = [
-        (named or {}).get(item, item) if isinstance(item, str) else item
-        for item in (include if many else [include])
-    ]
-    for check in checks:
-        if not isinstance(check, Check):
-            given = repr(check) if isinstance(check, str) else f"a {type(check).__name__}"
-            words = f", or {listed(named)}" if named else ""
-            raise InputError(
-                f"include= takes the results of checks, such as fit.cross_validate(){words}; "
-                f"not {given}."
-            )
-    return checks
-
-
-def with_checks(record: Record, checks: Sequence[Check]) -> Record:
-    """The record with the checks' notes and input files too."""
-    parts = [check._summary_parts() for check in checks]
-    notes = distinct([*record.notes, *(note for part in parts for note in part.notes)])
-    paths = [*record.paths, *(path for part in parts for path in part.sources)]
-    return replace(record, notes=notes, paths=paths)
-
-
-def shown_checks(checks: Iterable[Check], disclosure: Disclosure) -> list[Check]:
-    return [each._hiding(disclosure) if isinstance(each, _Hiding) else each for each in checks]
-
-
-def checks_in_zones(checks: Iterable[Check], zones: Any) -> list[Check]:
-    return [each._in_zones(zones) if isinstance(each, _Zoned) else each for each in checks]
-
-
-def shown_record(record: Record, disclosure: Disclosure) -> Record:
-    """The record without what its notes and settings may not show."""
-    disclosure.require_enough(record.n_events)
-    notes = disclosure.notes(record.notes, record.settings)
-    return replace(record, notes=notes, settings=disclosure.settings(record.settings))
-
-
-def _byline(record: Record, disclosure: Disclosure) -> str:
-    source = without_secrets(record.inputs.get("events", "the data"))
-    byline = f"From {counted(record.n_events, 'event')} in {source}."
-    if disclosure.least > 1:
-        byline += f" Counts below {disclosure.least:,}, other than zero, are hidden."
+def _byline(report: Report) -> str:
+    source = without_secrets(report.inputs.get("events", "the data"))
+    byline = f"From {counted(report.n_events, 'event')} in {source}."
+    if (limit := report.settings.get("min_count", 1)) != 1:
+        byline += f" Counts below {limit:,}, other than zero, are hidden."
     return byline
+
+
+def _data_section(report: Report) -> Section:
+    inputs = report.inputs
+    named = {role[:1].upper() + role[1:]: without_secrets(name) for role, name in inputs.items()}
+    parts: list[SectionPart] = [Facts({**named, "Events used": report.n_events})]
+    warnings, routine = by_level(report.notes)
+    if routine:
+        lead = "With the warnings at the top, these notes" if warnings else "These notes"
+        parts.append(
+            f"{lead} count everything that was left out, and record each automatic choice."
+        )
+        parts.append(Bullets(routine))
+    elif warnings:
+        parts.append("There are no notes besides the warnings at the top.")
+    else:
+        parts.append("Nothing was left out.")
+    return Section("Data and notes", parts, role="appendix")
+
+
+def _repeat_section(settings: Mapping[str, object]) -> Section:
+    seed = f" and the seed {settings['seed']}" if "seed" in settings else ""
+    same = f"With the same files, geoppp {__version__}{seed}, it gives the same result."
+    parts: list[SectionPart]
+    if command := current_command():
+        words = without_values(command.words, command.private)
+        parts = [f"This command made the report. {same}", Verbatim(f"geoppp {typed(words)}")]
+        parts += [_VALUES] if command.private else []
+        parts += [_FOLDERS] if command.lacks_folders else []
+    else:
+        parts = [f"This was made in Python. Call the same function with the data above. {same}"]
+    parts.append("These were the settings, whether given or chosen from the data.")
+    parts.append(Facts({name: _exact(value) for name, value in settings.items()}))
+    return Section("How to repeat this", parts, role="appendix")
+
+
+def _exact(value: object) -> str:
+    """A setting with the digits that are needed to repeat the run."""
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {_exact(item)}" for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_exact, value))
+    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)

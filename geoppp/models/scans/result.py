@@ -1,7 +1,7 @@
 """The result of a scan."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -14,13 +14,12 @@ from geoppp.models.repeats.monte_carlo import (
     MonteCarloResult,
     length_text,
     p_clause,
-    paragraphs,
     with_nulls,
 )
-from geoppp.models.results.coarse import squared_off
 from geoppp.models.results.naming import zone_heading
-from geoppp.models.results.small_counts import blanked, is_small
-from geoppp.models.results.text import Summary
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
+from geoppp.models.results.text import wrapped
 from geoppp.models.scans.plot import cluster_map
 from geoppp.models.scans.question import ScanWording
 from geoppp.output import content
@@ -71,8 +70,6 @@ class Scan(MonteCarloResult):
     _noun: str  # of the locations
     _backdrop: NamedZones
 
-    _model = "scan"
-
     @property
     def clusters(self) -> gpd.GeoDataFrame:
         """The first ten clusters, and any others that are significant, as polygons in rank order.
@@ -81,7 +78,7 @@ class Scan(MonteCarloResult):
         likelihood ratio. ``p_value`` allows for the whole search. A fit's scan adds
         ``p_clustered``, and one in time ``start`` and ``end``, which are both inside.
         """
-        table = self._table.copy() if self._disclosure.least == 1 else self._private_table()
+        table = self._table.copy()
         sentences = pd.array([self._sentence(row) for row in table.itertuples()], "string")
         table.insert(len(table.columns) - 1, "sentence", sentences)
         return table
@@ -99,20 +96,15 @@ class Scan(MonteCarloResult):
     def _map(self) -> Map:
         return cluster_map(self._notable(), self._backdrop, self._styles()[0], TOLD)
 
-    def _private_table(self) -> gpd.GeoDataFrame:
-        table, least = self._table, self._disclosure.least
-        observed, total = table.observed.to_numpy(float), self.n_events - self._controls
-        hidden = is_small(observed, least) | is_small(total - observed, least)
+    def _counts(self) -> content.Counts:
+        """Of each cluster: the cases in it, those outside it, and any controls in it."""
+        table, total = self._table, self.n_events - self._controls
+        observed = table.observed.to_numpy(float)
+        columns = [observed, total - observed]
         if self._controls:
-            people = np.rint(table.expected.to_numpy() * self.n_events / total)
-            hidden |= is_small(people - observed, least)
-        hidden |= self._disclosure.hides_areas(np.asarray(table.geometry.array), observed)
-        if not hidden.any() and is_small(np.array(total - observed.sum()), least):
-            hidden[-1:] = True
-        table = blanked(table, hidden, [name for name in _REVEALING if name in table])
-        if self._noun == "place":
-            table["geometry"] = gpd.GeoSeries(map(squared_off, table.geometry), crs=table.crs)
-        return table
+            columns.append(np.rint(table.expected.to_numpy() * self.n_events / total) - observed)
+        areas = np.asarray(table.geometry.array)
+        return content.Counts(np.column_stack(columns), areas=areas, rest=total - observed.sum())
 
     def _notable(self) -> gpd.GeoDataFrame:
         table = self.clusters
@@ -179,9 +171,6 @@ class Scan(MonteCarloResult):
             "this place stands out from the rest.",
         ]
 
-    def _title(self) -> str:
-        return self._wording.title
-
     def _design(self) -> str:
         settings = self._settings
         limits = [f"{100 * settings['max_share']:g}% of {self._wording.population}"]
@@ -191,9 +180,16 @@ class Scan(MonteCarloResult):
             limits.append(counted(math.floor(settings["max_days"]), "day"))
         return f"Clusters of up to {' and '.join(limits)}; {settings['replicates']:,} replicates"
 
-    def _summary_parts(self) -> Summary:
-        body = [*paragraphs(self._findings()), "", *paragraphs(self._meanings())]
-        return Summary([self._title(), self._design()], body, self._study.notes)
+    def _report(self, request: Request) -> Report:
+        revealing = content.Revealing(
+            self._counts,
+            [name for name in _REVEALING if name in self._table],
+            coarsened="all" if self._noun == "place" else None,
+        )
+        shown = replace(self, _table=request.disclosure.table(self._table, revealing))
+        body = [*wrapped(shown._findings()), "", *wrapped(self._meanings())]
+        parts: Any = {"json": shown._json, "layers": shown._layers, "sections": shown._sections}
+        return self._whole("scan", [self._wording.title, self._design()], body, **parts)
 
     def _stored(self) -> gpd.GeoDataFrame:
         """With dates as text, since they have no time of day or zone."""

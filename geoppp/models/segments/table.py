@@ -8,19 +8,17 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools, Floats, Ints, sum_by
+from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.errors import InputError
 from geoppp.basics.units import KM
 from geoppp.gis.reading.layers import InputLayer, with_origin
 from geoppp.gis.streets.snapping import Streets
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
-from geoppp.models.results.copied_columns import without_rows
 from geoppp.models.results.naming import street_names, study_zones, zone_heading, zones_beside
-from geoppp.models.results.small_counts import rows_to_hide, total_reveals
 from geoppp.notes.note import Note, warnings_first
 from geoppp.output.columns import beside
-from geoppp.output.content import Shading, VectorLayer
+from geoppp.output.content import Counts, Revealing, Shading, VectorLayer
 from geoppp.output.drawings.map_kinds import street_map
 from geoppp.output.drawings.maps import Map, NamedZones
 
@@ -37,7 +35,7 @@ class SegmentCounts:
     observed: Floats  # (s,) in which an event at a junction counts in shares
     modelled: Floats  # (s,) metres that were not left out
     position: Floats  # (n,)
-    sums: Floats | None = None  # (s, q) as for `rows_to_hide`; by default the total is known
+    sums: Floats | None = None  # (s, q) as for `Counts`; by default the total is known
 
     @property
     def km(self) -> Floats:
@@ -59,42 +57,21 @@ class SegmentCounts:
             InputLayer(table, warnings_first([*notes, *renamed]), "the segments", None)
         )
 
-    def hidden(self, least: int) -> Bools:
-        """The segments with a small count, and those that mask them. All layers hide the same."""
-        counts = self.observed[:, None]
-        return rows_to_hide(counts, least, np.ones_like(counts) if self.sums is None else self.sums)
+    def true_counts(self) -> Counts:
+        """Every layer of the segments hides the same ones."""
+        values = self.observed[:, None]
+        return Counts(values, np.ones_like(values) if self.sums is None else self.sums)
 
-    def without_small(
-        self, layer: VectorLayer, revealing: Iterable[str], least: int
-    ) -> VectorLayer:
-        """A layer of `table` without the hidden counts, and the columns that would reveal them."""
-        if least == 1:
-            return layer
-        table = without_rows(
-            layer.table,
-            self.hidden(least),
-            self.observed[:, None],
-            ours=["observed", "observed_per_km", "rank", *revealing],
-            copied=len(self.streets.network.table.columns),
-        )
-        styles = tuple(
-            replace(style, missing="Hidden, or not modelled")
-            for style in layer.styles
-            if isinstance(style, Shading)
-        )
-        return replace(layer, table=table, styles=styles)
+    def revealing(self, *columns: str) -> Revealing:
+        """For a layer of `table`: its counts, and any further ``columns`` that follow from them."""
+        ours = ("observed", "observed_per_km", "rank", *columns)
+        return Revealing(self.true_counts, ours, copied=len(self.streets.network.table.columns))
 
-    def revealing_zones(self, zones: Window, least: int) -> Bools:
-        """The zones whose count, less those of their shown segments, gives a hidden one back."""
-        edges, hidden = self.streets.edges, self.hidden(least)
-        zone = zones.locate(self.study.xy)
+    def in_zones(self, zones: Window) -> tuple[Counts, Ints, Ints]:
+        """Their counts, and each event's segment and zone."""
+        edges = self.streets.edges
         segment = edges.segment[edges.edge_at(self.position)]
-        kept = hidden[segment] & (zone >= 0)
-        found = np.zeros(len(zones.polygons), bool)
-        for own, counts in pd.Series(segment[kept]).groupby(zone[kept]):
-            parts = counts.value_counts().to_numpy(float)[:, None]
-            found[own] = len(parts) == 1 or total_reveals(parts, least)[0]
-        return found
+        return self.true_counts(), segment, zones.locate(self.study.xy)
 
     def _ranks(self, intensity: Floats) -> pd.Series:
         """Among equal intensities, more events come first, and then less length."""

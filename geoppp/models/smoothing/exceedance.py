@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from geoppp.models.results.disclosure import Disclosure
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Request
 from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import Summary, aligned
+from geoppp.models.results.text import aligned
 from geoppp.models.smoothing import layers, streets
 from geoppp.models.smoothing.smoothed import Smoothed
 from geoppp.output.content import Layer, Section, VectorLayer
@@ -45,25 +46,15 @@ class ExceedanceMap(Surface):
             for name, (_, measure) in wording.chances.items()
         }
 
-    def _hiding(self, disclosure: Disclosure) -> "ExceedanceMap":
-        pooled = self.smoothed.pooled(disclosure.least)
-        return self if pooled is self.smoothed else self.of(pooled, self.ratio)
-
-    def _summary_parts(self) -> Summary:
-        return Summary([], [] if self.ratio == 1 else aligned(list(self.facts().items())))
-
-    def _json(self) -> dict[str, object]:
-        return {}
+    def _report(self, request: Request) -> Report:
+        if self.ratio == 1:  # the smoothed map itself has that one
+            return Report()
+        pooled = request.disclosure.pooled(self.smoothed, self.smoothed.pooled)
+        shown = self if pooled is self.smoothed else self.of(pooled, self.ratio)
+        body = aligned(list(shown.facts().items()))
+        return Report(body=body, layers=shown._layers, sections=lambda: [shown.section()])
 
     def _layers(self) -> list[Layer]:
-        """The map itself has those of a ratio of 1."""
-        if self.ratio == 1:
-            return []
-        return (
-            [self.lines]
-            if self.lines
-            else [*layers.chance_rasters(self.smoothed, self, self.ratio)]
-        )
-
-    def _sections(self) -> list[Section]:
-        return [] if self.ratio == 1 else [self.section()]
+        if self.lines:
+            return [self.lines]
+        return [*layers.chance_rasters(self.smoothed, self, self.ratio)]

@@ -9,8 +9,7 @@ import pandas as pd
 
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.window import Window
-from geoppp.models.presenting.layers import hidden_zones, without_small_counts
-from geoppp.models.results.hidden_zones import HiddenZones
+from geoppp.models.presenting.layers import by_zone
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading
 from geoppp.models.results.surface import Surface
 from geoppp.models.results.zones import residual_zones
@@ -68,18 +67,13 @@ def chance_rasters(smoothed: Smoothed, surface: Surface, ratio: float) -> list[R
     ]
 
 
-def zone_layer(
-    smoothed: Smoothed, zones: Source | None
-) -> tuple[VectorLayer, Window, HiddenZones | None]:
-    """The layer, with small counts hidden as in the residuals; its zones; and the hidden ones."""
-    fit, table = smoothed.fit, smoothed.zones(zones)
+def zone_layer(smoothed: Smoothed, zones: Source | None) -> tuple[VectorLayer, Window]:
+    """The layer, and its zones."""
+    fit, table, styles = smoothed.fit, smoothed.zones(zones), smoothed.wording.zone_styles
     about = "Smoothed estimates by zone, with 95% intervals"
-    layer = VectorLayer(f"{PREFIX}zones", table, about, smoothed.wording.zone_styles)
     areas, zone, _ = residual_zones(fit.solution.study, zones)
-    if smoothed.least == 1:
-        return layer, areas, None
-    hidden = hidden_zones(fit, table, areas, zone, smoothed.least)
-    return without_small_counts(layer, fit, hidden, len(areas.table.columns)), areas, hidden
+    revealing = by_zone(fit, table, areas, zone)
+    return VectorLayer(f"{PREFIX}zones", table, about, styles, revealing=revealing), areas
 
 
 def estimate_map(
@@ -106,7 +100,8 @@ def chance_section(smoothed: Smoothed, surface: Surface, ratio: float) -> Sectio
 def zone_sections(layer: VectorLayer, zones: NamedZones, smoothed: Smoothed) -> list[Section]:
     """The map by zone, and the highest zones. Those that the layer hides are in neither."""
     shadings = [style for style in layer.styles if isinstance(style, Shading)]
-    shown = " of the zones shown" if smoothed.least > 1 else ""
+    some_are_hidden = layer.table.filter(regex="^observed").isna().any(axis=None)
+    shown = " of the zones shown" if some_are_hidden else ""
     styles, values, tables, found = [], {}, [], []
     for style in shadings[: len(smoothed.posteriors)]:
         title, legend, factor = smoothed.shown_band(style.column)

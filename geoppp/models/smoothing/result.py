@@ -12,13 +12,12 @@ from geoppp.basics.errors import require_positive
 from geoppp.gis.reading.layers import Source, notes_of
 from geoppp.gis.study.window import Window
 from geoppp.models.presenting.small_classes import require_no_small_class
-from geoppp.models.results import saving
-from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.hidden_zones import HiddenZones
 from geoppp.models.results.naming import study_zones
 from geoppp.models.results.references import VARIANCE_UPDATE
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Noted, Request, write
 from geoppp.models.results.surface import Surface
-from geoppp.models.results.text import Noted, Summary, aligned
+from geoppp.models.results.text import aligned
 from geoppp.models.results.zones import unpredicted, with_columns
 from geoppp.models.smoothing import layers, streets
 from geoppp.models.smoothing.exceedance import ExceedanceMap
@@ -73,7 +72,6 @@ class SmoothedMap(Noted):
     """
 
     _smoothed: Smoothed
-    _zones: Source | None = None  # of the layer that is written
 
     def surface(self) -> Surface:
         """Give the map as arrays.
@@ -187,8 +185,8 @@ class SmoothedMap(Noted):
         list of str
             The names of the layers written.
         """
-        shown, options = self._for_writing(zones, include, overwrite, min_count)
-        return saving.save_geopackage(path, shown._layers(), shown._record(), **options)
+        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
+        return write(self, geopackage=path, zones=zones, **options)
 
     def to_html(
         self,
@@ -208,25 +206,8 @@ class SmoothedMap(Noted):
         zones, include, overwrite, min_count
             As for `to_geopackage`.
         """
-        shown, options = self._for_writing(zones, include, overwrite, min_count)
-        title = self._smoothed.wording.heading
-        saving.save_report(path, title, shown._sections(), shown._record(), **options)
-
-    def _for_writing(
-        self, zones: Source | None, include: Iterable[Any], overwrite: bool, min_count: int | None
-    ) -> tuple[Self, dict[str, Any]]:
-        disclosure = Disclosure(min_count=min_count)
-        require_no_small_class(self._smoothed.fit.solution, disclosure.least)
-        shown = self._in_zones(zones)._hiding(disclosure)
-        disclosure = replace(disclosure, zones=shown._zone_layer[2] if shown._zone_layer else None)
-        return shown, {"include": include, "overwrite": overwrite, "disclosure": disclosure}
-
-    def _in_zones(self, zones: Source | None) -> Self:
-        return self if zones is None else replace(self, _zones=zones)
-
-    def _hiding(self, disclosure: Disclosure) -> Self:
-        pooled = self._smoothed.pooled(disclosure.least)
-        return self if pooled is self._smoothed else replace(self, _smoothed=pooled)
+        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
+        write(self, page=path, zones=zones, **options)
 
     @cached_property
     def _surface(self) -> Surface:
@@ -235,12 +216,6 @@ class SmoothedMap(Noted):
     @cached_property
     def _chances(self) -> ExceedanceMap:
         return ExceedanceMap.of(self._smoothed, 1.0)
-
-    @cached_property
-    def _zone_layer(self) -> tuple[VectorLayer, Window, HiddenZones | None] | None:
-        if self._zones is None and self._smoothed.fit.solution.study.window is None:
-            return None
-        return layers.zone_layer(self._smoothed, self._zones)
 
     @property
     def _settings(self) -> dict[str, object]:
@@ -256,28 +231,46 @@ class SmoothedMap(Noted):
             facts[f"{legend}, in the middle 90% of the area"] = f"{low} to {high}"
         return facts | self._chances.facts()
 
-    def _summary_parts(self) -> Summary:
+    def _report(self, request: Request) -> Report:
+        disclosure, model = request.disclosure, self._smoothed.fit.solution
+        require_no_small_class(model, disclosure)
+        shown = disclosure.pooled(self, self._pooled)
+        notes = shown._notes()
+        inputs = {**model.study.inputs, **model.sampler.inputs}
+        paths, layer, areas = [*model.study.paths, *model.sampler.paths], None, None
+        if request.has_files and request.zones is None and model.study.window is None:
+            notes.append(Note("smoothed_without_zones"))
+        elif request.has_files:
+            layer, areas = layers.zone_layer(shown._smoothed, request.zones)
+            notes, paths = [*notes, *notes_of(layer.table)], [*paths, *areas.paths]
+            inputs |= {} if request.zones is None else {"zones": areas.name}
+        return Report(
+            [self._smoothed.wording.heading],
+            aligned(list(shown._facts().items())),
+            distinct(notes),
+            json=shown._json,
+            layers=lambda: [*filter(None, [layer]), *shown._layers()],
+            sections=lambda: shown._sections(layer and disclosure.layer(layer), areas),
+            title=self._smoothed.wording.heading,
+            model=f"smoothed {model.wording.model}",
+            n_events=model.n_events,
+            inputs=inputs,
+            paths=paths,
+            settings=self._settings,
+            zones=layer.revealing.counts if layer and layer.revealing else None,
+        )
+
+    def _pooled(self, least: int) -> Self:
+        return replace(self, _smoothed=self._smoothed.pooled(least))
+
+    def _notes(self) -> list[Note]:
         smoothed = self._smoothed
-        notes, has_points = [*smoothed.fit.notes, *smoothed.notes], smoothed.fit.solution.has_points
+        notes = [*smoothed.fit.notes, *smoothed.notes]
         if smoothed.least > 1:
             notes.append(Note("smoothed_pooled", least=smoothed.least))
-        elif has_points:
+        elif smoothed.fit.solution.has_points:
             notes.append(Note("smoothed_shows_addresses"))
-        body = aligned(list(self._facts().items()))
-        return Summary([smoothed.wording.heading], body, distinct(notes))
-
-    def _record(self) -> saving.Record:
-        model, notes = self._smoothed.fit.solution, self._summary_parts().notes
-        inputs = {**model.study.inputs, **model.sampler.inputs}
-        paths = [*model.study.paths, *model.sampler.paths]
-        if self._zone_layer is None:
-            notes = (*notes, Note("smoothed_without_zones"))
-        else:
-            layer, areas, _ = self._zone_layer
-            notes, paths = (*notes, *notes_of(layer.table)), [*paths, *areas.paths]
-            inputs |= {} if self._zones is None else {"zones": areas.name}
-        name = f"smoothed {model.wording.model}"
-        return saving.Record(name, inputs, paths, self._settings, notes, model.n_events)
+        return notes
 
     def _json(self) -> dict[str, object]:
         return {"smoothed": {"scales": self._smoothed.scales, **self._smoothed.settings}}
@@ -293,21 +286,20 @@ class SmoothedMap(Noted):
             ]
         )
         return [
-            *(self._zone_layer[:1] if self._zone_layer else ()),
             *maps,
             Table(f"{layers.PREFIX}scales", self._smoothed.scales, about),
         ]
 
-    def _sections(self) -> list[Section]:
+    def _sections(self, by_zone: VectorLayer | None, areas: Window | None) -> list[Section]:
         smoothed, wording = self._smoothed, self._smoothed.wording
         study = smoothed.fit.solution.study
-        zones = study_zones(study, self._zone_layer[1]) if self._zone_layer else None
+        zones = study_zones(study, areas) if areas else None
         bands = [wording.main] if smoothed.fit.solution.wording.unit else list(wording.bands)
         picture = Picture(partial(self._map, bands, zones), wording.caption)
         facts = self._facts()
         sections = [Section("Smoothed map", [picture, Facts(facts)], role="lead")]
-        if self._zone_layer and zones and len(zones.names) > 1:
-            sections += layers.zone_sections(self._zone_layer[0], zones, smoothed)
+        if by_zone and zones and len(zones.names) > 1:
+            sections += layers.zone_sections(by_zone, zones, smoothed)
             facts = self._chances.facts() if len(bands) == 1 else {}
         sections.append(finding_section(*(f"{label}: {text}." for label, text in facts.items())))
         methods = methods_section("How the map was smoothed", wording.methods, VARIANCE_UPDATE)

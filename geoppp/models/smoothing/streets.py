@@ -19,7 +19,6 @@ def smoothed_segment_layer(
     table: gpd.GeoDataFrame,
     wording: SmoothedWording,
     ratio: float,
-    least: int,
 ) -> VectorLayer:
     """For a ratio other than 1, it is a layer of that exceedance alone."""
     about = f"Chance of {raised(wording.measure, ratio)}"
@@ -32,7 +31,7 @@ def smoothed_segment_layer(
     ]
     about = "Smoothed estimates by street segment, with 95% intervals"
     layer = VectorLayer(f"{PREFIX}segments", table, about, (*styles, chance, OBSERVED_STYLE), True)
-    return replace(counts.without_small(layer, (), least), styles=layer.styles)
+    return replace(layer, revealing=counts.revealing())
 
 
 def segment_map(smoothed: Smoothed, layer: VectorLayer, column: str = "intensity") -> Map:

@@ -1,7 +1,7 @@
 """A solved intensity model on streets: the same solution, told by segment and per km."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from geoppp.models.formulas.parsing import Formula
 from geoppp.models.intensity.rates import CountedUnits, FittedPieces
 from geoppp.models.intensity.residuals import Shares, residual_columns
 from geoppp.models.intensity.solution import IntensitySolution, unit_at
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.segments.concentration import Concentration
 from geoppp.models.segments.table import SegmentCounts, SegmentPieces
 from geoppp.models.streets import presentation
@@ -108,24 +109,24 @@ class StreetSolution(IntensitySolution):
             columns | {name: 1.0 * found[name] for name in ("residual", "z")}, notes
         )
 
-    def own_layers(self, errors: Uncertainty, least: int = 1) -> list[Layer]:
-        return [self._layer(errors, least)]
+    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+        return [self._layer(errors)]
 
     def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
         """Without a window, the segments are all the zones that there are."""
         expected, residuals = presentation.street_pictures(
-            self.segment_pieces.counts, partial(self._layer, errors, 1), self.unit
+            self.segment_pieces.counts, partial(self._layer, errors), self.unit
         )
         plots = {"surface": expected, "segments": residuals}
         return plots if self.quadrature.streets.has_window else plots | {"residuals": residuals}
 
-    def own_sections(self, errors: Uncertainty, least: int = 1) -> list[Section]:
-        counts, layer = self.segment_pieces.counts, self._layer(errors, least)
+    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
+        counts, layer = self.segment_pieces.counts, disclosure.layer(self._layer(errors))
         return presentation.street_sections(counts, layer, self.concentration, self.unit)
 
-    def _layer(self, errors: Uncertainty, least: int) -> VectorLayer:
+    def _layer(self, errors: Uncertainty) -> VectorLayer:
         layer = presentation.fit_segment_layer(self.segments(errors), self.exposure)
-        return self.segment_pieces.counts.without_small(layer, ["residual", "z"], least)
+        return replace(layer, revealing=self.segment_pieces.counts.revealing("residual", "z"))
 
 
 def _segment_pieces(solution: IntensitySolution, quadrature: StreetQuadrature) -> SegmentPieces:

@@ -10,7 +10,9 @@ from scipy import special
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, counted, listed
 from geoppp.models.checks.wald import WaldTest
-from geoppp.models.results.text import Noted, Summary, coefficient_lines
+from geoppp.models.results.report import Report
+from geoppp.models.results.result import Noted, Request
+from geoppp.models.results.text import coefficient_lines
 from geoppp.notes.note import Note
 from geoppp.stats.core.estimating import Uncertainty, is_positive_definite
 from geoppp.stats.core.inference import CONFIDENCE, coefficient_table, wald_test
@@ -58,10 +60,10 @@ class Totals(Noted):
         names = list(self._names)
         return pd.DataFrame(self._uncertainty.covariance, names, names, copy=True)
 
-    def _summary_parts(self) -> Summary:
+    def _report(self, request: Request) -> Report:
         heading = [self._heading, f"Standard errors: {self._uncertainty.label}"]
         notes = (*self._notes, *self._uncertainty.notes)
-        return Summary(heading, coefficient_lines(self.coefficients), notes)
+        return Report(heading, coefficient_lines(self.coefficients), notes)
 
     def test(self, expected: float | Sequence[float]) -> WaldTest:
         """Test that the sums have given expected values.

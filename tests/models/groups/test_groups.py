@@ -13,6 +13,7 @@ import shapely
 import geoppp
 from geoppp import FitError, InputError, fit_groups, fit_intensity, fit_multitype
 from geoppp.models.groups.misses import group_counts
+from geoppp.models.results.disclosure import Disclosure
 
 # Two districts of two square kilometres each, and a third with no events.
 SQUARES = gpd.GeoDataFrame(
@@ -52,7 +53,7 @@ def test_a_column_of_the_window_splits_the_window():
 def test_the_zones_of_different_districts_are_not_called_alike():
     window = SQUARES[["district", "geometry"]]
     groups = fit_groups(fit_intensity, scatter(), by="district", **LOCAL | {"window": window})
-    assert group_counts(groups._fitted).zones.names == [
+    assert group_counts(groups._fitted, Disclosure()).zones.names == [
         f"Zone {row} (group {district})" for district in ("East", "West") for row in (1, 2)
     ]
 

@@ -14,7 +14,7 @@ import geoppp
 from geoppp.models.hotspots.forecast import Forecast
 from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.saving import shown_checks
+from geoppp.models.results.result import Request
 from geoppp.output.figures.figure import as_figure
 from tests.command_line import run_geoppp
 from tests.gis.gridded import ORIGIN, SQUARE, layer, points, scatter
@@ -32,7 +32,7 @@ class Mapped(Forecasting):
 
 
 def picture(hotspots):
-    return as_figure(hotspots._sections()[1].parts[0].draw()).axes[0]
+    return as_figure(hotspots._report(Request()).sections()[1].parts[0].draw()).axes[0]
 
 
 @pytest.fixture(scope="module")
@@ -81,8 +81,8 @@ def test_many_hotspots_are_listed_and_labelled_from_the_top(density):
     labels = [text for text in picture(top).texts if text.get_text().isdigit()]
     assert [label.get_text() for label in labels] == [str(rank) for rank in range(1, 11)]
     assert all(map(shapely.contains, top.geometry, shapely.points([text.xy for text in labels])))
-    assert top._summary_parts().body[-1] == f"and {len(top) - 5} more"
-    assert top._summary_parts().body[2].endswith(top.zones[0])
+    assert top._report(Request()).body[-1] == f"and {len(top) - 5} more"
+    assert top._report(Request()).body[2].endswith(top.zones[0])
 
 
 def test_other_zones_name_the_hotspots_and_are_never_replaced(density, tmp_path):
@@ -99,9 +99,9 @@ def test_other_zones_name_the_hotspots_and_are_never_replaced(density, tmp_path)
 
 def test_small_counts_are_hidden_in_the_printed_rows(density):
     top = density.hotspots(0.01)
-    [shown] = shown_checks([top], Disclosure(min_count=50))
-    assert all("[hidden]" in line for line in shown._summary_parts().body[2:7])
-    assert "[hidden]" not in "".join(top._summary_parts().body)
+    shown = top._report(Request(Disclosure(min_count=50)))
+    assert all("[hidden]" in line for line in shown.body[2:7])
+    assert "[hidden]" not in "".join(top._report(Request()).body)
 
 
 def test_min_count_ranks_afresh_from_the_pooled_map(fit, tmp_path):
@@ -138,9 +138,15 @@ def test_baselines_are_the_past_counts_and_the_kernel_map_on_the_same_cells():
     assert_allclose(fixed.baselines.iloc[:, 1:], score.baselines.iloc[:, 1:])
     assert "Past counts     40.0%  20.00" in score.summary()
 
-    [shown] = shown_checks([score], Disclosure(min_count=5))
-    assert shown.baselines.iloc[0].isna().tolist() == [False, True, True, True, False]
-    assert "40.0%" not in shown.summary() and score.baselines.notna().all(axis=None)
+    shown = score._report(Request(Disclosure(min_count=5)))
+    assert shown.json()["score_baselines"].iloc[0].isna().tolist() == [
+        False,
+        True,
+        True,
+        True,
+        False,
+    ]
+    assert "40.0%" not in shown.text() and score.baselines.notna().all(axis=None)
 
 
 def test_counts_by_polygon_have_their_own_baseline_and_no_kernel_map():

@@ -11,7 +11,7 @@ import pytest
 import rasterio
 
 import geoppp
-from geoppp.models.presenting.files import write_files
+from geoppp.models.results.result import write
 from tests.output.page import Page
 from tests.output.samples import ODD
 from tests.output.validator import assert_valid
@@ -93,9 +93,7 @@ def test_an_intensity_fit_with_other_zones_and_a_check(intensity_fit, city, tmp_
     zones = tmp_path / "zones.gpkg"
     pyogrio.read_dataframe(city / "tracts.gpkg")[:40].to_file(zones)
     path, options = tmp_path / "out.gpkg", {"zones": zones, "include": intensity_fit.effect()}
-    names, *_ = write_files(
-        intensity_fit._fitted, geopackage=path, report=tmp_path / "out.html", **options
-    )
+    names = write(intensity_fit, geopackage=path, page=tmp_path / "out.html", **options)
     assert {"residuals", "intensity", "intensity_se", "rate", "pcf", "effects"} < set(names)
     assert len(read(path, "residuals")) == 40
     run, page = run_table(path), Page(tmp_path / "out.html")
@@ -122,9 +120,9 @@ def test_neither_file_is_written_if_one_is_refused(sample_data, tmp_path):
     cases = Path(shutil.copy(sample_data / "chorley" / "cases.gpkg", tmp_path))
     fit = geoppp.fit_multitype(cases, "cancer ~ 1", se="poisson")
     with pytest.raises(geoppp.InputError, match="one of the inputs"):
-        write_files(fit._fitted, geopackage=cases, report=tmp_path / "out.html", overwrite=True)
+        write(fit, geopackage=cases, page=tmp_path / "out.html", overwrite=True)
     with pytest.raises(geoppp.InputError, match=r"must end in \.html"):
-        write_files(fit._fitted, geopackage=tmp_path / "out.gpkg", report=tmp_path / "out.pdf")
+        write(fit, geopackage=tmp_path / "out.gpkg", page=tmp_path / "out.pdf")
     with pytest.raises(geoppp.InputError, match="or 'errors'; not 'erors'"):
         fit.to_geopackage(tmp_path / "out.gpkg", include=["erors"])
     assert list(tmp_path.iterdir()) == [cases]

@@ -1,0 +1,152 @@
+"""What all results share: each gives a Report, which is disclosed once and then written."""
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, runtime_checkable
+
+from geoppp.basics.errors import InputError, listed
+from geoppp.gis.reading.layers import Source
+from geoppp.models.results.disclosure import Disclosure
+from geoppp.models.results.report import Report
+from geoppp.models.results.saving import save
+from geoppp.notes.note import texts
+from geoppp.output.files import PathLike
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a Report is wanted for."""
+
+    disclosure: Disclosure = field(default_factory=Disclosure)
+    zones: Source | None = None  # in place of the window's polygons
+    has_layers: bool = False  # whether a GeoPackage is written
+    has_page: bool = False
+
+    @property
+    def has_files(self) -> bool:
+        """Or else it is only printed, and needs no maps."""
+        return self.has_layers or self.has_page
+
+
+@runtime_checkable
+class Reporting(Protocol):
+    """A result, or a check that ``include=`` takes. They are public, so this method is private."""
+
+    def _report(self, request: Request) -> Report: ...
+
+
+class Summarised(ABC):
+    """A result that shows as its summary, at a prompt and in a notebook."""
+
+    @abstractmethod
+    def _report(self, request: Request) -> Report: ...
+
+    def summary(self) -> str:
+        """The main figures as text, after any warnings and before the routine notes.
+
+        Returns
+        -------
+        str
+            The text, which ``print`` lays out.
+        """
+        return disclosed(self, Request()).text()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+class Noted(Summarised):
+    """A result that has notes."""
+
+    @property
+    def notes(self) -> list[str]:
+        """Any warnings, and then everything that was left out and every automatic choice."""
+        return texts(self._report(Request(Disclosure(events=True))).notes)
+
+
+class Saved(Noted):
+    """A result that has files of its own."""
+
+    def to_geopackage(
+        self, path: PathLike, *, overwrite: bool = False, min_count: int | None = None
+    ) -> list[str]:
+        """Write the result as layers for QGIS. No event's location is written.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, ending in ``.gpkg``.
+        overwrite : bool
+            Replace a file that exists. An input is never replaced.
+        min_count : int, optional
+            Hide counts from 1 to one less than this, and what would reveal them.
+
+        Returns
+        -------
+        list of str
+            The names of the layers written.
+        """
+        return write(self, geopackage=path, overwrite=overwrite, min_count=min_count)
+
+    def to_html(
+        self, path: PathLike, *, overwrite: bool = False, min_count: int | None = None
+    ) -> None:
+        """Write a report in one file.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, ending in ``.html``.
+        overwrite, min_count
+            As for `to_geopackage`.
+        """
+        write(self, page=path, overwrite=overwrite, min_count=min_count)
+
+
+def disclosed(result: Reporting, request: Request, checks: Iterable[Reporting] = ()) -> Report:
+    """The one Report of a result and its checks, without what may not be shown."""
+    report = result._report(request)
+    request = replace(request, disclosure=request.disclosure.beside(report.zones))
+    report = report.including(*(check._report(request) for check in checks))
+    return request.disclosure.apply(report)
+
+
+def write(
+    result: Reporting,
+    *,
+    geopackage: PathLike | None = None,
+    page: PathLike | None = None,
+    zones: Source | None = None,
+    events: bool = False,
+    include: Any = (),
+    overwrite: bool = False,
+    min_count: int | None = None,
+) -> list[str]:
+    """What the public writers do. It returns the names of the layers."""
+    request = Request(
+        Disclosure(events, min_count), zones, geopackage is not None, page is not None
+    )
+    return save(disclosed(result, request, as_checks(include)), geopackage, page, overwrite)
+
+
+def as_checks(include: Any, named: Mapping[str, Reporting] | None = None) -> list[Reporting]:
+    """The checks that ``include=`` gives: one or a list, each a result or a key of ``named``."""
+    many = isinstance(include, Iterable) and not isinstance(include, Reporting | str | Mapping)
+    checks: list[Any] = [
+        (named or {}).get(item, item) if isinstance(item, str) else item
+        for item in (include if many else [include])
+    ]
+    for check in checks:
+        if not isinstance(check, Reporting):
+            given = repr(check) if isinstance(check, str) else f"a {type(check).__name__}"
+            words = f", or {listed(named)}" if named else ""
+            raise InputError(
+                f"include= takes the results of checks, such as fit.cross_validate(){words}; "
+                f"not {given}."
+            )
+    return checks
