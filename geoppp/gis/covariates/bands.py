@@ -66,7 +66,7 @@ def open_band(source: object, band: int | str) -> Band:
     """Describe a band of a raster file, or of anything with ``grid``, ``crs`` and ``bands``."""
     if isinstance(source, str | os.PathLike):
         given = parse_address(source, None, "raster")
-        if given.subsets or given.missing:
+        if given.subsets or given.missing or given.encoding:
             raise InputError(f"Only |layername= and |crs= apply to a raster, unlike in {source!r}.")
         found = _file_band(existing_path(given.path, "raster").resolve(), given.layer or "", band)
         return found if given.crs is None else _in_crs(found, given.crs)

@@ -1,24 +1,25 @@
 """Delimited text as offices save it: any common encoding and separator, under any title."""
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from geoppp.basics import limits
 from geoppp.basics.errors import InputError, counted
-from geoppp.gis.formats.encodings import open_bytes, open_text, survey_text
+from geoppp.gis.formats.encodings import read_utf8
 from geoppp.gis.formats.headers import coordinate_pairs, header_row, names_places
-from geoppp.gis.formats.sources import File, require_within_limit
+from geoppp.gis.formats.sources import File, open_bytes, require_within_limit
 from geoppp.notes.note import Note
 
 _SEPARATORS = "\t;|,"  # on a tie the first wins, since commas also occur in numbers
+_FEED, _RETURN = ord("\n"), ord("\r")
 SAMPLE_LINES = 200  # a judgement: enough to find the separator, and the header below any title
 _BATCH_ROWS = 50_000  # a memory budget: rows held as Python objects at once
 
@@ -34,12 +35,11 @@ class Cells:
     notes: tuple[Note, ...]
 
 
-def read_delimited(file: File) -> Cells:
+def read_delimited(file: File, encoding: str | None) -> Cells:
     """Split a text file into cells."""
-    encoding, lines, notes = survey_text(file, limits.MAX_EVENTS + SAMPLE_LINES)
-    require_within_limit(lines - SAMPLE_LINES, f"{file.name} has")  # less any title and header
-    with open_text(file, encoding) as stream:
-        sample = [line.rstrip("\x1a") for line in islice(stream, SAMPLE_LINES)]
+    _require_few_lines(file)
+    data, notes = read_utf8(file, encoding)
+    sample = list(islice(_lines(data), SAMPLE_LINES))
     separator = _separator(sample)
     rows, ends = _sample_rows(sample, separator)
     if not any(cell.strip() for row in rows for cell in row):
@@ -48,9 +48,9 @@ def read_delimited(file: File) -> Cells:
     header, skip = rows[place], ends[place]
     columns = None
     if not any(f'{separator} "' in line for line in sample):
-        columns = _regular_columns(file, encoding, separator, len(header), skip)
-    if columns is None or len(columns[0]) != lines - skip:
-        columns, more = _irregular_columns(file, encoding, separator, len(header), skip)
+        columns = _regular_columns(data, separator, len(header), skip)
+    if columns is None or len(columns[0]) != _count_lines(data) - skip:
+        columns, more = _irregular_columns(data, file.name, separator, len(header), skip)
         notes += more
     title = [row for row in rows[:place] if not "".join(row).startswith("sep=")]
     return Cells(title, header, columns, separator, notes)
@@ -63,6 +63,29 @@ def to_columns(rows: Iterator[list[str]], width: int) -> list[pa.ChunkedArray]:
         for chunk, cells in zip(chunks, zip(*batch, strict=True), strict=True):
             chunk.append(pa.array(cells, pa.string()))
     return [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+
+
+def _require_few_lines(file: File) -> None:
+    """Refuse a file that is past the limit, before any memory is taken for it."""
+    feeds = returns = 0
+    with open_bytes(file) as stream:
+        while chunk := stream.read(1 << 22):
+            codes = np.frombuffer(chunk, np.uint8)
+            feeds += int(np.count_nonzero(codes == _FEED))
+            returns += int(np.count_nonzero(codes == _RETURN))
+            rows = max(feeds, returns) - SAMPLE_LINES  # less any title and header
+            require_within_limit(rows, f"{file.name} has")
+
+
+def _count_lines(data: bytes) -> int:
+    codes = np.frombuffer(data, np.uint8)
+    after_returns = codes[np.flatnonzero(codes[:-1] == _RETURN) + 1]
+    return 1 + int(np.count_nonzero(codes[:-1] == _FEED) + np.count_nonzero(after_returns != _FEED))
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    """With every kind of line end as a newline, and without the end mark of DOS."""
+    return (line.rstrip("\x1a") for line in io.TextIOWrapper(io.BytesIO(data), "utf-8"))
 
 
 def _sample_rows(sample: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -95,54 +118,47 @@ def _separator(sample: list[str]) -> str:
 
 
 def _regular_columns(
-    file: File, encoding: str, separator: str, width: int, skip: int
+    data: bytes, separator: str, width: int, skip: int
 ) -> list[pa.ChunkedArray] | None:
     """The columns of a file with ``width`` cells on every line, quickly. None for any other."""
     names = [str(place) for place in range(width)]
     try:
-        with open_bytes(file) as stream:
-            return pyarrow.csv.read_csv(
-                stream,
-                pyarrow.csv.ReadOptions(
-                    column_names=names,
-                    skip_rows=skip,
-                    encoding=encoding.removesuffix("-sig"),
-                    use_threads=False,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            ).columns
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, skip_rows=skip, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        ).columns
     except pa.ArrowInvalid:
         return None
 
 
 def _irregular_columns(
-    file: File, encoding: str, separator: str, width: int, skip: int
+    data: bytes, owner: str, separator: str, width: int, skip: int
 ) -> tuple[list[pa.ChunkedArray], tuple[Note, ...]]:
     """The columns of a file with short rows, trailing separators or line breaks in cells."""
     lengths: dict[int, list[int]] = {}  # by number of cells: how many rows, and the first line
 
-    def rows(stream: IO[str]) -> Iterator[list[str]]:
-        lines = (line.rstrip("\x1a") for line in islice(stream, skip, None))
+    def rows() -> Iterator[list[str]]:
+        lines = islice(_lines(data), skip, None)
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         line = skip + 1
         try:
             for row in reader:
                 if "".join(row).strip():
-                    _check_row(row, width, separator, f"Line {line:,} of {file.name}")
+                    _check_row(row, width, separator, f"Line {line:,} of {owner}")
                     lengths.setdefault(len(row), [0, line])[0] += 1
                     yield row[:width] + [""] * (width - len(row))
                 line = skip + reader.line_num + 1
         except csv.Error as error:
             raise InputError(
-                f"Line {line:,} of {file.name} has a quotation mark that is not closed where its "
+                f"Line {line:,} of {owner} has a quotation mark that is not closed where its "
                 f"cell ends ({error}). Close it or remove it."
             ) from None
 
     limit = csv.field_size_limit(2**31 - 1)
     try:
-        with open_text(file, encoding) as stream:
-            columns = to_columns(rows(stream), width)
+        columns = to_columns(rows(), width)
     finally:
         csv.field_size_limit(limit)
     full = min(width, max(lengths, default=0))
@@ -150,7 +166,7 @@ def _irregular_columns(
     if not short:
         return columns, ()
     counts, lines = zip(*short, strict=True)
-    return columns, (Note("short_rows", file=file.name, rows=sum(counts), line=min(lines)),)
+    return columns, (Note("short_rows", file=owner, rows=sum(counts), line=min(lines)),)
 
 
 def _check_row(row: list[str], width: int, separator: str, place: str) -> None:

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 import zlib
+from codecs import BOM_UTF8
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,14 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from geoppp.basics.errors import InputError
 from geoppp.gis.formats.binary import BINARY_TABLES, read_binary
-from geoppp.gis.formats.encodings import survey_text
+from geoppp.gis.formats.encodings import read_utf8
 from geoppp.gis.formats.sniffing import first_bytes, foreign_format, is_delimited, why_unknown
-from geoppp.gis.formats.sources import choose_layer, require_within_limit, zip_members
+from geoppp.gis.formats.sources import (
+    choose_layer,
+    require_no_encoding,
+    require_within_limit,
+    zip_members,
+)
 from geoppp.gis.formats.tables import is_table, read_table, to_frame
 from geoppp.notes.note import Note
 
@@ -28,6 +34,7 @@ ROW_NUMBERS = ("", "fid", "objectid", "ogc_fid", "gid", "id", "index")
 # As column keys, the names under which programs number the rows that they export.
 EXPORT_KEYS = ("column1", "fid", "objectid", "ogcfid", "gid", "index", "unnamed:0")
 _SHAPEFILE_PARTS = "A shapefile needs its .shx and .dbf files, and its .prj, in the same folder."
+_UNICODE_DRIVERS = ("GPKG", "OpenFileGDB", "FlatGeobuf", "GML", "GPX", "KML", "LIBKML")
 _UNREADABLE = (
     DataLayerError,
     DataSourceError,
@@ -41,22 +48,23 @@ _UNREADABLE = (
 )
 
 
-def read_file(path: Path, layer: str | None, kind: str | None) -> Rows:
+def read_file(path: Path, layer: str | None, kind: str | None, encoding: str | None) -> Rows:
     """Read one layer. Among several, the only one of this ``kind`` of geometry needs no name."""
     try:
-        return _read_by_format(path, layer, kind)
+        return _read_by_format(path, layer, kind, encoding)
     except _UNREADABLE as error:
         if "not recognized as" in str(error):
             raise InputError(f"{path.name} {why_unknown(path, first_bytes(path))}") from None
         raise InputError(f"{path.name} cannot be read. {_reason(error)}") from None
 
 
-def _read_by_format(path: Path, layer: str | None, kind: str | None) -> Rows:
+def _read_by_format(path: Path, layer: str | None, kind: str | None, encoding: str | None) -> Rows:
     suffix, start = path.suffix.lower(), first_bytes(path)
     if suffix in BINARY_TABLES:
+        require_no_encoding(path.name, encoding)
         return read_binary(path, layer)
     if suffix == ".zip":
-        return _read_zip(path, layer, kind)
+        return _read_zip(path, layer, kind, encoding)
     if is_table(path) or suffix == ".xls":  # many a web site's ".xls" is text, or a newer workbook
         if foreign := foreign_format(start):
             raise InputError(f"{path.name} {foreign}")
@@ -64,19 +72,19 @@ def _read_by_format(path: Path, layer: str | None, kind: str | None) -> Rows:
             rb"\[Content_Types\]|xl/|docProps", start
         )
         if is_table(path) or workbook or is_delimited(path, start):
-            return read_table(path, layer, workbook=bool(workbook))
+            return read_table(path, layer, encoding, workbook=bool(workbook))
         raise InputError(f"{path.name} is in Excel's old format. Save it as .xlsx or CSV.")
     has_columns = any(path.with_suffix(end).exists() for end in (".dbf", ".DBF"))
     if suffix == ".shp" and not has_columns and kind != "line":  # streets need no columns
         raise InputError(f"{path.name} cannot be read. {_SHAPEFILE_PARTS}")
     if suffix in (".geojson", ".json"):
-        return _read_geojson(path, layer, kind)
+        return _read_geojson(path, layer, kind, encoding)
     try:
-        return _read_gdal(_address(path), path.name, layer, kind)
+        return _read_gdal(_address(path), path.name, layer, kind, encoding)
     except DataSourceError:
         if not is_delimited(path, start):
             raise
-    return read_table(path, layer)
+    return read_table(path, layer, encoding)
 
 
 def _address(path: Path) -> str:
@@ -92,13 +100,12 @@ def _reason(error: Exception) -> str:
     return f"{text}. Check that the file is whole and that you may open it, or export it again."
 
 
-def _read_geojson(path: Path, layer: str | None, kind: str | None) -> Rows:
+def _read_geojson(path: Path, layer: str | None, kind: str | None, encoding: str | None) -> Rows:
     """GDAL takes only UTF-8, and skips without a word any feature whose "type" is misspelt."""
-    encoding, _, notes = survey_text(path)
-    source = _address(path) if encoding == "utf-8-sig" else path.read_text(encoding).encode()
-    table, more = _read_gdal(source, path.name, layer, kind)
-    text = path.read_text(encoding)
-    features = _count_features(text) if text.count('"geometry"') > len(table) else 0
+    text, notes = read_utf8(path, encoding)
+    source = _address(path) if path.read_bytes().removeprefix(BOM_UTF8) == text else text
+    table, more = _read_gdal(source, path.name, layer, kind, None)
+    features = _count_features(text) if text.count(b'"geometry"') > len(table) else 0
     if features > len(table):
         raise InputError(
             f"Only {len(table):,} of the {features:,} features in {path.name} can be read. Each "
@@ -107,14 +114,14 @@ def _read_geojson(path: Path, layer: str | None, kind: str | None) -> Rows:
     return table, notes + more
 
 
-def _count_features(text: str) -> int:
+def _count_features(text: bytes) -> int:
     try:
         return len(json.loads(text)["features"])
     except (ValueError, KeyError, TypeError):  # one feature a line, or a lone geometry
         return 0
 
 
-def _read_zip(path: Path, layer: str | None, kind: str | None) -> Rows:
+def _read_zip(path: Path, layer: str | None, kind: str | None, encoding: str | None) -> Rows:
     members = zip_members(path)
     notes: tuple[Note, ...] = ()
     if len(members) == 1 and layer not in members:
@@ -124,14 +131,16 @@ def _read_zip(path: Path, layer: str | None, kind: str | None) -> Rows:
     with zipfile.ZipFile(path) as archive:
         member = zipfile.Path(archive, members[name])
         if is_table(member):
-            table, more = read_table(member, layer)
+            table, more = read_table(member, layer, encoding)
         else:
             inside = f"/vsizip/{{{path.absolute()}}}/{members[name]}"
-            table, more = _read_gdal(inside, path.name, layer, kind)
+            table, more = _read_gdal(inside, path.name, layer, kind, encoding)
     return table, notes + more
 
 
-def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | None) -> Rows:
+def _read_gdal(
+    address: str | bytes, owner: str, layer: str | None, kind: str | None, encoding: str | None
+) -> Rows:
     with warnings.catch_warnings(record=True, action="always") as caught:
         shapes = {
             name: (shape or "").lower()
@@ -147,13 +156,16 @@ def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | 
             fitting = [name for name in fitting or shapes if _has_rows(address, name)]
         name, notes = choose_layer(list(shapes), layer, fitting, owner)
         chosen = name if isinstance(address, str) else None  # bytes get a new name at each call
-        info = pyogrio.read_info(address, layer=chosen)
+        info = pyogrio.read_info(address, layer=chosen, encoding=encoding)
+        if info["driver"] in _UNICODE_DRIVERS:
+            require_no_encoding(owner, encoding)
         require_within_limit(info["features"], f"{owner} has")
         key = info["fid_column"]  # a GeoPackage's primary key may be an identifier worth keeping
         keep_key = key.lower() not in ROW_NUMBERS and key not in info["fields"]
         table = pyogrio.read_dataframe(
             address,
             layer=chosen,
+            encoding=encoding,
             force_2d=True,
             on_invalid="fix",
             fid_as_index=keep_key,
@@ -163,7 +175,7 @@ def _read_gdal(address: str | bytes, owner: str, layer: str | None, kind: str | 
         _restore_whole_numbers(table, address, chosen, info)
     if keep_key:
         table = table.rename_axis(key).reset_index()
-    if info["driver"] == "ESRI Shapefile":
+    if info["driver"] == "ESRI Shapefile" and not encoding:
         table = _mend_utf8(table)
     said = dict.fromkeys(
         _without_values(str(each.message))

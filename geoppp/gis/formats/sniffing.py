@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from geoppp.gis.formats.encodings import open_bytes
+from geoppp.gis.formats.sources import open_bytes
 
 _OF_R = "is one of R's own files. Save it with write.csv() or st_write()."
 _AS_CSV = "Export it as CSV."

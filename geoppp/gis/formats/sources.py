@@ -1,12 +1,17 @@
 """From what a user passes as an input to a file on disk and a layer in it."""
 
+import bz2
+import gzip
+import lzma
 import os
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
 
@@ -21,7 +26,8 @@ File = Path | zipfile.Path
 _ZIPPED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".tab", ".kml", ".csv", ".tsv", ".xlsx")
 _ZIPPED_ALONE = (".txt", ".psv", ".dat", ".gpx", ".gml", ".json")  # beside those, mere documents
 DOCUMENT_NAME = re.compile(r"(?i)read.?me|licen[cs]e|metadata|codebook|dictionary|^[.~]")
-_OPTIONS = ("layername", "subset", "crs", "missing")
+_OPTIONS = ("layername", "subset", "crs", "missing", "encoding")
+UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 @dataclass(frozen=True)
@@ -33,10 +39,11 @@ class Address:
     crs: str | None = None
     subsets: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    encoding: str | None = None
 
 
 def parse_address(source: object, layer: str | None, role: str) -> Address:
-    """A path, and what follows it: "|layername=", "|subset=", "|crs=" and "|missing="."""
+    """A path, and what follows it: "|layername=", "|subset=", "|crs=" and the like."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"The {role} must be a path or a GeoDataFrame, not {type(source).__name__}."
@@ -50,19 +57,46 @@ def parse_address(source: object, layer: str | None, role: str) -> Address:
         if not value.strip() and option != "layername":
             raise InputError(f"Nothing follows '|{option}=' in {text!r}. Give it a value.")
         given[option].append(value)
-    plain = "".join(given["layername"] + given["crs"] + given["missing"])
+    plain = "".join(given["layername"] + given["crs"] + given["missing"] + given["encoding"])
     if "|" in plain or ("|" in path and not os.path.lexists(path)):
         raise InputError(
-            "Only '|layername=NAME', '|subset=FILTER', '|crs=CRS' and '|missing=VALUE' may follow "
-            f"a path, unlike in {text!r}."
+            "Only '|layername=NAME', '|subset=FILTER', '|crs=CRS', '|missing=VALUE' and "
+            f"'|encoding=NAME' may follow a path, unlike in {text!r}."
         )
-    for option in ("layername", "crs"):
+    for option in ("layername", "crs", "encoding"):
         if len(given[option]) > 1:
             raise InputError(f"{text!r} has '|{option}=' twice. Give it once.")
     named, crs = "".join(given["layername"]), "".join(given["crs"])
     if named and layer not in (None, named):
         raise InputError(f"The path names the layer {named!r}, but layer= is {layer!r}. Give one.")
-    return Address(path, named or layer, crs or None, (*given["subset"],), (*given["missing"],))
+    subsets, missing = tuple(given["subset"]), tuple(given["missing"])
+    encoding = _known_encoding(given["encoding"][0]) if given["encoding"] else None
+    return Address(path, named or layer, crs or None, subsets, missing, encoding)
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except (LookupError, ValueError):
+        raise InputError(
+            f"|encoding={name} names no encoding of text. Give one such as cp1250, cp1251, "
+            "shift_jis, gbk or utf-16-le."
+        ) from None
+    return name.strip()
+
+
+def require_no_encoding(owner: str, encoding: str | None) -> None:
+    """For a format that states its own."""
+    if encoding:
+        raise InputError(f"|encoding= does not apply to {owner}, which states its own.")
+
+
+@contextmanager
+def open_bytes(file: File) -> Iterator[IO[bytes]]:
+    """The file's bytes, unpacked if its name ends in .gz, .bz2 or .xz."""
+    with file.open("rb") as stream:
+        unpack = UNPACKERS.get(file.suffix.lower())
+        yield unpack(stream) if unpack else stream
 
 
 def existing_path(text: str, role: str) -> Path:

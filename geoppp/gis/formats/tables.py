@@ -9,9 +9,8 @@ import pyarrow.compute as pc
 from geoppp.basics.errors import InputError
 from geoppp.basics.progress import watched
 from geoppp.gis.formats.delimited import Cells, read_delimited
-from geoppp.gis.formats.encodings import UNPACKERS
 from geoppp.gis.formats.headers import are_degrees, coordinate_pairs
-from geoppp.gis.formats.sources import File
+from geoppp.gis.formats.sources import UNPACKERS, File, require_no_encoding
 from geoppp.gis.formats.workbooks import read_workbook
 from geoppp.gis.values.names import distinct_names, tidy
 from geoppp.gis.values.number_text import decimal_marks
@@ -42,13 +41,14 @@ def is_table(file: File) -> bool:
 
 
 def read_table(
-    file: File, sheet: str | None, *, workbook: bool = False
+    file: File, sheet: str | None, encoding: str | None, *, workbook: bool = False
 ) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """The rows of a table, and notes on how it was read. A ``workbook`` may have any name."""
     if file.suffix.lower() in _WORKBOOKS or workbook:
+        require_no_encoding(file.name, encoding)
         cells = read_workbook(file, sheet)
     elif sheet is None:
-        cells = read_delimited(file)
+        cells = read_delimited(file, encoding)
     else:
         raise InputError(f"{file.name} is a text file, so it has no layer {sheet!r}. Name none.")
     columns, notes = _data_rows(cells, file.name)

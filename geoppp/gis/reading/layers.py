@@ -125,7 +125,7 @@ def _read(
 
     def files() -> Iterator[InputLayer]:
         for member in batch.members:
-            read = _read_member(member, kind)
+            read = _read_member(member, kind, address.encoding)
             is_empty_part = not len(read.table) and (len(batch.members) > 1 or not alone)
             yield read if is_empty_part else step(_tidied(read, role), address.crs)
 
@@ -142,8 +142,8 @@ def _read(
     return read
 
 
-def _read_member(member: Member, kind: str | None) -> InputLayer:
-    table, notes = read_file(member.path, member.layer, kind)
+def _read_member(member: Member, kind: str | None, encoding: str | None) -> InputLayer:
+    table, notes = read_file(member.path, member.layer, kind, encoding)
     return InputLayer(table, notes, member.name, member.path.absolute())
 
 

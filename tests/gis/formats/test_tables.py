@@ -1,7 +1,9 @@
 """Each way of saving the same table must give the same events."""
 
+import bz2
 import datetime
 import gzip
+import lzma
 import tracemalloc
 import zipfile
 
@@ -27,7 +29,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 FORMS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 big-endian, unmarked": CLEAN.encode("utf-16-be"),
+    "UTF-16 big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "Windows-1252": CLEAN.encode("cp1252"),
@@ -110,7 +112,9 @@ def test_compressed_files(save, tmp_path):
         archive.writestr("export/events.csv", CLEAN)
         archive.writestr("__MACOSX/export/._events.csv", "\0")
     assert_geodataframe_equal(read_events(tmp_path / "download.zip"), clean)
-    assert_geodataframe_equal(read_events(save(gzip.compress(CLEAN.encode()), "e.csv.gz")), clean)
+    for suffix, packer in {"gz": gzip, "bz2": bz2, "xz": lzma}.items():
+        packed = save(packer.compress(CLEAN.encode("utf-16")), f"e.csv.{suffix}")
+        assert_geodataframe_equal(read_events(packed), clean)
 
 
 def test_a_workbook_with_a_title_and_a_second_sheet(save, tmp_path):
@@ -194,19 +198,15 @@ def test_repeated_column_names_are_never_guessed(save):
     ("content", "name", "message"),
     [
         ("", "a.csv", "a.csv is empty"),
+        ("\ufeff", "a.csv", "a.csv is empty"),
+        ("".encode("utf-16"), "a.csv", "a.csv is empty"),
+        ("x", "a.csv", "no rows in a.csv"),
         (HEADER, "a.csv", "no rows in a.csv"),
         (CLEAN.replace("Robbery", "Robbery, armed"), "a.csv", "Line 3 of a.csv has 6 cells"),
         (CLEAN.replace("Robbery", '"Robbery'), "a.csv", "Line 3 .* quotation mark"),
         (CLEAN.replace(",010200", ',"010200'), "a.csv", "Line 3 .* quotation mark"),
         (CLEAN.replace("Vol", '"Vol').replace("NA", 'NA"'), "a.csv", "Line 2 .* quotation mark"),
-        (CLEAN.encode() + b"caf\xe9", "a.csv", "mixes UTF-8 with another encoding.* line 5"),
-        (
-            CLEAN.replace("Vol à l’étalage", "Кража").encode("cp1251"),
-            "a.csv",
-            "Line 2 .* code page",
-        ),
-        (CLEAN.replace("Vol à l’étalage", "万引き").encode("cp932"), "a.csv", "UTF-8"),
-        ("lon,lat,é\n1,2,a".encode().replace(b"\n", b"\xe9\n"), "a.csv", "mixes UTF-8"),
+        (CLEAN.encode("utf-16-be"), "a.csv", r"line 1 has a NUL byte.*\|encoding="),
         (b"PK\x03\x04\x00\x81\x8d" * 9, "a.csv", "is not text"),
         (CLEAN, "a.xlsx", "cannot be read as an Excel workbook"),
         (b"\xd0\xcf\x11\xe0" + bytes(500), "a.xls", "old format"),
