@@ -19,12 +19,10 @@ from geoppp.basics.names import double_quoted, free_name
 from geoppp.basics.progress import report
 from geoppp.output.columns import beside
 from geoppp.output.content import Table, VectorLayer
-from geoppp.output.spatial_index import can_pack, packed_afterwards
 
 GEOPACKAGE_VERSION = "1.2"  # GDAL 3.6, as in QGIS 3.22, warns about later ones
 MAX_COLUMNS = 1998  # SQLite's 2,000, less the key and the geometry
 ROWS_AT_ONCE = 50_000  # a memory budget: rows whose geometry is encoded together
-PACKED_INDEX_ROWS = 250_000  # a time budget: GDAL indexes fewer nearly as fast as it writes them
 PLAIN_TYPES = {"floating": "Float64", "mixed-integer-float": "Float64", "boolean": "boolean"}
 # GDAL would wait for the disk several times a layer, and keep a journal there. The file is a
 # scratch one, which the caller flushes once it is whole and deletes if it is not.
@@ -102,26 +100,17 @@ def _append(path: Path, layer: VectorLayer | Table, count: Callable[[int], None]
             yield from pa.table(part, schema).combine_chunks().to_batches()
             count(len(part[0]))
 
-    def write(rows: Iterator[pa.RecordBatch], append: bool = False) -> None:
-        with warnings.catch_warnings(), _streamed(schema, rows) as stream:
-            warnings.filterwarnings("ignore", "'crs' was not provided")  # plain metres have none
-            pyogrio.write_arrow(
-                stream,
-                path,
-                layer=layer.name,
-                driver="GPKG",
-                append=append,
-                dataset_options={"VERSION": GEOPACKAGE_VERSION},
-                layer_options=options,
-                **spatial,
-            )
-
-    if shapes is None or len(table) < PACKED_INDEX_ROWS or not can_pack():
-        write(batches())
-        return
-    write(iter(()))
-    with packed_afterwards(path, layer.name, options["GEOMETRY_NAME"], shapes):
-        write(batches(), append=True)
+    with warnings.catch_warnings(), _streamed(schema, batches()) as stream:
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # plain metres have none
+        pyogrio.write_arrow(
+            stream,
+            path,
+            layer=layer.name,
+            driver="GPKG",
+            dataset_options={"VERSION": GEOPACKAGE_VERSION},
+            layer_options=options,
+            **spatial,
+        )
 
 
 @contextmanager

@@ -7,11 +7,8 @@ import pyogrio
 import pytest
 import shapely
 
-from geoppp.basics.progress import listening
-from geoppp.output import rows
 from geoppp.output.content import VectorLayer
 from geoppp.output.geopackage import write_geopackage
-from tests.output.validator import assert_valid
 
 pytestmark = pytest.mark.filterwarnings("error")
 CORNER = np.array([500_000.3, 4_300_000.7])  # single precision rounds these by up to 25 cm
@@ -23,13 +20,10 @@ def scattered(count, radius=0):
 
 
 @pytest.fixture
-def write(tmp_path, monkeypatch):
-    def written(shapes, name="events", packed=True):
-        monkeypatch.setattr(rows, "PACKED_INDEX_ROWS", 1 if packed else 10**9)
+def write(tmp_path):
+    def written(shapes, name="events"):
         table = gpd.GeoDataFrame({"n": range(len(shapes)), "fid": "a"}, geometry=shapes, crs=32618)
-        write_geopackage(
-            path := tmp_path / f"{packed}.gpkg", [VectorLayer(name, table, "Text")], {}
-        )
+        write_geopackage(path := tmp_path / "a.gpkg", [VectorLayer(name, table, "Text")], {})
         return path
 
     return written
@@ -49,45 +43,17 @@ def assert_finds(path, shapes, name="events"):
             assert sorted(found) == expected.tolist()
 
 
-@pytest.mark.parametrize("count", [1, 51, 52, 51**2, 51**2 + 1], ids=str)  # a node holds 51
+@pytest.mark.parametrize("count", [1, 3000])
 @pytest.mark.parametrize("radius", [0, 2])
 def test_gdal_finds_through_the_index_what_a_search_of_all_rows_does(write, count, radius):
     assert_finds(write(shapes := scattered(count, radius)), shapes)
 
 
-def test_the_file_is_as_gdal_would_make_it(write):
-    shapes, name, labels = scattered(300), 'an "odd" name\'s', []
+def test_an_odd_name_and_rows_with_no_place_are_indexed(write):
+    shapes, name = scattered(300), 'an "odd" name\'s'
     shapes[0], shapes[70] = None, shapely.Point()
-    with listening(lambda label, done: labels.append(label)):
-        packed = write(shapes, name)
-    usual = write(shapes, name, packed=False)
-    assert f"Indexing the layer {name} (3 of 3)" in labels
-    assert_finds(packed, shapes, name)
-    for sql in (
-        "SELECT type, name, sql FROM sqlite_master ORDER BY name",
-        "SELECT table_name, description, min_x, max_y, srs_id FROM gpkg_contents",
-        "SELECT * FROM gpkg_extensions",
-        "SELECT * FROM gpkg_ogr_contents",
-        'SELECT * FROM "an ""odd"" name\'s"',
-        'SELECT id FROM "rtree_an ""odd"" name\'s_geom" ORDER BY id',
-    ):
-        assert query(packed, sql) == query(usual, sql)
-
-
-def test_the_file_meets_the_standard(write):
-    assert_valid(write(scattered(300)))
+    assert_finds(write(shapes, name), shapes, name)
 
 
 def test_a_layer_with_no_places_has_an_empty_index(write):
     assert query(write(np.array([None] * 3)), "SELECT count(*) FROM rtree_events_geom") == [(0,)]
-
-
-def test_the_index_follows_later_edits(write):
-    shapes = scattered(3200)
-    path = write(shapes[:3000])
-    more = gpd.GeoDataFrame({"n": range(3000, 3200)}, geometry=shapes[3000:], crs=32618)
-    more.to_file(path, layer="events", mode="a")
-    with closing(sqlite3.connect(path)) as database, database:
-        database.execute("DELETE FROM events WHERE n < 2000")
-    shapes[:2000] = None
-    assert_finds(path, shapes)
