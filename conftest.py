@@ -1,13 +1,11 @@
 """Fixtures shared by the tests and the docstring examples."""
 
-import gc
 import os
 from pathlib import Path
 
 import pytest
 
 import geoppp
-from geoppp.basics.threads import collector_paused
 
 SAMPLE_DATA = Path(__file__).parent / "sample_data"
 
@@ -19,15 +17,6 @@ def pytest_xdist_setupnodes():
     # Or glibc gives each freed array back to the system, and has the next one's pages zeroed.
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_collection():
-    """The tests and their imports last for the whole run, so the garbage collector skips them."""
-    with collector_paused():
-        collected = yield
-        gc.freeze()
-    return collected
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import Any
 
 from geoppp.basics.errors import FitError, InputError
-from geoppp.basics.threads import collector_paused
 from geoppp.basics.version import __version__
 
 _HOMES = {
@@ -42,11 +41,10 @@ __all__ += [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    with collector_paused():
-        if name in _MODULES:
-            return import_module(f"geoppp.{name}")
-        if name in _HOMES:
-            return getattr(import_module(f"geoppp.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"geoppp.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"geoppp.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'geoppp' has no attribute {name!r}")
 
 

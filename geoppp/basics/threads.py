@@ -1,6 +1,5 @@
-"""How the interpreter is kept out of the way: compiled loops, threads, and no collector."""
+"""Compiled loops, and the threads that run them."""
 
-import gc
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +19,6 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 THREADED_VALUES = 200_000  # a judgement: waking threads costs more than work on fewer does
-LASTING_OBJECTS = 100_000  # a judgement: the collector soon passes over fewer
 COMPILING = "Compiling for this computer, which only the first run needs"
 
 _compiling = Lock()
@@ -40,8 +38,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with _compiling:
             if not machine_code:
-                with collector_paused():
-                    machine_code.append(_compile(function, args))
+                machine_code.append(_compile(function, args))
         return machine_code[0](*args, **kwargs)
 
     return call
@@ -123,22 +120,3 @@ def blas_on_one_thread() -> Iterator[None]:
 
 def _work_for(context: Context, cores: int) -> None:
     _pool_thread.context, _pool_thread.cores = context, cores
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """For a step that makes many lasting objects, such as an import or a million points.
-
-    Python's garbage collector would pass over them all whenever their number grew by a quarter,
-    and twice more as they aged.
-    """
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            if gc.get_count()[0] > LASTING_OBJECTS and not gc.get_freeze_count():
-                gc.freeze()
-                gc.unfreeze()  # they are now in the oldest generation
-            gc.enable()

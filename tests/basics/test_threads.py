@@ -1,10 +1,9 @@
-import gc
 from threading import Barrier
 
 import pytest
 
 from geoppp.basics.progress import listening
-from geoppp.basics.threads import COMPILING, collector_paused, compiled, side_by_side, threaded
+from geoppp.basics.threads import COMPILING, compiled, side_by_side, threaded
 
 
 def test_a_loop_compiles_where_it_cannot_be_cached():
@@ -22,15 +21,6 @@ def test_compiling_is_reported_even_from_a_thread_and_only_once(monkeypatch):
     with listening(lambda label, done: labels.append(label)):
         assert list(threaded(double, range(4))) == [0, 2, 4, 6]
     assert labels == [COMPILING]
-
-
-def test_the_collector_is_left_as_it_was_even_after_an_error():
-    with pytest.raises(KeyError), collector_paused():
-        with collector_paused():
-            pass
-        assert not gc.isenabled()
-        raise KeyError
-    assert gc.isenabled()
 
 
 def test_two_steps_run_at_once_and_the_error_of_either_is_raised(monkeypatch):

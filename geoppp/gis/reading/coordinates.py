@@ -13,7 +13,6 @@ from pandas.api import types
 
 from geoppp.basics.arrays import Floats, Ints, by_blocks
 from geoppp.basics.errors import InputError, listed
-from geoppp.basics.threads import collector_paused
 from geoppp.gis.crs import WGS84, located_on_earth, parse_crs
 from geoppp.gis.formats.headers import are_degrees, coordinate_pairs, wkt_columns
 from geoppp.gis.values.names import find_column
@@ -97,8 +96,7 @@ def _from_pair(table: pd.DataFrame, x: str, y: str, owner: str, notes: tuple[Not
 
 
 def _points(east: Any, north: Any) -> np.ndarray:
-    with collector_paused():
-        return by_blocks(shapely.points, np.column_stack([east, north]), "Making points")
+    return by_blocks(shapely.points, np.column_stack([east, north]), "Making points")
 
 
 def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note, ...]]:
