@@ -21,8 +21,6 @@ from pathlib import Path
 from .pythons import Python
 
 SET_UP = 'Run the tool "Set up geoppp" in the Processing Toolbox'
-# Version 0.1 made its one environment in the folder itself.
-EARLIER_ENTRIES = ("pyvenv.cfg", "Include", "include", "Lib", "lib", "lib64", "share", "etc")
 # What Python and its launchers print when a part of an installation has gone.
 DAMAGE = re.compile(
     r"^(ModuleNotFoundError|ImportError|Fatal Python error|Fatal error in launcher|Cannot start)"
@@ -86,15 +84,9 @@ class Home:
 
     def remove_others(self, kept: Environment) -> None:
         """What cannot be removed now, as it is in use, goes at the next set-up."""
-        earlier = [self.folder / name for name in EARLIER_ENTRIES]
-        for path in (*self._numbered(), *earlier, *self.program.parent.iterdir()):
-            if path in (kept.folder, self.program):
-                continue
-            if path.is_dir() and not path.is_symlink():
+        for path in self._numbered():
+            if path != kept.folder:
                 shutil.rmtree(path, ignore_errors=True)
-            else:
-                with suppress(OSError):
-                    path.unlink()
 
     def problem(self, wheel: Path | None) -> str | None:
         """Why the program should not be run by the plugin that carries ``wheel``."""

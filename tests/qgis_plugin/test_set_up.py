@@ -215,18 +215,12 @@ def test_an_updated_plugin_is_noticed(tmp_path):
     assert machine.home.problem(None) is None  # a plugin that is linked from a clone
 
 
-def test_the_environment_of_version_0_1_is_replaced_at_the_same_path(tmp_path):
+def test_set_up_removes_other_environments_and_nothing_else(tmp_path):
     machine, own = osgeo4w(tmp_path)
     folder = machine.home.folder
-    earlier = ["pyvenv.cfg", "Scripts/python.exe", "Scripts/geoppp.exe", "Lib/site-packages/a.py"]
-    for name in (*earlier, "7/of a set-up that was killed", "my notes.txt"):
+    for name in ("Scripts/geoppp.exe", "7/of a set-up that was killed", "my notes.txt"):
         machine.add_file(folder / name)
     assert "another version of the plugin" in machine.home.problem(machine.wheel)
     assert machine.set_up() is machine.in_use() is own
-    assert {path.name for path in folder.iterdir()} == {
-        "8",
-        "Scripts",
-        "set-up.json",
-        "my notes.txt",
-    }
-    assert list((folder / "Scripts").iterdir()) == [folder / "Scripts" / "geoppp.exe"]
+    left = {path.name for path in folder.iterdir()}
+    assert left == {"8", "Scripts", "set-up.json", "my notes.txt"}
