@@ -132,14 +132,14 @@ def _streamed(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[
 def _of_one_kind(shapes: np.ndarray, if_empty: str) -> tuple[np.ndarray, str]:
     """The shapes, made multi-part if they are of several kinds, and GDAL's name for their kind."""
     kinds = shapely.get_type_id(shapes)
-    if len(found := set(pd.unique(kinds)) - {GeometryType.MISSING}) > 1:
+    if len(present := set(pd.unique(kinds)) - {GeometryType.MISSING}) > 1:
         shapes = shapes.copy()
         for kind, gather in GATHERERS.items():
             if (single := kinds == kind).any():
                 shapes[single] = gather(shapes[single, None])
-        found = set(pd.unique(shapely.get_type_id(shapes))) - {GeometryType.MISSING}
-    if len(found) != 1:
-        return shapes, "Unknown" if found else if_empty
+        present = set(pd.unique(shapely.get_type_id(shapes))) - {GeometryType.MISSING}
+    if len(present) != 1:
+        return shapes, "Unknown" if present else if_empty
     name = shapes[(kinds != GeometryType.MISSING).argmax()].geom_type
     return shapes, f"{name} Z" if shapely.has_z(shapes).any() else name
 

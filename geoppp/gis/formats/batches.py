@@ -44,10 +44,10 @@ def find_batch(address: Address, role: str, *, stack: bool) -> Batch:
     """The files at an address. Unless asked to ``stack`` them, a folder or zip is one data set."""
     text, layer = os.path.expanduser(address.path), address.layer  # noqa: PTH111
     if not os.path.lexists(text) and not set("*?[").isdisjoint(text) and "\0" not in text:
-        found = [Path(name) for name in sorted(glob.glob(text, recursive=True))]  # noqa: PTH207
-        found = [path for path in found if _is_data(path)]
-        if found:
-            return Batch(_members(found, layer, stack), Path(text).name)
+        matches = [Path(name) for name in sorted(glob.glob(text, recursive=True))]  # noqa: PTH207
+        matches = [path for path in matches if _is_data(path)]
+        if matches:
+            return Batch(_members(matches, layer, stack), Path(text).name)
         if "[" not in text:
             raise InputError(f"No {role} file fits the pattern {address.path!r}.")
     path = existing_path(address.path, role)

@@ -162,7 +162,7 @@ def _irregular_columns(
     finally:
         csv.field_size_limit(limit)
     full = min(width, max(lengths, default=0))
-    short = [found for length, found in lengths.items() if length < full]
+    short = [tally for length, tally in lengths.items() if length < full]
     if not short:
         return columns, ()
     counts, lines = zip(*short, strict=True)

@@ -134,15 +134,17 @@ def row_numbers(rows: Ints) -> str:
 
 def _pair_column(table: pd.DataFrame) -> str | None:
     """The column whose cells end in two angles, as "(38.9, -77.03)" does."""
-    found = []
+    candidates = []
     for name in table.columns:
         if not types.is_numeric_dtype(table[name]):
             sample = table[name].dropna().head(100).astype(object).map(str)
             if sample.str.extract(_PAIR)["first"].count() > len(sample) / 2:
-                found.append(name)
-    if len(found) > 1:
-        raise InputError(f"The columns {listed(found)} all hold places. Keep only one of them.")
-    return found[0] if found else None
+                candidates.append(name)
+    if len(candidates) > 1:
+        raise InputError(
+            f"The columns {listed(candidates)} all hold places. Keep only one of them."
+        )
+    return candidates[0] if candidates else None
 
 
 def _from_pair_column(series: pd.Series, name: str, owner: str) -> Places:
@@ -181,16 +183,18 @@ def _angle(text: str) -> float:
 
 def _wkt_column(table: pd.DataFrame) -> str | None:
     """The column that holds geometry as well-known text or as shapely objects."""
-    found = []
+    candidates = []
     for name in table.columns:
         if not types.is_numeric_dtype(table[name]):
             sample = table[name].dropna().head(20).astype(object).map(str)  # bytes need not be text
             if len(sample) and sample.str.match(_WKT_START).sum() > len(sample) / 2:
-                found.append(name)
-    found = wkt_columns(found) or found
-    if len(found) > 1:
-        raise InputError(f"The columns {listed(found)} all hold geometry. Keep only one of them.")
-    return found[0] if found else None
+                candidates.append(name)
+    candidates = wkt_columns(candidates) or candidates
+    if len(candidates) > 1:
+        raise InputError(
+            f"The columns {listed(candidates)} all hold geometry. Keep only one of them."
+        )
+    return candidates[0] if candidates else None
 
 
 def _from_wkt(series: pd.Series, name: str, owner: str) -> Places:

@@ -68,25 +68,25 @@ def read_layer(
 
     def located(read: InputLayer, named: str | None) -> InputLayer:
         places = find_places(read.table, x, y, read.name)
-        own, given = places.crs, parse_crs(crs)
-        if own and given and given.is_geographic and len(places.columns) == 2:
-            own = given  # columns called longitude and latitude say degrees, but not which datum
+        layer_crs, given = places.crs, parse_crs(crs)
+        if layer_crs and given and given.is_geographic and len(places.columns) == 2:
+            layer_crs = given  # longitude and latitude say degrees, but not which datum
         if named is not None:
-            own, notes = impose_crs(places, named, read.name, role)
+            layer_crs, notes = impose_crs(places, named, read.name, role)
         elif needs_crs:
-            own, notes = settle_crs(replace(places, crs=own), crs, read.name, role)
+            layer_crs, notes = settle_crs(replace(places, crs=layer_crs), crs, read.name, role)
         else:
             notes = ()
         table, geometry = read.table, places.geometry
         if shapely.has_z(geometry).any():
             geometry = shapely.force_2d(geometry)
         ready = geometry_column(table) == "geometry" and geometry is places.geometry
-        if not (ready and own is table.crs):
+        if not (ready and layer_crs is table.crs):
             table = pd.DataFrame(table)
             if len(places.columns) == 1:
                 table = table.drop(columns=places.columns[0])
             table = table.rename(columns={"geometry": "geometry (attribute)"})
-            shapes = gpd.array.GeometryArray(geometry, crs=own)
+            shapes = gpd.array.GeometryArray(geometry, crs=layer_crs)
             table = gpd.GeoDataFrame(table, geometry=shapes, copy=False)
         own_crs = places.crs is not None or named is not None
         return replace(read, table=table, notes=read.notes + places.notes + notes, own_crs=own_crs)

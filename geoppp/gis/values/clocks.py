@@ -57,10 +57,10 @@ def times_of_day(series: pd.Series) -> tuple[Floats, Floats] | None:
         if max(numbers, default=0) < 100 or all(1900 <= number <= 2100 for number in numbers):
             return None  # hours, minutes or years
         written = {at: f"{int(text) // 100}:{int(text) % 100:02}" for at, text in written.items()}
-    found = np.full((2, len(texts) + 1), np.nan)
+    parsed = np.full((2, len(texts) + 1), np.nan)
     for entry, text in written.items():
         clock = CLOCK.fullmatch(text)
         if clock is None or np.isnan(second := clock_seconds(clock)):
             return None
-        found[:, entry] = second % DAY_SECONDS, utc_offset(clock["zone"])
-    return found[0, codes], found[1, codes]
+        parsed[:, entry] = second % DAY_SECONDS, utc_offset(clock["zone"])
+    return parsed[0, codes], parsed[1, codes]

@@ -130,9 +130,9 @@ def _numbered_times(numbers: pd.Series, name: str) -> Times:
         written = pd.to_datetime(texts, format=_COMPACT[digits], errors="coerce").astype(_UNIT)
         if written.count() == len(known):
             return Times(written, np.full(len(numbers), np.nan), filled, monthly=digits == 6)
-    least, most = _EPOCH_SECONDS
+    earliest, latest = _EPOCH_SECONDS
     for unit, per_second in _EPOCH_UNITS.items():
-        if size >= least * per_second and known.abs().max() <= most * per_second:
+        if size >= earliest * per_second and known.abs().max() <= latest * per_second:
             written = pd.to_datetime((numbers * (1e6 / per_second)).round(), unit="us")
             note = Note("dates_from_epoch", name=name, unit=unit)
             return Times(written.astype(_UNIT), np.where(filled, 0.0, np.nan), filled, (note,))

@@ -141,14 +141,14 @@ def _clock_seconds(table: pd.DataFrame, columns: list[str]) -> Floats:
 
 def _whole_numbers(table: pd.DataFrame, column: str, role: str) -> Floats:
     codes, texts = distinct_texts(table[column])
-    (least, most), values = _SPANS[role], np.full(len(texts) + 1, np.nan)
+    (lowest, highest), values = _SPANS[role], np.full(len(texts) + 1, np.nan)
     for entry, text in enumerate(texts):
         if (folded := text.casefold()) in NO_VALUE:
             continue
         number = int(text) if re.fullmatch("[0-9]{1,4}", text) else -1
         if role == "month":
             number = _MONTH_NUMBERS.get(folded[:3], number)
-        if not least <= number <= most:
+        if not lowest <= number <= highest:
             raise InputError(
                 f"In time= (--time), {column!r} stands for the {role}, but holds {text!r}. Name a "
                 "date and a clock, or a year, a month, a day, an hour and a minute, in that order."

@@ -42,12 +42,12 @@ def kept_terms(formula: Formula, keep: str | Iterable[str]) -> list[str]:
     labels = []
     for name in as_list(keep):
         bare = squeezed(str(name))
-        found = [term.label for term in formula.terms if squeezed(term.label) == bare]
-        found = found or [t.label for t in formula.terms if bare in map(squeezed, t.names)]
-        if not found:
+        matches = [term.label for term in formula.terms if squeezed(term.label) == bare]
+        matches = matches or [t.label for t in formula.terms if bare in map(squeezed, t.names)]
+        if not matches:
             hint = suggest(name, [term.label for term in formula.terms])
             raise InputError(f"keep= (--keep) names {name!r}, which is not in the formula. {hint}")
-        labels += found
+        labels += matches
     return with_margins(formula, labels)
 
 
@@ -72,5 +72,5 @@ def _node_powers(node: ast.expr) -> Counter[str]:
         case ast.BinOp(op=ast.Mult()):
             return _node_powers(node.left) + _node_powers(node.right)
         case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(power))) if power > 0:
-            return Counter({key: own * power for key, own in _node_powers(node.left).items()})
+            return Counter({key: inner * power for key, inner in _node_powers(node.left).items()})
     return Counter([ast.unparse(node)])

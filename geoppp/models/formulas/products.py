@@ -93,10 +93,11 @@ class Products:
         return next(term for term in self.design.formula.terms if column in spans[term.label])
 
     def _having(self, time: bool) -> Bools:
-        found = np.zeros(len(self.design.columns), bool)
+        depends = np.zeros(len(self.design.columns), bool)
         for term in self.design.formula.terms:
-            found[self.design.term_columns[term.label]] = bool(factors_of(term, time=time).factors)
-        return found
+            columns = self.design.term_columns[term.label]
+            depends[columns] = bool(factors_of(term, time=time).factors)
+        return depends
 
     def _part(self, data: pd.DataFrame, time: bool) -> Floats:
         design = self.design

@@ -29,7 +29,7 @@ def time_function(node: ast.AST) -> str | None:
 
 def time_calls(tree: ast.AST) -> list[tuple[str, str, ast.Call]]:
     """Each call of a function of time: its name, the name of its dates, and the call."""
-    found = []
+    calls = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and (function := time_function(node)):
             if not node.args or not isinstance(node.args[0], ast.Name):
@@ -37,8 +37,8 @@ def time_calls(tree: ast.AST) -> list[tuple[str, str, ast.Call]]:
                     f"{ast.unparse(node)} in the formula must start with the name of a column of "
                     f"dates, as in {function}(date)."
                 )
-            found.append((function, node.args[0].id, node))
-    return found
+            calls.append((function, node.args[0].id, node))
+    return calls
 
 
 def time_values(call: ast.Call, days: Floats, memory: dict[str, Any]) -> Any:
