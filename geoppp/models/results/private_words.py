@@ -7,7 +7,7 @@ from geoppp.gis.reading.where import filter_without
 from geoppp.gis.values.names import fold
 
 _FILTERS, _LISTS = ("--where", "--score-where"), ("--missing", "--merge")
-_AFTER_PATH = re.compile(r"\|(subset|missing)=(.*?)(?=\|(?:layername|subset|crs|missing)=|$)", re.S)
+_AFTER_PATH = re.compile(r"\|(subset|missing)=(.*?)(?=\|\w+=|$)", re.S)
 
 
 def without_values(words: Sequence[str], values: Collection[str]) -> list[str]:
