@@ -26,7 +26,7 @@ File = Path | zipfile.Path
 _ZIPPED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".tab", ".kml", ".csv", ".tsv", ".xlsx")
 _ZIPPED_ALONE = (".txt", ".psv", ".dat", ".gpx", ".gml", ".json")  # beside those, mere documents
 DOCUMENT_NAME = re.compile(r"(?i)read.?me|licen[cs]e|metadata|codebook|dictionary|^[.~]")
-_OPTIONS = ("layername", "subset", "crs", "missing", "encoding")
+PATH_OPTIONS = ("layername", "subset", "crs", "missing", "encoding")
 UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
@@ -51,8 +51,8 @@ def parse_address(source: object, layer: str | None, role: str) -> Address:
     text = os.fsdecode(source)
     if re.match(r"[a-zA-Z][\w+]+:/|/vsi", text):
         raise InputError(f"The {role} must be a file on disk, not {text!r}. Download it first.")
-    path, *parts = re.split(rf"\|({'|'.join(_OPTIONS)})=", text)
-    given: dict[str, list[str]] = {option: [] for option in _OPTIONS}
+    path, *parts = re.split(rf"\|({'|'.join(PATH_OPTIONS)})=", text)
+    given: dict[str, list[str]] = {option: [] for option in PATH_OPTIONS}
     for option, value in zip(parts[::2], parts[1::2], strict=True):
         if not value.strip() and option != "layername":
             raise InputError(f"Nothing follows '|{option}=' in {text!r}. Give it a value.")

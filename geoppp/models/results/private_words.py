@@ -3,11 +3,12 @@
 import re
 from collections.abc import Collection, Sequence
 
+from geoppp.gis.formats.sources import PATH_OPTIONS
 from geoppp.gis.reading.where import filter_without
 from geoppp.gis.values.names import fold
 
 _FILTERS, _LISTS = ("--where", "--score-where"), ("--missing", "--merge")
-_AFTER_PATH = re.compile(r"\|(subset|missing)=(.*?)(?=\|\w+=|$)", re.S)
+_AFTER_PATH = re.compile(rf"\|(subset|missing)=(.*?)(?=\|(?:{'|'.join(PATH_OPTIONS)})=|$)", re.S)
 
 
 def without_values(words: Sequence[str], values: Collection[str]) -> list[str]:
