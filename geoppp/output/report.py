@@ -7,13 +7,10 @@ from typing import Any
 
 from geoppp.basics.progress import tracked
 from geoppp.basics.version import __version__
-from geoppp.output.content import Drawing, Picture, Section
-from geoppp.output.drawings.maps import Map
-from geoppp.output.drawings.plots import CurvePlot, IntervalPlot, RatioGrid
+from geoppp.output.content import Picture, Section
 from geoppp.output.files import PathLike, check_target, replacing
-from geoppp.output.page.canvas import Definitions
-from geoppp.output.page.charts import curve_markup, grid_markup, interval_markup
-from geoppp.output.page.maps import map_markup
+from geoppp.output.page.pictures import page_picture
+from geoppp.output.page.svg import Definitions
 from geoppp.output.page.tables import cell_text, table_text
 
 
@@ -32,9 +29,9 @@ def write_report(
 
     target = check_target(path, overwrite, inputs, ".html", ".htm")
     pictures = [part for section in sections for part in section.parts if isinstance(part, Picture)]
-    definitions = Definitions()
+    definitions, arranged = Definitions(), _arranged(sections)
     drawn = {
-        picture: _drawn(picture.draw(), definitions)
+        picture: page_picture(picture.draw(), definitions, picture is arranged["main"])
         for picture in tracked(pictures, "Drawing the report", len(pictures))
     }
     environment = jinja2.Environment(
@@ -52,10 +49,10 @@ def write_report(
         byline=byline,
         warnings=warnings,
         drawn=drawn,
-        definitions=definitions.elements,
+        definitions=definitions,
         references=sorted({text for section in sections for text in section.references}),
         version=__version__,
-        **_arranged(sections),
+        **arranged,
     )
     with replacing(target, overwrite=overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
@@ -79,17 +76,3 @@ def _arranged(sections: Sequence[Section]) -> dict[str, Any]:
         "results": [section for section in results if section.parts],
         "appendix": [section for section in sections if section.role == "appendix"],
     }
-
-
-def _drawn(drawing: Drawing, definitions: Definitions) -> dict[str, object]:
-    match drawing:
-        case Map():
-            markup, panels = map_markup(drawing, definitions), len(drawing.panels)
-        case CurvePlot():
-            markup, panels = curve_markup(drawing), len(drawing.panels)
-        case IntervalPlot():
-            markup, panels = interval_markup(drawing), drawing.table["panel"].nunique()
-        case _:
-            assert isinstance(drawing, RatioGrid)
-            markup, panels = grid_markup(drawing), 1
-    return {"markup": markup, "description": drawing.description, "is_wide": panels > 1}

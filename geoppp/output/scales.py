@@ -5,14 +5,18 @@ readers. Red means more in each. RdBu's middle is tinted, so that a hole does no
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geoppp.basics.arrays import Floats
 from geoppp.output.content import RasterLayer, ScaleKind
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 DIVERGING = ("#2166ac", "#67a9cf", "#d1e5f0", "#eeece3", "#fddbc7", "#ef8a62", "#b2182b")
 SEQUENTIAL = ("#ffffb2", "#fed976", "#feb24c", "#fd8d3c", "#fc4e2a", "#e31a1c", "#b10026")
@@ -42,6 +46,7 @@ CHANCE_BREAKS = (0.5, 0.8, 0.9, 0.99)
 # Lines, with widths in mm. Pale colours would vanish on white, so the dullest class is grey.
 LINE_WIDTHS, CASING_WIDTH = (0.2, 0.8), 1.15
 DULL_LINE, MISSING_LINE = "#c4c4c4", ("#a6dba0", 0.2)
+SHADES = 96  # of a continuous scale; a judgement. More would only make its images larger
 TAIL = 0.5  # a judgement: per cent of values at each end that may lie beyond a continuous scale
 
 
@@ -58,24 +63,14 @@ def palette(kind: ScaleKind) -> tuple[str, ...]:
     return {"z": DIVERGING, "diverging": DIVERGING, "p": SEQUENTIAL[::-1]}.get(kind, SEQUENTIAL)
 
 
-def blended(colours: Sequence[str], shares: Floats) -> np.ndarray:
-    """The red, green and blue bytes (..., 3) at shares of the way along a palette."""
-    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
-    mixed = [np.interp(shares, np.linspace(0, 1, len(stops)), part) for part in stops.T]
-    return np.stack(mixed, axis=-1).round().astype(np.uint8)
+def colour_map(kind: ScaleKind) -> "Colormap":
+    from matplotlib.colors import LinearSegmentedColormap
 
-
-def text_colour(depth: float) -> str:
-    """To be read on the diverging scale, at a place from −1 to 1."""
-    return "white" if abs(depth) > 0.75 else "black"
+    return LinearSegmentedColormap.from_list(kind, palette(kind), SHADES)
 
 
 def series_colours(labels: Iterable[str]) -> dict[str, str]:
     return {label: COLOURS[at % len(COLOURS)] for at, label in enumerate(dict.fromkeys(labels))}
-
-
-def panel_columns(count: int) -> int:
-    return 2 if count == 4 else min(count, 3)
 
 
 def is_even(values: Floats) -> bool:

@@ -2,9 +2,13 @@
 
 import geopandas as gpd
 import pytest
+import shapely
 
 import geoppp
 from geoppp.output import scales
+from geoppp.output.content import Picture, Section, Shading
+from geoppp.output.drawings.map_kinds import street_map
+from geoppp.output.report import write_report
 from tests.ground import EVENTS, TRACTS
 from tests.output.browser import chromium
 from tests.output.samples import ODD
@@ -26,9 +30,13 @@ POINTED = """((map) => {{
     const right = Math.max(...ends.map((end) => end.x + end.width));
     const bottom = Math.max(...ends.map((end) => end.y + end.height));
     const at = new DOMPoint(left + {1} * (right - left), top + {2} * (bottom - top));
-    const {{x, y}} = at.matrixTransform(map.firstChild.getScreenCTM());
-    return document.elementFromPoint(x, y).querySelector("title").textContent;
+    const {{x, y}} = at.matrixTransform(map.getScreenCTM());
+    return document.elementFromPoint(x, y).querySelector(":scope > title")?.textContent;
 }})(document.querySelectorAll(".map")[{0}])"""
+TEXT_SIZES = """[...document.querySelectorAll("main > section text, .lead text")].map((text) => {
+    const {a, b} = text.getScreenCTM();
+    return parseFloat(getComputedStyle(text).fontSize) * Math.hypot(a, b);
+})"""
 APPENDIX_SHOWS = "document.querySelector('#appendix dl').checkVisibility()"
 
 
@@ -93,6 +101,25 @@ def test_nothing_overflows_a_narrow_screen(tab):
     widths = tab.value("[document.documentElement.scrollWidth, document.body.offsetWidth]")
     tab.value("document.querySelector('details').open = false")
     assert widths[0] == widths[1] <= 360
+
+
+@pytest.mark.parametrize(("width", "media"), [(390, "screen"), (1280, "screen"), (670, "print")])
+def test_the_text_of_pictures_is_of_a_size_to_read(tab, width, media):
+    tab.show(width, media=media, scroll_bars=False)
+    sizes = tab.value(TEXT_SIZES)
+    assert len(sizes) > 20 and min(sizes) > 9 and max(sizes) < 14
+
+
+def test_a_street_says_its_name_near_its_line_and_not_within_its_bend(tmp_path):
+    bend = shapely.LineString([(0, 0), (0, 100), (100, 100), (100, 0)])
+    streets = gpd.GeoDataFrame({"rate": [2.0]}, geometry=[bend])
+    drawn = street_map(streets, Shading("", "rate"), ["Bend"])
+    write_report(tmp_path / "r.html", "", [Section("", [Picture(lambda: drawn, "")])])
+    with chromium(tmp_path / "profile") as tab:
+        tab.show(1280)
+        tab.open(tmp_path / "r.html")
+        assert tab.value(POINTED.format(0, 0.5, 0.004)) == "Bend: 2.00"
+        assert tab.value(POINTED.format(0, 0.5, 0.5)) is None
 
 
 def test_a_narrow_screen_cuts_no_digit_off_the_estimates(tab):

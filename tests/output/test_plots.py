@@ -1,5 +1,6 @@
 import io
 import unicodedata
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,6 @@ from geoppp.output.content import Outline, Shading
 from geoppp.output.drawings.map_kinds import outlined, raster_map, zone_map
 from geoppp.output.drawings.maps import NamedZones
 from geoppp.output.drawings.plots import Curve, CurvePlot, IntervalPlot, Panel
-from geoppp.output.drawings.ticks import date_ticks, round_ticks
 from geoppp.output.figures.figure import as_figure
 from tests.output.samples import raster
 
@@ -85,22 +85,41 @@ def test_ratio_axes_are_marked_with_the_exponentials_of_their_places(ends):
     assert logs == pytest.approx(panel.get_xticks(), rel=1e-6, abs=1e-12)
 
 
-def test_axes_are_marked_at_round_numbers_and_dates():
-    assert round_ticks(-0.13, 0.31) == {
-        -0.1: "−0.1",
-        0: "0",
-        0.1: "0.1",
-        0.2: "0.2",
-        3 * 0.1: "0.3",
-    }
-    assert date_ticks(0.5, 9.5) == {1: "2 Jan", 3: "4 Jan", 5: "6 Jan", 7: "8 Jan", 9: "10 Jan"}
-    assert date_ticks(10, 300) == {
-        59: "Mar 1970",
-        120: "May 1970",
-        181: "Jul 1970",
-        243: "Sep 1970",
-    }
-    assert date_ticks(-10, 1200) == {0: "1970", 365: "1971", 730: "1972", 1096: "1973"}
+@pytest.mark.parametrize(
+    ("x", "marks"),
+    [
+        ([-0.11, 0.29], ["−0.1", "0", "0.1", "0.2", "0.3"]),
+        ([100, 2_100_000], ["0", "500,000", "1,000,000", "1,500,000", "2,000,000"]),
+        (
+            np.array(["2020-01-12", "2020-05-20"], "M8[D]"),
+            ["Feb 2020", "Mar 2020", "Apr 2020", "May 2020"],
+        ),
+        (np.array(["2019-12-20", "2023-04-01"], "M8[D]"), ["2020", "2021", "2022", "2023"]),
+    ],
+)
+def test_axes_are_marked_at_round_numbers_and_dates(x, marks):
+    (axes,) = as_figure(CurvePlot([Panel("", [Curve("", x, np.ones(2))])])).axes
+    low, high = axes.get_xlim()
+    labels = [each for each in axes.get_xticklabels() if low <= each.get_position()[0] <= high]
+    assert [label.get_text() for label in labels] == marks
+
+
+def test_an_interval_without_a_limit_runs_to_the_edge():
+    (axes,) = as_figure(IntervalPlot(interval(1, 3).assign(high=np.inf), "")).axes
+    (line,) = axes.collections[0].get_segments()
+    assert line[:, 0].tolist() == [1, axes.get_xlim()[1]]
+
+
+def test_a_cell_of_zero_on_a_log_scale_has_the_lowest_colour():
+    layer = replace(raster(), scale="log")
+    layer.values[260:] = 0.0
+    west, south, *_ = layer.grid.bounds
+    found = colours_at(raster_map({"": layer}, ""), (west + 500, south + 400))
+    assert found == [scales.SEQUENTIAL[0]]
+
+
+def test_a_figure_is_unknown_to_pyplot():
+    assert as_figure(IntervalPlot(interval(0, 1), "Mean")).canvas.manager is None
 
 
 def test_labels_are_never_read_as_mathematics():

@@ -1,12 +1,15 @@
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
 
 from geoppp.basics.grid import Grid
+from geoppp.output import scales
 from geoppp.output.content import (
     Bullets,
     Facts,
@@ -20,7 +23,8 @@ from geoppp.output.content import (
 from geoppp.output.drawings.map_kinds import raster_map, zone_map
 from geoppp.output.drawings.maps import NamedZones
 from geoppp.output.drawings.plots import Curve, CurvePlot, IntervalPlot, Panel, RatioGrid
-from geoppp.output.page import maps
+from geoppp.output.figures import maps
+from geoppp.output.page import pictures
 from geoppp.output.report import write_report
 from tests.output.page import Page
 from tests.output.samples import ODD
@@ -105,9 +109,10 @@ def test_intervals_lie_at_their_values_on_the_axis(written, tmp_path):
     table = pd.DataFrame([{"panel": "", "row": "rent", "series": "", **logs}])
     page = written(picture(IntervalPlot(table, "Ratio", ratios=True)))
     html = (tmp_path / "r.html").read_text("utf-8")
-    ticks = {text: x for x, text in re.findall(r'<svg x="(.*?)".*?>([\d.]+)</text>', html)}
-    assert f'<line x1="{ticks["0.5"]}" x2="{ticks["10"]}"' in html
-    assert f'<circle cx="{ticks["2"]}"' in html
+    ticks = {text: x for x, text in re.findall(r'<text [^>]*x="([\d.]+)"[^>]*>([\d.]+)<', html)}
+    (line,) = re.findall(r'<use href="#(\w+)"><title>rent', html)
+    assert re.search(rf'id="{line}" d="M{ticks["0.5"]} \S+ {ticks["10"]} \S+"', html)
+    assert re.search(rf'<use x="{ticks["2"]}" y="[\d.]+" style="fill: {scales.COLOURS[0]}', html)
     assert page.descriptions == ["Chart: Ratio. rent: 2.00 (0.50 to 10.0)."]
 
 
@@ -117,8 +122,9 @@ def test_a_curve_is_described_and_has_a_gap_where_a_value_is_hidden(written, tmp
     page = written(picture(CurvePlot([Panel("", [curve], y_label="Events")])))
     said = "Chart of Events. Seen goes from 1.00 to 3.00, and is highest at 2020-01-02."
     assert page.descriptions == [said]
-    (path,) = re.findall(r'<path d="(.*?)" fill="none"', (tmp_path / "r.html").read_text("utf-8"))
-    assert re.findall("[ML]", path) == list("MLML")
+    html = (tmp_path / "r.html").read_text("utf-8")
+    (path,) = re.findall(rf'<path d="([^"]*)"[^>]*fill: none; stroke: {scales.COLOURS[0]}', html)
+    assert [len(part.split()) for part in path.split("M")[1:]] == [4, 4]
 
 
 def test_zones_on_a_raster_say_their_median_unless_that_is_guarded(written):
@@ -142,8 +148,12 @@ def test_thousands_of_zones_are_written_once_and_the_unusual_ones_answer(written
 
 
 def test_a_class_of_too_many_shapes_becomes_an_image(written, monkeypatch):
-    for name in ("MOST_WRITTEN", "FEWEST_BURNED", "MOST_TIPS"):
-        monkeypatch.setattr(maps, name, 100)
+    for module, name in (
+        (maps, "MOST_VECTORS"),
+        (maps, "FEWEST_RASTERISED"),
+        (pictures, "MOST_TIPS"),
+    ):
+        monkeypatch.setattr(module, name, 100)
     z = pd.DataFrame({"z": [4] + [0] * 299})
     page = written(picture(zone_map(squares(300), z, [Shading("z", "z", "z")])))
     assert (page.tags.count("image"), page.tags.count("use")) == (1, 1)
@@ -151,3 +161,86 @@ def test_a_class_of_too_many_shapes_becomes_an_image(written, monkeypatch):
     shading = Shading("z", "z", "z", count="n")
     page = written(picture(zone_map(squares(300), z.assign(n=z.z), [shading])))
     assert page.tags.count("image") == 2 and "No events" in page.text
+
+
+def every_kind(name="a"):
+    row = dict.fromkeys(("panel", "row", "series"), name) | {"estimate": 1, "low": 0, "high": 2}
+    layer = RasterLayer("r", np.arange(12.0).reshape(2, 6), Grid(0, 10, 5, 5, 2, 6), None)
+    counts = pd.DataFrame({"n": [0, 1, 2]})
+    drawings = [
+        CurvePlot([Panel("", [Curve("", [name, "b", "c"], LINE, LINE - 1, LINE + 1)])]),
+        IntervalPlot(pd.DataFrame([row]), ""),
+        RatioGrid("", np.ones((1, 1)), [["1"]], [name], ["b"], "", ""),
+        raster_map({"Rate": layer}, "", zones=squares(3, name), window=shapely.box(0, 0, 30, 10)),
+        zone_map(squares(3), counts, [Shading("n", "n", count="n")]),
+    ]
+    return list(map(picture, drawings))
+
+
+@pytest.mark.parametrize("name", [r"$\frac$ \$5", "東京都", "شارع", "दिल्ली"])
+def test_names_are_written_as_they_are(written, name):
+    texts = written(*every_kind(name)).texts
+    assert texts.count(name) == 4 and f"{name} 1" in texts
+
+
+def test_a_control_character_in_a_name_is_a_space_in_a_picture(written):
+    assert written(*every_kind("a\x01b")).texts.count("a b") == 3
+
+
+def test_a_report_neither_takes_nor_changes_the_callers_matplotlib_settings(tmp_path):
+    def write(number):
+        write_report(path := tmp_path / f"{number}.html", "Title", [Section("", every_kind())])
+        return path.read_bytes()
+
+    plain = write(0)
+    own = {
+        "text.usetex": True,
+        "axes.grid": True,
+        "svg.image_inline": False,
+        "savefig.bbox": "tight",
+    }
+    with matplotlib.rc_context(own), ThreadPoolExecutor(3) as pool:
+        before = matplotlib.rcParams.copy()
+        assert list(pool.map(write, (1, 2, 3))) == [plain] * 3
+        assert dict.items(matplotlib.rcParams) == dict.items(before)
+
+
+def test_pictures_have_no_metadata_and_refer_only_to_what_the_page_defines(written, tmp_path):
+    page, html = written(*every_kind()), (tmp_path / "r.html").read_text("utf-8")
+    assert "metadata" not in page.tags and not re.search("(?i)matplotlib|http:|https:|<!--", html)
+    ids = re.findall(r' id="(.*?)"', html)
+    assert len(ids) == len(set(ids))
+    assert {"pattern", "clippath"} < set(page.tags)
+    assert set(re.findall(r'(?:href="|url\()#([\w-]+)', html)) <= set(ids)
+
+
+def test_a_panel_keeps_nothing_of_the_one_before(written, tmp_path):
+    def last_panel(drawing):
+        written(picture(drawing))
+        html = (tmp_path / "r.html").read_text("utf-8")
+        return re.sub(r"#d\d+\b", "", re.findall(r'<svg class="chart".*</svg>', html)[-1])
+
+    days = np.array(["2020-01-01", "2021-01-01", "2022-01-01"], "M8[D]")
+    panels = [
+        Panel("", [Curve("", LINE, LINE)]),
+        Panel("", [Curve("", 1000 * LINE, -50 * LINE, -60 * LINE, LINE)], reference=9),
+        Panel("", [Curve("", 1 + LINE, LINE)], log_x=True),
+        Panel("", [Curve("", 30 + 900 * LINE, LINE)], log_x=True),
+        Panel("", [Curve("", list("abc"), LINE)]),
+        Panel("", [Curve("", list("defgh"), np.arange(5.0))]),
+        Panel("", [Curve("", days, LINE)], mark=days[1]),
+        Panel("", [Curve("", days[:2], LINE[:2])]),
+    ]
+    for panel in panels:
+        assert last_panel(CurvePlot([*panels, panel])) == last_panel(CurvePlot([panel] * 3))
+    wide = {"panel": "a", "row": "", "series": "", "estimate": 1, "low": -9, "high": 20}
+    narrow = wide | {"panel": "b", "low": 0.5, "high": 2}
+    after = [pd.DataFrame([first, narrow]) for first in (wide, narrow | {"panel": "a"})]
+    assert len({last_panel(IntervalPlot(table, "", ratios=True)) for table in after}) == 1
+
+
+def test_a_class_of_one_zone_is_drawn(written):
+    page = written(
+        picture(zone_map(squares(2), pd.DataFrame({"z": [0, 4]}), [Shading("", "z", "z")]))
+    )
+    assert page.tips == ["Square 0: 0", "Square 1: 4.00"]

@@ -1,1 +1,1 @@
-"""Plots and maps as data. `figures` draws them with matplotlib, and `page` in a report."""
+"""Plots and maps as data, which `figures` draws."""

@@ -1,4 +1,4 @@
-"""Maps of zones, surfaces and streets, as data that either medium can draw.
+"""Maps of zones, surfaces and streets, as data.
 
 They have the colours of the QGIS styles, and none draws an event. All geometry is in metres.
 """
@@ -18,7 +18,6 @@ from geoppp.basics.grid import Grid
 from geoppp.basics.units import KM
 from geoppp.output import scales
 from geoppp.output.content import Drawing, RasterLayer
-from geoppp.output.drawings.ticks import Ticks, ratio_ticks, round_ticks
 from geoppp.output.numbers import joined, ratio_text, significant
 
 # Judgements of what a page can show.
@@ -43,6 +42,7 @@ class Ink:
     is_hatched: bool = False
     is_of_lines: bool = False
     opacity: float = 1.0
+    is_dashed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +64,6 @@ class Ramp:
     @cached_property
     def ends(self) -> tuple[float, float]:
         return scales.raster_range(self.layer)
-
-    @property
-    def ticks(self) -> Ticks:
-        if self.is_of_log_ratios:
-            return ratio_ticks(*self.ends)
-        if self.layer.scale == "log":
-            return {tick: f"{tick:,g}" for tick in scales.log_ticks(*self.ends)}
-        return round_ticks(*self.ends)
-
-    def shares(self, values: Floats) -> Floats:
-        """How far along the colours some values lie, from 0 to 1."""
-        values, ends = values.clip(*self.ends), np.array(self.ends)
-        if self.layer.scale == "log":
-            values, ends = np.log(values), np.log(ends)
-        return np.asarray((values - ends[0]) / (ends[1] - ends[0]))
 
     def values(self, most: int) -> Floats:
         """Thinned, if need be, to ``most`` along a side."""
@@ -105,6 +90,7 @@ class Map(Drawing):
     labels: Mapping[str, Any] = field(default_factory=dict)  # short texts, each with its geometry
     zones: NamedZones | None = None  # by which a reader finds a place
     tells_zone_values: bool = True  # whether each of those may give its ramp's typical value
+    shows_names: bool = False  # whether their names are written on it
 
     def guarded(self) -> Self:
         """A zone's value on a sharp map, times its area, is nearly its count."""

@@ -1,4 +1,4 @@
-"""Plots of intervals, of curves and of a grid of ratios, as data that either medium can draw."""
+"""Plots of intervals, of curves and of a grid of ratios, as data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,6 @@ from geoppp.output.content import Drawing
 from geoppp.output.numbers import ratio_text, significant
 
 # Judgements.
-MOST_DOTTED = 14  # points of a curve that are each marked
 MOST_DESCRIBED = 12  # curves or intervals that a description tells of
 WIDEST_RATIO = 3.0  # the colours of a grid go no further either way
 LARGEST_LOG = 700  # exp() of more overflows

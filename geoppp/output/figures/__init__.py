@@ -1,1 +1,1 @@
-"""Drawings as matplotlib figures."""
+"""Drawings on matplotlib axes, for `plot()` and the report alike."""

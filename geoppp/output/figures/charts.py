@@ -1,125 +1,190 @@
-"""Plots of intervals, of curves and of a grid of ratios, as matplotlib figures."""
+"""Plots of intervals, of curves and of a grid of ratios."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Container, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from geoppp.output import scales
-from geoppp.output.content import Figure
-from geoppp.output.drawings.plots import MOST_DOTTED, Curve, CurvePlot, IntervalPlot, RatioGrid
-from geoppp.output.drawings.ticks import ratio_ticks
-from geoppp.output.figures import layout
+from geoppp.output.drawings.maps import Ink
+from geoppp.output.drawings.plots import Curve, CurvePlot, IntervalPlot, Panel, RatioGrid
+from geoppp.output.figures.layout import (
+    AXIS_COLOUR,
+    FONT_SIZE,
+    LINE_HEIGHT,
+    PanelLayout,
+    Subplot,
+    Tooltips,
+    label_text,
+    ratio_ticks,
+    round_locator,
+    text_width,
+    tick_text,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+# Judgements.
+MOST_DOTTED = 14  # points of a curve that are each marked
+MOST_CLASS_LABELS = 16
+_DATE_FORMATS = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%S"]
 
 
-def interval_figure(plot: IntervalPlot) -> Figure:
-    groups, colours = list(plot.table.groupby("panel", sort=False)), plot.colours
-    names = [layout.label_text(row, 24) for row in plot.rows]
+def interval_layout(plot: IntervalPlot) -> PanelLayout:
+    names = [label_text(row, 26) for row in plot.rows]
     lines = 1 + max(name.count("\n") for name in names)
-    height = 0.75 + len(names) * max(0.12 + 0.11 * len(colours), 0.08 + 0.15 * lines)
-    figure, axes = layout.panels(len(groups), height, extra=0.8)
-    handles = {}
-    for index, (panel, (title, group)) in enumerate(zip(axes, groups, strict=True)):
-        for name, part in group.groupby("series", sort=False):
-            y, colour = plot.heights(part), colours[name]
-            panel.hlines(y, part["low"], part["high"], color=colour, linewidth=2)
-            (handles[name],) = panel.plot(part["estimate"], y, "o", color=colour, markersize=4.5)
-        if plot.zero:
-            panel.axvline(0, color="black", linewidth=0.7, zorder=0)
-        if plot.ratios:
-            ticks = ratio_ticks(*panel.get_xlim())
-            panel.set_xticks(list(ticks), ticks.values())
+    row_height = max(9 + 5 * len(plot.colours), 5 + LINE_HEIGHT * lines)
+    subplots = [
+        Subplot(str(title), partial(_draw_intervals, plot, part, names))
+        for title, part in plot.table.groupby("panel", sort=False)
+    ]
+    legend = _legend(plot.colours)
+    return PanelLayout(subplots, row_height * len(names), legend, plot.label, shares_rows=True)
+
+
+def curve_layout(plot: CurvePlot) -> PanelLayout:
+    subplots = [
+        Subplot(
+            panel.title,
+            partial(_draw_curves, panel, plot.colours),
+            panel.x_label,
+            panel.y_label,
+            x_kind=(np.asarray(panel.curves[0].x).dtype.kind, panel.log_x),
+        )
+        for panel in plot.panels
+    ]
+    dashed = {curve.label for panel in plot.panels for curve in panel.curves if curve.dashed}
+    return PanelLayout(subplots, 135 if len(subplots) < 3 else 115, _legend(plot.colours, dashed))
+
+
+def grid_layout(grid: RatioGrid) -> PanelLayout:
+    columns = [label_text(name, max(48 // len(grid.columns), 5)) for name in grid.columns]
+    cell = 5 + max(text_width(text) for texts in (columns, *grid.texts) for text in texts)
+    subplot = Subplot(grid.title, partial(_draw_grid, grid, columns), grid.x_label, grid.y_label)
+    return PanelLayout([subplot], 19 * len(grid.rows), min_width=cell * len(columns))
+
+
+def _legend(colours: Mapping[str, str], dashed: Container[str] = ()) -> dict[str, Ink]:
+    return {
+        label: Ink(line=colour, width=2, is_of_lines=True, is_dashed=label in dashed)
+        for label, colour in colours.items()
+        if len(colours) > 1
+    }
+
+
+def _draw_intervals(
+    plot: IntervalPlot, table: pd.DataFrame, names: Sequence[str], axes: "Axes"
+) -> Tooltips:
+    _style_axes(axes)
+    tooltips: Tooltips = {}
+    values = table[["estimate", "low", "high"]].to_numpy(float)
+    heights, texts = plot.heights(table), np.array(plot.texts(table))
+    axes.update_datalim([(value, 0) for value in np.append(values, [0] if plot.zero else [])])
+    axes.autoscale_view()
+    ends = axes.set_xlim(axes.get_xlim())  # an interval without a limit runs to the edge
+    for series, colour in plot.colours.items():
+        if (rows := table["series"].to_numpy() == series).any():
+            (estimate, low, high), y = values[rows].clip(*ends).T, heights[rows]
+            tooltips[axes.hlines(y, low, high, color=colour, linewidth=1.8)] = texts[rows].tolist()
+            axes.plot(estimate, y, "o", color=colour, markersize=4)
+    if plot.zero:
+        axes.axvline(0, color="black", linewidth=0.6, zorder=0)
+    if plot.ratios:
+        ticks = ratio_ticks(*ends)
+        axes.set_xticks(list(ticks), ticks.values())
+    else:
+        _mark_numbers(axes.xaxis, 4)
+    # Where a browser's font is narrower, the lines of a name still start together.
+    axes.set_yticks(range(len(names)), names, multialignment="left")
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    return tooltips
+
+
+def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tooltips:
+    _style_axes(axes)
+    for curve in panel.curves:
+        _draw_curve(axes, curve, colours[curve.label])
+    if panel.reference is not None:
+        axes.axhline(panel.reference, color="black", linewidth=0.7, zorder=1)
+    if panel.mark is not None:
+        axes.axvline(panel.mark, color="black", linewidth=0.7, linestyle="--")  # type: ignore[arg-type]
+    axes.grid(axis="y", color="#e4e8ec", linewidth=0.75)
+    _mark_numbers(axes.yaxis, 7)
+    first = panel.curves[0]
+    if first.is_of_classes:
+        places = range(0, len(first.x), math.ceil(len(first.x) / MOST_CLASS_LABELS))
+        names = [label_text(first.x[place], 18, lines=1) for place in places]
+        axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor")
+        axes.set_xlim(-0.5, len(first.x) - 0.5)
+    elif np.asarray(first.x).dtype.kind == "M":
+        _mark_dates(axes.xaxis)
+    elif panel.log_x:
+        axes.set_xscale("log")
+        axes.autoscale_view()
+        ticks = ratio_ticks(*np.log(axes.get_xlim()))
+        axes.set_xticks(np.exp(list(ticks)), ticks.values())
+        axes.set_xticks([], minor=True)
+    else:
+        _mark_numbers(axes.xaxis, 5)
+    return {}
+
+
+def _draw_curve(axes: "Axes", curve: Curve, colour: str) -> None:
+    x = np.arange(len(curve.x)) if curve.is_of_classes else np.asarray(curve.x)
+    if curve.low is not None and curve.high is not None:
+        if curve.is_of_classes:
+            axes.vlines(x, curve.low, curve.high, color=colour, linewidth=2, alpha=0.6)
         else:
-            panel.locator_params(axis="x", nbins=4)
-        first = index % scales.panel_columns(len(groups)) == 0
-        panel.set_yticks(range(len(names)), [name if first else "" for name in names])
-        panel.set_ylim(len(names) - 0.5, -0.5)
-        panel.tick_params(axis="y", length=0)
-        panel.spines["left"].set_visible(False)
-        layout.set_title(panel, title, len(groups))
-    figure.supxlabel(layout.label_text(plot.label, 90), fontsize=10)
-    if len(colours) > 1:
-        layout.add_legend(figure, handles)
-    return figure
+            axes.fill_between(x, curve.low, curve.high, color=colour, alpha=0.2, linewidth=0)
+    line = "--" if curve.dashed else "o-" if len(x) <= MOST_DOTTED else "-"
+    style = "o" if curve.is_of_classes else line
+    axes.plot(x, curve.y, style, color=colour, linewidth=1.3, markersize=3.5)
 
 
-def curve_figure(plot: CurvePlot) -> Figure:
-    count, colours, handles = len(plot.panels), plot.colours, {}
-    figure, axes = layout.panels(count, 3.6 if count < 3 else 2.6, extra=0.4)
-    for drawn, panel in zip(axes, plot.panels, strict=True):
-        for curve in panel.curves:
-            handles[curve.label] = _draw_curve(drawn, curve, colours[curve.label])
-        if panel.reference is not None:
-            drawn.axhline(panel.reference, color="black", linewidth=0.7, zorder=0)
-        if panel.mark is not None:
-            drawn.axvline(panel.mark, color="black", linewidth=0.7, linestyle="--")  # type: ignore[arg-type]
-        if panel.log_x:
-            _use_log_x(drawn)
-        drawn.set_xlabel(layout.label_text(panel.x_label, 36), fontsize=9)
-        drawn.set_ylabel(layout.label_text(panel.y_label, 30), fontsize=9)
-        layout.set_title(drawn, panel.title, count)
-    if len(colours) > 1:
-        layout.add_legend(figure, {label: handles[label] for label in colours})
-    return figure
-
-
-def grid_figure(grid: RatioGrid) -> Figure:
-    from matplotlib.colors import LinearSegmentedColormap
-
-    rows, columns = grid.rows, grid.columns
-    figure, (panel,) = layout.panels(1, 1.6 + 0.42 * min(len(rows), 16))
-    ramp = LinearSegmentedColormap.from_list("ratio", scales.DIVERGING)
-    colours = ramp.with_extremes(bad=scales.MISSING)
-    panel.pcolormesh(grid.depths, cmap=colours, vmin=-1, vmax=1, edgecolors="white", linewidth=1.5)
-    size = min(10, 70 / len(columns), 200 / len(rows))
+def _draw_grid(grid: RatioGrid, columns: Sequence[str], axes: "Axes") -> Tooltips:
+    _style_axes(axes)
+    colours = scales.colour_map("diverging").with_extremes(bad=scales.MISSING)
+    axes.pcolormesh(grid.depths, cmap=colours, vmin=-1, vmax=1, edgecolors="white", linewidth=1.5)
     for (row, column), depth in np.ndenumerate(grid.depths):
         text = grid.texts[row][column]
-        panel.text(
-            column + 0.5, row + 0.5, text, ha="center", va="center", fontsize=size,
-            color=scales.text_colour(float(depth)),
+        axes.text(
+            column + 0.5,
+            row + 0.5,
+            label_text(text),
+            ha="center",
+            va="center_baseline",
+            fontsize=FONT_SIZE,
+            color="white" if abs(depth) > 0.75 else "black",
             fontweight="bold" if text.endswith("*") else "normal",
-        )  # fmt: skip
-    rotation = 90 if len(columns) > 7 else 0
-    panel.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=rotation)
-    panel.set_yticks(np.arange(len(rows)) + 0.5, rows)
-    panel.set(ylim=(len(rows), 0), xlabel=grid.x_label, ylabel=grid.y_label)
-    panel.tick_params(length=0)
-    panel.spines[:].set_visible(False)
-    layout.set_title(panel, grid.title, 1)
-    return figure
+        )
+    axes.set_xticks(np.arange(len(columns)) + 0.5, columns)
+    axes.set_yticks(np.arange(len(grid.rows)) + 0.5, map(label_text, grid.rows))
+    axes.set_ylim(len(grid.rows), 0)
+    axes.tick_params(length=0)
+    axes.spines["bottom"].set_visible(False)
+    return {}
 
 
-def _draw_curve(panel: "Axes", curve: Curve, colour: str) -> Any:
-    x = np.asarray(curve.x)
-    if x.dtype.kind == "M":
-        _use_dates(panel)
-    if not curve.is_of_classes:
-        if curve.low is not None and curve.high is not None:
-            panel.fill_between(x, curve.low, curve.high, color=colour, alpha=0.2, linewidth=0)
-        style = "o-" if len(x) <= MOST_DOTTED else "-"
-        return panel.plot(x, curve.y, "--" if curve.dashed else style, color=colour, ms=4)[0]
-    places = np.arange(len(x))
-    names = [layout.label_text(name, 14, 2) for name in x]
-    panel.set_xticks(places, names, rotation=30, ha="right")
-    panel.set_xlim(-0.5, len(x) - 0.5)
-    if curve.low is not None and curve.high is not None:
-        panel.vlines(places, curve.low, curve.high, color=colour, linewidth=2, alpha=0.6)
-    return panel.plot(places, curve.y, "o", color=colour)[0]
+def _style_axes(axes: "Axes") -> None:
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.spines["bottom"].set_color(AXIS_COLOUR)
+    axes.tick_params(labelsize=FONT_SIZE, color=AXIS_COLOUR, left=False, pad=2.5)
+    axes.set_axisbelow(True)
 
 
-def _use_dates(panel: "Axes") -> None:
+def _mark_numbers(axis: "Axis", steps: int) -> None:
+    axis.set_major_locator(round_locator(steps))
+    axis.set_major_formatter(tick_text)
+
+
+def _mark_dates(axis: "Axis") -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    panel.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
-    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-
-
-def _use_log_x(panel: "Axes") -> None:
-    """A log scale, marked with plain numbers and not powers."""
-    panel.set_xscale("log")
-    panel.autoscale_view()
-    ticks = ratio_ticks(*np.log(panel.xaxis.get_view_interval()))
-    panel.set_xticks(np.exp(list(ticks)), ticks.values())
-    panel.set_xticks([], minor=True)
+    axis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+    formats = {"formats": _DATE_FORMATS, "zero_formats": _DATE_FORMATS}
+    axis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False, **formats))

@@ -1,134 +1,190 @@
-"""Maps as matplotlib figures."""
+"""Maps of zones, surfaces and streets."""
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
-from geoppp.basics.bounds import Bounds, longer_side
+from geoppp.basics.arrays import Floats
+from geoppp.basics.bounds import longer_side
 from geoppp.output import scales
-from geoppp.output.content import Figure
-from geoppp.output.drawings.maps import Ink, Map, Ramp, Shapes
-from geoppp.output.figures import layout
+from geoppp.output.drawings.maps import Ink, Map, MapPanel, Ramp, Shapes
+from geoppp.output.figures.layout import (
+    FONT_SIZE,
+    LINE_HEIGHT,
+    ColourBar,
+    PanelLayout,
+    Subplot,
+    Tooltips,
+    label_text,
+    ratio_ticks,
+    round_ticks,
+    text_width,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.path import Path
 
-# Judgements of what a figure can show.
-MOST_PIXELS = 1500  # along a side: a finer raster is thinned before it is drawn
-DETAIL = 3000  # borders are simplified to this fraction of the map's side
+# Judgements of what a map can show.
+MOST_PIXELS = 1000  # along a side: a finer raster is thinned before it is drawn
+DETAIL = 1500  # lines are simplified to this fraction of the map's side
+MOST_VECTORS = 20_000  # shapes of a panel. With more, the large classes become images
+FEWEST_RASTERISED = 2000  # shapes of such a class
+_USUAL_SIDE = 300  # points, at which names are kept from touching
+_NAME_SIZE = 7
 
-
-def map_figure(drawn: Map) -> Figure:
-    count, (west, south, east, north) = len(drawn.panels), drawn.frame
-    width = min(layout.FIGURE_WIDTH / scales.panel_columns(count), 0.75 * layout.FIGURE_WIDTH)
-    height = np.clip(width * (north - south) / (east - west), 1.0, 5.5 if count == 1 else 4)
-    height += 1.2 if drawn.panels[0].ramp else 0.45
-    figure, axes = layout.panels(count, height, 0.1 * min(2 * len(drawn.legend), 7))
-    for panel, part in zip(axes, drawn.panels, strict=True):
-        if part.ramp:
-            _paint(figure, panel, part.ramp, drawn)
-        for order, shapes in enumerate(part.shapes):
-            _draw_shapes(panel, shapes, drawn.bounds, 1 + order / len(part.shapes))
-        _draw_labels(panel, drawn)
-        panel.set(xlim=(west, east), ylim=(south, north), aspect="equal")
-        panel.set_axis_off()
-        layout.set_title(panel, part.title, count)
-    x, y, length, text = drawn.scale_bar
-    axes[0].plot([x, x + length], [y, y], color="black", linewidth=2, solid_capstyle="butt")
-    axes[0].text(x + length, y, f"  {text}", fontsize=8, va="center")
-    if drawn.legend:
-        handles = {label: _handle(ink) for label, ink in drawn.legend.items()}
-        layout.add_legend(figure, handles, columns=4 if count > 1 else 3)
-    return figure
+_Paths = Callable[[np.ndarray], list["Path"]]
 
 
-def _paint(figure: Figure, panel: "Axes", ramp: Ramp, drawn: Map) -> None:
-    from matplotlib.colors import LinearSegmentedColormap
-
-    values, kind, (low, high) = ramp.values(MOST_PIXELS), ramp.layer.scale, ramp.ends
-    west, south, east, north = ramp.layer.grid.bounds
-    image = panel.imshow(
-        values,
-        extent=(west, east, south, north),
-        cmap=LinearSegmentedColormap.from_list(kind, scales.palette(kind)),
-        vmin=low,
-        vmax=high,
-        norm="log" if kind == "log" else None,
-        interpolation="nearest",
-    )
-    if ramp.ground is not None:  # cells on the edge reach past it
-        image.set_clip_path(_paths(np.array([ramp.ground]), drawn.bounds)[0], panel.transData)
-    if (values < low).any():
-        extend = "both" if (values > high).any() else "min"
-    else:
-        extend = "max" if (values > high).any() else "neither"
-    bar = figure.colorbar(image, location="bottom", shrink=0.7, pad=0.02, extend=extend)
-    width = 110 // scales.panel_columns(len(drawn.panels))
-    bar.set_label(layout.label_text(ramp.label, width), fontsize=9)
-    bar.ax.tick_params(labelsize=8)
-    bar.set_ticks(list(ramp.ticks), labels=list(ramp.ticks.values()))
-    bar.minorticks_off()
+def map_layout(drawn: Map) -> PanelLayout:
+    west, south, east, north = drawn.frame
+    paths = partial(_cached_paths, {}, longer_side(drawn.frame) / DETAIL)
+    subplots = []
+    for panel in drawn.panels:
+        bar = _colour_bar(panel.ramp) if panel.ramp else None
+        draw = partial(_draw_map, drawn, panel, bar, paths)
+        subplots.append(Subplot(panel.title, draw, colour_bar=bar))
+    height = 324 if len(subplots) == 1 else 252
+    return PanelLayout(subplots, height, drawn.legend, aspect=(east - west) / (north - south))
 
 
-def _draw_shapes(panel: "Axes", shapes: Shapes, bounds: Bounds, order: float) -> None:
-    from matplotlib.collections import PathCollection
-
-    ink = shapes.ink
-    if not ink.is_of_lines:
-        paths = _paths(shapes.geometry, bounds)
-        panel.add_collection(PathCollection(paths, zorder=order, **_look(ink)))
-    elif ink.line:  # one path, with NaN between the lines, draws far faster than many
-        xy, part = shapely.get_coordinates(shapely.get_parts(shapes.geometry), return_index=True)
-        x, y = np.insert(xy, np.flatnonzero(np.diff(part)) + 1, np.nan, axis=0).T
-        panel.plot(x, y, color=ink.line, lw=ink.width, solid_capstyle="round", zorder=order)
-
-
-def _draw_labels(panel: "Axes", drawn: Map) -> None:
-    for text, anchor, place in drawn.placed_labels:
-        panel.annotate(
-            layout.label_text(text),
-            tuple(anchor),
-            tuple(place),
-            fontsize=8,
-            fontweight="bold",
-            ha="center",
-            va="center",
-            bbox={"boxstyle": "round,pad=0.2", "fc": "white", "ec": "black", "linewidth": 0.5},
-            arrowprops={"arrowstyle": "-", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0},
-        )
-
-
-def _handle(ink: Ink) -> Any:
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    if ink.is_of_lines:
-        return Line2D([], [], color=ink.line, lw=ink.width)
-    return Patch(**_look(replace(ink, width=max(ink.width, 0.4))))
-
-
-def _look(ink: Ink) -> dict[str, Any]:
+def polygon_style(ink: Ink) -> dict[str, Any]:
     return {
         "facecolor": (ink.fill, ink.opacity) if ink.fill else "none",
-        "edgecolor": ink.line or "none",
+        "edgecolor": (ink.line, ink.opacity) if ink.line else "none",
         "linewidth": ink.width,
         "hatch": "////" if ink.is_hatched else None,
     }
 
 
-def _paths(polygons: np.ndarray, bounds: Bounds) -> list[Any]:
-    """A matplotlib path for each polygon or multipolygon, with its holes."""
+def _colour_bar(ramp: Ramp) -> ColourBar:
+    from matplotlib.colors import LogNorm, Normalize
+
+    kind, (low, high), values = ramp.layer.scale, ramp.ends, ramp.values(MOST_PIXELS)
+    norm = (LogNorm if kind == "log" else Normalize)(low, high)
+    if kind == "log":
+        ticks = {tick: f"{tick:,g}" for tick in scales.log_ticks(low, high)}
+    else:
+        ticks = (ratio_ticks if ramp.is_of_log_ratios else round_ticks)(low, high)
+    extend = ("neither", "min", "max", "both")[
+        int((values < low).any() + 2 * (values > high).any())
+    ]
+    return ColourBar(scales.palette(kind), norm, ticks, ramp.label, extend)
+
+
+def _draw_map(
+    drawn: Map, panel: MapPanel, bar: ColourBar | None, paths: _Paths, axes: "Axes"
+) -> Tooltips:
+    west, south, east, north = drawn.frame
+    axes.set(xlim=(west, east), ylim=(south, north), aspect="equal")
+    axes.set_axis_off()
+    if panel.ramp and bar:
+        _draw_raster(axes, panel.ramp, bar, paths)
+    tooltips: Tooltips = {}
+    is_crowded = sum(len(shapes.geometry) for shapes in panel.shapes) > MOST_VECTORS
+    for order, shapes in enumerate(panel.shapes):
+        collection = axes.add_collection(_collection(shapes, paths), autolim=False)
+        collection.set_zorder(1 + order / len(panel.shapes))
+        if is_crowded and len(shapes.geometry) >= FEWEST_RASTERISED and not shapes.tips:
+            collection.set_rasterized(True)
+        else:
+            tooltips[collection] = shapes.tips
+    for name, (x, y) in _placed_names(drawn):
+        axes.text(x, y, name, fontsize=_NAME_SIZE, ha="center", va="center", gid="halo")
+    _draw_labels(axes, drawn)
+    if panel is drawn.panels[0]:
+        x, y, length, text = drawn.scale_bar
+        axes.plot([x, x + length], [y, y], color="black", linewidth=1.5, solid_capstyle="butt")
+        axes.text(x + length, y, f"\N{NO-BREAK SPACE}{text}", fontsize=FONT_SIZE, va="center")
+    return tooltips
+
+
+def _draw_raster(axes: "Axes", ramp: Ramp, bar: ColourBar, paths: _Paths) -> None:
+    west, south, east, north = ramp.layer.grid.bounds
+    values = ramp.values(MOST_PIXELS)
+    image = axes.imshow(
+        values.clip(min=ramp.ends[0]) if ramp.layer.scale == "log" else values,  # 0 has no log
+        extent=(west, east, south, north),
+        origin="upper",
+        cmap=scales.colour_map(ramp.layer.scale),
+        norm=bar.norm,
+        interpolation="none",
+    )
+    if ramp.ground is not None:  # cells on the edge reach past it
+        image.set_clip_path(paths(np.array([ramp.ground]))[0], axes.transData)
+
+
+def _collection(shapes: Shapes, paths: _Paths) -> Any:
+    from matplotlib.collections import PathCollection
+
+    ink, geometry = shapes.ink, shapes.geometry
+    if ink.is_of_lines and not shapes.tips:  # one path draws far faster than many
+        geometry = np.array([shapely.multilinestrings(shapely.get_parts(geometry))])
+        geometry = shapely.line_merge(geometry[~shapely.is_missing(geometry)])
+    return PathCollection(paths(geometry), capstyle="round", **polygon_style(ink))
+
+
+def _draw_labels(axes: "Axes", drawn: Map) -> None:
+    for text, anchor, place in drawn.placed_labels:
+        axes.plot(*np.column_stack([anchor, place]), color="black", linewidth=0.6)
+        axes.annotate(
+            label_text(text),
+            tuple(anchor),
+            tuple(place),
+            fontsize=8,
+            fontweight="bold",
+            ha="center",
+            va="center_baseline",
+            bbox={"boxstyle": "circle,pad=0.25", "fc": "white", "ec": "black", "linewidth": 0.5},
+        )
+
+
+def _placed_names(drawn: Map) -> Iterator[tuple[str, Floats]]:
+    """The largest zones first, and each only if its name touches no other text."""
+    if not (drawn.shows_names and drawn.zones):
+        return
+    (west, _, east, _), zones = drawn.frame, drawn.zones
+    point = longer_side(drawn.frame) / _USUAL_SIDE
+    line = point * LINE_HEIGHT
+    taken = [(place, 2 * line) for *_, place in drawn.placed_labels]
+    centres = shapely.get_coordinates(shapely.point_on_surface(zones.polygons))
+    for row in np.argsort(-shapely.area(zones.polygons)):
+        name = zones.names[row]
+        name = label_text(name if len(name) <= 22 else f"{name[:21]}…")
+        width = point * text_width(name, _NAME_SIZE)
+        x, y = centres[row]
+        centre = np.array([max(min(x, east - width / 2), west + width / 2), y])
+        if not any((abs(centre - at) < ((width + other) / 2, line)).all() for at, other in taken):
+            taken.append((centre, width))
+            yield name, centre
+
+
+def _cached_paths(
+    cache: dict[int, tuple[Any, "Path"]], tolerance: float, geometry: np.ndarray
+) -> list["Path"]:
+    """One path for each zone, however many panels show it."""
+    new = np.array([each for each in geometry if id(each) not in cache], object)
+    for each, path in zip(new, _paths(new, tolerance), strict=True):
+        cache[id(each)] = each, path  # kept, so that its id stays its own
+    return [cache[id(each)][1] for each in geometry]
+
+
+def _paths(geometry: np.ndarray, tolerance: float) -> list["Path"]:
+    """A path for each of some lines, or of some polygons with their holes."""
     from matplotlib.path import Path
 
-    simple = shapely.orient_polygons(shapely.simplify(polygons, longer_side(bounds) / DETAIL))
-    return [
-        Path.make_compound_path(
-            *(
-                Path(shapely.get_coordinates(ring), closed=True)
-                for ring in shapely.get_rings(shapely.get_parts(polygon))
-            )
-        )
-        for polygon in simple
-    ]
+    parts, owner = shapely.get_parts(shapely.orient_polygons(geometry), return_index=True)
+    if is_closed := bool((shapely.get_dimensions(parts) == 2).any()):
+        parts, polygon = shapely.get_rings(parts, return_index=True)
+        owner = owner[polygon]
+    parts = shapely.simplify(parts, tolerance, preserve_topology=False)
+    xy, part = shapely.get_coordinates(parts, return_index=True)
+    codes = np.where(np.diff(part, prepend=-1), Path.MOVETO, Path.LINETO)
+    if is_closed:
+        codes[np.diff(part, append=-1) != 0] = Path.CLOSEPOLY
+    starts = np.searchsorted(owner[part], np.arange(len(geometry) + 1))
+    return [Path(xy[start:stop], codes[start:stop]) for start, stop in pairwise(starts)]

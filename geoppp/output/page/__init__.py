@@ -1,1 +1,1 @@
-"""The parts of a report as HTML and SVG."""
+"""The parts of a report: its template, tables and pictures."""
