@@ -110,6 +110,15 @@ def test_an_interval_without_a_limit_runs_to_the_edge():
     assert line[:, 0].tolist() == [1, axes.get_xlim()[1]]
 
 
+def test_a_band_without_a_limit_runs_to_the_edge_and_hidden_values_keep_their_room():
+    x, y = np.arange(4.0), np.array([1, 2, 3, np.nan])
+    curve = Curve("", x, y, y - 1, np.array([2, np.inf, 4, np.nan]))
+    (axes,) = as_figure(CurvePlot([Panel("", [curve])])).axes
+    (band,) = axes.collections[0].get_paths()
+    assert [1, axes.get_ylim()[1]] in band.vertices.tolist()
+    assert axes.get_xlim()[1] > 3
+
+
 def test_a_cell_of_zero_on_a_log_scale_has_the_lowest_colour():
     layer = replace(raster(), scale="log")
     layer.values[260:] = 0.0

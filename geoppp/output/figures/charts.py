@@ -1,7 +1,7 @@
 """Plots of intervals, of curves and of a grid of ratios."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ from geoppp.output.figures.layout import (
     label_text,
     ratio_ticks,
     round_locator,
+    shortened,
     text_width,
     tick_text,
 )
@@ -84,9 +85,7 @@ def _draw_intervals(
     tooltips: Tooltips = {}
     values = table[["estimate", "low", "high"]].to_numpy(float)
     heights, texts = plot.heights(table), np.array(plot.texts(table))
-    axes.update_datalim([(value, 0) for value in np.append(values, [0] if plot.zero else [])])
-    axes.autoscale_view()
-    ends = axes.set_xlim(axes.get_xlim())  # an interval without a limit runs to the edge
+    ends = axes.set_xlim(_limits([values, [0] if plot.zero else []]))
     for series, colour in plot.colours.items():
         if (rows := table["series"].to_numpy() == series).any():
             (estimate, low, high), y = values[rows].clip(*ends).T, heights[rows]
@@ -107,8 +106,10 @@ def _draw_intervals(
 
 def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tooltips:
     _style_axes(axes)
+    values = [each for c in panel.curves for each in (c.y, c.low, c.high)]
+    ends = axes.set_ylim(_limits([*values, panel.reference]))
     for curve in panel.curves:
-        _draw_curve(axes, curve, colours[curve.label])
+        _draw_curve(axes, curve, colours[curve.label], ends)
     if panel.reference is not None:
         axes.axhline(panel.reference, color="black", linewidth=0.7, zorder=1)
     if panel.mark is not None:
@@ -118,7 +119,7 @@ def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tool
     first = panel.curves[0]
     if first.is_of_classes:
         places = range(0, len(first.x), math.ceil(len(first.x) / MOST_CLASS_LABELS))
-        names = [label_text(first.x[place], 18, lines=1) for place in places]
+        names = [shortened(first.x[place], 18) for place in places]
         axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor")
         axes.set_xlim(-0.5, len(first.x) - 0.5)
     elif np.asarray(first.x).dtype.kind == "M":
@@ -134,16 +135,19 @@ def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tool
     return {}
 
 
-def _draw_curve(axes: "Axes", curve: Curve, colour: str) -> None:
+def _draw_curve(axes: "Axes", curve: Curve, colour: str, ends: tuple[float, float]) -> None:
     x = np.arange(len(curve.x)) if curve.is_of_classes else np.asarray(curve.x)
     if curve.low is not None and curve.high is not None:
+        low, high = np.clip([curve.low, curve.high], *ends)
         if curve.is_of_classes:
-            axes.vlines(x, curve.low, curve.high, color=colour, linewidth=2, alpha=0.6)
+            axes.vlines(x, low, high, color=colour, linewidth=2, alpha=0.6)
         else:
-            axes.fill_between(x, curve.low, curve.high, color=colour, alpha=0.2, linewidth=0)
+            axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
     line = "--" if curve.dashed else "o-" if len(x) <= MOST_DOTTED else "-"
     style = "o" if curve.is_of_classes else line
     axes.plot(x, curve.y, style, color=colour, linewidth=1.3, markersize=3.5)
+    # The axis covers hidden values too.
+    axes.update_datalim([(place, 0) for place in axes.convert_xunits(x)], updatey=False)
 
 
 def _draw_grid(grid: RatioGrid, columns: Sequence[str], axes: "Axes") -> Tooltips:
@@ -168,6 +172,16 @@ def _draw_grid(grid: RatioGrid, columns: Sequence[str], axes: "Axes") -> Tooltip
     axes.tick_params(length=0)
     axes.spines["bottom"].set_visible(False)
     return {}
+
+
+def _limits(parts: Iterable[object]) -> tuple[float, float]:
+    """A little beyond the finite values. An interval without an end is drawn up to these."""
+    values = np.concatenate([np.asarray(part, float).ravel() for part in parts])
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
+    is_flat = high - low <= 1e-9 * abs(high)
+    margin = 0.05 * ((abs(high) or 1.0) if is_flat else high - low)
+    return low - margin, high + margin
 
 
 def _style_axes(axes: "Axes") -> None:

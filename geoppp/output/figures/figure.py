@@ -62,7 +62,7 @@ def _inches(layout: PanelLayout, rows: int) -> tuple[float, float]:
     width = 0.75 * FIGURE_WIDTH if is_alone else FIGURE_WIDTH
     if layout.aspect is None:
         width = max(width, layout.min_width / 72 + 1.5)
-        return width, rows * (1.2 * layout.height / 72 + 0.7) + 0.6
+        return width, rows * (1.45 * layout.height / 72 + 0.7) + 0.6
     height = min(max(width / layout.columns / layout.aspect, 1.0), 5.5 if is_alone else 4)
     height += 1.2 if layout.subplots[0].colour_bar else 0.45
     return width, rows * height + 0.1 * min(2 * len(layout.legend), 7)

@@ -71,6 +71,12 @@ def label_text(text: object, width: int = 32, lines: int = 3) -> str:
     return shown.replace("$", r"\$")
 
 
+def shortened(text: object, letters: int) -> str:
+    """A label of one line."""
+    text = str(text)
+    return label_text(text if len(text) <= letters else f"{text[: letters - 1]}…", letters)
+
+
 def text_width(text: str, size: float = FONT_SIZE) -> float:
     """About that of the longest line. It cannot be measured, as a browser chooses the font."""
     return size * max(sum(map(_letter_width, line)) for line in text.split("\n"))

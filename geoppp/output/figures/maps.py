@@ -22,6 +22,7 @@ from geoppp.output.figures.layout import (
     label_text,
     ratio_ticks,
     round_ticks,
+    shortened,
     text_width,
 )
 
@@ -55,7 +56,8 @@ def map_layout(drawn: Map) -> PanelLayout:
 def polygon_style(ink: Ink) -> dict[str, Any]:
     return {
         "facecolor": (ink.fill, ink.opacity) if ink.fill else "none",
-        "edgecolor": (ink.line, ink.opacity) if ink.line else "none",
+        # Clear, and not "none": some releases leave out a shape that is only there to point at.
+        "edgecolor": (ink.line, ink.opacity) if ink.line else ("white", 0),
         "linewidth": ink.width,
         "hatch": "////" if ink.is_hatched else None,
     }
@@ -87,11 +89,10 @@ def _draw_map(
     tooltips: Tooltips = {}
     is_crowded = sum(len(shapes.geometry) for shapes in panel.shapes) > MOST_VECTORS
     for order, shapes in enumerate(panel.shapes):
-        collection = axes.add_collection(_collection(shapes, paths), autolim=False)
+        is_image = is_crowded and len(shapes.geometry) >= FEWEST_RASTERISED and not shapes.tips
+        collection = axes.add_collection(_collection(shapes, is_image, paths), autolim=False)
         collection.set_zorder(1 + order / len(panel.shapes))
-        if is_crowded and len(shapes.geometry) >= FEWEST_RASTERISED and not shapes.tips:
-            collection.set_rasterized(True)
-        else:
+        if not is_image:
             tooltips[collection] = shapes.tips
     for name, (x, y) in _placed_names(drawn):
         axes.text(x, y, name, fontsize=_NAME_SIZE, ha="center", va="center", gid="halo")
@@ -118,14 +119,18 @@ def _draw_raster(axes: "Axes", ramp: Ramp, bar: ColourBar, paths: _Paths) -> Non
         image.set_clip_path(paths(np.array([ramp.ground]))[0], axes.transData)
 
 
-def _collection(shapes: Shapes, paths: _Paths) -> Any:
+def _collection(shapes: Shapes, is_image: bool, paths: _Paths) -> Any:
+    """One path draws far faster than many, so shapes are joined where none needs its own."""
     from matplotlib.collections import PathCollection
 
     ink, geometry = shapes.ink, shapes.geometry
-    if ink.is_of_lines and not shapes.tips:  # one path draws far faster than many
-        geometry = np.array([shapely.multilinestrings(shapely.get_parts(geometry))])
-        geometry = shapely.line_merge(geometry[~shapely.is_missing(geometry)])
-    return PathCollection(paths(geometry), capstyle="round", **polygon_style(ink))
+    if is_image:
+        join = shapely.multilinestrings if ink.is_of_lines else shapely.multipolygons
+        geometry = np.array([join(shapely.get_parts(geometry))])
+    elif ink.is_of_lines and len(geometry) and not shapes.tips:
+        geometry = shapely.line_merge([shapely.multilinestrings(shapely.get_parts(geometry))])
+    style = polygon_style(ink)
+    return PathCollection(paths(geometry), capstyle="round", rasterized=is_image, **style)
 
 
 def _draw_labels(axes: "Axes", drawn: Map) -> None:
@@ -153,8 +158,7 @@ def _placed_names(drawn: Map) -> Iterator[tuple[str, Floats]]:
     taken = [(place, 2 * line) for *_, place in drawn.placed_labels]
     centres = shapely.get_coordinates(shapely.point_on_surface(zones.polygons))
     for row in np.argsort(-shapely.area(zones.polygons)):
-        name = zones.names[row]
-        name = label_text(name if len(name) <= 22 else f"{name[:21]}…")
+        name = shortened(zones.names[row], 22)
         width = point * text_width(name, _NAME_SIZE)
         x, y = centres[row]
         centre = np.array([max(min(x, east - width / 2), west + width / 2), y])

@@ -103,6 +103,7 @@ def _panel(
 ) -> PagePanel:
     """Draw it, and leave the axes empty for the next: new ones take as long as the drawing."""
     tooltips = subplot.draw(axes)
+    _simplify_images(axes)
     room = min((PAGE_WIDTH / 2 if is_main else PAGE_WIDTH) / layout.columns, WIDEST_PANEL)
     if layout.aspect:
         tallest = 180 if is_main and layout.columns > 1 else layout.height
@@ -126,16 +127,32 @@ def _panel(
     return PagePanel(subplot, svg, width, height, math.ceil(widest))
 
 
+def _simplify_images(axes: "Axes") -> None:
+    """Borders and smooth lines would make an image of shapes several times as large.
+
+    Areas keep smooth edges: otherwise each class would grow over those drawn before it.
+    """
+    for collection in axes.collections:
+        if not collection.get_rasterized():
+            continue
+        if len(collection.get_facecolor()) or collection.get_hatch():
+            collection.set_linewidth(0)
+        else:
+            collection.set_antialiased(False)
+
+
 def _margins(axes: "Axes") -> tuple[float, float, float, float]:
     """Room for the labels of the ticks. A layout engine would take longer than the drawing."""
-    across, down = axes.get_xticklabels(), axes.get_yticklabels()
-    left = 8 + max([14, *(text_width(label.get_text()) for label in down)])
-    depths = [
-        LINE_HEIGHT * (1 + label.get_text().count("\n"))
-        + text_width(label.get_text()) * math.sin(math.radians(label.get_rotation()))
-        for label in across
-    ]
-    return left, 7 + max(depths, default=0), 12, 4
+    left, bottom = 14.0, 0.0
+    for label in axes.get_yticklabels():
+        left = max(left, text_width(label.get_text()))
+    for label in axes.get_xticklabels():
+        text, slant = label.get_text(), math.radians(label.get_rotation())
+        depth = LINE_HEIGHT * (1 + text.count("\n")) + text_width(text) * math.sin(slant)
+        bottom = max(bottom, depth)
+        if slant and label.get_position()[0] == 0:
+            left = max(left, text_width(text) * math.cos(slant) - 12)
+    return left + 8, bottom + 7, 12, 4
 
 
 def _with_names(drawn: Map) -> tuple[Map, str]:

@@ -16,7 +16,7 @@ from geoppp.output.figures.layout import FONT_SIZE, Tooltips
 if TYPE_CHECKING:
     from matplotlib.path import Path
 
-_DPI = 330  # of shapes that are too many to write one by one; a judgement
+_DPI = 250  # of shapes that are too many to write one by one; a judgement
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _LINK = "{http://www.w3.org/1999/xlink}href"
 _EXCESS_DIGITS = re.compile(r"(?<=\.\d)\d+")  # a tenth of a point is too small to see
