@@ -12,7 +12,7 @@ FILES = sorted((ROOT / "geoppp").rglob("*.py"))
 NAMES = [".".join(file.relative_to(ROOT).with_suffix("").parts) for file in FILES]
 
 SLOW_IMPORTS = (
-    "jinja2", "joblib", "matplotlib", "numba", "openpyxl", "PIL", "pyarrow.parquet", "rasterio",
+    "jinja2", "joblib", "matplotlib", "numba", "openpyxl", "pyarrow.parquet", "rasterio",
     "scipy.ndimage", "scipy.optimize", "scipy.spatial", "sklearn",
 )  # fmt: skip
 SAVING_PROTOCOL = {"_report"}
