@@ -178,7 +178,7 @@ def _read_gdal(
     if info["driver"] == "ESRI Shapefile" and not encoding:
         table = _mend_utf8(table)
     said = dict.fromkeys(
-        _without_values(str(each.message))
+        _without_values(str(each.message).replace(str(address), owner))
         for each in caught or ()
         if each.category is RuntimeWarning
     )

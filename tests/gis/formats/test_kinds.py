@@ -51,6 +51,8 @@ def test_a_message_of_gdal_quotes_no_cell(tmp_path):
         database.execute("UPDATE a SET born = iif(age = 30, 'ask Rose', '1931/02/03 04:05')")
     notes = " ".join(read_events(path).attrs["notes"])
     assert "GDAL said" in notes and "Rose" not in notes and "1931" not in notes
+    notes = " ".join(read_events(path.rename(tmp_path / "a.sqlite")).attrs["notes"])
+    assert "File a.sqlite has" in notes
 
 
 def test_the_only_layer_with_rows(tmp_path):
