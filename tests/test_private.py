@@ -52,7 +52,7 @@ def study(tmp_path_factory):
     xy[:40] = random.normal(2500, 150, (40, 2))
     xy[270:] = xy[270]  # a care home
     xy, row = (xy + np.array([WEST, SOUTH])).round(1), np.arange(EVENTS)
-    days = pd.Timestamp("2022-01-01") + pd.to_timedelta(random.integers(365, size=EVENTS), "D")
+    days = pd.Timestamp("2022-01-01") + pd.to_timedelta(14 * random.integers(26, size=EVENTS), "D")
     table = pd.DataFrame(
         {
             "name": [f"Zqx Name {each}" for each in row],

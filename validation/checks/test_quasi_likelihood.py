@@ -1,7 +1,7 @@
 import pandas as pd
 
-from tests.validation.calibration import assert_calibrated
 from validation import quasi_likelihood
+from validation.checks.calibration import assert_calibrated
 
 
 def test_the_study_runs_and_its_slopes_are_near_the_truth(tmp_path, capsys):

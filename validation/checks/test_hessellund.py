@@ -1,5 +1,5 @@
-from tests.validation.calibration import assert_calibrated
 from validation import hessellund
+from validation.checks.calibration import assert_calibrated
 
 
 def test_the_small_study_prints_table_2_and_its_errors_match_its_spread(tmp_path, capsys):

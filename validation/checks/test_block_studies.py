@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.validation.calibration import assert_calibrated
 from validation import guan, real_work, settings, subsampling, sums
+from validation.checks.calibration import assert_calibrated
 from validation.coverage import coverage_table
 
 
