@@ -8,7 +8,7 @@ from geoppp.basics.errors import InputError, require_choice, require_count
 from geoppp.basics.threads import blas_on_one_thread
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
-from geoppp.gis.reading.polygon_counts import is_counted
+from geoppp.gis.reading.records import is_counted
 from geoppp.gis.streets.snapping import DEFAULT_SNAP
 from geoppp.gis.streets.study import require_snap
 from geoppp.models.counts.fit import solve_polygon_counts

@@ -16,7 +16,6 @@ from geoppp.gis.formats.sources import require_within_limit
 from geoppp.gis.reading.layers import InputLayer, Source, read_attributes, read_layer, with_origin
 from geoppp.gis.reading.polygon_counts import (
     as_polygon_counts,
-    count_column,
     has_polygons,
     refuse_polygon_counts,
 )
@@ -152,7 +151,7 @@ def select_events(
     if zone is not None and not any(note.kind == "times_to_zone" for note in layer.notes):
         unused += (Note("timezone_unused", zone=str(zone), source=layer.name),)
     layer = replace(layer, notes=distinct(layer.notes + unused))
-    if (count := rules.count or count_column(layer.notes)) and has_polygons(layer):
+    if (count := rules.count or layer.count) and has_polygons(layer):
         layer = as_polygon_counts(layer, count, rules.unique)
         return with_origin(replace(layer, table=renumbered(layer.table)))
     layer = _without_repeats(layer, rules.unique)

@@ -1,7 +1,7 @@
 """Events known only by area: polygons, and a column with the number of events in each."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import geopandas as gpd
@@ -12,7 +12,7 @@ from pandas.api import types
 
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted
-from geoppp.gis.reading.records import InputLayer, notes_of
+from geoppp.gis.reading.records import InputLayer
 from geoppp.gis.reading.repeats import first_of_each
 from geoppp.gis.values.coercion import as_numbers
 from geoppp.gis.values.names import find_column
@@ -26,17 +26,6 @@ _SUPPRESSED = re.compile(
 )
 
 
-def count_column(notes: Iterable[Note]) -> str | None:
-    """The column of counts, if a layer with these notes was read as counts by polygon."""
-    names = [note.values["name"] for note in notes if note.kind == "counts_by_polygon"]
-    return names[-1] if names else None
-
-
-def is_counted(events: object) -> bool:
-    """Whether `read_events` gave these events as counts by polygon."""
-    return isinstance(events, pd.DataFrame) and count_column(notes_of(events)) is not None
-
-
 def has_polygons(layer: InputLayer) -> bool:
     if not isinstance(layer.table, gpd.GeoDataFrame):
         return False
@@ -47,7 +36,7 @@ def has_polygons(layer: InputLayer) -> bool:
 def as_polygon_counts(
     layer: InputLayer, count: str, unique: str | Sequence[str] | None = None
 ) -> InputLayer:
-    """The layer with numbers in its column of counts, and a note that marks it as counts."""
+    """The layer with numbers in its column of counts, which it names as its ``count``."""
     table, notes = layer.table, layer.notes
     shapes = np.asarray(table.geometry.array)
     if others := (
@@ -66,12 +55,12 @@ def as_polygon_counts(
     mark = Note("counts_by_polygon", name=column, source=layer.name)
     table = table.copy(deep=False)
     table[column] = counts
-    return replace(layer, table=table, notes=distinct([*notes, mark, *more]))
+    return replace(layer, table=table, notes=distinct([*notes, mark, *more]), count=column)
 
 
 def refuse_polygon_counts(layer: InputLayer) -> None:
     """For whatever needs each event's own place, time or marks."""
-    if count_column(layer.notes) is not None:
+    if layer.count is not None:
         raise InputError(
             f"The rows of {layer.name} are counts by polygon, and this needs each event by "
             "itself, as a point. Counts by polygon can only be fitted, by fit_intensity (geoppp "

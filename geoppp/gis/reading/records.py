@@ -23,6 +23,7 @@ class InputLayer:
     other_paths: tuple[Path, ...] = ()  # of files that were stacked under it or joined to it
     own_crs: bool = True  # or else it took the one that crs= names, or still has none
     vetted: bool = False  # these very rows were already looked through for repeats
+    count: str | None = None  # the column of counts, if each row is a total and not an event
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -43,6 +44,7 @@ def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataF
         "other_paths": [str(path) for path in layer.other_paths],
         "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None and not crs_pending,
         "rows": len(table),
+        "count": layer.count,
         "notes": [list(note.stored()) for note in layer.notes],
     }
     return table
@@ -60,7 +62,13 @@ def from_table(source: pd.DataFrame, role: str) -> InputLayer:
         Path(origin["path"]) if origin.get("path") else None,
         tuple(map(Path, origin.get("other_paths", ()))),
         vetted=len(table) <= origin.get("rows", -1),
+        count=origin.get("count"),
     )
+
+
+def is_counted(source: object) -> bool:
+    """Whether `read_events` gave a table whose rows are totals, and not events."""
+    return isinstance(source, pd.DataFrame) and bool(source.attrs.get(_ORIGIN, {}).get("count"))
 
 
 def is_in_local_metres(source: object) -> bool:

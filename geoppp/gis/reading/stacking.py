@@ -46,9 +46,9 @@ def stack_layers(
     notes += _column_notes(filled) + _copy_notes(filled) + _shortened(filled)
     paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
     own_crs = all(part.own_crs for part in filled)
-    return InputLayer(
-        _joined(filled), tuple(notes), name, next(iter(paths), None), paths[1:], own_crs
-    )
+    count = next((part.count for part in reversed(filled) if part.count), None)
+    first = next(iter(paths), None)
+    return InputLayer(_joined(filled), tuple(notes), name, first, paths[1:], own_crs, count=count)
 
 
 def _respelt(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from geoppp.basics.errors import InputError
 from geoppp.gis.crs import CrsLike, Frame
 from geoppp.gis.formats.files import EXPORT_KEYS
 from geoppp.gis.reading.layers import InputLayer, Source, read_layer, with_origin
-from geoppp.gis.reading.polygon_counts import as_polygon_counts, count_column
+from geoppp.gis.reading.polygon_counts import as_polygon_counts
 from geoppp.gis.study import repair
 from geoppp.gis.study.study import Study, notes_on_crs
 from geoppp.gis.study.window import Window, load_window
@@ -38,9 +38,8 @@ class PolygonCounts:
 def read_counts(events: Source, crs: CrsLike) -> tuple[InputLayer, str]:
     """A result of `read_events` for which `is_counted` holds, and its column of counts."""
     layer = read_layer(events, crs=crs, role="events", kind="polygon")
-    column = count_column(layer.notes)
-    assert column is not None
-    return as_polygon_counts(layer, column), column
+    assert layer.count is not None
+    return as_polygon_counts(layer, layer.count), layer.count
 
 
 def load_counts(events: Source, window: Source | shapely.Geometry, crs: CrsLike) -> PolygonCounts:
@@ -73,6 +72,7 @@ def load_counts(events: Source, window: Source | shapely.Geometry, crs: CrsLike)
         paths=layer.paths + zones.paths,
         crs=crs,
         events_path=layer.path,
+        count=column,
     )
     return PolygonCounts(
         study=replace(study, notes=study.notes + notes_on_crs(study)),

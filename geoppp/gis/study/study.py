@@ -42,6 +42,7 @@ class Study:
     events_path: Path | None = None
     losses: tuple[Loss, ...] = ()  # the events that `keep` has left out
     times: EventTimes | None = None  # if the model has time
+    count: str | None = None  # the column of counts, if each row is a total and not an event
 
     @property
     def bounds(self) -> Bounds:

@@ -18,7 +18,7 @@ from geoppp.gis.crs import CrsLike, Frame
 from geoppp.gis.quadrature.build import Quadrature, build_quadrature
 from geoppp.gis.reading.events import read_events, to_points
 from geoppp.gis.reading.layers import InputLayer, Source, read_layer, with_origin
-from geoppp.gis.reading.polygon_counts import is_counted
+from geoppp.gis.reading.records import is_counted
 from geoppp.gis.study.window import Window, load_window, load_zones
 from geoppp.models.estimators.base import FormulaEstimator, covariates_among, one_for_each_row
 from geoppp.models.fit_intensity import fit_intensity, require_places

@@ -16,7 +16,7 @@ from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.basics.parallel import parallel_map
 from geoppp.basics.private import HIDDEN, are_few_rows
 from geoppp.gis.reading.layers import Source
-from geoppp.gis.reading.polygon_counts import is_counted
+from geoppp.gis.reading.records import is_counted
 from geoppp.gis.study.count_groups import split_counts
 from geoppp.gis.study.grouping import Group, Grouping, keep_apart, split_study
 from geoppp.gis.study.study import load_study

@@ -11,7 +11,6 @@ from geoppp.basics.errors import InputError
 from geoppp.gis.cells.outlines import cell_within
 from geoppp.gis.cells.overlay import cell_areas, overlay
 from geoppp.gis.quadrature.street_cuts import served_area
-from geoppp.gis.reading.polygon_counts import count_column
 from geoppp.models.hotspots.forecast import Forecast, StreetForecast
 from geoppp.models.segments.heat import heat_by_segment, street_graph
 from geoppp.notes.note import Note
@@ -65,7 +64,7 @@ def _past_counts(forecast: Forecast) -> Floats:
         cell, events = cell_within(study.xy, grid, forecast.areas), np.ones(len(study.xy))
     else:
         polygons, table = forecast.window.polygons, forecast.window.table
-        density = table[count_column(study.notes)].to_numpy(float) / shapely.area(polygons)
+        density = table[study.count].to_numpy(float) / shapely.area(polygons)
         polygon, cell, area = overlay(polygons, grid)
         events = density[polygon] * area
     return sum_by(cell, events, grid.size).reshape(grid.shape)

@@ -17,7 +17,6 @@ from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within, regions
 from geoppp.gis.cells.overlay import cell_areas
 from geoppp.gis.reading.layers import Source
-from geoppp.gis.reading.polygon_counts import count_column
 from geoppp.gis.study.crs_notes import datum_notes
 from geoppp.gis.study.window import Window, load_zones
 from geoppp.models.hotspots.forecast import CELL_SLIVER, Forecast, StreetForecast
@@ -272,7 +271,7 @@ def rank_hotspots(
     of_events = region.ravel()[cell_within(study.xy, grid, areas)]
     observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
     order = np.argsort(-expected, kind="stable")
-    names, on_names = zone_names(polygons[order], zones.layer, count_column(study.notes))
+    names, on_names = zone_names(polygons[order], zones.layer, study.count)
     columns = {
         "rank": np.arange(1, len(order) + 1),
         "area_km2": area[order],

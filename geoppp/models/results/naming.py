@@ -10,7 +10,6 @@ import shapely
 
 from geoppp.gis.cells.overlay import Geometries
 from geoppp.gis.formats.files import EXPORT_KEYS
-from geoppp.gis.reading.polygon_counts import count_column
 from geoppp.gis.streets.borders import ON_CENTRE_LINE
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
@@ -128,7 +127,7 @@ def study_zones(study: Study, zones: Window | None = None) -> NamedZones:
     """
     zones = zones or study.window
     assert zones is not None
-    named = named_zones(zones, count_column(study.notes))
+    named = named_zones(zones, study.count)
     uses = Counter(named.names)
     names = [
         name if uses[name] == 1 else f"{name} (row {row})"

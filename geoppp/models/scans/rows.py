@@ -10,7 +10,7 @@ from geoppp.basics.errors import InputError
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.formats.sources import require_within_limit
 from geoppp.gis.reading.layers import Source
-from geoppp.gis.reading.polygon_counts import is_counted
+from geoppp.gis.reading.records import is_counted
 from geoppp.gis.study.counts import PolygonCounts, left_out_notes, load_counts
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.window import Window
