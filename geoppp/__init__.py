@@ -22,7 +22,7 @@ _HOMES = {
     "before_after": "models.interventions.before_after",
     "bootstrap_marks": "models.marks.bootstrap",
     "fit_groups": "models.groups.fit",
-    "fit_intensity": "models.fit_intensity",
+    "fit_intensity": "models.intensity.fit",
     "fit_multitype": "models.multitype.fit",
     "join_table": "gis.reading.joining",
     "k_function": "models.patterns.k_function",

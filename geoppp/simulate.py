@@ -29,10 +29,9 @@ from geoppp.basics.grid import Grid
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.window import load_window
+from geoppp.models.intensity.drawing import Dates, dated_rates
 from geoppp.models.intensity.envelope import fitted_sampler
-from geoppp.models.intensity.result import IntensityFit, of_points
-from geoppp.models.periods.drawing import Dates, dated_rates
-from geoppp.models.periods.solution import TimedSolution
+from geoppp.models.intensity.result import IntensityFit, clustering_of
 from geoppp.models.results.surface import Surface
 from geoppp.models.simulation import drawing
 from geoppp.models.simulation.drawing import Seed, events_table, generator
@@ -386,13 +385,13 @@ def from_fit(fit: Any, *, seed: Seed = 0) -> GeoDataFrame:
             f"from_fit takes the result of fit_intensity, not a {type(fit).__name__}. A multitype "
             "fit leaves the overall intensity and clustering unknown: use multitype_lgcp."
         )
-    model = of_points(
+    clustering = clustering_of(
         fit, "Simulating a fit's clustering", "Use poisson or lgcp with its surface()."
     )
-    rng, timed, dates = generator(seed, "fit"), fit._fitted.solution, None
-    xy = fitted_sampler(model)(rng)
-    if isinstance(timed, TimedSolution):
-        dates = Dates(timed.found.period, timed.equation.expected, model.quadrature.locate)
+    rng, model, dates = generator(seed, "fit"), fit._fitted.solution, None
+    xy = fitted_sampler(model, clustering)(rng)
+    if period := model.data.rows.period:
+        dates = Dates(period, model.equation.mean, model.data.support.locate)
     return events_table(replace(model.study, notes=()), xy, (), **_dated(dates, xy, rng))
 
 

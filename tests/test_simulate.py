@@ -147,7 +147,7 @@ def test_draws_from_a_fit_repeat_addresses_and_keep_its_total(intensity_fit):
     assert_mean([len(xy) for xy in runs], intensity_fit.n_events)
     counts = [np.unique(xy, axis=0, return_counts=True)[1] for xy in runs]
     repeats = (
-        intensity_fit._fitted.solution.clustering.by_contrast.repeats
+        intensity_fit._fitted.solution.fit.clustering.by_contrast.repeats
         @ intensity_fit._fitted.solution.equation.expected
     )
     assert repeats > 1000

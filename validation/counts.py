@@ -15,8 +15,10 @@ import shapely
 import geoppp
 from geoppp import se
 from geoppp.basics.arrays import sum_by
-from geoppp.models.counts.solution import CountSolution, solve_counts
+from geoppp.gis.quadrature.support import Totals
 from geoppp.models.formulas.parsing import parse_formula
+from geoppp.models.intensity.rows import Rows
+from geoppp.models.intensity.solution import RateSolution, solve_rates
 from geoppp.models.regression.fitted import uncertainty_of
 from validation.coverage import margins_of
 from validation.harness import markdown, parse, percent
@@ -39,7 +41,7 @@ SIMULATED = {
 REAL = ("imdepi", "DC 2017")
 
 
-def _solved(polygons: gpd.GeoDataFrame, formula: str, crs: str | None = None) -> CountSolution:
+def _solved(polygons: gpd.GeoDataFrame, formula: str, crs: str | None = None) -> RateSolution:
     width = np.ptp(polygons.total_bounds.reshape(2, 2), axis=0).max()
     return geoppp.fit_intensity(
         geoppp.read_events(polygons, count="events", crs=crs), formula, window=polygons,
@@ -48,7 +50,7 @@ def _solved(polygons: gpd.GeoDataFrame, formula: str, crs: str | None = None) ->
 
 
 @cache
-def made_up_map(count: int) -> CountSolution:
+def made_up_map(count: int) -> RateSolution:
     """Voronoi polygons whose populations are log-normal."""
     random, square = np.random.default_rng(count), shapely.box(0, 0, SIDE, SIDE)
     seeds = shapely.multipoints(random.uniform(0, SIDE, (count, 2)))
@@ -59,7 +61,7 @@ def made_up_map(count: int) -> CountSolution:
 
 
 @cache
-def real_counts(name: str) -> CountSolution:
+def real_counts(name: str) -> RateSolution:
     points = base_fit(name, "cl")._fitted.solution
     window = points.study.window
     polygons = window.table.set_geometry(window.polygons, crs=points.study.frame.crs)
@@ -67,18 +69,23 @@ def real_counts(name: str) -> CountSolution:
     return _solved(polygons, points.design.formula.text)
 
 
-def field(model: CountSolution, shape: str, smoothing: float, random) -> np.ndarray:
+def field(model: RateSolution, shape: str, smoothing: float, random) -> np.ndarray:
     """Made-up values at the pieces."""
-    ground = model.ground
+    pieces = model.data.support
     corner, far = np.reshape(model.study.bounds, (2, 2))
-    xy = (ground.pieces.grid.centres(ground.pieces.cell) - corner) / np.max(far - corner)
-    return Places(xy.clip(0, 1), None, ground.polygon, None).draw(shape, smoothing, random)
+    xy = (pieces.grid.centres(pieces.cell) - corner) / np.max(far - corner)
+    return Places(xy.clip(0, 1), None, pieces.zone, None).draw(shape, smoothing, random)
 
 
-def covered(model: CountSolution, values: np.ndarray, counts: np.ndarray, slope: float) -> dict:
-    ground = replace(model.ground, data=model.ground.data.assign(**{NAME: values}), counts=counts)
+def covered(model: RateSolution, values: np.ndarray, counts: np.ndarray, slope: float) -> dict:
+    support, group = model.data.support, model.data.observed.group
+    support = replace(support, data=support.data.assign(**{NAME: values}))
+    totals = Totals.on(
+        support, group, sum_by(group, model.data.weight), np.arange(len(counts)), counts
+    )
+    data = replace(model.data, support=support, rows=Rows.single(len(counts)), observed=totals)
     formula = parse_formula(f"{model.design.formula.text} + {NAME}", response=False)
-    solved = solve_counts(ground, model.sampler, formula, model.exposure, 0)
+    solved = solve_rates(data, formula, model.fit.estimator, 0)
     methods = {
         "Default": uncertainty_of(solved, None),
         "Overdispersion alone": solved.own_errors(None),
@@ -93,19 +100,19 @@ def covered(model: CountSolution, values: np.ndarray, counts: np.ndarray, slope:
 def simulated(setting: tuple, random: np.random.Generator) -> dict:
     polygons, mean, deviation, smoothing, is_fine = setting
     model = made_up_map(polygons)
-    polygon = model.ground.polygon
+    polygon = model.data.observed.group
     values = field(model, "Gaussian" if is_fine else "tracts", random.choice(SMOOTHINGS), random)
     noise = random.standard_normal(polygons)[polygon]
     if smoothing:
         noise = field(model, "Gaussian", smoothing, random)
-    rates = sum_by(polygon, model.ground.weight * np.exp(SLOPE * values + deviation * noise))
+    rates = sum_by(polygon, model.data.support.weight * np.exp(SLOPE * values + deviation * noise))
     return covered(model, values, 1.0 * random.poisson(rates * mean / rates.mean()), SLOPE)
 
 
 def on_real_counts(name: str, random: np.random.Generator) -> dict:
     model = real_counts(name)
     values = field(model, "tracts", random.choice(SMOOTHINGS), random)
-    return covered(model, values, model.ground.counts, 0.0)
+    return covered(model, values, model.equation.counts, 0.0)
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:

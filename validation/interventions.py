@@ -16,9 +16,9 @@ import pandas as pd
 import geoppp
 from geoppp.basics.days import day_text
 from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.periods.errors import space_time_uncertainty
-from geoppp.models.periods.period import Period
-from geoppp.models.periods.solution import solve_in_time
+from geoppp.models.intensity.errors import space_time_uncertainty
+from geoppp.models.intensity.rows import Period, Rows
+from geoppp.models.intensity.solution import solve_rates
 from geoppp.models.regression.fitted import uncertainty_of
 from geoppp.stats.core.inference import critical_value
 from validation.harness import markdown, parse, percent
@@ -58,14 +58,14 @@ def base_fit(name: str):
     bounds = (window.to_crs(window.estimate_utm_crs()) if window.crs else window).total_bounds
     size = float(np.max(bounds[2:] - bounds[:2]) / CELLS_ACROSS)
     fit = geoppp.fit_intensity(events, time=time, se="poisson", cell_size=size, **options)
-    return fit._fitted.solution.found
+    return fit._fitted.solution.fit
 
 
-def draw_area(spatial, kind: str, random: np.random.Generator) -> np.ndarray:
+def draw_area(data, kind: str, random: np.random.Generator) -> np.ndarray:
     """Which pieces are treated."""
-    pieces = spatial.quadrature
+    pieces = data.support
     count, smallest, largest = (1, 1 / 80, 1 / 8) if kind == "disc" else (8, 1 / 120, 1 / 50)
-    centres = random.choice(pieces.event_piece, count)
+    centres = random.choice(data.observed.piece, count)
     if kind == "polygon" and pieces.zone.max() > 10:
         return pieces.zone == pieces.zone[centres[0]]
     if kind != "hot spots" and random.random() < 0.5:
@@ -77,29 +77,29 @@ def draw_area(spatial, kind: str, random: np.random.Generator) -> np.ndarray:
 
 def intervened(name: str, kind: str, thinned: bool, random: np.random.Generator):
     """The solution of ``~ treated * after(date, day)`` for a random area, period and day."""
-    found = base_fit(name)
-    spatial, whole, days = found.spatial, found.period, found.spatial.study.times.days
+    fit = base_fit(name)
+    data, whole, days = fit.data, fit.period, fit.data.rows.times.days
     while True:
         length = (whole.stop - whole.start) // random.choice([1, 2])
         start = random.integers(whole.start, whole.stop - length + 1)
         day = start + round(length * random.uniform(0.3, 0.7))
-        area = draw_area(spatial, kind, random)
+        area = draw_area(data, kind, random)
         kept = (days >= start) & (days < start + length)
-        inside = area[spatial.quadrature.event_piece]
+        inside = area[data.observed.piece]
         if FEWEST <= (kept & inside).sum() < kept.sum() / 2:
             break
     if thinned:
         kept &= ~(inside & (days >= day)) | (random.random(len(days)) < KEPT)
-    pieces = spatial.quadrature
-    pieces = replace(
-        pieces,
-        data=pieces.data.assign(treated=1.0 * area),
-        event_data=pieces.event_data.assign(treated=1.0 * inside),
+    period = Period.cut("date", start, start + length, "day", False)
+    data = replace(
+        data,
+        study=data.study.keep(kept, "here"),
+        support=replace(data.support, data=data.support.data.assign(treated=1.0 * area)),
+        rows=Rows.in_period(period, data.rows.times.only(kept)),
+        observed=replace(data.observed, data=pd.DataFrame({"treated": 1.0 * inside})).keep(kept),
     )
-    spatial = replace(spatial, study=spatial.study.keep(kept, "here"), quadrature=pieces.keep(kept))
-    spatial = spatial.refit(parse_formula("~ treated", response=False))
     formula = parse_formula(f"~ treated * after(date, '{day_text(day)}')", response=False)
-    return solve_in_time(spatial, formula, Period.cut("date", start, start + length, "day", False))
+    return solve_rates(data, formula, fit.estimator, 0)
 
 
 def replicate(name: str, kind: str, thinned: bool, random: np.random.Generator) -> dict:
@@ -108,8 +108,8 @@ def replicate(name: str, kind: str, thinned: bool, random: np.random.Generator) 
     except geoppp.FitError:
         return {}
     # The spatial fit's errors have no part in the product's, so the quickest will do.
-    plain = uncertainty_of(solution.found.spatial, geoppp.se.Poisson())
-    errors = space_time_uncertainty(solution.found, plain, geoppp.se.Placebo().replicates)
+    plain = uncertainty_of(solution.spatial, geoppp.se.Poisson())
+    errors = space_time_uncertainty(solution.fit, plain, geoppp.se.Placebo().replicates)
     error = abs(solution.estimate[-1] - math.log(KEPT if thinned else 1))
     margin = critical_value(errors.degrees[-1]) * math.sqrt(errors.covariance[-1, -1])
     poisson = critical_value() * math.sqrt(solution.poisson[-1, -1])

@@ -13,8 +13,10 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from geoppp.basics.arrays import sum_by
+from geoppp.gis.quadrature.support import Points
 from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.intensity.solution import solve_intensity
+from geoppp.models.intensity.rows import Rows
+from geoppp.models.intensity.solution import solve_rates
 from geoppp.models.multitype.solution import solve_multitype
 from validation.real_events import base_fit
 
@@ -60,8 +62,8 @@ def places_of(name: str, method: str) -> Places:
     study = model.study
     xy, zone, of_event = study.xy, study.zone, np.arange(model.n_events)
     if method != "multitype":
-        xy, zone = model.quadrature.xy, model.quadrature.zone
-        of_event = model.quadrature.event_piece
+        xy, zone = model.data.support.xy, model.data.support.zone
+        of_event = model.data.observed.piece
     corner, far = np.reshape(study.bounds, (2, 2))
     xy = ((xy - corner) / np.max(far - corner)).clip(0, 1)
     if len(study.window.polygons) < FEWEST_TRACTS:
@@ -96,11 +98,14 @@ def with_placebo(name: str, method: str, values: np.ndarray, kind: int = 0, rand
             study, model.sampler, formula, data, labels, model.types[-1], model.seed, ()
         )
         return solved, slope
-    pieces = model.quadrature
-    pieces = replace(
-        pieces,
-        data=pieces.data.assign(**{NAME: values}),
-        event_data=data,
-        event_piece=pieces.event_piece[kept],
-    )
-    return solve_intensity(study, model.sampler, pieces, formula, model.options, 0), slope
+    points = Points(model.data.observed.piece[kept], data)
+    return refitted(
+        model, formula, study, points, model.data.support.data.assign(**{NAME: values})
+    ), slope
+
+
+def refitted(model, formula, study, points: Points, covariates: pd.DataFrame):
+    """A model of rates, on the same pieces with other events and covariates."""
+    support, rows = replace(model.data.support, data=covariates), Rows.single(len(points.piece))
+    data = replace(model.data, study=study, support=support, rows=rows, observed=points)
+    return solve_rates(data, formula, model.fit.estimator, 0)

@@ -22,13 +22,12 @@ from geoppp.basics.arrays import sum_by
 from geoppp.basics.grid import Grid
 from geoppp.gis.streets.edges import connected_parts
 from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.intensity.solution import solve_intensity
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import METHODS, SUITED
 from geoppp.models.regression.placebo import PlaceboWidths
 from geoppp.models.results.surface import Surface
 from validation.harness import markdown, parse, percent
-from validation.made_up import NAME, Places
+from validation.made_up import NAME, Places, refitted
 from validation.real_events import reference_file
 
 EVEN_EVENTS = 5000
@@ -62,19 +61,18 @@ def street_density() -> Surface:
     """The km of street per km² round each place."""
     model = vancouver()
     grid = Grid.covering(model.study.bounds, DENSITY_PIXEL)
-    metres = sum_by(grid.cell_of(model.quadrature.xy), model.quadrature.length, grid.size)
+    metres = sum_by(grid.cell_of(model.data.support.xy), model.data.support.length, grid.size)
     smooth = ndimage.gaussian_filter(metres.reshape(grid.shape), DENSITY_SMOOTHING / DENSITY_PIXEL)
     return Surface(grid, model.study.frame.crs, {"streets": 1000 * smooth / DENSITY_PIXEL**2})
 
 
-def refitted(model, xy: np.ndarray):
+def with_events(model, xy: np.ndarray):
     """The model of other events. Its covariates must be constant on each piece."""
-    piece = model.quadrature.locate(xy)
-    xy, piece = xy[piece >= 0], piece[piece >= 0]
-    data = model.quadrature.data.take(piece).reset_index(drop=True)
-    pieces = replace(model.quadrature, event_piece=piece, event_data=data, shared=None)
-    study = replace(model.study, xy=xy, zone=pieces.zone[piece])
-    return solve_intensity(study, model.sampler, pieces, model.design.formula, model.options, 0)
+    pieces = model.data.support
+    points = replace(pieces.place(xy), shared=None)
+    xy, points = xy[points.piece >= 0], points.keep(points.piece >= 0)
+    study = replace(model.study, xy=xy, zone=pieces.zone[points.piece])
+    return refitted(model, model.design.formula, study, points, pieces.data)
 
 
 def alarms(solution, regions=None) -> dict:
@@ -92,7 +90,7 @@ def alarms(solution, regions=None) -> dict:
 def even_events(on_streets: bool, random: np.random.Generator) -> dict:
     edges = vancouver().quadrature.streets.edges
     xy = edges.xy_at(random.uniform(0, edges.offsets[-1], random.poisson(EVEN_EVENTS)))
-    return alarms(refitted(vancouver("~ streets", on_streets), xy))
+    return alarms(with_events(vancouver("~ streets", on_streets), xy))
 
 
 @cache
@@ -110,14 +108,14 @@ def whole_streets() -> np.ndarray:
 def _places_and_regions():
     model = vancouver()
     corner, far = np.reshape(model.study.bounds, (2, 2))
-    xy = ((model.quadrature.xy - corner) / np.max(far - corner)).clip(0, 1)
-    places = Places(xy, model.quadrature.event_piece, model.quadrature.zone, np.ones(len(xy)))
+    xy = ((model.data.support.xy - corner) / np.max(far - corner)).clip(0, 1)
+    places = Places(xy, model.data.observed.piece, model.data.support.zone, np.ones(len(xy)))
     return places, PlaceboWidths.of(model, 999).placebos[0].regions
 
 
 def real_thefts(shape: str, breadth: int | None, random: np.random.Generator) -> dict:
     model, (places, regions) = vancouver(), _places_and_regions()
-    pieces = model.quadrature
+    pieces = model.data.support
     if shape == "segments":
         values = random.standard_normal(pieces.segment[-1] + 1)[pieces.segment]
     elif shape in ("whole streets", "stretches of street"):
@@ -128,10 +126,10 @@ def real_thefts(shape: str, breadth: int | None, random: np.random.Generator) ->
         values = 1.0 * (random.random(label.max() + 1) < 0.25)[label]
     else:
         values = places.draw(shape, 1 / breadth, random)
-    data, at_events = (pd.DataFrame({NAME: each}) for each in (values, values[pieces.event_piece]))
-    pieces = replace(pieces, data=data, event_data=at_events, shared=None)
+    covariates, points = pd.DataFrame({NAME: values}), model.data.observed
+    points = replace(points, data=covariates.take(points.piece).reset_index(drop=True), shared=None)
     formula = parse_formula(f"~ {NAME}", response=False)
-    solution = solve_intensity(model.study, model.sampler, pieces, formula, model.options, 0)
+    solution = refitted(model, formula, model.study, points, covariates)
     return alarms(solution, regions)
 
 
@@ -154,7 +152,7 @@ def clustered_events(geocoded: bool, random: np.random.Generator) -> list[dict]:
     If they are ``geocoded``, each is at the middle of its segment.
     """
     model = _city()
-    pieces, window = model.quadrature, gpd.GeoSeries([shapely.box(*model.study.bounds)])
+    pieces, window = model.data.support, gpd.GeoSeries([shapely.box(*model.study.bounds)])
     field = geoppp.simulate.gaussian_field(
         window, scale=200, cell_size=40, crs="local", seed=random
     )
@@ -168,7 +166,10 @@ def clustered_events(geocoded: bool, random: np.random.Generator) -> list[dict]:
     if geocoded:
         lines = pieces.streets.network.table.geometry.to_numpy()[pieces.segment[piece]]
         sites = shapely.get_coordinates(shapely.line_interpolate_point(lines, 0.5, normalized=True))
-    solution, rows = refitted(model, sites.repeat(random.geometric(2 / 3, len(sites)), axis=0)), []
+    solution, rows = (
+        with_events(model, sites.repeat(random.geometric(2 / 3, len(sites)), axis=0)),
+        [],
+    )
     for name in SUITED["intensity"]:
         table = Fitted.of(solution, METHODS[name]()).coefficients.set_index("term")
         held = {t: table.ci_low[t] < slope < table.ci_high[t] for t, slope in CITY_SLOPES.items()}

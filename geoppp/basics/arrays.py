@@ -24,6 +24,11 @@ def sum_by(labels: Ints, values: Floats | Ints | Bools, count: int = 0) -> Float
     return np.bincount(labels, values, count).astype(float, copy=False)
 
 
+def largest_by(labels: Ints, values: Floats) -> Ints:
+    """For each label from 0, the row that has its largest value."""
+    return np.lexsort((values, labels))[np.cumsum(np.bincount(labels)) - 1]
+
+
 def row_blocks(rows: int, width: int) -> list[slice]:
     """Runs of rows, few enough that work on ``width`` values a row stays in the cache."""
     step = max(BLOCK_VALUES // max(width, 1), 256)

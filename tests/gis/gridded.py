@@ -49,12 +49,12 @@ def sampled(covariate, xy, window=SQUARE, crs=None):
 
 
 def quadrature(xy, window=SQUARE, covariates=None, names=(), classes=(), **options):
-    """The study and its quadrature."""
+    """The study, its support, and its events on that."""
     window = window if isinstance(window, gpd.GeoDataFrame) else layer(window)
     study = load_study(points(xy), window)
     names = [*(covariates or ()), *names]
     sampler = resolve_covariates(names, covariates, study, event_columns=False, classes=classes)
-    return study, build_quadrature(study, sampler, **options)
+    return study, *build_quadrature(study, sampler, **options)
 
 
 def ragged_zones(seed, count=12):

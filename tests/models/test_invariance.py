@@ -126,6 +126,6 @@ def test_quadrature_weights_sum_to_the_windows_area(seed):
     fit = geoppp.fit_intensity(
         town.events, "~ station", window=tracts, covariates=station, cell_size=173, se="poisson"
     )
-    assert fit._fitted.solution.quadrature.weight.sum() == pytest.approx(
+    assert fit._fitted.solution.data.support.weight.sum() == pytest.approx(
         tracts.area.sum() / 1e6, rel=1e-9
     )

@@ -5,7 +5,7 @@ import numpy as np
 from geoppp.basics.grid import Grid
 from geoppp.stats.clustering.count_covariance import CountCovariance
 from geoppp.stats.core.cell_parts import CellParts
-from geoppp.stats.intensity.poisson import fit_poisson
+from geoppp.stats.intensity.likelihood import fit_poisson
 
 
 def small_problem(pcf, repeats=0.0, seed=0):
@@ -19,7 +19,7 @@ def small_problem(pcf, repeats=0.0, seed=0):
     design = np.column_stack([np.ones(len(cell)), 1000 + x / 100, random.normal(size=len(cell))])
     observed = random.poisson(area / 40 * np.exp(x / 200 + design[:, 2] / 2 + np.sin(x / 15) / 2))
     observed[area.argmin()] = 1
-    mean = area * np.exp(design @ fit_poisson(design, area, observed @ design))
+    mean = area * np.exp(design @ fit_poisson(design, area, observed[:, None] * design))
     return design, observed, CountCovariance(CellParts(grid, cell, area), mean, pcf, repeats * mean)
 
 

@@ -1,19 +1,19 @@
 """The pieces of the window over which an intensity is integrated, and each event's piece."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.basics.errors import InputError
 from geoppp.basics.grid import Grid
 from geoppp.basics.progress import report
 from geoppp.basics.units import KM2
-from geoppp.gis.cells.overlay import Geometries
+from geoppp.gis.cells.overlay import overlay
 from geoppp.gis.covariates.features import DensityField, DistanceField
 from geoppp.gis.covariates.polygons import ZoneField
 from geoppp.gis.covariates.rasters import RasterField
@@ -23,95 +23,24 @@ from geoppp.gis.quadrature.cutting import CuttingPlan, Pieces, Reason, cut_piece
 from geoppp.gis.quadrature.exposure import density_notes, refuse_negative, require_counts
 from geoppp.gis.quadrature.polygon_cuts import match_rows
 from geoppp.gis.quadrature.refinement import distance_over
+from geoppp.gis.quadrature.support import Points, Support
 from geoppp.gis.study.study import Study
+from geoppp.gis.study.window import Window
 from geoppp.notes.note import Note
 
 # Judgements, as are the thresholds of the notes below.
 NEGLIGIBLE_AREA = 1e-9  # a smaller share of the window is rounding error
+SLIVER = 1e-7  # of a cell: a zone that has less of it only touches it, but for rounding
 ON, NEAR = 1, 20  # metres: by chance, few events within the second are within the first
 
 
-class SharedEvents(NamedTuple):
-    """For the events that lie in several pieces, as at a junction: t entries, in order of event."""
-
-    event: Ints
-    piece: Ints
-    share: Floats  # an event's add up to 1
-    data: pd.DataFrame  # the event's covariates in that piece
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Quadrature(ABC):
-    """m pieces of the window or its streets, each of one cell and one zone, and the n events."""
-
-    grid: Grid
-    cell: Ints  # (m,)
-    zone: Ints  # (m,) polygon of the window
-    xy: Floats  # (m, 2) centroids
-    area: Floats  # (m,) m²
-    weight: Floats  # (m,) km², km of street or exposure, above zero
-    data: pd.DataFrame  # m rows of covariates, none missing
-    event_piece: Ints  # (n,) a piece of the event's own zone, or -1 if the event is left out
-    event_data: pd.DataFrame  # n rows
-    notes: tuple[Note, ...]
-    length: Floats | None = None  # (m,) metres, if the pieces are of streets
-    shared: SharedEvents | None = None  # the piece and the data above are one of such an event's
-
-    @property
-    @abstractmethod
-    def patch(self) -> Ints:
-        """A label (m,) for each piece, which changes only at the borders of polygons."""
-
-    @property
-    def whole_street(self) -> Ints | None:
-        """On streets, a label (m,) from 0 up that the pieces along each one share."""
-        return None
-
-    @abstractmethod
-    def locate(self, xy: Floats, tolerance: float = 1.0) -> Ints:
-        """The piece of each point (n, 2), as for an event; -1 where an event would be left out."""
-
-    def keep(self, mask: Bools) -> Self:
-        """With only some of the events."""
-        shared = self.shared
-        if shared is not None:
-            rows, number = mask[shared.event], np.cumsum(mask) - 1
-            data = shared.data[rows].reset_index(drop=True)
-            shared = SharedEvents(
-                number[shared.event[rows]], shared.piece[rows], shared.share[rows], data
-            )
-        data = self.event_data[mask].reset_index(drop=True)
-        return replace(self, event_piece=self.event_piece[mask], event_data=data, shared=shared)
-
-    def event_shares(self) -> tuple[Ints, Ints, Floats]:
-        """Each event and piece that go together, with the piece's share of the event."""
-        shared, is_whole = self.shared, np.ones(len(self.event_piece), bool)
-        if shared is None:
-            return np.flatnonzero(is_whole), self.event_piece, 1.0 * is_whole
-        is_whole[shared.event] = False
-        return (
-            np.append(np.flatnonzero(is_whole), shared.event),
-            np.append(self.event_piece[is_whole], shared.piece),
-            np.append(np.ones(is_whole.sum()), shared.share),
-        )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class AreaQuadrature(Quadrature):
-    """Its pieces are in order of cell."""
+class AreaSupport(Support):
+    """Its pieces are in order of cell, and its patches are the window cut by every polygon."""
 
     _sampler: Sampler
     _plan: CuttingPlan
     _pieces: Pieces
-
-    @property
-    def patches(self) -> tuple[Geometries, Ints]:
-        """The window cut by every polygon covariate, and the one of those that holds each piece."""
-        return self._plan.patches.polygons, self._pieces.patch
-
-    @property
-    def patch(self) -> Ints:
-        return self._pieces.patch
 
     def locate(self, xy: Floats, tolerance: float = 1.0) -> Ints:
         zone = self._plan.patches.layers[0].locate(xy, tolerance)
@@ -121,10 +50,39 @@ class AreaQuadrature(Quadrature):
             usable &= ~places
         return _event_pieces(self._plan, self._pieces, xy, zone, own, usable)
 
+    def covariates_at(self, xy: Floats) -> tuple[pd.DataFrame, Floats]:
+        data = self._sampler.at_points(xy)
+        if self.exposure is None:
+            return data, np.ones(len(xy))
+        return data, self._sampler.exposure_at(self.exposure, xy)
+
+    def polygon_shares(self, layer: Window) -> tuple[Ints, Ints, Floats]:
+        """The pieces of one patch in one cell are shared alike."""
+        patches, grid = self._plan.patches.polygons, self.grid
+        zone, patch = shapely.STRtree(patches).query(layer.polygons, "intersects")
+        parts = shapely.intersection(layer.polygons[zone], patches[patch])
+        parts, pair = shapely.get_parts(parts, return_index=True)
+        pair, parts = pair[shapely.area(parts) > 0], parts[shapely.area(parts) > 0]
+        if not len(parts):
+            return zone[:0], zone[:0], np.empty(0)
+        part, cell, area = overlay(parts, grid)
+        cut = {"zone": zone[pair[part]], "patch": patch[pair[part]], "cell": cell, "area": area}
+        whole = dict(zip(("patch", "cell", "whole"), overlay(patches, grid), strict=True))
+        pieces = {"patch": self.patch, "cell": self.cell, "piece": np.arange(len(self.cell))}
+        table = pd.DataFrame(cut).merge(pd.DataFrame(whole)).merge(pd.DataFrame(pieces))
+        table = table[table["area"] > SLIVER * grid.dx * grid.dy]
+        share = (table["area"] / table["whole"]).to_numpy().clip(max=1)
+        return table["zone"].to_numpy(), table["piece"].to_numpy(), share
+
+    def only(self, kept: Bools) -> Self:
+        some, values = super().only(kept), {n: v[kept] for n, v in self._pieces.values.items()}
+        pieces = Pieces(some.patch, some.xy, some.area, some.weight, values, self._pieces.lost)
+        return replace(some, _pieces=pieces)
+
 
 def build_quadrature(
     study: Study, sampler: Sampler, *, exposure: str | None = None, cell_size: float | None = None
-) -> AreaQuadrature:
+) -> tuple[AreaSupport, Points]:
     """Cut the study's window into pieces. ``exposure`` is one of the sampler's names."""
     assert study.window is not None and study.zone is not None
     if exposure is not None:
@@ -160,21 +118,22 @@ def build_quadrature(
     if cell_size is None:
         chosen = Note("cell_size_chosen", size=_sides(grid))
         notes = (chosen, *notes, *sparse_window_notes(study.window, grid))
-    return AreaQuadrature(
+    support = AreaSupport(
         grid=grid,
         cell=grid.cell_of(pieces.xy),
         zone=plan.patches.member[0][pieces.patch],
+        patch=pieces.patch,
         xy=pieces.xy,
         area=pieces.area,
         weight=pieces.weight,
         data=sampler.table(values, len(pieces.area)),
-        event_piece=event_piece,
-        event_data=sampler.table(own, len(study.xy)),
+        exposure=exposure,
         notes=notes + losses + touching_notes(own, sampler),
         _sampler=sampler,
         _plan=plan,
         _pieces=pieces,
     )
+    return support, Points(event_piece, sampler.table(own, len(study.xy)))
 
 
 def _on_pieces(name: str, field: Field, plan: CuttingPlan, pieces: Pieces) -> Floats:

@@ -5,7 +5,7 @@ A piece is a span of street or, where a border follows the street, one side of a
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from geoppp.gis.covariates.rasters import RasterField
 from geoppp.gis.covariates.sampler import Field, Sampler
 from geoppp.gis.covariates.street_columns import SegmentField
 from geoppp.gis.quadrature import street_exposure as exposures
-from geoppp.gis.quadrature.build import Quadrature, SharedEvents, figure_text, touching_notes
+from geoppp.gis.quadrature.build import figure_text, touching_notes
 from geoppp.gis.quadrature.exposure import refuse_negative, require_counts
 from geoppp.gis.quadrature.street_cuts import (
     clustering_grid,
@@ -30,22 +30,13 @@ from geoppp.gis.quadrature.street_cuts import (
     served_area,
     street_grid,
 )
+from geoppp.gis.quadrature.support import Points, SharedEvents, Support
 from geoppp.gis.streets.borders import ON_CENTRE_LINE, sides_of
 from geoppp.gis.streets.edges import middles, span_at, with_breaks
 from geoppp.gis.streets.snapping import Snapped, Streets
 from geoppp.gis.streets.study import StreetStudy
 from geoppp.gis.study.window import Window
 from geoppp.notes.note import Note
-
-
-class OnPieces(NamedTuple):
-    """Where n points lie. Of the pieces that share a point, a lot picks one for its own."""
-
-    piece: Ints  # (n,) −1 if it has none
-    position: Floats  # (n,)
-    side: Ints  # (n,)
-    data: pd.DataFrame  # n rows
-    shared: SharedEvents
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +49,7 @@ class Spans:
     piece: Ints  # (s, 2) on the left and on the right, or −1 if that is left out
     values: Mapping[str, Floats]  # (m,) of each covariate
 
-    def place(self, points: Snapped) -> OnPieces:
+    def place(self, points: Snapped) -> Points:
         entries, count = self.streets.shared(points), len(points.xy)
         piece = self.piece[span_at(self.bounds, entries.position), entries.side]
         entries, piece = entries.take(piece >= 0), piece[piece >= 0]
@@ -88,15 +79,16 @@ class Spans:
         several = (sum_by(entries.point, piece != own[entries.point], count) > 0)[entries.point]
         parts = (entries.point[several], piece[several])
         shared = SharedEvents(*parts, entries.share[several], table(*parts))
-        return OnPieces(own, position, side, table(np.arange(count), own), shared)
+        return Points(own, table(np.arange(count), own), shared, position, side)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StreetQuadrature(Quadrature):
+class StreetSupport(Support):
     """Its pieces are in order along the streets, and a piece's cell is that of its middle.
 
     ``area`` shares out the ground that the streets serve in proportion to ``length``. ``grid``
-    is for the clustering, and ``map_grid`` for surfaces and the smoothed map.
+    is for the clustering, and ``map_grid`` for surfaces and the smoothed map. The patches are
+    the polygons of the exposure's layer, or else of the window.
     """
 
     length: Floats
@@ -104,44 +96,43 @@ class StreetQuadrature(Quadrature):
     spans: Spans
     span: Ints  # (m,)
     segment: Ints  # (m,) row of the network
-    polygon: Ints  # (m,) of the exposure's layer, or else of the window
-    event_position: Floats  # (n,)
-    event_side: Ints  # (n,)
 
     @property
     def streets(self) -> Streets:
         return self.spans.streets
 
     @property
-    def patch(self) -> Ints:
-        return self.polygon
-
-    @property
     def whole_street(self) -> Ints:
+        """A label (m,) that the pieces along each street share."""
         edges = self.streets.edges
-        label = edges.whole_street[edges.edge_at(middles(self.spans.bounds))[self.span]]
-        return (np.cumsum(np.bincount(label) > 0) - 1)[label]
+        return edges.whole_street[edges.edge_at(middles(self.spans.bounds))[self.span]]
 
     def locate(self, xy: Floats, tolerance: float = 1.0) -> Ints:
         """Whatever the ``tolerance``, a point may be as far from a street as an event may."""
         return self.place(xy).piece
 
-    def place(self, xy: Floats) -> OnPieces:
+    def place(self, xy: Floats) -> Points:
         return self.spans.place(self.streets.place(xy))
 
-    def keep(self, mask: Bools) -> Self:
-        kept = super().keep(mask)
-        return replace(
-            kept, event_position=self.event_position[mask], event_side=self.event_side[mask]
-        )
+    def covariates_at(self, xy: Floats) -> tuple[pd.DataFrame, Floats]:
+        """Those of the nearest street, which are null if that is too far or was left out."""
+        points = self.place(xy)
+        is_off, density = points.piece < 0, (KM * self.weight / self.length)[points.piece]
+        return points.data.mask(pd.Series(is_off), axis=0), np.where(is_off, np.nan, density)
 
-    def event_polygons(self, layer: Window) -> Ints:
-        """The polygon on each event's side of its street, or −1."""
-        beside = sides_of(self.streets.edges, layer).at(self.event_position)
-        return beside[np.arange(len(beside)), self.event_side]
+    def only(self, kept: Bools) -> Self:
+        number = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        values = {name: each[kept] for name, each in self.spans.values.items()}
+        spans = replace(self.spans, piece=number[self.spans.piece], values=values)
+        return replace(super().only(kept), spans=spans)
+
+    def polygons_beside(self, points: Points, layer: Window) -> Ints:
+        """The polygon on each point's side of its street, or −1."""
+        assert points.position is not None
+        beside = sides_of(self.streets.edges, layer).at(points.position)
+        return beside[np.arange(len(beside)), points.side]
 
     def polygon_shares(self, layer: Window) -> tuple[Ints, Ints, Floats]:
-        """Each polygon and piece that overlap, with the share of the piece in the polygon."""
         sides, spans = sides_of(self.streets.edges, layer), self.spans
         bounds = with_breaks(spans.bounds, sides.bounds)
         middle = middles(bounds)
@@ -163,7 +154,7 @@ def build_street_quadrature(
     exposure: str | None = None,
     cell_size: float | None = None,
     scale: float | None = None,
-) -> StreetQuadrature:
+) -> tuple[StreetSupport, Points]:
     """Cut the study's streets into pieces. ``exposure`` is one of the sampler's names.
 
     ``scale`` is that of a pair correlation which is given, and need not be measured.
@@ -232,7 +223,7 @@ def build_street_quadrature(
         lost.drawn(found.events.xy[events.piece < 0])
     ]
     losses = _loss_notes(list(reasons), sum_by(reason, length, len(reasons) + 1), reason[of_lost])
-    if (events.piece < 0).all():
+    if not used.any() or (len(events.piece) and (events.piece < 0).all()):
         raise InputError(
             f"No event is left to fit. {' '.join(losses)} Check that the covariates cover the "
             "streets, and that each has the right CRS."
@@ -251,7 +242,7 @@ def build_street_quadrature(
         notes += (Note("streets_on_borders", share=np.diff(bounds)[is_split].sum() / bounds[-1]),)
     off_streets = sampler.only([name for name, each in values.items() if each.all()])
     own = {name: events.data[name].to_numpy() for name in off_streets.fields}
-    return StreetQuadrature(
+    support = StreetSupport(
         grid=grid,
         cell=grid.cell_of(xy[used]),
         zone=zone[used],
@@ -259,19 +250,16 @@ def build_street_quadrature(
         area=length[used] * (area / bounds[-1]),
         weight=weight[used],
         data=sampler.table(values, int(used.sum())),
-        event_piece=events.piece,
-        event_data=events.data,
+        exposure=exposure,
         notes=notes + losses + touching_notes(own, off_streets),
         length=length[used],
-        shared=events.shared,
         map_grid=map_grid,
         spans=spans,
         span=span[used],
         segment=segment[used],
-        polygon=patch[used],
-        event_position=events.position,
-        event_side=events.side,
+        patch=patch[used],
     )
+    return support, events
 
 
 def _loss_notes(reasons: list[str], metres: Floats, of_events: Ints) -> tuple[Note, ...]:

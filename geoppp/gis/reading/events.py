@@ -13,12 +13,8 @@ from geoppp.basics.arrays import Floats, by_blocks
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.formats.sources import require_within_limit
+from geoppp.gis.reading.counts import as_counts, dimension_of, refuse_counts
 from geoppp.gis.reading.layers import InputLayer, Source, read_attributes, read_layer, with_origin
-from geoppp.gis.reading.polygon_counts import (
-    as_polygon_counts,
-    has_polygons,
-    refuse_polygon_counts,
-)
 from geoppp.gis.reading.recoding import (
     Merges,
     Missing,
@@ -92,8 +88,8 @@ def read_events(
         Keep the rows that meet a condition, such as ``"year(date) = 2023 and ward in (1, 2)"``, or
         every one of a list of conditions.
     count : str, optional
-        A column that says how many events each row stands for. Polygons with a count stay polygons,
-        which only `fit_intensity` and `scan` take.
+        A column that says how many events each row stands for. Polygons or lines with a count
+        keep their shapes. `fit_intensity` takes both, and `scan` takes polygons.
     missing : list or dict
         Values that mean "missing": ``[888, "NK"]`` in any column, or ``{"age": 888}`` in one.
     unique : str or list of str, optional
@@ -110,7 +106,7 @@ def read_events(
     Returns
     -------
     GeoDataFrame
-        A row and a point for each event, or the polygons with their counts. ``attrs["notes"]``
+        A row and a point for each event, or the shapes with their counts. ``attrs["notes"]``
         counts what was left out.
 
     Examples
@@ -151,8 +147,8 @@ def select_events(
     if zone is not None and not any(note.kind == "times_to_zone" for note in layer.notes):
         unused += (Note("timezone_unused", zone=str(zone), source=layer.name),)
     layer = replace(layer, notes=distinct(layer.notes + unused))
-    if (count := rules.count or layer.count) and has_polygons(layer):
-        layer = as_polygon_counts(layer, count, rules.unique)
+    if (count := rules.count or layer.count) and dimension_of(layer.table):
+        layer = as_counts(layer, count, rules.unique)
         return with_origin(replace(layer, table=renumbered(layer.table)))
     layer = _without_repeats(layer, rules.unique)
     if rules.count is not None:
@@ -164,7 +160,7 @@ def select_events(
 
 def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Floats]:
     """The layer with one point in each row, under its old index, and those points (n, 2)."""
-    refuse_polygon_counts(layer)
+    refuse_counts(layer)
     if noun == "event":
         layer = _without_repeats(layer, None)
     layer = _single_points(layer, noun)
@@ -266,7 +262,7 @@ def _single_points(layer: InputLayer, noun: str) -> InputLayer:
         raise InputError(
             f"Each {noun} must be a point, but {layer.name} holds "
             f"{counted(extended.sum(), shapes[extended][0].geom_type)}. Check that it is the right "
-            'layer, or make points of it with "Point on surface" in QGIS. If polygons hold '
+            'layer, or make points of it with "Point on surface" in QGIS. If its rows hold '
             "counts of events, fit_intensity takes them with read_events(..., count=) (--count)."
         )
     sizes = shapely.get_num_coordinates(shapes)

@@ -41,6 +41,11 @@ class Network:
         """Of each segment, in metres."""
         return sum_by(self.edges.segment, self.edges.length, len(self.table))
 
+    @property
+    def middles(self) -> Floats:
+        """The position of each segment's middle."""
+        return np.cumsum(self.length) - self.length / 2
+
     def reduced_to(self, edges: Edges) -> "Network":
         """With only these parts of its segments. A segment that has none loses its row."""
         rows, segment = np.unique(edges.segment, return_inverse=True)

@@ -7,7 +7,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geoppp.basics.arrays import Bools
+from geoppp.basics.arrays import Bools, Ints
 from geoppp.basics.errors import InputError, is_number, require_positive
 from geoppp.basics.units import KM
 from geoppp.gis.crs import CrsLike, Frame, choose_frame
@@ -16,10 +16,12 @@ from geoppp.gis.streets.borders import sides_of
 from geoppp.gis.streets.edges import middles
 from geoppp.gis.streets.network import Network, build_network, read_streets, single_lines
 from geoppp.gis.streets.snapping import DEFAULT_SNAP, JUNCTION_REACHES, Snapped, Streets
+from geoppp.gis.study.counts import CountRows, left_out_notes, read_counts, study_of_counts
 from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import Study, load_around, load_study
 from geoppp.gis.study.voids import AtRisk
-from geoppp.gis.study.window import Window
+from geoppp.gis.study.window import Window, load_window
+from geoppp.gis.values.names import renumbered
 from geoppp.notes.note import Note
 
 SNAP_ARGUMENT = "snap (--snap)"
@@ -71,8 +73,7 @@ def load_street_study(
     """Without a window, the study is of all the streets, and the working CRS is chosen by them."""
     layer = read_streets(source, crs)
     if window is None:
-        lines = single_lines(np.asarray(layer.table.geometry.array))[0]
-        frame = choose_frame(shapely.get_coordinates(lines), layer.table.crs)
+        frame = _frame_of(layer)
         network, notes = build_network(layer, frame)
         study = load_around(events, frame, _outline(network, layer, frame, snap), crs)
     else:
@@ -85,6 +86,37 @@ def load_street_study(
     study = replace(study, notes=study.notes + notes, inputs=inputs, paths=paths)
     streets = Streets(network, float(snap), window is not None)
     return _snapped(select(study.with_datum_notes()), streets)
+
+
+def load_counted_streets(
+    events: Source, window: Source | None, crs: CrsLike, interval: Ints | None = None
+) -> tuple[CountRows, StreetStudy]:
+    """Counts by segment, and a study with no event whose streets are their distinct lines."""
+    layer = read_counts(events, crs)
+    file, notes = CountRows.of(layer, interval)
+    lines = replace(layer, table=file.table, notes=())
+    frame, zones, on_window = (
+        (_frame_of(lines), None, ()) if window is None else load_window(window, crs)
+    )
+    network, on_lines = build_network(lines, frame)
+    is_lost = ~np.isin(np.arange(len(file.table)), network.table.index)
+    reason = "for having no line, or lying wholly along other lines"
+    notes += on_window + on_lines + left_out_notes(file.counts, is_lost, reason, file.noun)
+    file, network = file.only(~is_lost), replace(network, table=renumbered(network.table))
+    if zones is None:
+        zones = _outline(network, lines, frame, DEFAULT_SNAP)
+    else:
+        network = _within(network, zones)[0]
+    study = study_of_counts(layer, frame, zones, notes, crs)
+    if window is None:
+        study = replace(study, inputs={"events": layer.name})
+    streets = Streets(network, DEFAULT_SNAP, window is not None)
+    return file, StreetStudy(study, streets, streets.place(study.xy))
+
+
+def _frame_of(layer: InputLayer) -> Frame:
+    lines = single_lines(np.asarray(layer.table.geometry.array))[0]
+    return choose_frame(shapely.get_coordinates(lines), layer.table.crs)
 
 
 def _outline(network: Network, layer: InputLayer, frame: Frame, snap: float) -> Window:

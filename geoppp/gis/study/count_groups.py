@@ -32,7 +32,7 @@ def split_counts(events: Source, window: Source, by: str, crs: CrsLike) -> Count
     """Each group has its own rows and, if the window has the column too, its own part of that."""
     if not isinstance(by, str):
         raise InputError(f"by= must name one column, not {by!r}.")
-    layer, column = read_counts(events, crs)
+    layer = read_counts(events, crs)
     zones = read_layer(window, crs=crs, role="window", kind="polygon")
     (labels, notes), (of_zones, zone_notes) = _labels(layer, by), _labels(zones, by)
     if labels is None and of_zones is not None:
@@ -46,7 +46,7 @@ def split_counts(events: Source, window: Source, by: str, crs: CrsLike) -> Count
             f"by= (--by) is {by!r}, which has {len(names):,} values, past the limit of "
             f"{MAX_GROUPS:,} groups."
         )
-    counts, polygon = layer.table[column].to_numpy(), distinct_shapes(layer.table)
+    counts, polygon = layer.table[layer.count].to_numpy(), distinct_shapes(layer.table)
     notes += left_out_notes(counts, labels.isna().to_numpy(), f"with no {by!r}")
     groups, sizes = [], {}
     for name in names:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.arrays import Bools, Floats, Ints
 from geoppp.basics.days import days_of
 from geoppp.gis.values.dates import Times, as_times, holds_numbers, read_dates
 from geoppp.gis.values.joined_times import JOINED, is_year, join_times, time_columns
@@ -28,7 +28,7 @@ class EventTimes:
     notes: tuple[Note, ...] = ()
     columns: tuple[str, ...] = ()  # that they were read from
 
-    def only(self, kept: Bools) -> "EventTimes":
+    def only(self, kept: Bools | Ints) -> "EventTimes":
         return replace(self, days=self.days[kept], timed=self.timed[kept])
 
     def of_others(self, table: pd.DataFrame) -> "EventTimes | None":

@@ -15,15 +15,16 @@ from geoppp.basics.errors import InputError
 from geoppp.basics.names import free_name
 from geoppp.gis.covariates.sampler import resolve_covariates
 from geoppp.gis.crs import CrsLike, Frame
-from geoppp.gis.quadrature.build import Quadrature, build_quadrature
+from geoppp.gis.quadrature.build import build_quadrature
+from geoppp.gis.quadrature.support import Points, Support
 from geoppp.gis.reading.events import read_events, to_points
 from geoppp.gis.reading.layers import InputLayer, Source, read_layer, with_origin
 from geoppp.gis.reading.records import is_counted
 from geoppp.gis.study.window import Window, load_window, load_zones
 from geoppp.models.estimators.base import FormulaEstimator, covariates_among, one_for_each_row
-from geoppp.models.fit_intensity import fit_intensity, require_places
 from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.intensity.fit import class_names
+from geoppp.models.intensity.data import class_names
+from geoppp.models.intensity.fit import fit_intensity, require_places
 from geoppp.notes.note import Note
 
 
@@ -206,7 +207,9 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
             raise InputError(f"Each row of X must be a polygon of its own. {' '.join(notes)}")
         return window
 
-    def _pieces(self, window: Window, xy: Floats, zone: Ints, names: Sequence[str]) -> Quadrature:
+    def _pieces(
+        self, window: Window, xy: Floats, zone: Ints, names: Sequence[str]
+    ) -> tuple[Support, Points]:
         model = self._fit._fitted.solution
         study = replace(model.study, window=window, xy=xy, zone=zone)
         covariates, classes = (
@@ -219,22 +222,22 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
     @property
     def _mean_rate(self) -> float:
         model = self._fit._fitted.solution
-        return float(model.n_events / model.counted_pieces.weight.sum())
+        return float(model.n_events / model.data.weight.sum())
 
     def _flat_on_all_ground(self, window: Window) -> Floats:
         """A polygon's count is of the whole of it, even where a covariate is missing."""
         exposure = self._fit._fitted.solution.exposure
-        pieces = self._pieces(
+        pieces, _ = self._pieces(
             window, np.empty((0, 2)), np.empty(0, np.int64), as_list(exposure or [])
         )
         return self._mean_rate * sum_by(pieces.zone, pieces.weight, len(window.polygons))
 
     def _predicted(self, window: Window, xy: Floats, zone: Ints) -> _Predicted:
         model, mean_rate = self._fit._fitted.solution, self._mean_rate
-        pieces = self._pieces(window, xy, zone, model.sampler.names)
+        pieces, events = self._pieces(window, xy, zone, model.sampler.names)
         at_pieces, at_events = (
             model.design.matrix(data) @ model.estimate - np.log(mean_rate)
-            for data in (pieces.data, pieces.event_data)
+            for data in (pieces.data, events.data)
         )
         flat = np.where(np.isnan(at_pieces), 0, mean_rate * pieces.weight)
         expected = flat * np.exp(np.nan_to_num(at_pieces).clip(max=200))  # a wild one stays finite
@@ -242,7 +245,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         return _Predicted(
             sum_by(pieces.zone, expected, rows),
             sum_by(pieces.zone, flat, rows),
-            np.where(pieces.event_piece >= 0, np.nan_to_num(at_events), 0),
+            np.where(events.piece >= 0, np.nan_to_num(at_events), 0),
         )
 
 

@@ -15,6 +15,7 @@ from geoppp.basics import progress
 from geoppp.basics.errors import FitError, InputError, suggest
 from geoppp.basics.parallel import parallel_map
 from geoppp.basics.private import HIDDEN, are_few_rows
+from geoppp.gis.reading.counts import dimension_of
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.reading.records import is_counted
 from geoppp.gis.study.count_groups import split_counts
@@ -23,14 +24,13 @@ from geoppp.gis.study.study import load_study
 from geoppp.gis.values.coercion import as_labels
 from geoppp.gis.values.names import find_column
 from geoppp.models.fit import Fit
-from geoppp.models.fit_intensity import fit_intensity, require_places
 from geoppp.models.formulas.parsing import parse_formula
 from geoppp.models.groups.outcomes import Outcomes
 from geoppp.models.groups.result import GroupFits
-from geoppp.models.intensity.rates import needs_points
+from geoppp.models.intensity.data import needs_points
+from geoppp.models.intensity.fit import fit_intensity, require_places
+from geoppp.models.intensity.rows import Dating
 from geoppp.models.multitype.fit import fit_multitype
-from geoppp.models.periods.dating import Dating
-from geoppp.models.periods.fit import has_time
 from geoppp.notes.note import Note
 
 HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting; a judgement
@@ -77,7 +77,13 @@ def fit_groups(
     response, periods = parsed.response, dict[str, str]()
     progress.report("Reading the events")
     window, crs = options.pop("window", None), options.get("crs")
+    dating = None if has_response else Dating.of(parsed, options.get("time"), options.get("period"))
     if is_counted(events) and function is fit_intensity:
+        if dating or dimension_of(events) == 1:
+            raise InputError(
+                "Counts with time, or by street segment, cannot be fitted in groups. Fit each "
+                "group alone (where=, --where)."
+            )
         if options.get("streets") is not None:
             raise needs_points("A model on streets", "Leave out streets= (--streets).")
         require_places(window, options.get("exposure"))
@@ -89,8 +95,8 @@ def fit_groups(
         notes = (*grouping.study.notes, *grouping.notes, *settled)
         groups, splits_window = grouping.groups, grouping.splits_window
         sizes = {group.label: len(group.events) for group in groups}
-        if not has_response and has_time(parsed, options.get("time"), options.get("period")):
-            dating = Dating(parsed, options.get("time"), options.pop("period", None))
+        if dating:
+            options.pop("period", None)
             periods = dating.periods_of(grouping, by)
         heavy = len(grouping.study.xy) >= HEAVY_EVENTS
     if isinstance(options.get("covariates"), Mapping):

@@ -43,6 +43,8 @@ def score_street_baselines(
     past, edges = forecast.counts, forecast.counts.streets.edges
     length, kernel = past.streets.network.length, forecast.automatic_kernel
     rows = {"past counts": scores(past.observed / length, length, counts, area_share)}
+    if past.study.count:
+        return _table(rows), Note("no_kernel_baseline", reason="the events are counts by segment")
     if len(distinct_sites(past.study.xy)[0]) < FEWEST_SITES:
         return _table(rows), Note("no_kernel_baseline", reason="the events lie at too few places")
     if kernel is None:

@@ -196,7 +196,7 @@ class Hotspots(gpd.GeoDataFrame):
     @property
     def _unit(self) -> RateUnit:
         forecast = self._ranking.forecast
-        is_timed = forecast.later_count is not None and forecast.study.times is not None
+        is_timed = forecast.later_count is not None
         return RateUnit(is_on_streets=isinstance(forecast, StreetForecast), is_yearly=is_timed)
 
     @property

@@ -1,1 +1,1 @@
-"""Intensity regression."""
+"""The one model of rates: of points or totals, in areas or on streets, with or without time."""

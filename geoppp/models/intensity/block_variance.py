@@ -17,7 +17,7 @@ from geoppp.basics.errors import FitError, InputError, counted
 from geoppp.basics.text import amount
 from geoppp.basics.units import KM2
 from geoppp.gis.cells.overlay import cell_areas
-from geoppp.gis.quadrature.build import Quadrature
+from geoppp.gis.quadrature.support import Support
 from geoppp.gis.study.window import Window
 from geoppp.models.regression import block_size
 from geoppp.models.regression.block_errors import dependence_of, refuse_within_cell
@@ -54,7 +54,7 @@ class MovedBlocks:
     """The parts of an intensity fit that these methods need."""
 
     solution: Solution
-    quadrature: Quadrature
+    support: Support
     equation: IntensityEquation
     fallback: str  # what an error offers in their place
 
@@ -78,17 +78,17 @@ class MovedBlocks:
     @cached_property
     def spread(self) -> SpreadEvents | None:
         """The events as they are moved, if they lie on streets."""
-        pieces, model = self.quadrature, self.solution
+        pieces, model = self.support, self.solution
         if pieces.length is None:
             return None
         streets = CellParts(pieces.grid, pieces.cell, pieces.area, pieces.length)
-        places = (pieces.xy, pieces.event_piece, model.study.xy, self.window.bounds)
+        places = (pieces.xy, self.equation.events.place, model.study.xy, self.window.bounds)
         return SpreadEvents.of(streets, *places, model.seed)
 
     @property
     def ground(self) -> CellParts:
         """The pieces over each of which the intensity is even."""
-        pieces = self.quadrature
+        pieces = self.support
         return (
             self.spread.cells if self.spread else CellParts(pieces.grid, pieces.cell, pieces.area)
         )
@@ -121,7 +121,7 @@ def sum_uncertainty(
     xy, notes = _places(fit, tiling)
     moves = guan.Moves.between(xy, tiling, fit.sources(tiling), targets)
 
-    ground, mean, event_piece = fit.ground, fit.equation.expected, fit.equation.event_piece
+    ground, mean, event_piece = fit.ground, fit.equation.expected, fit.equation.events.place
     part = fit.spread.of_piece if fit.spread else np.arange(len(mean))
     cells = sum_by(ground.cell[part], values * mean[:, None], ground.grid.size)
     field = guan.WeightedIntensity(ground.grid, cells / (ground.grid.dx * ground.grid.dy))
@@ -181,7 +181,7 @@ def _size(fit: MovedBlocks, method: Moved, dependence: Dependence) -> block_size
 
 def _places(fit: MovedBlocks, tiling: Tiling) -> tuple[Floats, tuple[Note, ...]]:
     """The events' places. The lattice for many events lies alike in every block."""
-    xy, grid = fit.spread.xy if fit.spread else fit.solution.study.xy, fit.quadrature.grid
+    xy, grid = fit.spread.xy if fit.spread else fit.solution.study.xy, fit.support.grid
     if min(len(xy), max(MOST_EXACT_EVENTS, grid.size)) * tiling.depth**2 > MOST_ENTRIES:
         raise InputError(
             f"An overlap of {1 - tiling.step / tiling.size:.3g} puts each of {len(xy):,} events in "
@@ -204,7 +204,7 @@ def _bootstrap_excess(
 ) -> tuple[Floats, Note]:
     """B − A by Guan's (7). Corrected, it takes away each event's own part and not its mean."""
     lowest = intensity.min()
-    retention = lowest / intensity[fit.equation.event_piece]
+    retention = lowest / intensity[fit.equation.events.place]
     left = moves.by_site(retention)[moves.site].sum()
     if left < FEWEST_MOVED:
         rate = "" if fit.spread else f", {lowest * KM2:.3g} events per km²,"

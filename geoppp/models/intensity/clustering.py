@@ -78,7 +78,7 @@ class ClusteringFit:
     @cached_property
     def measured(self) -> MeasuredK:
         progress.report("Measuring K")
-        return MeasuredK.of(self._floored, self._sites, self.equation.event_piece)
+        return MeasuredK.of(self._floored, self._sites, self.equation.events.place)
 
     @property
     def is_masked(self) -> bool:
@@ -137,15 +137,15 @@ class ClusteringFit:
     def _curve(self) -> ResidualCurve:
         progress.report("Measuring the clustering")
         weighting = Weighting.even(self.pieces, self.equation.expected)
-        return ResidualCurve.of(weighting, self._sites, self.equation.event_piece)
+        return ResidualCurve.of(weighting, self._sites, self.equation.events.place)
 
     @cached_property
     def _floored(self) -> Weighting:
-        return Weighting.floored(self.pieces, self.equation.expected, self.equation.event_piece)
+        return Weighting.floored(self.pieces, self.equation.expected, self.equation.events.place)
 
     @cached_property
     def _repeat_power(self) -> float:
-        intensity = (self.equation.expected / self.pieces.area)[self.equation.event_piece]
+        intensity = (self.equation.expected / self.pieces.area)[self.equation.events.place]
         return repeat_power(intensity, self._sites.others_at_site())
 
     @property

@@ -11,9 +11,11 @@ import pandas as pd
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, require_count
 from geoppp.basics.parallel import parallel_map
-from geoppp.gis.quadrature.build import Quadrature
+from geoppp.gis.quadrature.support import Support
+from geoppp.models.intensity.clustering import ClusteringFit
+from geoppp.models.intensity.drawing import site_sampler
 from geoppp.models.intensity.refitted_k import WIDENING, KAndFit, Refit, moved_to_first_fit
-from geoppp.models.intensity.solution import IntensitySolution
+from geoppp.models.intensity.solution import RateSolution
 from geoppp.models.results.references import GLOBAL_ENVELOPE
 from geoppp.models.results.report import Report
 from geoppp.models.results.result import Noted, Request
@@ -139,37 +141,42 @@ def require_simulations(simulations: int) -> None:
         )
 
 
-def fitted_sampler(solution: IntensitySolution) -> Callable[[np.random.Generator], Floats]:
+def fitted_sampler(
+    solution: RateSolution, fitted: ClusteringFit
+) -> Callable[[np.random.Generator], Floats]:
     """A function that draws points (n, 2) from a fitted intensity and pair correlation.
 
     Where the fit has a nugget, it draws sites, and a geometric number of events at each.
     """
-    quadrature, clustering = solution.quadrature, solution.clustering.by_contrast
+    support, clustering = solution.data.support, fitted.by_contrast
     pcf, per_site = clustering.pcf, 1 + clustering.repeats / 2
-    draw_sites = solution.site_sampler(solution.equation.expected / per_site, pcf)
+    draw_sites = site_sampler(support, solution.expected / per_site, pcf)
 
     def sample(rng: np.random.Generator) -> Floats:
         xy = draw_sites(rng)
         if not pcf.nugget:
             return xy
-        return xy.repeat(rng.geometric(1 / per_site[quadrature.locate(xy, tolerance=0)]), axis=0)
+        return xy.repeat(rng.geometric(1 / per_site[support.locate(xy, tolerance=0)]), axis=0)
 
     return sample
 
 
-def make_envelope(solution: IntensitySolution, simulations: int, seed: int | None) -> Envelope:
+def make_envelope(
+    solution: RateSolution, clustering: ClusteringFit, simulations: int, seed: int | None
+) -> Envelope:
     seed = solution.seed if seed is None else seed
     require_simulations(simulations)
     require_count("seed", seed, 0)
-    clustering, equation = solution.clustering, solution.equation
     if clustering.is_masked:
         raise FitError(
             "The events lie on too few sites for their clustering to be fitted or tested, so there "
             "is no envelope (envelope(), --envelope). Check the model by its residuals instead."
         )
     refit = Refit.of(clustering)
-    r, observed = refit.r, refit.curves(clustering.xy, equation.event_piece)
-    one = partial(_simulated_curves, fitted_sampler(solution), solution.quadrature, refit, seed)
+    r, observed = refit.r, refit.curves(clustering.xy, solution.data.events.place)
+    one = partial(
+        _simulated_curves, fitted_sampler(solution, clustering), solution.data.support, refit, seed
+    )
     curves = parallel_map(one, range(simulations), "Simulating the fitted model")
     seen, *simulated = moved_to_first_fit([observed, *curves], WIDENING if refit.shapes else 1)
     band = rank_envelope(seen, np.array(simulated))
@@ -191,11 +198,11 @@ def make_envelope(solution: IntensitySolution, simulations: int, seed: int | Non
 
 def _simulated_curves(
     sample: Callable[[np.random.Generator], Floats],
-    quadrature: Quadrature,
+    support: Support,
     refit: Refit,
     seed: int,
     index: int,
 ) -> KAndFit:
     xy = sample(generator([seed, index], "envelope"))
-    piece = quadrature.locate(xy, tolerance=0)
+    piece = support.locate(xy, tolerance=0)
     return refit.curves(xy[piece >= 0], piece[piece >= 0])

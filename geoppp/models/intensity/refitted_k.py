@@ -22,7 +22,7 @@ from geoppp.stats.clustering.residual_k import address_spacing
 from geoppp.stats.clustering.weighting import Weighting
 from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.sites import Sites
-from geoppp.stats.intensity.poisson import fit_poisson
+from geoppp.stats.intensity.likelihood import fit_poisson
 
 # In spacings of the addresses. Set on simulations; validation/envelope.py uses other seeds.
 BLUR = 0.4  # a Gaussian this wide smooths away a street grid's steps
@@ -88,8 +88,9 @@ class Refit:
 
     def _mean_of(self, piece: Ints) -> Floats:
         """The refitted μ, at the events' own total so that K keeps its range."""
+        counts = np.bincount(piece, minlength=len(self.mean))
         try:
-            change = fit_poisson(self.design, self.mean, self.design[piece].sum(axis=0))
+            change = fit_poisson(self.design, self.mean, counts[:, None] * self.design)
         except FitError:  # as when a small class drew no event
             return self.mean
         mean = self.mean * np.exp(self.design @ change)

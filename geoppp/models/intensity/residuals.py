@@ -1,90 +1,109 @@
-"""What an intensity model expects in each of some zones, and how far the counts may stray."""
+"""What a model of rates expects in zones and on segments, and how far the counts may stray."""
 
+from functools import partial
 from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import shapely
 
-from geoppp.basics.arrays import Floats, Ints
-from geoppp.gis.cells.overlay import overlay
-from geoppp.gis.quadrature.build import AreaQuadrature, Quadrature
-from geoppp.gis.quadrature.streets import StreetQuadrature
+from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.gis.quadrature.streets import StreetSupport
+from geoppp.gis.quadrature.support import Points, Totals
+from geoppp.gis.quadrature.totals import MOST_LACKING
 from geoppp.gis.reading.layers import Source
-from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window
-from geoppp.models.intensity.clustering import ClusteringFit
+from geoppp.models.intensity.data import RateData
+from geoppp.models.intensity.estimate import RateEstimate
 from geoppp.models.results.zones import residual_zones, with_columns
+from geoppp.models.segments.table import needs_streets
 from geoppp.notes.note import Note
-from geoppp.stats.clustering.count_covariance import CountCovariance
-from geoppp.stats.clustering.fitting import Clustering
-from geoppp.stats.clustering.pair_correlation import INDEPENDENT
 from geoppp.stats.core.count_scores import count_scores
-from geoppp.stats.core.estimating import Uncertainty, inverse
-from geoppp.stats.intensity.equation import IntensityEquation
+from geoppp.stats.core.estimating import Uncertainty
+from geoppp.stats.intensity.residuals import (
+    Covariance,
+    IndependentCounts,
+    Shares,
+    residual_variances,
+)
 
-FITTED_EXACTLY = 1e-5  # a residual with less than this share of its count's variance is zero
-SLIVER = 1e-7  # of a cell: a zone that has less of it only touches it, but for rounding
 FEWEST_ZONES = 10  # to measure the residuals' spread from; a judgement
+_OF_POINTS = ("events_in_no_zone", "most_in_no_zone")  # these would count totals as single events
 
 
-class Shares(NamedTuple):
-    """Each pair of a zone and a piece that overlap, with the share of the piece in the zone."""
-
-    zone: Ints
-    piece: Ints
-    share: Floats
-    zones: int
-
-    def totals(self, values: Floats) -> Floats:
-        """The sum in each zone (zones, k) of the pieces' values (m, k)."""
-        sums = [np.bincount(self.zone, self.share * v[self.piece], self.zones) for v in values.T]
-        return np.column_stack(sums)
+class InZones(NamedTuple):
+    layer: Window
+    of_event: Ints  # (n,) the zone of each point or total, or −1
+    shares: Shares  # of the places of the likelihood
+    notes: tuple[Note, ...]
 
 
-def intensity_residuals(
-    study: Study,
-    quadrature: Quadrature,
-    equation: IntensityEquation,
-    clustering: ClusteringFit,
-    errors: Uncertainty,
-    zones: Source | None,
+def in_zones(data: RateData, zones: Source | None) -> InZones:
+    """By default the window's. A total goes whole to the zone at the middle of its shape."""
+    study, support, observed = data.study, data.support, data.observed
+    locate = None
+    if isinstance(support, StreetSupport) and isinstance(observed, Points):
+        locate = partial(support.polygons_beside, observed)
+    layer, zone, notes = residual_zones(study, zones, locate)
+    count = len(layer.polygons)
+    if isinstance(observed, Totals):
+        notes = tuple(note for note in notes if note.kind not in _OF_POINTS)
+        notes += _whole_shape_notes(data, layer, zone)
+        return InZones(layer, zone[observed.place], Shares.whole(zone, count), notes)
+    if zones is None:
+        return InZones(layer, zone, Shares.whole(support.zone, count), notes)
+    return InZones(layer, zone, Shares(*support.polygon_shares(layer), count), notes)
+
+
+def zone_residuals(
+    fit: RateEstimate, errors: Uncertainty, zones: Source | None
 ) -> gpd.GeoDataFrame:
-    layer, zone, notes = event_zones(study, quadrature, zones)
-    assert study.window is not None
-    shares = zone_shares(quadrature, study.window, layer)
-    observed = np.bincount(zone[zone >= 0], minlength=shares.zones)
-    columns, more = residual_columns(equation, clustering, errors, observed, shares)
+    layer, zone, shares, notes = in_zones(fit.data, zones)
+    observed = sum_by(zone + 1, fit.data.events.count, shares.zones + 1)[1:].astype(np.int64)
+    columns, more = _residual_columns(fit, errors, observed, shares)
     return with_columns(layer.table, columns, notes + more, layer)
 
 
-def event_zones(
-    study: Study, quadrature: Quadrature, zones: Source | None
-) -> tuple[Window, Ints, tuple[Note, ...]]:
-    """`residual_zones`, where an event on a street that parts two zones keeps to its side."""
-    if isinstance(quadrature, StreetQuadrature):
-        return residual_zones(study, zones, quadrature.event_polygons)
-    return residual_zones(study, zones)
+def segment_residuals(fit: RateEstimate, errors: Uncertainty) -> gpd.GeoDataFrame:
+    data, years = fit.data, fit.data.rows.weight.sum()
+    if (pieces := fit.segments) is None:
+        raise needs_streets()
+    counts = pieces.counts
+    shares = Shares.whole(data.observed.of_places(pieces.segment), len(counts.observed))
+    residuals, notes = _residual_columns(fit, errors, counts.observed, shares)
+    expected = 1.0 * residuals["expected"]
+    columns = {"expected": expected, "intensity": expected / counts.km / years}
+    if data.support.exposure is not None:
+        exposure = pieces.totals(data.weight)
+        columns["rate"] = expected / years / np.where(exposure > 0, exposure, np.nan)
+    return counts.table(
+        columns | {name: 1.0 * residuals[name] for name in ("residual", "z")}, notes
+    )
 
 
-def residual_columns(
-    equation: IntensityEquation,
-    clustering: ClusteringFit,
-    errors: Uncertainty,
-    observed: Ints | Floats,
-    shares: Shares,
+def _residual_columns(
+    fit: RateEstimate, errors: Uncertainty, observed: Ints | Floats, shares: Shares
 ) -> tuple[dict[str, Ints | Floats], tuple[Note, ...]]:
     """A count that holds shares of events has a z between those of the whole numbers beside it."""
-    mean, is_poisson = equation.expected, errors.settings["se"] == "poisson"
-    notes: tuple[Note, ...] = ()
+    equation, clustering = fit.place_equation, fit.clustering
+    mean, notes = equation.expected, tuple[Note, ...]()
+    counts: Covariance
+    if errors.settings["se"] == "poisson":
+        counts, needs_spread = IndependentCounts(mean), False
+    elif clustering is None:  # nothing says how alike the neighbours in one zone are
+        counts = IndependentCounts(fit.overdispersion.variances(mean))
+        needs_spread = bool(np.bincount(shares.zone).max() > 1)
+    else:
+        counts, needs_spread = (
+            clustering.covariance(mean, clustering.corrected),
+            clustering.is_masked,
+        )
+        notes = clustering.notes if needs_spread else ()
     expected = shares.totals(mean[:, None])[:, 0]
-    assumed = Clustering(INDEPENDENT, 0 * mean) if is_poisson else clustering.corrected
-    counts, residual = clustering.covariance(mean, assumed), observed - expected
-    variance = residual_variances(equation, counts, shares)
-    if not is_poisson and clustering.is_masked:
-        variance, note = with_measured_spread(residual, variance)
-        notes += (*clustering.notes, note)
+    residual, variance = observed - expected, residual_variances(equation, counts, shares)
+    if needs_spread:
+        variance, note = _with_measured_spread(residual, variance)
+        notes += (note,)
     whole = observed.astype(np.int64)
     z = count_scores(whole, expected, variance)
     if (observed > whole).any():
@@ -92,51 +111,26 @@ def residual_columns(
     return {"observed": observed, "expected": expected, "residual": residual, "z": z}, notes
 
 
-def zone_shares(quadrature: Quadrature, window: Window, zones: Window) -> Shares:
-    """Lay zones over the pieces. The pieces of one patch in one cell are shared alike."""
-    count, grid = len(quadrature.cell), quadrature.grid
-    if zones is window:
-        return Shares(quadrature.zone, np.arange(count), np.ones(count), len(zones.polygons))
-    if isinstance(quadrature, StreetQuadrature):
-        return Shares(*quadrature.polygon_shares(zones), len(zones.polygons))
-    assert isinstance(quadrature, AreaQuadrature)
-    polygons, patch = quadrature.patches
-    zone, polygon = shapely.STRtree(polygons).query(zones.polygons, "intersects")
-    parts = shapely.intersection(zones.polygons[zone], polygons[polygon])
-    parts, pair = shapely.get_parts(parts, return_index=True)
-    pair, parts = pair[shapely.area(parts) > 0], parts[shapely.area(parts) > 0]
-    if not len(parts):
-        return Shares(zone[:0], zone[:0], np.empty(0), len(zones.polygons))
-    part, cell, area = overlay(parts, grid)
-    cut = {"zone": zone[pair[part]], "polygon": polygon[pair[part]], "cell": cell, "area": area}
-    whole = dict(zip(("polygon", "cell", "whole"), overlay(polygons, grid), strict=True))
-    pieces = {"polygon": patch, "cell": quadrature.cell, "piece": np.arange(count)}
-    table = pd.DataFrame(cut).merge(pd.DataFrame(whole)).merge(pd.DataFrame(pieces))
-    table = table[table["area"] > SLIVER * grid.dx * grid.dy]
-    share = (table["area"] / table["whole"]).to_numpy().clip(max=1)
-    return Shares(table["zone"].to_numpy(), table["piece"].to_numpy(), share, len(zones.polygons))
-
-
-def residual_variances(
-    equation: IntensityEquation, counts: CountCovariance, shares: Shares
-) -> Floats:
-    """Var(N − μ̂) in each zone, NaN where the fit leaves no room for a residual.
-
-    To first order the residual is 1ᵀ(Y − μ) − dᵀ S⁻¹ fᵀ(Y − μ), where d is the zone's gradient.
-    """
-    pull = shares.totals(equation.design * equation.expected[:, None]) @ inverse(
-        equation.sensitivity
-    )
-    with_score = counts.times(equation.weights)
-    of_count = counts.of_totals(*shares)
-    of_fit = np.sum(pull @ (equation.weights.T @ with_score) * pull, axis=1)
-    variance = of_count - 2 * np.sum(pull * shares.totals(with_score), axis=1) + of_fit
-    return np.where(variance > FITTED_EXACTLY * of_count, variance, np.nan)
-
-
-def with_measured_spread(residual: Floats, variance: Floats) -> tuple[Floats, Note]:
+def _with_measured_spread(residual: Floats, variance: Floats) -> tuple[Floats, Note]:
     """Variances that took events for independent, times the residuals' Pearson dispersion."""
     if (known := np.isfinite(variance)).sum() < FEWEST_ZONES:
         return np.full(len(variance), np.nan), Note("too_few_zones_for_z", zones=FEWEST_ZONES)
     dispersion = max(1.0, float(np.mean(residual[known] ** 2 / variance[known])))
     return variance * dispersion, Note("z_scaled_by_spread", spread=dispersion**0.5)
+
+
+def _whole_shape_notes(data: RateData, zones: Window, zone: Ints) -> tuple[Note, ...]:
+    notes, placed, polygons = [], zone >= 0, data.study.window
+    if not placed.all():
+        lost = (~placed).sum()
+        notes.append(
+            Note("count_polygons_in_no_zone", polygons=lost, noun=data.noun, zones=zones.name)
+        )
+    if isinstance(data.support, StreetSupport):
+        notes += [Note("count_segments_go_whole")] if len(zones.polygons) > 1 else []
+    elif polygons is not None and zones is not polygons:
+        whole = polygons.polygons[placed]
+        shared = shapely.area(shapely.intersection(whole, zones.polygons[zone[placed]]))
+        if split := (shared < (1 - MOST_LACKING) * shapely.area(whole)).sum():
+            notes.append(Note("count_polygons_straddle", polygons=split, zones=zones.name))
+    return tuple(notes)

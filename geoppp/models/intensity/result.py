@@ -10,10 +10,13 @@ from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
 from geoppp.models.hotspots.forecast import Forecast, StreetForecast
 from geoppp.models.hotspots.ranking import Forecasting
+from geoppp.models.intensity.clustering import ClusteringFit
+from geoppp.models.intensity.data import needs_points
 from geoppp.models.intensity.envelope import Envelope, make_envelope
-from geoppp.models.intensity.rates import RateSolution, needs_points
+from geoppp.models.intensity.over_time import OverTime
+from geoppp.models.intensity.residuals import segment_residuals
 from geoppp.models.intensity.smoothed import SmoothedRates, smooth_rates
-from geoppp.models.intensity.solution import IntensitySolution
+from geoppp.models.intensity.solution import RateSolution
 from geoppp.models.intensity.total import fit_total
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method
@@ -26,7 +29,6 @@ from geoppp.models.segments.table import needs_streets
 from geoppp.models.smoothing.result import SmoothedMap
 from geoppp.models.sums.result import Totals
 from geoppp.stats.clustering.pair_correlation import PairCorrelation
-from geoppp.stats.intensity.totals import TotalsEquation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,8 +143,8 @@ class IntensityFit(Fit, Forecasting):
 
         Its variance is zero where the events show no clustering, or lie on too few sites to tell.
         """
-        advice = "plot('pcf') shows how alike the residuals of neighbouring polygons are."
-        return of_points(self, "A pair correlation", advice).clustering.by_contrast.pcf
+        advice = "plot('pcf') shows how alike the residuals of neighbours are."
+        return clustering_of(self, "A pair correlation", advice).by_contrast.pcf
 
     def predict(self, points: Source) -> gpd.GeoDataFrame:
         """Give the fitted trend at some places.
@@ -164,7 +166,7 @@ class IntensityFit(Fit, Forecasting):
         """
         model = self._fitted.solution
         table, xy = model.study.locate_points(points)
-        times = model.study.times and model.study.times.of_others(table)
+        times = model.data.rows.times and model.data.rows.times.of_others(table)
         columns = model.at(xy, self._fitted.uncertainty, times.days if times else None)
         return with_columns(table, columns, unpredicted(columns["intensity"]))
 
@@ -264,7 +266,7 @@ class IntensityFit(Fit, Forecasting):
         """
         return self._over_time().change
 
-    def _over_time(self, zones: Source | None = None) -> Any:
+    def _over_time(self, zones: Source | None = None) -> OverTime:
         return self._fitted.solution.over_time(self._fitted.uncertainty, zones)
 
     def segments(self) -> gpd.GeoDataFrame:
@@ -278,7 +280,7 @@ class IntensityFit(Fit, Forecasting):
             events per unit of any exposure. ``residual`` and ``z`` are as in `residuals`. ``rank``
             is by intensity, and then by count. An event at a junction counts in shares.
         """
-        return self._fitted.solution.segments(self._fitted.uncertainty)
+        return segment_residuals(self._fitted.solution.fit, self._fitted.uncertainty)
 
     def envelope(self, simulations: int = 199, *, seed: int | None = None) -> Envelope:
         """Test whether the events cluster as the model says, by simulating from it.
@@ -297,8 +299,8 @@ class IntensityFit(Fit, Forecasting):
         Envelope
             The p-value, and K with the simulations' band.
         """
-        model = of_points(self, "An envelope", "Look at the residuals instead.")
-        return make_envelope(model, simulations, seed)
+        clustering = clustering_of(self, "An envelope", "Look at the residuals instead.")
+        return make_envelope(self._fitted.solution, clustering, simulations, seed)
 
     def scan(
         self,
@@ -328,11 +330,12 @@ class IntensityFit(Fit, Forecasting):
         options = ScanOptions(
             max_share, max_radius, replicates, model.seed if seed is None else seed
         )
-        if isinstance(model.equation, TotalsEquation):
-            return scan_fitted_counts(model.study, model.equation, options)
-        model = of_points(self, "A scan", "Look at the residuals instead.")
-        clustering = None if model.clustering.is_masked else model.clustering.corrected
-        return scan_fitted_points(model.study, model.map_cells, model.equation, clustering, options)
+        equation = model.fit.place_equation
+        if not (model.has_points or model.segment_pieces):
+            return scan_fitted_counts(model.study, equation, options)
+        fitted = clustering_of(self, "A scan", "Look at the residuals instead.")
+        clustering = None if fitted.is_masked else fitted.corrected
+        return scan_fitted_points(model.study, model.data.map_cells, equation, clustering, options)
 
     def total(self, statistic: Any, *, se: str | Method = "blocks") -> Totals:
         """Sum a value over the events, with errors that allow for their clustering about this fit.
@@ -350,16 +353,17 @@ class IntensityFit(Fit, Forecasting):
         Totals
             The sums, with intervals for their expected values.
         """
-        model = of_points(self, "A sum over events", "Add up the observed counts of residuals().")
-        return fit_total(model, statistic, se)
+        clustering_of(self, "A sum over events", "Add up the observed counts of residuals().")
+        return fit_total(self._fitted.solution, statistic, se)
 
     def _forecast(self) -> Forecast | StreetForecast:
         model = self._fitted.solution
-        return model.forecast(self._fitted.uncertainty, model.fitted_pieces.expected)
+        return model.forecast(self._fitted.uncertainty, model.expected)
 
 
-def of_points(fit: IntensityFit, subject: str, fix: str) -> IntensitySolution:
-    """The fit's solution, for a ``subject`` that counts by polygon cannot serve."""
-    if not isinstance(model := fit._fitted.solution.over_period, IntensitySolution):
-        raise needs_points(subject, fix)
-    return model
+def clustering_of(fit: IntensityFit, subject: str, fix: str) -> ClusteringFit:
+    """That of a fit to points, for a ``subject`` that totals cannot serve."""
+    model = fit._fitted.solution
+    if model.fit.clustering is None:
+        raise needs_points(subject, fix, model.data.noun)
+    return model.fit.clustering

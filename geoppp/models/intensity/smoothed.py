@@ -1,18 +1,25 @@
 """The smoothed map of an intensity: the trend, times a latent field, times each place's effect."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
 from scipy import sparse
 
-from geoppp.basics.arrays import Floats, Ints, sum_by
+from geoppp.basics.arrays import Floats, Ints, largest_by, sum_by
 from geoppp.basics.errors import counted
+from geoppp.gis.quadrature.streets import StreetSupport
+from geoppp.gis.quadrature.support import Support, Totals
 from geoppp.gis.reading.layers import Source
-from geoppp.models.intensity.rates import CountedUnits, FittedPieces, RateSolution
-from geoppp.models.intensity.residuals import Shares
+from geoppp.gis.streets.edges import middles
+from geoppp.models.intensity.data import RateData
+from geoppp.models.intensity.outlook import recent_weights
+from geoppp.models.intensity.residuals import in_zones
+from geoppp.models.intensity.solution import RateSolution
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.results.surface import Surface, surface_of_cells
 from geoppp.models.results.zones import with_columns
@@ -20,7 +27,9 @@ from geoppp.models.smoothing.smoothed import Smoothed, SmoothedWording
 from geoppp.models.smoothing.streets import smoothed_segment_layer
 from geoppp.notes.note import Note
 from geoppp.output.content import Shading, VectorLayer
+from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.core.estimating import summing_matrix
+from geoppp.stats.intensity.residuals import Shares
 from geoppp.stats.latent.beliefs import RateBelief
 from geoppp.stats.latent.likelihoods import SHAPE_RANGE, UnitCounts
 from geoppp.stats.latent.pooling import pool_labels
@@ -32,7 +41,30 @@ from geoppp.stats.latent.units import Units, interpolation, node_grid, vague_bas
 AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
 MOST_UNITS = 100_000  # in the window
 FEWEST_ACROSS = 24  # nodes; a judgement, for counts in a few large polygons
+LONGEST_UNIT = 250.0  # a judgement, in metres: a longer segment with points on it is cut into parts
 _SMOOTHED = "the rate"
+
+
+class FittedPieces(NamedTuple):
+    """The m pieces over the whole period, standing for all the area that the counts are of."""
+
+    cells: CellParts  # in the cells of the map
+    design: Floats  # (m, q) the terms of place
+    weight: Floats  # (m,) km², km or exposure
+    expected: Floats  # (m,)
+
+
+class CountedUnits(NamedTuple):
+    """What the map works from the counts of: cells, count polygons or segments.
+
+    There are t entries, one for each unit that has a share of a point or a total.
+    """
+
+    of_piece: Ints  # (m,)
+    of_entry: Ints  # (t,)
+    events: Floats  # (t,)
+    source: Ints  # (t,) the point or total
+    locate: Callable[[Floats], Ints]  # the unit of each point (n, 2), or −1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,10 +101,13 @@ class SmoothedRates(Smoothed):
 
     def zones(self, zones: Source | None) -> gpd.GeoDataFrame:
         """A zone keeps its own events, also in a cell that it shares with another."""
-        layer, zone, shares, notes = self.fit.solution.in_zones(zones)
-        observed, events = self._in_groups(
-            shares, zone if self.units.row is None else zone[self.units.row]
-        )
+        data = self.fit.solution.data
+        layer, zone, shares, notes = in_zones(data, zones)
+        if isinstance(data.observed, Totals):
+            of_group = np.full(len(data.xy), -1)
+            of_group[shares.place] = shares.zone
+            shares = Shares.whole(of_group[data.observed.group], shares.zones)
+        observed, events = self._in_groups(shares, zone[self.units.source])
         columns = {
             "observed": observed.round().astype(np.int64),
             **self._group_columns(shares, events),
@@ -83,24 +118,29 @@ class SmoothedRates(Smoothed):
         if (streets := self.fit.solution.segment_pieces) is None:
             return None
         segment, count = streets.segment, len(streets.counts.observed)
-        shares = Shares(segment, np.arange(len(segment)), np.ones(len(segment)), count)
+        shares = Shares.whole(segment, count)
         if self.least == 1:
-            events = self._in_groups(shares, segment[self._main_piece][self.units.of_row])[1]
-        else:  # a segment has the doubt of the pool that holds most of it
+            events = self._in_groups(shares, segment[self._main_piece][self.units.of_entry])[1]
+        else:  # a segment has the variance of the pool that holds most of it
             unit = np.zeros(count, np.int64)
             order = np.argsort(self.pieces.expected)
             unit[segment[order]] = self.units.of_piece[order]
-            events = replace(self._factors.take(unit), mean=streets.totals(self.expected))
+            events = replace(
+                self._factors.take(unit),
+                mean=streets.totals(self.pieces.expected * self.piece_factors),
+            )
         table = streets.counts.table(self._group_columns(shares, events, ratio))
         return smoothed_segment_layer(streets.counts, table, self.wording, ratio)
 
     def _in_groups(self, shares: Shares, group: Ints) -> tuple[Floats, RateBelief]:
-        """The observed and the smoothed events of zones or segments. ``group`` is each row's."""
+        """The observed and the smoothed events of zones or segments. ``group`` is each entry's."""
         pieces, units, seen = self.pieces, self.units, self.posterior.likelihood
-        of_piece, shape = units.of_piece[shares.piece], (shares.zones, len(seen.observed))
-        part = shares.share * pieces.expected[shares.piece] / self.scale / self._trend[of_piece]
+        of_piece, shape = units.of_piece[shares.place], (shares.zones, len(seen.observed))
+        part = shares.share * pieces.expected[shares.place] / self.scale / self._trend[of_piece]
         rows = np.flatnonzero(group >= 0)
-        weighted = sparse.csr_array((self.weighted[rows], (group[rows], units.of_row[rows])), shape)
+        weighted = sparse.csr_array(
+            (self.weighted[rows], (group[rows], units.of_entry[rows])), shape
+        )
         effects = seen.shape * sparse.csr_array((part, (shares.zone, of_piece)), shape)
         observed = sum_by(group[rows], units.events[rows], shares.zones)
         return observed, self._totals(weighted + effects).times(self.scale)
@@ -135,7 +175,7 @@ class SmoothedRates(Smoothed):
     @property
     def expected(self) -> Floats:
         """The smoothed number of events in each piece."""
-        return self.pieces.expected * self.piece_factors / self.pieces.stretch
+        return self.pieces.expected * self.piece_factors / self.fit.solution.data.scale
 
     @property
     def piece_factors(self) -> Floats:
@@ -144,7 +184,7 @@ class SmoothedRates(Smoothed):
 
     @property
     def settings(self) -> dict[str, object]:
-        is_timed = self.fit.solution.study.times is not None
+        is_timed = self.fit.solution.data.rows.period is not None
         return super().settings | ({"half_life_days": self.half_life} if is_timed else {})
 
     @cached_property
@@ -154,7 +194,7 @@ class SmoothedRates(Smoothed):
         pool: Ints = np.arange(len(seen.observed))
         if self.least > 1:
             cell = self.pieces.cells.cell[self._main_piece]
-            events = sum_by(self.units.of_row, self.units.events, len(pool))
+            events = sum_by(self.units.of_entry, self.units.events, len(pool))
             pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.least)
         totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shape))
         return totals.times(1 / sum_by(pool, self._trend)).take(pool)
@@ -174,15 +214,15 @@ class SmoothedRates(Smoothed):
     @cached_property
     def _main_piece(self) -> Ints:
         """Of each unit."""
-        return _largest(self.units.of_piece, self.pieces.expected)
+        return largest_by(self.units.of_piece, self.pieces.expected)
 
     @cached_property
     def _cell_events(self) -> tuple[Ints, RateBelief]:
         return self._in_cells(self._factors)
 
     def _in_cells(self, factors: RateBelief) -> tuple[Ints, RateBelief]:
-        """The cells with pieces, and their events. One on a border has its main unit's doubt."""
-        main, unit = _largest(self._cell_of_piece, self.pieces.expected), self.units.of_piece
+        """The cells with pieces, and their events. One on a border has its main unit's variance."""
+        main, unit = largest_by(self._cell_of_piece, self.pieces.expected), self.units.of_piece
         mean = self._by_cell(self.pieces.expected * factors.mean[unit])
         return self.pieces.cells.cell[main], replace(factors.take(unit[main]), mean=mean)
 
@@ -223,26 +263,28 @@ class SmoothedRates(Smoothed):
 
 def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     model = fit.solution
-    pieces, units = model.counted_pieces, model.counted_units
+    data, cells, units = model.data, model.data.map_cells, _counted_units(model.data)
+    length = None if cells.length is None else data.scale * cells.length
+    cells = replace(cells, area=data.scale * cells.area, length=length)
+    design = model.fit.spatial.terms.of_places
+    pieces = FittedPieces(cells, design, data.weight, model.fit.in_pieces.by_place)
     expected, weighted, notes = pieces.expected.clip(1e-100), units.events, []
-    if recent := model.recent():
+    if recent := data.rows.period and recent_weights(model.fit, units.of_piece):
         expected, notes = recent.expected.clip(1e-100), [recent.note]
-        weighted = units.events * (
-            recent.weights if units.row is None else recent.weights[units.row]
-        )
+        weighted = units.events * recent.weights[units.source]
     scale = float(pieces.expected.sum() / expected.sum())
     pieces, trend = pieces._replace(expected=scale * expected), sum_by(units.of_piece, expected)
-    counts = UnitCounts(sum_by(units.of_row, weighted, len(trend)), np.log(trend), 1.0)
+    counts = UnitCounts(sum_by(units.of_entry, weighted, len(trend)), np.log(trend), 1.0)
     excess = pieces.cells.grid.size / max(AMPLE_NODES, NODES_PER_EVENT * model.n_events)
     cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MOST_UNITS))))
     block = np.arange(len(trend))
     if model.has_points:
-        main = _largest(units.of_piece, pieces.expected)
+        main = largest_by(units.of_piece, pieces.expected)
         block = np.unique(cells.cell[main], return_inverse=True)[1]
     latent = _latent_units(pieces._replace(cells=cells), block[units.of_piece])
     posterior = fit_field(latent, counts, model.seed, block)
     if not model.has_points:
-        notes.append(Note("smoothed_by_polygon"))
+        notes.append(Note("smoothed_by_polygon", noun=data.noun))
     if posterior.likelihood.has_effects and model.segment_pieces:
         notes.append(Note("smoothed_own_segments"))
     elif posterior.likelihood.has_effects:
@@ -261,6 +303,30 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     )
 
 
+def _counted_units(data: RateData) -> CountedUnits:
+    support, observed, window = data.support, data.observed, data.study.window
+    if isinstance(observed, Totals):
+        unit = observed.group
+    elif isinstance(support, StreetSupport):
+        length = support.streets.network.length
+        along = middles(support.spans.bounds)[support.span]
+        along -= (np.cumsum(length) - length)[support.segment]
+        parts = np.ceil(length / LONGEST_UNIT)
+        part = np.floor(along * (parts / length)[support.segment]).clip(0)
+        unit = np.unique(support.segment + 1j * part, return_inverse=True)[1]
+    else:
+        unit = np.unique(data.map_cells.cell, return_inverse=True)[1]
+    locate: Callable[[Floats], Ints] = partial(_unit_at, support, unit)
+    if isinstance(observed, Totals) and window and not isinstance(support, StreetSupport):
+        locate = window.locate  # a polygon's factor holds even where it has no piece
+    source, piece, share = observed.shares()
+    return CountedUnits(unit, unit[piece], share, source, locate)
+
+
+def _unit_at(support: Support, of_piece: Ints, xy: Floats) -> Ints:
+    return np.append(of_piece, -1)[support.locate(xy)]
+
+
 def _latent_units(pieces: FittedPieces, label: Ints) -> Units:
     """A unit for the pieces with each label. Nodes need be no closer than half its width or so."""
     grid, expected = pieces.cells.grid, pieces.expected
@@ -275,16 +341,10 @@ def _latent_units(pieces: FittedPieces, label: Ints) -> Units:
     return Units(averaging @ interpolation(xy, nodes), terms, Scales.on(nodes), spread)
 
 
-def _largest(label: Ints, values: Floats) -> Ints:
-    """For each label from 0, the row that has its largest value."""
-    order = np.lexsort((values, label))
-    return order[np.cumsum(np.bincount(label)) - 1]
-
-
 def _wording(model: RateSolution) -> SmoothedWording:
     unit = "segment" if model.segment_pieces else "cell" if model.has_points else "polygon"
     per = "km" if model.segment_pieces else "km²"
-    yearly = "" if model.study.times is None else " a year"
+    yearly = "" if model.data.rows.period is None else " a year"
     main = "intensity" if model.exposure is None else "rate"
     bands = {"intensity": (f"Smoothed events per {per}{yearly}", f"Events per {per}{yearly}")}
     if model.exposure is not None:

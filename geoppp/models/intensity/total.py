@@ -8,7 +8,7 @@ from geoppp import se
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError, InputError, counted, listed
 from geoppp.models.intensity.block_variance import MovedBlocks, sum_uncertainty
-from geoppp.models.intensity.solution import IntensitySolution
+from geoppp.models.intensity.solution import RateSolution
 from geoppp.models.regression.methods import Method, resolve_method
 from geoppp.models.sums.result import Totals
 from geoppp.models.sums.statistic import Statistic, point_values
@@ -17,7 +17,7 @@ from geoppp.stats.blocks.size import measure_dependence, summing
 from geoppp.stats.core.estimating import is_positive_definite
 
 
-def fit_total(solution: IntensitySolution, statistic: Statistic, choice: str | Method) -> Totals:
+def fit_total(solution: RateSolution, statistic: Statistic, choice: str | Method) -> Totals:
     """The sum over a fit's events of a function of place, with Guan's variance (section 3.2)."""
     method = resolve_method(choice, "intensity")
     if not isinstance(method, se.Blocks | se.ThinnedBootstrap):
@@ -25,7 +25,7 @@ def fit_total(solution: IntensitySolution, statistic: Statistic, choice: str | M
             f"A total's errors come from se='blocks' or 'thinned-bootstrap', not {choice!r}. For "
             "errors that need no fitted intensity, use geoppp.subsample."
         )
-    equation = solution.equation
+    equation = solution.fit.place_equation
     names, at_events, at_pieces, notes = _values(solution, statistic)
     poisson = (at_pieces.T * equation.expected) @ at_pieces
     if not is_positive_definite(poisson):
@@ -37,7 +37,7 @@ def fit_total(solution: IntensitySolution, statistic: Statistic, choice: str | M
         at_pieces * (equation.counts - equation.expected)[:, None] / np.sqrt(np.diag(poisson))
     )
     dependence = measure_dependence(solution.layout, equation.xy, summing(residuals))
-    blocks = MovedBlocks(solution, solution.quadrature, equation, "geoppp.subsample")
+    blocks = MovedBlocks(solution, solution.data.support, equation, "geoppp.subsample")
     notes = (*solution.study.notes, *solution.sampler.notes, *notes)
     heading = f"Sums over {counted(solution.n_events, 'event')}"
     errors = sum_uncertainty(blocks, at_pieces, at_events, method, dependence)
@@ -45,10 +45,10 @@ def fit_total(solution: IntensitySolution, statistic: Statistic, choice: str | M
 
 
 def _values(
-    solution: IntensitySolution, statistic: Statistic
+    solution: RateSolution, statistic: Statistic
 ) -> tuple[list[str], Floats, Floats, tuple[Note, ...]]:
     """The names, the values at the events (n, q) and on the pieces (m, q), and the notes."""
-    data, xy, count = solution.event_data, solution.study.xy, solution.n_events
+    data, xy, count = solution.data.observed.data, solution.study.xy, solution.n_events
     try:
         names, at_events, notes = point_values(statistic, _places(solution, data, xy))
     except (AttributeError, KeyError) as error:
@@ -57,7 +57,7 @@ def _values(
             f"covariates ({listed(data.columns) or 'none'}). To sum a column of the events, use "
             "geoppp.subsample."
         ) from error
-    data = pd.concat([data, solution.quadrature.data])
+    data = pd.concat([data, solution.data.support.data])
     again, values, _ = point_values(
         statistic, _places(solution, data, np.vstack([xy, solution.equation.xy]))
     )
@@ -69,7 +69,7 @@ def _values(
     return names, at_events, values[count:], notes
 
 
-def _places(solution: IntensitySolution, data: pd.DataFrame, xy: Floats) -> gpd.GeoDataFrame:
+def _places(solution: RateSolution, data: pd.DataFrame, xy: Floats) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(
         data.reset_index(drop=True), geometry=solution.study.frame.points(xy).array
     )

@@ -9,8 +9,8 @@ from geoppp.gis.covariates.specs import Polygons
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source, read_layer, with_origin
 from geoppp.gis.values.joined_times import JOINED, time_columns
-from geoppp.models.fit_intensity import fit_intensity
 from geoppp.models.formulas.expressions import Expression
+from geoppp.models.intensity.fit import fit_intensity
 from geoppp.models.intensity.result import IntensityFit
 from geoppp.models.interventions.treatment import find_dates, treatment_areas
 from geoppp.models.regression.methods import Method

@@ -13,8 +13,8 @@ from geoppp.basics.arrays import Floats, as_list
 from geoppp.basics.bounds import Bounds, bounds_of
 from geoppp.basics.errors import FitError, InputError, listed
 from geoppp.gis.crs import CrsLike
+from geoppp.gis.reading.counts import refuse_counts
 from geoppp.gis.reading.layers import InputLayer, Source, read_attributes
-from geoppp.gis.reading.polygon_counts import refuse_polygon_counts
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.values.coercion import as_numbers
 from geoppp.gis.values.dates import as_times
@@ -85,7 +85,7 @@ def load_marks(
 def _layer(events: Source, study: Study | None) -> InputLayer:
     if study is None:
         layer = read_attributes(events, role="events", kind="point")
-        refuse_polygon_counts(layer)
+        refuse_counts(layer)
         return layer
     return InputLayer(study.events, study.notes, study.inputs["events"], None)
 

@@ -15,8 +15,8 @@ from geoppp.gis.values.names import find_column
 from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import Formula
 from geoppp.models.formulas.products import Products, require_separable
-from geoppp.models.periods.period import period_ends, require_precise
-from geoppp.models.periods.recording import midnight_notes, season_notes
+from geoppp.models.intensity.recording import midnight_notes, season_notes
+from geoppp.models.intensity.rows import period_ends, require_precise
 from geoppp.notes.note import Note
 from geoppp.stats.core.estimating import Uncertainty, inverse
 from geoppp.stats.core.inference import critical_value
@@ -39,7 +39,7 @@ def with_dates(sampler: Sampler, study: Study, formula: Formula) -> Sampler:
         times = times.only(np.isfinite(times.days))
         if len(times.days):
             start, stop = period_ends(None, times)
-            require_precise(own, times, start, stop)
+            require_precise(own, times.name, times.precision, start, stop)
             notes += [*times.notes, *season_notes(stop - start, own)]
         if hourly := own.is_hourly:
             notes += midnight_notes(times.days[times.timed], column, own)

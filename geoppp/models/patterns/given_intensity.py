@@ -24,7 +24,7 @@ from geoppp.gis.streets.snapping import Streets
 from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.voids import AtRisk
-from geoppp.models.intensity.result import IntensityFit, of_points
+from geoppp.models.intensity.result import IntensityFit, clustering_of
 from geoppp.models.kernels.density_result import KernelDensity
 from geoppp.models.kernels.streets import StreetDensity
 from geoppp.models.results.surface import Surface
@@ -128,24 +128,25 @@ def values_at_events(study: Study, source: Any, streets: Streets | None = None) 
 
 def _from_fit(study: Study, fit: IntensityFit) -> GivenIntensity:
     """On its own window, the area that a fit left out is no part of K's window either."""
-    model = of_points(fit, "K about a fit", "Fit the points, or give its surface() as intensity=.")
+    clustering_of(fit, "K about a fit", "Fit the points, or give its surface() as intensity=.")
+    model = fit._fitted.solution
     window = model.study.window
-    frame, quadrature, pieces = model.study.frame, model.quadrature, model.clustering.pieces
+    frame, quadrature, pieces = model.study.frame, model.data.support, model.data.cells
     if (frame.crs is None) != (study.frame.crs is None):
         raise InputError("The fit and the events must both have a CRS, or both be 'local'.")
     assert study.window is not None and window is not None
     xy = frame.transform_from(study.xy, study.frame.crs)
     if not shapely.equals_exact(study.window.union, window.union):
-        return _checked(study, model.at(xy, fit._fitted.uncertainty)["intensity"])
+        return _checked(study, model.years * model.at(xy, fit._fitted.uncertainty)["intensity"])
     piece = quadrature.locate(xy)
     study = study.keep(piece >= 0, "where the fit has no covariate or no exposure")
-    values = (KM2 * model.equation.expected / quadrature.area)[piece[piece >= 0]]
+    values = (KM2 * model.expected / quadrature.area)[piece[piece >= 0]]
     whole = pieces.area.sum() > (1 - 1e-6) * window.area
     cover = None if whole else (pieces.grid, pieces.gather(pieces.area))
     advice = Note("not_the_fits_events")
     ground = AtRisk(quadrature.xy, quadrature.zone, quadrature.weight)
     own_zones = replace(study, window=window, zone=quadrature.zone[piece[piece >= 0]])
-    study = replace(study, notes=with_coverage(own_zones, ground, model.options.exposure).notes)
+    study = replace(study, notes=with_coverage(own_zones, ground, model.exposure).notes)
     return GivenIntensity(study, values, cover, _area_misfit(values, pieces.area.sum(), advice))
 
 

@@ -53,5 +53,5 @@ def bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
         wording=ScanWording(title, "case", "the cases and controls", null, SPATIAL_SCAN),
         settings={"model": "Bernoulli", "column": column, "case": label},
         controls=controls,
-        private=rows.counted.column if rows.counted else None,
+        private=rows.study.count,
     )

@@ -18,7 +18,6 @@ from geoppp.notes.note import Note
 from geoppp.stats.clustering.fitting import Clustering
 from geoppp.stats.core.cell_parts import CellParts
 from geoppp.stats.intensity.equation import IntensityEquation
-from geoppp.stats.intensity.totals import TotalsEquation
 from geoppp.stats.scans.clustered import CellField, ClusteredCases
 from geoppp.stats.scans.nulls import poisson_cases
 from geoppp.stats.scans.tally import CaseSets
@@ -48,7 +47,7 @@ def scan_fitted_points(
         return sum_by(of_piece, values * mean[:, None]) / expected[:, None]
 
     counts = sum_by(of_piece, equation.counts)
-    totals = TotalsEquation(
+    totals = IntensityEquation.of_counts(
         xy, averaged(equation.design), expected * counts.sum() / mean.sum(), counts
     )
     if clustering is None:
@@ -65,7 +64,7 @@ def scan_fitted_points(
     return answer(_question(study, Locations(xy, shapes, "cell"), null, how), options)
 
 
-def scan_fitted_counts(study: Study, equation: TotalsEquation, options: ScanOptions) -> Scan:
+def scan_fitted_counts(study: Study, equation: IntensityEquation, options: ScanOptions) -> Scan:
     """On the count polygons, which are the study's window."""
     assert study.window is not None
     locations, null = (

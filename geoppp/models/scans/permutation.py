@@ -78,7 +78,7 @@ def permutation_question(
         wording=ScanWording(title, "event", "all the events", null, PERMUTATION_SCAN),
         settings={"model": "space-time permutation", **settings},
         calendar=Calendar(spells, opens[kept], closes[kept] - 1, times.is_dated),
-        private=rows.counted.column if rows.counted else None,
+        private=rows.study.count,
     )
 
 

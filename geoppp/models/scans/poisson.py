@@ -48,7 +48,7 @@ def poisson_question(rows: ScanRows, exposure: str) -> Question:
         1.0 * cases, empty & (cases > 0), f"with an exposure {exposure!r} of zero"
     )
     if (idle := empty & (cases == 0)).any():
-        notes += (Note("count_polygons_empty", polygons=idle.sum()),)
+        notes += (Note("count_polygons_empty", polygons=idle.sum(), noun="polygon"),)
     used = used & ~blank & ~empty
     if not cases[used].any():
         raise InputError(f"No polygon with events is left to scan. {' '.join(notes)}")
@@ -71,7 +71,7 @@ def poisson_question(rows: ScanRows, exposure: str) -> Question:
         null=partial(poisson_cases, share, total),
         wording=ScanWording(title, "event", f"the exposure {exposure!r}", null, SPATIAL_SCAN),
         settings={"model": "Poisson", "exposure": exposure},
-        private=rows.counted.column if rows.counted else None,
+        private=rows.study.count,
     )
 
 
@@ -86,30 +86,33 @@ def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple
     window, layer = counts.study.window, counts.layer
     assert window is not None
     once: tuple[Note, ...] = ()
-    if len(counts.rows) > len(layer.polygons):
-        once = (Note("exposure_taken_once", name=exposure),)
+    if len(counts.file.rows) > len(layer.polygons):
+        once = (Note("exposure_taken_once", name=exposure, noun="polygon"),)
     if matching_columns(window.table, exposure):
         twin = window.locate(shapely.get_coordinates(shapely.point_on_surface(layer.polygons)))
         sizes = shapely.area(layer.polygons) / shapely.area(window.polygons[twin])
         if ((twin < 0) | (np.minimum(sizes, 1 / sizes) >= NEARLY_WHOLE)).all():
             people, notes = _people(window, exposure)
             return np.append(people, np.nan)[twin], notes + once
-        if not matching_columns(counts.rows, exposure):
+        if not matching_columns(counts.file.rows, exposure):
             raise InputError(
                 f"The exposure {exposure!r} is a column of {window.name}, whose polygons are not "
                 "those of the counts. Fit it with fit_intensity, which shares it out, and scan "
                 "that fit (geoppp intensity --scan)."
             )
-    column = find_column(counts.rows, exposure, layer.name)
+    column = find_column(counts.file.rows, exposure, layer.name)
     if column in layer.table:
         people, notes = _people(layer, column)
         return people, notes + once
-    numbers, notes = as_numbers(counts.rows[column], column)
+    numbers, notes = as_numbers(counts.file.rows[column], column)
     refuse_negative(column, values := numbers.to_numpy(float))
-    if pd.DataFrame({"polygon": counts.polygon_of_row, "value": values}).duplicated().mean() > 0.25:
-        notes += (Note("exposure_rows_repeat", name=column),)
-    totals = np.bincount(counts.polygon_of_row, values).astype(float)
-    return totals, (*notes, Note("exposure_rows_added", name=column))
+    if (
+        pd.DataFrame({"polygon": counts.file.shape_of_row, "value": values}).duplicated().mean()
+        > 0.25
+    ):
+        notes += (Note("exposure_rows_repeat", name=column, noun="polygon"),)
+    totals = np.bincount(counts.file.shape_of_row, values).astype(float)
+    return totals, (*notes, Note("exposure_rows_added", name=column, noun="polygon"))
 
 
 def _at_risk(zones: Window, people: Floats) -> AtRisk:

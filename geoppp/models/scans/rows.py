@@ -46,7 +46,7 @@ class ScanRows:
         """The events in each row."""
         if self.counted is None:
             return np.ones(len(self.study.xy), np.int64)
-        return self.study.events[self.counted.column].to_numpy(np.int64)
+        return self.study.events[self.counted.file.column].to_numpy(np.int64)
 
     def located(self) -> tuple[Locations, Ints]:
         """The locations, and that of each row."""
@@ -84,30 +84,32 @@ def load_rows(events: Source, window: Source | None, crs: CrsLike) -> ScanRows:
     if not is_counted(events):
         return ScanRows(load_study(events, window, crs))
     counted = load_counts(events, events if window is None else window, crs)
-    study, counts, polygons = counted.study, counted.counts, counted.layer.polygons
+    study, counts, polygons = counted.study, counted.file.counts, counted.layer.polygons
     assert study.window is not None
     inside = np.ones(len(counts)) if window is None else _share_inside(polygons, study.window)
     outside, cut = inside < 1e-3, (inside >= 1e-3) & (inside < NEARLY_WHOLE)
     blank, notes = (inside >= NEARLY_WHOLE) & np.isnan(counts), []
     if outside.any():
         events = int(np.nansum(counts[outside]))
-        notes.append(Note("count_polygons_outside", polygons=outside.sum(), events=events))
+        notes.append(
+            Note("count_polygons_outside", polygons=outside.sum(), noun="polygon", events=events)
+        )
     notes += left_out_notes(counts, cut, f"with over {1 - NEARLY_WHOLE:.0%} outside the window")
     if blank.any():
         notes.append(Note("scan_polygons_blank", polygons=blank.sum()))
     used = ~(outside | cut | blank)
     if not counts[used].any():
         raise InputError(f"No polygon with events is left to scan. {' '.join(notes)}")
-    require_within_limit(counts[used].sum(), f"The counts in {counted.column!r} add up to")
+    require_within_limit(counts[used].sum(), f"The counts in {counted.file.column!r} add up to")
     by_row = replace(
         noted(study, *notes),
-        events=counted.rows,
-        xy=Locations.of_polygons(polygons).xy[counted.polygon_of_row],
+        events=counted.file.rows,
+        xy=Locations.of_polygons(polygons).xy[counted.file.shape_of_row],
         window=counted.layer,
-        zone=counted.polygon_of_row,
+        zone=counted.file.shape_of_row,
         inputs={"events": study.inputs["events"]} if window is None else study.inputs,
     )
-    kept = _only(by_row, np.flatnonzero(used[counted.polygon_of_row]))
+    kept = _only(by_row, np.flatnonzero(used[counted.file.shape_of_row]))
     return ScanRows(kept.with_datum_notes(), counted, used)
 
 

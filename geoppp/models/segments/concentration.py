@@ -22,12 +22,13 @@ class Concentration:
     def of(cls, counts: SegmentCounts, seed: int = 0) -> "Concentration":
         used, shares = counts.modelled > 0, np.array(EVENT_SHARES)
         length, streets = counts.modelled[used], counts.streets
-        junctions = streets.junction_shares()[used], streets.count_at_junctions(counts.position)
+        shared = 0 if counts.study.count else streets.count_at_junctions(counts.position)
+        junctions = streets.junction_shares()[used], shared
         columns = {
             "event_share": shares,
             "length_share": length_holding(counts.observed[used], length, shares),
             "by_chance": length_holding_by_chance(
-                len(counts.position), length, shares, seed, *junctions
+                round(counts.observed.sum()), length, shares, seed, *junctions
             ),
         }
         return cls(pd.DataFrame(columns))

@@ -34,7 +34,7 @@ class SegmentCounts:
     streets: Streets
     observed: Floats  # (s,) in which an event at a junction counts in shares
     modelled: Floats  # (s,) metres that were not left out
-    position: Floats  # (n,)
+    position: Floats  # of each row of the study: an event, or the middle of a counted segment
     sums: Floats | None = None  # (s, q) as for `Counts`; by default the total is known
 
     @property
@@ -71,7 +71,12 @@ class SegmentCounts:
         """Their counts, and each event's segment and zone."""
         edges = self.streets.edges
         segment = edges.segment[edges.edge_at(self.position)]
-        return self.true_counts(), segment, zones.locate(self.study.xy)
+        events = self.observed[segment].astype(int) if self.study.count else 1
+        return (
+            self.true_counts(),
+            segment.repeat(events),
+            zones.locate(self.study.xy).repeat(events),
+        )
 
     def _ranks(self, intensity: Floats) -> pd.Series:
         """Among equal intensities, more events come first, and then less length."""

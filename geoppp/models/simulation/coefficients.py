@@ -10,7 +10,8 @@ import numpy as np
 from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, is_number, require_choice
 from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.quadrature.build import Quadrature, build_quadrature
+from geoppp.gis.quadrature.build import build_quadrature
+from geoppp.gis.quadrature.support import Support
 from geoppp.gis.study.study import Study
 from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import INTERCEPT, Formula, Term, parse_formula
@@ -22,7 +23,7 @@ _OF_COLUMN = re.compile(r"(?<=\))\[[\w.]+\](?=:|$)")  # as in season(date)[sin]
 
 def model_intensities(
     study: Study, models: Sequence[Any], covariates: Mapping[str, Any] | None, exposure: str | None
-) -> tuple[Quadrature, list[Floats], tuple[Note, ...]]:
+) -> tuple[Support, list[Floats], tuple[Note, ...]]:
     """The quadrature, each model's expected counts (m,) on it, and the notes."""
     formula = formula_of(models)
     if formula.dated_names:
@@ -36,11 +37,11 @@ def model_intensities(
 
 def pieces_for(
     study: Study, formula: Formula, covariates: Mapping[str, Any] | None, exposure: str | None
-) -> tuple[Quadrature, tuple[Note, ...]]:
+) -> tuple[Support, tuple[Note, ...]]:
     names = [name for name in formula.names if name not in formula.dated_names]
     names += [] if exposure is None else [exposure]
     sampler = resolve_covariates(names, covariates, study, event_columns=False)
-    quadrature = build_quadrature(study, sampler, exposure=exposure, cell_size=None)
+    quadrature, _ = build_quadrature(study, sampler, exposure=exposure, cell_size=None)
     return quadrature, (*sampler.notes, *quadrature.notes)
 
 

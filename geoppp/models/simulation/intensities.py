@@ -14,7 +14,7 @@ from geoppp.basics.errors import InputError, is_number, listed
 from geoppp.basics.grid import Grid
 from geoppp.basics.units import KM2
 from geoppp.gis.crs import CrsLike
-from geoppp.gis.quadrature.build import Quadrature
+from geoppp.gis.quadrature.support import Support
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study
 from geoppp.gis.study.window import Window, load_window
@@ -87,14 +87,14 @@ def resolve_rates(
     return [_grid_rates(study, grid, part, intensity) for intensity in intensities]
 
 
-def piece_rates(quadrature: Quadrature, expected: Floats) -> Rates:
+def piece_rates(support: Support, expected: Floats) -> Rates:
     """The rates that spread each piece's expected count (m,) evenly over it."""
-    grid, rate = quadrature.grid, expected / quadrature.area
+    grid, rate = support.grid, expected / support.area
     peak = np.zeros(grid.size)
-    np.maximum.at(peak, quadrature.cell, rate)
+    np.maximum.at(peak, support.cell, rate)
 
     def share(xy: Floats) -> Floats:
-        piece, bound = quadrature.locate(xy, tolerance=0), peak[grid.cell_of(xy)]
+        piece, bound = support.locate(xy, tolerance=0), peak[grid.cell_of(xy)]
         return np.divide(
             rate[piece], bound, out=np.zeros(len(xy)), where=(piece >= 0) & (bound > 0)
         )

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from geoppp.basics.arrays import Floats, Ints
+from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import FitError
 from geoppp.basics.progress import report, tracked
 from geoppp.basics.threads import threaded
@@ -33,7 +33,7 @@ def composite_weights(counts: CountCovariance) -> Floats:
 
 
 def fit_quasi(
-    design: Floats, observed: Ints, offset: Floats, counts: CountCovariance
+    design: Floats, observed: Floats, offset: Floats, counts: CountCovariance
 ) -> tuple[Floats, Floats, Floats]:
     """The root of (20) as a change (k,) from the first fit, φ = V⁻¹D (m, k), and μV⁻¹(Y − μ) (m,).
 
@@ -94,7 +94,7 @@ class _Scoring:
     """The score (20) at the cost of one solve, with Broyden's running estimate of its slope."""
 
     def __init__(
-        self, system: CellSystem, terms: Floats, observed: Ints, offset: Floats, weights: Floats
+        self, system: CellSystem, terms: Floats, observed: Floats, offset: Floats, weights: Floats
     ) -> None:
         self.system, self.terms, self.observed, self.offset = system, terms, observed, offset
         self.guess = system.blank()

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from geoppp.basics.arrays import Floats, Ints, sum_by
-from geoppp.stats.periods.separable import Expected
+from geoppp.stats.intensity.equation import Events
+from geoppp.stats.intensity.expected import Expected
 
 # Judgements.
 HALF_LIVES = (math.inf, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # as shares of the period
@@ -31,24 +32,24 @@ def decay_weights(ages: Floats, half_life: float, expected: Floats) -> Floats:
 
 
 def choose_half_life(
-    expected: Expected, times: Floats, piece: Ints, cell: Ints, levels: Sequence[Ints]
+    expected: Expected, times: Floats, events: Events, levels: Sequence[Ints]
 ) -> float:
-    """A share of the period, as ``times`` (T,) are. ``levels`` label the pieces, coarse first."""
+    """A share of the period, as ``times`` (T,) are. ``levels`` label the places, coarse first."""
     finest, chosen, best = levels[-1], math.inf, -math.inf
     member = np.empty(finest.max() + 1, np.int64)
     member[finest] = np.arange(len(finest))
     areas = [np.unique(level[member], return_inverse=True)[1] for level in levels]
 
     def totals(weights: Floats) -> tuple[Floats, Floats]:
-        observed = sum_by(finest[piece], weights[cell], len(member))
-        return observed, sum_by(finest, expected.over_time(weights))
+        observed = sum_by(finest[events.place], events.count * weights[events.row], len(member))
+        return observed, sum_by(finest, expected.over_rows(weights))
 
     later = {first: totals(1.0 * ((times > first) & (times < stop))) for first, stop in FORECASTS}
     later = {first: each for first, each in later.items() if each[0].any() and times[0] < first}
     for half_life in HALF_LIVES:
         score = sum(
             _forecast_score(
-                totals(decay_weights(first - times, half_life, expected.by_time)), test, areas
+                totals(decay_weights(first - times, half_life, expected.by_row)), test, areas
             )
             for first, test in later.items()
         )

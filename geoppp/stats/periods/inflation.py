@@ -14,7 +14,7 @@ import numpy as np
 from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.stats.core.estimating import independent_basis
 from geoppp.stats.core.inference import critical_value
-from geoppp.stats.periods.separable import Expected
+from geoppp.stats.intensity.equation import IntensityEquation
 from geoppp.stats.periods.spectrum import TimeSpectrum
 from geoppp.stats.placebo.margins import Margin, Placebos
 from geoppp.stats.placebo.regions import FEWEST_REGIONS, Regions, split_places
@@ -53,23 +53,26 @@ class Residuals(Protocol):
 class CountResiduals:
     """Of an intensity. A place's total is taken as given, so lasting clusters cancel."""
 
-    xy: Floats
-    expected: Expected
-    piece: Ints  # (n,) of each event
-    cell: Ints
+    equation: IntensityEquation
 
-    @cached_property
+    @property
+    def xy(self) -> Floats:
+        return self.equation.xy
+
+    @property
     def totals(self) -> Floats:
-        return np.bincount(self.piece, minlength=len(self.xy)).astype(float)
+        return self.equation.counts
 
     def by_time(self, a: Floats) -> tuple[Floats, Floats]:
-        level = self.totals / self.expected.by_place.clip(1e-300)
-        mean, variance = self.expected.over_places(np.column_stack([a, a**2]) * level[:, None]).T
-        return sum_by(self.cell, a[self.piece], len(mean)) - mean, variance
+        events, expected = self.equation.events, self.equation.mean
+        level = self.totals / expected.by_place.clip(1e-300)
+        mean, variance = expected.over_places(np.column_stack([a, a**2]) * level[:, None]).T
+        return sum_by(events.row, events.count * a[events.place], len(mean)) - mean, variance
 
     def by_place(self, b: Floats) -> tuple[Floats, Floats]:
-        mean, square = self.expected.time_means(np.column_stack([b, b**2])).T
-        observed = sum_by(self.piece, b[self.cell], len(mean))
+        events, expected = self.equation.events, self.equation.mean
+        mean, square = expected.row_means(np.column_stack([b, b**2])).T
+        observed = sum_by(events.place, events.count * b[events.row], len(mean))
         return observed - self.totals * mean, self.totals * (square - mean**2).clip(0)
 
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from geoppp.basics.arrays import Floats, Ints, sum_by
 from geoppp.basics.threads import threaded
-from geoppp.stats.core.estimating import inverse, orthonormal_basis, weighted_squares, whitening
+from geoppp.stats.core.estimating import (
+    inverse,
+    orthonormal_basis,
+    weighted_squares,
+    weighted_sums,
+    whitening,
+)
 from geoppp.stats.intensity.equation import IntensityEquation
 from geoppp.stats.multitype.multinomial import MultinomialEquation
 
@@ -46,9 +52,10 @@ def intensity_sums(equation: IntensityEquation, label: Ints) -> RegionSums:
     if residual is None:
         residual = equation.damping * (equation.counts - equation.expected)
     # An event's own covariates may differ from its piece's, as a distance does.
-    own = equation.event_weights - equation.weights[equation.event_piece]
+    events = equation.events
+    own = equation.event_weights - equation.weights[events.place]
     scores = sum_by(label, equation.design * residual[:, None])
-    scores += sum_by(label[equation.event_piece], own, count)
+    scores += weighted_sums(label[events.place], count, events.count, own)
     pulls = sum_by(label, equation.weights * equation.expected[:, None]) @ basis
     squares = np.stack(
         [

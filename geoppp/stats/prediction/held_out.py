@@ -9,9 +9,8 @@ from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.errors import FitError
 from geoppp.basics.progress import tracked
 from geoppp.stats.core import newton
-from geoppp.stats.intensity.totals import TotalsLikelihood
+from geoppp.stats.intensity.likelihood import PoissonLikelihood
 from geoppp.stats.multitype import multinomial
-from geoppp.stats.periods.equation import SpaceTimeLikelihood
 from geoppp.stats.prediction.folds import Folds
 
 
@@ -47,41 +46,7 @@ class TypeLikelihood:
         return (self.counts * multinomial.log_probabilities(self.design, estimate)).sum(axis=1)
 
 
-@dataclass(frozen=True, eq=False)
-class CountLikelihood:
-    """Guan, Jalilian and Waagepetersen's (3), on m pieces of the window."""
-
-    design: Floats  # (m, q)
-    weight: Floats  # (m,) area or exposure
-    event_sums: Floats  # (m, q): the terms of a piece's events, added up
-
-    @property
-    def events(self) -> Floats:
-        return self.event_sums[:, 0]
-
-    def of_terms(self, terms: Bools) -> "CountLikelihood":
-        return CountLikelihood(self.design[:, terms], self.weight, self.event_sums[:, terms])
-
-    def at(self, places: Bools) -> "CountLikelihood":
-        return CountLikelihood(self.design[places], self.weight[places], self.event_sums[places])
-
-    def start(self) -> Floats:
-        """The fit of the intercept alone, as all the coefficients (1, q)."""
-        return np.log(self.events.sum() / self.weight.sum()) * np.eye(self.design.shape[1])[:1]
-
-    def evaluate(self, estimate: Floats) -> newton.Evaluation:
-        weighted = self.design.T * (self.weight * np.exp(self.design @ estimate))
-        observed, sensitivity = self.event_sums.sum(axis=0), weighted @ self.design
-        objective = float(observed @ estimate - sensitivity[0, 0])
-        return newton.Evaluation(observed - sensitivity[0], sensitivity, objective)
-
-    def parts(self, estimate: Floats) -> Floats:
-        """Each piece's part (m,) of the log likelihood."""
-        linear = (self.design @ estimate).clip(max=200)  # so that a wild forecast stays finite
-        return self.event_sums @ estimate - self.weight * np.exp(linear)
-
-
-Likelihood = TypeLikelihood | CountLikelihood | TotalsLikelihood | SpaceTimeLikelihood
+Likelihood = TypeLikelihood | PoissonLikelihood
 
 
 def maximum(likelihood: Likelihood) -> list[Floats]:

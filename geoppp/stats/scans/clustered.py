@@ -14,8 +14,8 @@ from geoppp.basics.bounds import bounds_of, longer_side
 from geoppp.basics.grid import Grid
 from geoppp.stats.clustering.count_covariance import CellCorrelation
 from geoppp.stats.clustering.pair_correlation import PairCorrelation
-from geoppp.stats.intensity.overdispersion import fit_overdispersion
-from geoppp.stats.intensity.totals import TotalsEquation
+from geoppp.stats.intensity.equation import IntensityEquation
+from geoppp.stats.intensity.residuals import fit_overdispersion
 from geoppp.stats.scans.tally import CaseSets
 
 # Judgements.
@@ -52,13 +52,13 @@ class CellField:
 class ClusteredCases:
     """A null hypothesis for s locations."""
 
-    equation: TotalsEquation
+    equation: IntensityEquation
     field: CellField | None
     repeats: Floats  # (s,) the variance that is added to a count, over its mean
     log_variance: float = 0.0  # of a further log-normal effect of each location
 
     @classmethod
-    def measured(cls, equation: TotalsEquation) -> "ClusteredCases":
+    def measured(cls, equation: IntensityEquation) -> "ClusteredCases":
         """From the overdispersion of the counts, part of which neighbours may share."""
         spread, mean = fit_overdispersion(equation), equation.expected
         bounds = bounds_of(equation.xy)
@@ -101,7 +101,7 @@ def _scaled(columns: Floats) -> Floats:
 
 
 def _shared_variance(
-    equation: TotalsEquation, variances: Floats, side: float
+    equation: IntensityEquation, variances: Floats, side: float
 ) -> tuple[float, float]:
     """The variance and scale of the exponential covariance that best fits pairs of residuals."""
     some = slice(None, None, -(-len(variances) // MOST_COMPARED))

@@ -32,7 +32,7 @@ def raster(path, value):
 
 def total_and_warnings(covariate):
     sampler = resolve_covariates(["e"], {"e": covariate}, STUDY, event_columns=False)
-    weights = build_quadrature(STUDY, sampler, exposure="e", cell_size=200).weight
+    weights = build_quadrature(STUDY, sampler, exposure="e", cell_size=200)[0].weight
     return weights.sum(), " ".join(density_notes("e", sampler.fields["e"]))
 
 

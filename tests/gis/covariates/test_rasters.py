@@ -74,7 +74,7 @@ def test_a_world_raster_under_a_window_across_the_antimeridian(path):
     study = load_study(events, window)
     sampler = resolve_covariates(["z"], {"z": path}, study, event_columns=False)
     assert sampler.at_events(study).z.tolist() == [360, 1]
-    pieces = build_quadrature(study, sampler, exposure="z", cell_size=10_000)
+    pieces, _ = build_quadrature(study, sampler, exposure="z", cell_size=10_000)
     assert pieces.weight.sum() == pytest.approx(361, rel=1e-3)
 
 

@@ -34,17 +34,17 @@ def test_each_zone_keeps_its_area_its_exposure_and_its_events(seed, cell_size, p
     people = np.arange(1.0, len(zones) + 1)
     covariates = {"z": write_raster(path, ROUGH[:7, :7]), "d": Distance(points(scatter(2, seed)))}
     window, xy = layer(zones, people=people), np.vstack([scatter(200), on_borders(zones)])
-    study, q = quadrature(
+    study, q, events = quadrature(
         xy, window, covariates, ["people"], exposure="people", cell_size=cell_size
     )
     assert_allclose(np.bincount(q.zone, q.area), shapely.area(zones), rtol=1e-6)
     assert q.area.sum() == pytest.approx(study.window.area, rel=1e-10)
     assert_allclose(np.bincount(q.zone, q.weight), people, rtol=1e-8)
-    assert (q.event_piece >= 0).all() and (q.weight > 0).all() and (np.diff(q.cell) >= 0).all()
-    assert_array_equal(q.zone[q.event_piece], study.zone)
-    assert_array_equal(q.data.people.to_numpy()[q.event_piece], people[study.zone])
-    assert_array_equal(q.cell[q.event_piece[:50]], q.grid.cell_of(study.xy[:50]))
-    assert_array_equal(q.locate(study.xy), q.event_piece)
+    assert (events.piece >= 0).all() and (q.weight > 0).all() and (np.diff(q.cell) >= 0).all()
+    assert_array_equal(q.zone[events.piece], study.zone)
+    assert_array_equal(q.data.people.to_numpy()[events.piece], people[study.zone])
+    assert_array_equal(q.cell[events.piece[:50]], q.grid.cell_of(study.xy[:50]))
+    assert_array_equal(q.locate(study.xy), events.piece)
 
 
 def test_cells_are_split_where_any_polygon_layer_changes():
@@ -53,26 +53,28 @@ def test_cells_are_split_where_any_polygon_layer_changes():
         name: Polygons(layer(zones, code=np.arange(len(zones))).to_crs(4326), "code")
         for name, zones in (("a", first), ("b", second))
     }
-    _, q = quadrature(scatter(400), layer(HALVES), covariates, cell_size=170)
+    _, q, events = quadrature(scatter(400), layer(HALVES), covariates, cell_size=170)
     shared = shapely.intersection(first[:, None], second)
     found = np.zeros((2, *shared.shape))
     np.add.at(found, (q.zone, q.data.a.astype(int), q.data.b.astype(int)), q.area)
     assert_allclose(
         found, [shapely.area(shapely.intersection(shared, h)) for h in HALVES], atol=1e-3
     )
-    kept = q.event_piece >= 0
-    assert_array_equal(kept, q.event_data.notna().all(axis=1))
-    assert_array_equal(q.data.to_numpy()[q.event_piece[kept]], q.event_data[kept])
+    kept = events.piece >= 0
+    assert_array_equal(kept, events.data.notna().all(axis=1))
+    assert_array_equal(q.data.to_numpy()[events.piece[kept]], events.data[kept])
 
 
 @pytest.mark.parametrize("cell_size", [20, 37, 250])
 def test_a_finer_raster_is_averaged_exactly_for_pieces_and_events_alike(path, cell_size):
-    _, q = quadrature(scatter(50), covariates={"z": write_raster(path, ROUGH)}, cell_size=cell_size)
+    _, q, events = quadrature(
+        scatter(50), covariates={"z": write_raster(path, ROUGH)}, cell_size=cell_size
+    )
     metres = np.kron(ROUGH, np.ones((10, 10)))
     assert q.data.z[0] == pytest.approx(metres[:cell_size, :cell_size].mean())
     assert q.data.z @ q.area / KM2 == pytest.approx(ROUGH.mean())
     assert len(q.cell) == q.grid.size
-    assert_array_equal(q.event_data.z, q.data.z.to_numpy()[q.event_piece])
+    assert_array_equal(events.data.z, q.data.z.to_numpy()[events.piece])
     assert "The 10 m pixels of 'z' were averaged" in q.notes[0]
 
 
@@ -80,13 +82,13 @@ def test_a_finer_raster_is_averaged_exactly_for_pieces_and_events_alike(path, ce
 def test_pixels_as_large_as_the_cells_are_never_blended(path, cell_size):
     xy = np.vstack([scatter(50), [[100, 900], [300, 300], [1000, 0]]])
     raster = write_raster(path, ROUGH[:11, :11], 100, corner=(-30, 1000))
-    _, q = quadrature(xy, covariates={"z": raster}, cell_size=cell_size)
+    _, q, events = quadrature(xy, covariates={"z": raster}, cell_size=cell_size)
     widths = np.array([0.07, *[0.1] * 9, 0.03])
     assert np.exp(5 * q.data.z) @ q.area / KM2 == pytest.approx(
         0.1 * (np.exp(5 * ROUGH[:10, :11]) @ widths).sum()
     )
-    assert_array_equal(q.event_data.z[:-1], q.data.z.to_numpy()[q.event_piece[:-1]])
-    assert q.event_data.z[50] == ROUGH[1, 1]
+    assert_array_equal(events.data.z[:-1], q.data.z.to_numpy()[events.piece[:-1]])
+    assert events.data.z[50] == ROUGH[1, 1]
 
 
 @pytest.mark.parametrize("how", ["categories", "C()", "few values"])
@@ -94,9 +96,11 @@ def test_classes_keep_their_exact_areas_in_coarse_cells(path, how):
     codes = (ROUGH**3 * (5 if how == "few values" else 60)).astype("uint8")
     raster = Raster(write_raster(path, codes), categories=how == "categories")
     classes = ["z"] * (how == "C()")
-    _, q = quadrature(scatter(300), covariates={"z": raster}, classes=classes, cell_size=130)
+    _, q, events = quadrature(
+        scatter(300), covariates={"z": raster}, classes=classes, cell_size=130
+    )
     assert_allclose(np.bincount(q.data.z.astype(int), q.area), np.bincount(codes.ravel()) * 100)
-    assert q.event_data.z.tolist() == q.data.z[q.event_piece].tolist()
+    assert events.data.z.tolist() == q.data.z[events.piece].tolist()
 
 
 @pytest.mark.parametrize("cell_size", [None, 130])
@@ -105,9 +109,11 @@ def test_missing_area_leaves_with_its_events_and_is_counted(path, cell_size):
     values[:25, :40] = np.nan
     xy = scatter(500)
     lost = (xy[:, 0] > 900) | ((xy[:, 0] < 400) & (xy[:, 1] > 750))
-    _, q = quadrature(xy, covariates={"z": write_raster(path, values, 10)}, cell_size=cell_size)
+    _, q, events = quadrature(
+        xy, covariates={"z": write_raster(path, values, 10)}, cell_size=cell_size
+    )
     assert q.area.sum() == pytest.approx(0.8 * KM2)
-    assert_array_equal(q.event_piece < 0, lost)
+    assert_array_equal(events.piece < 0, lost)
     assert_array_equal(q.locate(np.vstack([xy, [-5, 5]]) + ORIGIN) < 0, [*lost, True])
     note = f"Left out 0.2 km² (20% of the window) and {lost.sum()} events where 'z' is missing."
     assert note in q.notes
@@ -116,8 +122,8 @@ def test_missing_area_leaves_with_its_events_and_is_counted(path, cell_size):
 def test_events_at_zero_or_missing_exposure_are_reported():
     window = layer([shapely.box(x, 0, x + 250, 1000) for x in (0, 250, 500)], people=[0, 7, None])
     xy = [[10, 10], [20, 10], [300, 10], [600, 10]]
-    _, q = quadrature(xy, window, names=["people"], exposure="people", cell_size=300)
-    assert (q.event_piece >= 0).tolist() == [False, False, True, False]
+    _, q, events = quadrature(xy, window, names=["people"], exposure="people", cell_size=300)
+    assert (events.piece >= 0).tolist() == [False, False, True, False]
     assert q.notes == (
         "The exposure 'people' totals 7 in the area used.",
         "Left out 0.25 km² (33.3% of the window) and 1 event where 'people' is missing.",
@@ -131,14 +137,14 @@ def test_events_at_zero_or_missing_exposure_are_reported():
 )
 def test_an_exposure_named_like_a_density_is_pointed_out(name, doubted):
     window = layer(HALVES, **{name: [40, 30]})
-    _, q = quadrature(scatter(9), window, names=[name], exposure=name, cell_size=300)
+    _, q, _ = quadrature(scatter(9), window, names=[name], exposure=name, cell_size=300)
     assert any("may be a density" in note for note in q.notes) == doubted
 
 
 def test_a_polygon_that_overhangs_the_window_brings_only_its_share():
     districts = layer([shapely.box(-1500, 0, 500, 1000), HALVES[1]], people=[400, 30])
     covariates = {"people": Polygons(districts, "people")}
-    _, q = quadrature(scatter(9), covariates=covariates, exposure="people", cell_size=300)
+    _, q, _ = quadrature(scatter(9), covariates=covariates, exposure="people", cell_size=300)
     assert q.weight.sum() == pytest.approx(130)
 
 
@@ -156,7 +162,7 @@ def test_counts_per_pixel_keep_their_total_in_each_zone(path, placing, cell_size
         shapely.area(shapely.intersection(np.asarray(there)[zone], pixels[pixel])) / pixels[0].area
     )
     covariates = {"people": write_raster(path, counts, **placing)}
-    _, q = quadrature(
+    _, q, _ = quadrature(
         scatter(300), layer(zones), covariates, exposure="people", cell_size=cell_size
     )
     expected = np.bincount(zone, shares * counts.ravel()[pixel])
@@ -172,7 +178,7 @@ def test_counts_per_pixel_keep_their_total_in_each_zone(path, placing, cell_size
 def test_log_distance_integrates_soundly_round_a_point(centre, power):
     disc = shapely.Point(centre).buffer(400, quad_segs=256)
     window = layer([disc, shapely.box(0, 0, 1000, 1000) - disc])
-    _, q = quadrature(scatter(5), window, {"d": Distance(points([centre]))}, cell_size=50)
+    _, q, _ = quadrature(scatter(5), window, {"d": Distance(points([centre]))}, cell_size=50)
     distance, area = q.data.d[q.zone == 0], q.area[q.zone == 0]
     total = 2 * np.pi * 400 ** (power + 2) / (power + 2)
     assert distance**power @ area == pytest.approx(total, rel=2e-3)
@@ -184,7 +190,7 @@ def test_log_distance_integrates_soundly_round_a_point(centre, power):
 
 def test_log_distance_integrates_soundly_along_a_line_through_the_cells_centres():
     road = layer(shapely.LineString([(0, 0), (1000, 1000)]))
-    _, q = quadrature(scatter(5), covariates={"d": Distance(road)}, cell_size=100)
+    _, q, _ = quadrature(scatter(5), covariates={"d": Distance(road)}, cell_size=100)
     reach = 1000 / np.sqrt(2)
     mean_log = quad(lambda d: np.log(d) * 2 * (reach - d) / reach**2, 0, reach)[0]
     assert np.log(q.data.d) @ q.area / KM2 == pytest.approx(mean_log, abs=0.004)
@@ -192,9 +198,11 @@ def test_log_distance_integrates_soundly_along_a_line_through_the_cells_centres(
 
 def test_distance_is_zero_just_inside_polygons_and_exact_at_events():
     park = layer(shapely.box(110, 110, 410, 410))
-    _, q = quadrature([[200, 200], [413, 414]], covariates={"d": Distance(park)}, cell_size=100)
+    _, q, events = quadrature(
+        [[200, 200], [413, 414]], covariates={"d": Distance(park)}, cell_size=100
+    )
     assert q.area[q.data.d == 0].sum() == pytest.approx(0.09 * KM2, rel=0.01)
-    assert_allclose(q.event_data.d, [0, 5])
+    assert_allclose(events.data.d, [0, 5])
 
 
 def test_the_default_grid_follows_the_finest_raster(tmp_path):
@@ -210,7 +218,7 @@ def test_the_default_grid_follows_the_finest_raster(tmp_path):
 def test_too_fine_a_raster_gets_whole_multiples_and_then_a_sample(path, monkeypatch):
     for name, value in {"MOST_CELLS": 500, "USUAL_CELLS": 100, "LARGEST_MESH": 2000}.items():
         monkeypatch.setattr(f"geoppp.gis.quadrature.cell_size.{name}", value)
-    _, q = quadrature(scatter(5), covariates={"z": write_raster(path, ROUGH)})
+    _, q, _ = quadrature(scatter(5), covariates={"z": write_raster(path, ROUGH)})
     assert q.grid.dx == 50
     assert "too many to use all; one was read every 25 m" in q.notes[1]
 
@@ -227,11 +235,11 @@ def test_a_density_gets_cells_to_suit_its_radius_or_a_note():
 def test_strips_change_nothing(path, monkeypatch):
     covariates = {"z": write_raster(path, ROUGH, **DEGREES), "d": Distance(points([[400, 400]]))}
     inputs = scatter(99), layer(ragged_zones(0)), covariates
-    _, whole = quadrature(*inputs, cell_size=45)
+    _, whole, in_whole = quadrature(*inputs, cell_size=45)
     monkeypatch.setattr(cutting, "STRIP_CELLS", 9000)
-    _, strips = quadrature(*inputs, cell_size=45)
+    _, strips, in_strips = quadrature(*inputs, cell_size=45)
     assert_allclose(strips.data, whole.data)
-    assert_array_equal(strips.event_piece, whole.event_piece)
+    assert_array_equal(in_strips.piece, in_whole.piece)
 
 
 @pytest.mark.parametrize(

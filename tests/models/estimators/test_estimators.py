@@ -49,8 +49,8 @@ def test_the_regressor_scores_as_cross_validate_does_on_the_same_folds():
     fit = geoppp.fit_intensity(EVENTS, "~ z", **options)
     model = fit._fitted.solution
     fold = np.empty(16, int)
-    fold[model.quadrature.zone] = model.folds(4, 250, 0).fold
-    assert (fold[model.quadrature.zone] == model.folds(4, 250, 0).fold).all()
+    fold[model.data.support.zone] = model.folds(4, 250, 0).fold
+    assert (fold[model.data.support.zone] == model.folds(4, 250, 0).fold).all()
     gain = fit.cross_validate(folds=4, block_size=250).table.gain[0]
     assert pooled(regressor(), SQUARES, fold, COUNTS) == pytest.approx(gain, rel=1e-4)
 

@@ -87,10 +87,10 @@ def test_a_refit_is_what_fitting_the_pattern_from_the_start_gives():
     solution, other = (
         geoppp.fit_intensity(
             events[:size], "~ d", covariates=covariates, **options
-        )._fitted.solution
+        )._fitted.solution.fit
         for events in (first, second)
     )
-    pattern = (other.clustering.xy, other.equation.event_piece)
+    pattern = (other.clustering.xy, other.equation.events.place)
     refitted, own = (Refit.of(s.clustering).curves(*pattern) for s in (solution, other))
     np.testing.assert_allclose(refitted.k, own.k, rtol=2e-3)
     np.testing.assert_allclose(refitted.fitted, own.fitted, rtol=2e-3)

@@ -7,13 +7,13 @@ import shapely
 import statsmodels.api as sm
 
 import geoppp
-from geoppp.models.intensity.tiny_exposures import tiny_exposure_notes
+from geoppp.models.intensity.diagnostics import tiny_exposure_notes
 
 
 def notes_on(fit):
     solution = fit._fitted.solution
-    parts = (solution.quadrature, solution.equation, solution.estimate, solution.design.columns)
-    return tiny_exposure_notes(*parts, solution.options.exposure)
+    parts = (solution.data.support, solution.equation, solution.estimate, solution.design.columns)
+    return tiny_exposure_notes(*parts)
 
 
 def strips(people, events, a, formula="~ a"):

@@ -108,7 +108,7 @@ def test_recording_each_event_three_times_leaves_the_errors_alone(uneven):
 def test_snapping_independent_events_to_addresses_does_not_inflate_the_errors(uneven):
     events, options = uneven
     fit = fit_events(events // 20 * 20 + 10, "~ z", **options)
-    assert fit._fitted.solution.clustering.measured.k[0] == pytest.approx(400, rel=0.15)
+    assert fit._fitted.solution.fit.clustering.measured.k[0] == pytest.approx(400, rel=0.15)
     np.testing.assert_allclose(fit.coefficients.se, fit.coefficients.se_poisson, rtol=0.15)
 
 
@@ -141,7 +141,7 @@ def test_a_curve_that_dips_below_zero_at_long_range_keeps_its_clustering():
     truth = PairCorrelation("thomas", 3, 30)
     events = geoppp.simulate.thomas(BOX, 400, variance=3, scale=30, crs="local")
     fit, known = (fit_events(events, cell_size=20, pcf=pcf) for pcf in ("thomas", truth))
-    assert fit._fitted.solution.clustering._curve.excess[-1] < 0
+    assert fit._fitted.solution.fit.clustering._curve.excess[-1] < 0
     assert fit.coefficients.se[0] == pytest.approx(known.coefficients.se[0], rel=0.3)
 
 

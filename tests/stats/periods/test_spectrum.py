@@ -5,8 +5,9 @@ import pytest
 from scipy import signal, stats
 from statsmodels.api import GLM, families
 
+from geoppp.stats.intensity.equation import Events
+from geoppp.stats.intensity.expected import Expected
 from geoppp.stats.periods.decay import choose_half_life, decay_weights
-from geoppp.stats.periods.separable import Expected
 from geoppp.stats.periods.slopes import false_discovery_rates, zone_slopes
 from geoppp.stats.periods.spectrum import TimeSpectrum
 
@@ -57,11 +58,9 @@ def test_old_events_are_forgotten_only_if_the_map_moves(patterns, expected):
     maps = np.exp(signal.lfilter([0.7], [1, -0.7], random.normal(size=(patterns, 200)), axis=0))
     counts = random.poisson(maps[(times * patterns).astype(int)].T)
     piece, cell = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), 80)
+    events = Events(piece, cell, np.ones(len(cell)))
     flat = Expected(None, None, np.ones((200, 1)), counts.mean(axis=0)[:, None])
-    assert (
-        choose_half_life(flat, times, piece, cell, [np.arange(200) // 20, np.arange(200)])
-        in expected
-    )
+    assert choose_half_life(flat, times, events, [np.arange(200) // 20, np.arange(200)]) in expected
 
 
 def test_a_weighted_count_has_the_variance_of_its_mean():

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 from geoppp.stats.intensity.equation import IntensityEquation
-from geoppp.stats.intensity.poisson import fit_poisson
+from geoppp.stats.intensity.likelihood import fit_poisson
 from geoppp.stats.placebo.margins import Margin, Placebos, half_width
 from geoppp.stats.placebo.regions import Regions, split_places
 from geoppp.stats.placebo.sums import intensity_sums
@@ -27,9 +27,8 @@ def fitted(length, seed):
     design = np.column_stack([design, fields(length, 1, random)[0]])
     exposure = random.uniform(5, 20, len(XY))
     counts = random.poisson(exposure * np.exp(0.5 * fields(400, 1, random)[0]))
-    mean = exposure * np.exp(design @ fit_poisson(design, exposure, counts @ design))
-    piece = np.repeat(np.arange(len(XY)), counts)
-    equation = IntensityEquation(XY, design, design, mean, piece, design[piece])
+    mean = exposure * np.exp(design @ fit_poisson(design, exposure, counts[:, None] * design))
+    equation = IntensityEquation.of_counts(XY, design, mean, 1.0 * counts)
     regions = Regions.of(XY, exposure, np.arange(len(XY)))
     placebos = Placebos(regions, intensity_sums(equation, regions.label), 20_000)
     mix = placebos.sums.basis.T @ [0, 0, 1]
@@ -79,13 +78,12 @@ def test_a_term_that_peaks_where_the_events_do_by_chance_is_seldom_called_signif
     random, exposure = np.random.default_rng(0), np.ones(len(XY))
     downtown = np.exp(-((XY - 600) ** 2).sum(axis=1) / 2 / 220**2)
     counts = random.poisson(5 + 200 * downtown**3)
-    piece = np.repeat(np.arange(len(XY)), counts)
     regions, alarms = Regions.of(XY, exposure, np.arange(len(XY))), []
     for field in fields(130, 60, random):
         design = np.column_stack([exposure, field * (0.25 + 0.75 * downtown)])
-        estimate = fit_poisson(design, exposure, counts @ design)
+        estimate = fit_poisson(design, exposure, counts[:, None] * design)
         mean = np.exp(design @ estimate)
-        equation = IntensityEquation(XY, design, design, mean, piece, design[piece])
+        equation = IntensityEquation.of_counts(XY, design, mean, 1.0 * counts)
         placebos = Placebos(regions, intensity_sums(equation, regions.label), 199)
         score = abs(estimate[1]) / np.sqrt(np.linalg.inv(equation.sensitivity)[1, 1])
         even = placebos.against(*placebos.fitted(np.array([0.0, 1.0])))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -17,10 +19,9 @@ def test_the_variance_is_that_of_the_scores_of_drawn_fields(smoothing):
     white = random.standard_normal(grid.shape)
     residuals = (white - 0.9 * gaussian_filter(white, 2)).ravel()  # with little that is broad
     residuals -= residuals.mean()
-    design, none = drawn[:20].T, np.empty(0, int)
-    equation = IntensityEquation(
-        grid.centres(), design, design, np.ones(grid.size), none, design[none], 1.0, residuals
-    )
+    design = drawn[:20].T
+    even = IntensityEquation.of_counts(grid.centres(), design, np.ones(grid.size), 0 * residuals)
+    equation = replace(even, whitened=residuals)
     parts = CellParts(grid, np.arange(grid.size), np.full(grid.size, 100.0))
     found = WhitenedScores(parts, equation, 330)
     typical = np.median([found(mix) for mix in np.eye(20)])

@@ -6,8 +6,10 @@ import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
+from geoppp.stats.intensity.expected import Terms
+from geoppp.stats.intensity.likelihood import PoissonLikelihood
 from geoppp.stats.prediction import elastic_net
-from geoppp.stats.prediction.held_out import CountLikelihood, TypeLikelihood
+from geoppp.stats.prediction.held_out import TypeLikelihood
 
 RNG = np.random.default_rng(0)
 DESIGN = np.column_stack([np.ones(400), RNG.standard_normal((400, 5)) + RNG.normal(size=(400, 1))])
@@ -29,7 +31,7 @@ def test_two_types_match_scikit_learns_logistic_regression():
 
 
 def test_counts_match_statsmodels_with_a_free_term():
-    likelihood = CountLikelihood(DESIGN, np.ones(400), COUNTS[:, None] * DESIGN)
+    likelihood = PoissonLikelihood(Terms.of_pieces(DESIGN, np.ones(400)), COUNTS[:, None] * DESIGN)
     free = INTERCEPT | (np.arange(6) == 5)
     (ours,) = elastic_net.path(likelihood, free, 0.7, np.array([0.1]))
     model = sm.GLM(COUNTS, DESIGN, sm.families.Poisson())
@@ -39,7 +41,7 @@ def test_counts_match_statsmodels_with_a_free_term():
 
 
 def test_the_grid_starts_where_the_first_term_enters():
-    likelihood = CountLikelihood(DESIGN, np.ones(400), COUNTS[:, None] * DESIGN)
+    likelihood = PoissonLikelihood(Terms.of_pieces(DESIGN, np.ones(400)), COUNTS[:, None] * DESIGN)
     top = elastic_net.penalty_grid(likelihood, INTERCEPT, 0.5)[0]
     estimates = elastic_net.path(likelihood, INTERCEPT, 0.5, top * np.array([1, 0.98]))
     assert [np.count_nonzero(estimate[1:]) for estimate in estimates] == [0, 1]

@@ -5,7 +5,7 @@ import pytest
 
 from geoppp import PairCorrelation
 from geoppp.basics.grid import Grid
-from geoppp.stats.intensity.totals import TotalsEquation
+from geoppp.stats.intensity.equation import IntensityEquation
 from geoppp.stats.scans.clustered import CellField, ClusteredCases
 from geoppp.stats.scans.unevenness import as_uneven
 
@@ -15,7 +15,7 @@ XY = GRID.centres()
 
 def equation(counts, design=None):
     design = np.ones((400, 1)) if design is None else design
-    return TotalsEquation(XY, design, np.full(400, counts.mean()), 1.0 * counts)
+    return IntensityEquation.of_counts(XY, design, np.full(400, counts.mean()), 1.0 * counts)
 
 
 @pytest.mark.parametrize("family", ["thomas", "lgcp"])

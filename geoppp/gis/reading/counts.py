@@ -1,4 +1,4 @@
-"""Events known only by area: polygons, and a column with the number of events in each."""
+"""Events known only as counts: polygons or lines, and a column with the number in each."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 from pandas.api import types
 
-from geoppp.basics.arrays import Floats
+from geoppp.basics.arrays import Floats, Ints
 from geoppp.basics.errors import InputError, counted
 from geoppp.gis.reading.records import InputLayer
 from geoppp.gis.reading.repeats import first_of_each
@@ -26,46 +26,54 @@ _SUPPRESSED = re.compile(
 )
 
 
-def has_polygons(layer: InputLayer) -> bool:
-    if not isinstance(layer.table, gpd.GeoDataFrame):
-        return False
-    shapes = np.asarray(layer.table.geometry.array)
-    return bool(((shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)).any())
+def dimension_of(table: object) -> int:
+    """2 if a table holds any polygon, or else 1 if it holds any line, or else 0."""
+    return int(_dimensions(table).max(initial=0)) if isinstance(table, gpd.GeoDataFrame) else 0
 
 
-def as_polygon_counts(
+def as_counts(
     layer: InputLayer, count: str, unique: str | Sequence[str] | None = None
 ) -> InputLayer:
     """The layer with numbers in its column of counts, which it names as its ``count``."""
-    table, notes = layer.table, layer.notes
-    shapes = np.asarray(table.geometry.array)
-    if others := (
-        np.isin(shapely.get_dimensions(shapes), (0, 1)) & ~shapely.is_empty(shapes)
-    ).sum():
+    table, notes, dimensions = layer.table, layer.notes, _dimensions(layer.table)
+    is_lines = dimensions.max() == 1
+    if others := ((dimensions >= 0) & (dimensions < dimensions.max())).sum():
+        shape, rest = ("line", "points") if is_lines else ("polygon", "points or lines")
         raise InputError(
-            f"Beside its polygons, {layer.name} has {counted(others, 'row')} of points or lines. "
-            "Counts are by polygon or by point, not both: keep one kind (where=, --where)."
+            f"Beside its {shape}s, {layer.name} has {counted(others, 'row')} of {rest}. "
+            f"Counts are by {shape} or by point, not both: keep one kind (where=, --where)."
         )
     if unique:
         keep, more = first_of_each(table, unique, None, layer.name)
         table, notes = table[keep], notes + more
     column = find_column(table, count, layer.name)
     counts, more = _whole_numbers(table[column], column, layer.name)
-    notes = tuple(note for note in notes if note.kind != "counts_by_polygon")
-    mark = Note("counts_by_polygon", name=column, source=layer.name)
+    mark = Note(
+        "counts_by_segment" if is_lines else "counts_by_polygon", name=column, source=layer.name
+    )
+    notes = tuple(note for note in notes if note.kind != mark.kind)
     table = table.copy(deep=False)
     table[column] = counts
     return replace(layer, table=table, notes=distinct([*notes, mark, *more]), count=column)
 
 
-def refuse_polygon_counts(layer: InputLayer) -> None:
+def refuse_counts(layer: InputLayer) -> None:
     """For whatever needs each event's own place, time or marks."""
-    if layer.count is not None:
-        raise InputError(
-            f"The rows of {layer.name} are counts by polygon, and this needs each event by "
-            "itself, as a point. Counts by polygon can only be fitted, by fit_intensity (geoppp "
-            "intensity), or scanned for clusters, by scan (geoppp scan)."
-        )
+    if layer.count is None:
+        return
+    by, scan = "polygon", ", or scanned for clusters, by scan (geoppp scan)"
+    if dimension_of(layer.table) == 1:
+        by, scan = "street segment", ""
+    raise InputError(
+        f"The rows of {layer.name} are counts by {by}, and this needs each event by itself, as a "
+        f"point. Counts by {by} can only be fitted, by fit_intensity (geoppp intensity){scan}."
+    )
+
+
+def _dimensions(table: gpd.GeoDataFrame) -> Ints:
+    """Of each row's shape, or −1 if it has none."""
+    shapes = np.asarray(table.geometry.array)
+    return np.where(shapely.is_empty(shapes), -1, shapely.get_dimensions(shapes))
 
 
 def _whole_numbers(series: pd.Series, name: str, source: str) -> tuple[Floats, tuple[Note, ...]]:

@@ -1,4 +1,4 @@
-"""How a model in space and time is spoken of, and what it adds to the files."""
+"""What a model with time adds to the summary and the files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,16 +10,13 @@ import numpy as np
 import pandas as pd
 
 from geoppp.basics.arrays import Floats
-from geoppp.basics.days import day_text
 from geoppp.basics.errors import counted
 from geoppp.gis.reading.layers import Source
-from geoppp.models.intensity.rates import InZones, RateSolution
-from geoppp.models.periods import change, residuals
-from geoppp.models.periods.area_map import area_map
-from geoppp.models.periods.areas import WHOLE, ComparedArea
-from geoppp.models.periods.estimate import TimedEstimate
-from geoppp.models.periods.period import Period
-from geoppp.models.periods.trends import FALSE_DISCOVERIES, has_trends, zone_trends
+from geoppp.models.intensity import change, timeline
+from geoppp.models.intensity.change import WHOLE, ComparedArea, area_map
+from geoppp.models.intensity.estimate import RateEstimate
+from geoppp.models.intensity.residuals import InZones, in_zones
+from geoppp.models.intensity.timeline import FALSE_DISCOVERIES, has_trends, zone_trends
 from geoppp.models.presenting.misses import (
     BEYOND_BY_CHANCE,
     MOST_MISSES,
@@ -27,7 +24,6 @@ from geoppp.models.presenting.misses import (
     misses_table,
     worst_misses,
 )
-from geoppp.models.regression.solution import Wording
 from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.naming import study_zones, zone_heading
 from geoppp.models.results.report import Report
@@ -84,51 +80,33 @@ _NO_COMPARISON = (
 )
 
 
-def timed_wording(model: RateSolution, period: Period, areas: list[ComparedArea]) -> Wording:
-    spatial, years = model.wording, float(period.years.sum())
-    days = {area.day for area in areas}
-    return replace(
-        spatial,
-        title=f"Before and after {day_text(*days)}" if len(days) == 1 else spatial.title,
-        heading=(*spatial.heading, f"Period: {period.text}"),
-        opening=f"The period is {period.text}.",
-        unit=replace(model.unit, mean=model.unit.mean / years, is_yearly=True),
-        response=f"{spatial.response} a year",
-        surfaces={n: (t, f"{d} a year") for n, (t, d) in spatial.surfaces.items()},
-        surface_caption=f"{spatial.surface_caption} It is the mean over the period.",
-        methods=f"{spatial.methods} The intensity also varied in time, and was integrated over "
-        "the whole period. Errors of the terms of time allow for clustering in time by the "
-        "spectrum of the residuals, and for local trends by the map of their changes.",
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class OverTime:
     """The tables, layers and sections over time. Each is worked out when it is first used."""
 
-    found: TimedEstimate
+    fit: RateEstimate
     areas: list[ComparedArea]
     errors: Uncertainty
     zones: Source | None = None
     disclosure: Disclosure = field(default_factory=Disclosure)
 
     def timeline(self, every: str = "auto") -> pd.DataFrame:
-        table = residuals.timeline(self.found, every, self._is_poisson)
+        table = timeline.timeline(self.fit, every, self._is_poisson)
         return self._shown(table, "observed", ("observed", "residual", "z"))
 
     def zone_timeline(self, every: str = "auto") -> gpd.GeoDataFrame:
-        table = residuals.zone_timeline(self.found, self._zones, every, self._is_poisson)
+        table = timeline.zone_timeline(self.fit, self._zones, every, self._is_poisson)
         counts = table["observed"].to_numpy(float).reshape(self._zones.shares.zones, -1)
         return self._shown_zones(table, counts)
 
     @cached_property
     def trends(self) -> gpd.GeoDataFrame:
-        table = zone_trends(self.found, self._zones)
+        table = zone_trends(self.fit, self._zones)
         return self._shown_zones(table, table[["observed"]].to_numpy(float))
 
     @cached_property
     def change(self) -> pd.DataFrame:
-        table = change.change_table(self.found, self.areas, self.errors)
+        table = change.change_table(self.fit, self.areas, self.errors)
         counts = Counts(table[["before", "after"]].to_numpy(float).reshape(1, -1))
         columns, together = ("before", "after", *_CHANGE_COLUMNS), np.zeros(len(table), int)
         return self.disclosure.table(table, Revealing(lambda: counts, columns, together))
@@ -156,7 +134,7 @@ class OverTime:
     def _timeline_plot(self) -> CurvePlot:
         table = self.timeline()
         days = (table["end"] - table["start"]).dt.days.to_numpy()
-        every = self.found.period.stretches().every
+        every = self.fit.period.stretches().every
         x = (table["start"] + (table["end"] - table["start"]) / 2).to_numpy()
         observed = table["observed"].to_numpy(float, na_value=np.nan)
         curves = [
@@ -176,7 +154,7 @@ class OverTime:
 
     def _change_plot(self) -> CurvePlot:
         day = self.change["date"].iloc[0]
-        counts = change.area_counts(self.found, self.areas)
+        counts = change.area_counts(self.fit, self.areas)
         return change.change_plot(self._shown(counts, "events", ["index"]), day)
 
     @property
@@ -185,15 +163,15 @@ class OverTime:
 
     @cached_property
     def _zones(self) -> InZones:
-        return self.found.spatial.in_zones(self.zones)
+        return in_zones(self.fit.data, self.zones)
 
     @cached_property
     def _named_zones(self) -> NamedZones:
-        return study_zones(self.found.spatial.study, self._zones.layer)
+        return study_zones(self.fit.data.study, self._zones.layer)
 
     @property
     def _has_trend_map(self) -> bool:
-        return has_trends(self.found.period) and self._zones.shares.zones > 1
+        return has_trends(self.fit.period) and self._zones.shares.zones > 1
 
     def _shown(self, table: pd.DataFrame, count: str, columns: Sequence[str]) -> pd.DataFrame:
         values = table[[count]].to_numpy(float)
@@ -202,14 +180,14 @@ class OverTime:
 
     def _shown_zones(self, table: gpd.GeoDataFrame, values: Floats) -> gpd.GeoDataFrame:
         """A zone's stretches (zones, s) all go together."""
-        model, zones = self.found.spatial, self._zones.layer
+        data, zones = self.fit.data, self._zones.layer
         counts, copied = (
             Counts(values, np.ones((len(values), 1)), zones.polygons),
             zones.table.shape[1],
         )
         ours = table.columns[copied:].drop(["start", "end"], errors="ignore")
         place = np.arange(len(values)).repeat(values.shape[1])
-        own = (copied, model.exposure, model.sampler.names)
+        own = (copied, data.support.exposure, data.sampler.names)
         return self.disclosure.table(table, Revealing(lambda: counts, ours, place, *own))
 
     def _report(self, request: Request) -> Report:
@@ -256,9 +234,9 @@ class OverTime:
 
     def _area_map(self) -> list[Section]:
         areas = [area for area in self.areas if area.name != WHOLE]
-        if not 0 < len(areas) <= change.MOST_DRAWN or self.found.spatial.segment_pieces:
+        if not 0 < len(areas) <= change.MOST_DRAWN or self.fit.segments:
             return []
-        draw = partial(area_map, self.found, areas, self._named_zones)
+        draw = partial(area_map, self.fit, areas, self._named_zones)
         caption = "Each area is drawn on the cells of the fit that hold any of it."
         return [Section("The areas compared", [Picture(draw, caption)], role="lead")]
 

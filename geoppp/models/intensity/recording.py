@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools, Floats, sum_by
+from geoppp.basics.arrays import Bools, Floats
 from geoppp.basics.days import YEAR_DAYS, day_text, moments_of
 from geoppp.models.formulas.parsing import Formula
-from geoppp.models.periods.period import Period
+from geoppp.models.intensity.rows import Period
 from geoppp.notes.note import Note
 
 # Judgements.
@@ -19,9 +19,12 @@ FIRST_DAY_RATIO, MIDNIGHT_RATIO = 1.3, 2.0  # to other days, and to other full h
 SEASONS_APART = 2 * YEAR_DAYS - 1  # in a shorter period, a trend may be the season
 
 
-def recording_notes(days: Floats, period: Period, formula: Formula) -> tuple[Note, ...]:
+def recording_notes(
+    in_cells: Floats, days: Floats, period: Period, formula: Formula
+) -> tuple[Note, ...]:
+    """From the count (T,) in each cell of the period, and the events' dates."""
     steps = period.stretches(period.precision.replace("clock", "day"))
-    counts = sum_by(steps.of_cell[period.cell_of(days)], np.ones(len(days)), len(steps.edges) - 1)
+    counts = steps.totals(in_cells)
     dispersion = _dispersion(counts)
     first, stop = (_thin_end(each, dispersion) for each in (counts, counts[::-1]))
     stop = max(len(counts) - stop, first + 1)

@@ -1,1 +1,0 @@
-"""Intensity regression of events that are known only as counts by polygon."""

@@ -1,1 +1,0 @@
-"""Intensities in space and time: trends, seasons, and changes after a date."""

@@ -1,1 +1,0 @@
-"""The intensity model of events on streets."""
