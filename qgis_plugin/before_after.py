@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from .over_time import PERIOD, TIME_FIELDS
 from .parameters import Day, Number, Source
-from .regression import BLOCKS, RATE_ERRORS
+from .regression import BLOCKS, EXPOSURE, RATE_ERRORS
 from .tool import EVENTS, WINDOW, Tool
 
 
@@ -34,6 +34,7 @@ class BeforeAfter(Tool):
         Day(
             "DATE", "--date", "First day of the intervention", "It counts as after.", required=True
         ),
+        EXPOSURE,
         Number(
             "BUFFER",
             "--buffer",

@@ -12,7 +12,7 @@ from .checks import ENVELOPE, MODEL_CHECKS, PREDICTION, SMOOTHING
 from .clusters import CLUSTER_OUTPUTS, FIT_SCAN
 from .over_time import PERIOD, TIME_FIELDS, TIME_TERMS, TYPE_TIME_FIELDS, with_time_terms
 from .parameters import Choice, Field, Input, Number, Raster, Request, Source, Switch
-from .streets import PATH_STREETS, SNAP, STREETS, WINDOW_OR_STREETS
+from .streets import MAPPED_STREETS, PATH_STREETS, SNAP, STREETS, WINDOW_OR_STREETS
 from .tool import CELL_SIZE, EVENTS, EVENTS_OR_COUNTS, SEED, WINDOW, Tool
 
 PICKERS = covariates.with_logs(
@@ -128,6 +128,7 @@ class Multitype(Tool):
     vector_outputs: ClassVar = {
         "residuals": "Residuals by zone",
         "probabilities": "Events with probabilities",
+        "segments": "Street segments",
         "coefficients": "Coefficients",
         "smoothed_zones": "Smoothed estimates by zone",
     }
@@ -156,6 +157,8 @@ class Multitype(Tool):
         *(replace(switch, advanced=True) for switch in TIME_TERMS.values()),
         *MORE_PICKERS,
         PATH_STREETS,
+        MAPPED_STREETS,
+        SNAP,
         ZONES,
         BY,
         *MODEL_CHECKS,

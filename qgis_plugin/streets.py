@@ -27,6 +27,14 @@ SNAP = Number(
 PATH_STREETS = replace(
     STREETS, flag=None, help="Centre lines, for the distances along streets.", advanced=True
 )
+MAPPED_STREETS = replace(
+    STREETS,
+    name="MAPPED_STREETS",
+    label="Streets to map the probabilities on",
+    help="Centre lines. Each event then takes the covariates of the nearest one, and a typed "
+    "formula may name their fields.",
+    advanced=True,
+)
 WINDOW_OR_STREETS = replace(
     WINDOW, required=False, help=f"{WINDOW.help} It can be left empty if there are streets."
 )

@@ -30,7 +30,7 @@ def density(
     """A kernel map of events per km², or per km of street."""
     out.check()
     prediction.check()
-    streets = network.arguments(window)
+    streets = network.arguments(has_area=window is not None)
     if zones is not None and prediction.hotspots is None:
         raise InputError("--zones names the hotspots of --hotspots, which is not given.")
     table, polygons = reading.load(events, window, out)

@@ -66,7 +66,7 @@ def intensity(
     scanning.check()
     if options.write_events:
         raise InputError("--events writes the probabilities of types, so it is for multitype.")
-    streets = network.arguments(window)
+    streets = network.arguments(has_area=bool(window or reading.count))  # counts may be by segment
     if simulations is not None:
         from geoppp.models.intensity.envelope import require_simulations
 

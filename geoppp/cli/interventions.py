@@ -20,6 +20,9 @@ def before_after_command(
         float | None,
         option(None, "M", "A ring to look for displacement in; by default 200. 0 is none."),
     ] = None,
+    exposure: Annotated[
+        str | None, option(None, "COL", "A column of the window, such as residents, to count per.")
+    ] = None,
     period: PeriodOption = None,
     reading: DatedEventOptions,
     errors: ErrorOptions,
@@ -33,6 +36,7 @@ def before_after_command(
         window=zones,
         treated=treated,
         date=date,
+        exposure=exposure,
         time=reading.time_column(table),
         period=period,
         se=errors.build("intensity"),

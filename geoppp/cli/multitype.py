@@ -8,6 +8,7 @@ from geoppp.cli.fitting import FitOptions, run_fit
 from geoppp.cli.flags.covariates import CovariateOptions, with_loaded_window
 from geoppp.cli.flags.errors import ErrorOptions
 from geoppp.cli.flags.output import OutputOptions
+from geoppp.cli.flags.streets import StreetOptions
 from geoppp.cli.flags.time import DatedEventOptions
 from geoppp.cli.options import WINDOW_HELP, EventsArgument, SeedOption, option
 
@@ -22,6 +23,7 @@ def multitype(
     ] = None,
     seed: SeedOption = 0,
     covariates: CovariateOptions,
+    network: StreetOptions,
     reading: DatedEventOptions,
     errors: ErrorOptions,
     out: OutputOptions,
@@ -29,6 +31,7 @@ def multitype(
 ) -> None:
     """Which features of a place go with one type of event over another."""
     out.check()
+    streets = network.arguments(has_area=True)
     sources, response = covariates.build(), formula.partition("~")[0].strip(" `")
     table, zones = reading.load(events, window, out, type_column=response)
     if reading.time and reading.time_column(table) == reading.time[0]:
@@ -43,5 +46,6 @@ def multitype(
         "se": errors.build("multitype"),
         "crs": reading.crs,
         "seed": seed,
+        **streets,
     }
     run_fit(geoppp.fit_multitype, table, formula, arguments, options, out)

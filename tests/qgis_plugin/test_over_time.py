@@ -3,17 +3,18 @@
 import pyogrio
 
 
-def test_before_and_after_needs_four_inputs_and_its_layer_follows_the_slider(qgis, city, tmp_path):
+def test_before_and_after_takes_a_population_and_its_layer_follows_the_slider(qgis, city, tmp_path):
     parameters = {
         "EVENTS": {"text": city / "calls.csv"},
         "WINDOW": {"vector": city / "tracts.gpkg"},
         "TREATED": {"vector": city / "patrols.geojson"},
         "DATE": "2023-01-01",
+        "EXPOSURE": "population",
         "OUTPUT": (path := tmp_path / "out.gpkg"),
     }
     run = qgis("run", algorithm="before-after", parameters=parameters)
     assert run["error"] is None, run["error"]
-    assert "events prevented" in run["log"]
+    assert "events prevented" in run["log"] and "residents a year" in run["log"]
     assert run["outputs"]["CHANGE"].endswith("layername=change")
     days = {"first": "2022-03-10", "last": "2022-03-20"}
     assert qgis("on_slider", path=path, name="residuals_by_period", **days) == ["2022-03-01"] * 83

@@ -25,3 +25,17 @@ def test_the_intensity_tool_fits_on_streets_and_opens_with_their_segments(qgis, 
     assert list(shown) == ["segments", "hotspots"]
     assert shown["segments"]["legend"][0] == "Expected events per km"
     assert {"#c4c4c4", "#b10026"} < {colour for (colour,) in shown["segments"]["colours"]}
+
+
+def test_the_multitype_tool_maps_its_probabilities_on_streets(qgis, city, tmp_path):
+    parameters = {
+        "EVENTS": {"text": city / "incidents.csv"},
+        "TYPE_FIELD": "offense",
+        "MAPPED_STREETS": {"vector": city / "streets.gpkg"},
+        "FORMULA": "road",
+        "OUTPUT": tmp_path / "out.gpkg",
+    }
+    run = qgis("run", algorithm="multitype", parameters=parameters)
+    assert run["error"] is None, run["error"]
+    (layers,) = run["groups"].values()
+    assert [layer["name"] for layer in layers if layer["shown"]] == ["segments"]

@@ -36,8 +36,15 @@ from geoppp.notes.note import Note, distinct
 MOST_LACKING = 0.05  # of a shape: about what simplified borders and coastal pixels take
 SLIGHT = 1e-3  # a smaller share is not worth a note
 _LEAST, _PART = 1 - MOST_LACKING, f"over {MOST_LACKING:.0%}"
-# These notes of the support count events by their places, or pieces that may not be used.
-_RESTATED = ("area_unusable", "events_unusable", "streets_unusable", "exposure_total")
+# These notes of the support count events by their places, or pieces that may not be used, or
+# are about a pair correlation.
+_RESTATED = (
+    "area_unusable",
+    "events_unusable",
+    "streets_unusable",
+    "exposure_total",
+    "clustering_by_blocks",
+)
 
 
 class Counted(NamedTuple):
@@ -153,6 +160,20 @@ def segment_totals(
         notes=study.notes + notes,
     )
     return Counted(study.with_datum_notes(), sampler, *_totals(file, support, shape, used, whole))
+
+
+def without_slivers(support: Support, totals: Totals, names: Collection[str]) -> Support:
+    """With the named covariates made constant in each group where they all but are.
+
+    Two drawings of one border leave such slivers, which would forbid a product with time.
+    """
+    data, main = support.data.copy(deep=False), totals.main_piece[totals.group]
+    for name in names:
+        usual = data[name].take(main).reset_index(drop=True)
+        differing = sum_by(totals.group, support.weight * (data[name] != usual).to_numpy())
+        is_slight = differing <= SLIGHT * sum_by(totals.group, support.weight)
+        data[name] = data[name].mask(is_slight[totals.group], usual)
+    return replace(support, data=data)
 
 
 def _usable(

@@ -20,7 +20,7 @@ from geoppp.gis.crs import CrsLike
 from geoppp.gis.quadrature.build import build_quadrature
 from geoppp.gis.quadrature.streets import StreetSupport, build_street_quadrature
 from geoppp.gis.quadrature.support import Observed, Points, Support, Totals
-from geoppp.gis.quadrature.totals import polygon_totals, segment_totals
+from geoppp.gis.quadrature.totals import polygon_totals, segment_totals, without_slivers
 from geoppp.gis.reading.counts import dimension_of
 from geoppp.gis.reading.layers import Source, with_origin
 from geoppp.gis.streets.snapping import Streets
@@ -30,6 +30,7 @@ from geoppp.gis.study.coverage import with_coverage
 from geoppp.gis.study.study import Study, load_study
 from geoppp.gis.study.voids import AtRisk
 from geoppp.models.formulas.parsing import Formula
+from geoppp.models.formulas.products import factors_of
 from geoppp.models.intensity.clustering import divide_cells
 from geoppp.models.intensity.rows import Dating, Rows
 from geoppp.notes.note import Note, by_level
@@ -196,7 +197,10 @@ def load_totals(inputs: RateInputs) -> RateData:
         progress.report("Reading the covariates")
         counted = polygon_totals(polygons, *asked, inputs.cell_size)
     rows = rows.of_events(counted.source_row) if rows else Rows.single(len(counted.source_row))
-    return RateData(counted.study, counted.sampler, counted.support, rows, counted.totals)
+    crossed = [term for term in inputs.formula.terms if factors_of(term, time=True).factors]
+    names = {name for term in crossed for name in factors_of(term, time=False).names}
+    support = without_slivers(counted.support, counted.totals, names)
+    return RateData(counted.study, counted.sampler, support, rows, counted.totals)
 
 
 def needs_points(subject: str, fix: str, noun: str = "polygon") -> InputError:

@@ -18,7 +18,6 @@ from geoppp.basics.arrays import Floats, sum_by
 from geoppp.basics.errors import FitError, InputError, counted, listed
 from geoppp.gis.quadrature.streets import StreetSupport
 from geoppp.gis.quadrature.support import Points, Totals
-from geoppp.gis.quadrature.totals import SLIGHT
 from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import Formula
 from geoppp.models.formulas.products import Products, factors_of, without_time
@@ -168,7 +167,7 @@ def learn_terms(data: RateData, formula: Formula) -> FormulaTerms:
     if rows.period is not None:
         products.require_full_rank(of_places, of_rows)
     if isinstance(observed, Totals):
-        of_places = _with_whole_groups(data, observed, products, of_places)
+        _require_whole_groups(observed, products, of_places, data.noun)
     elif data.n_events < (columns := matrix.shape[1]):
         raise FitError(
             f"Only {counted(data.n_events, 'event')} can be used, too few for the {columns} terms "
@@ -313,22 +312,14 @@ def _with_crossed_places(spatial: RateEstimate, learned: FormulaTerms) -> RateEs
     return spatial
 
 
-def _with_whole_groups(
-    data: RateData, totals: Totals, products: Products, of_places: Floats
-) -> Floats:
-    """The terms of place, with those that are crossed with time made constant in each group.
-
-    Otherwise a group's events would move within it over time. Only slivers may be overruled.
-    """
+def _require_whole_groups(totals: Totals, products: Products, of_places: Floats, noun: str) -> None:
+    """Refuse a product with time that would move a group's events about within it."""
     for column in np.flatnonzero(products.crossed):
-        values = totals.of_places(of_places[:, column])[totals.group]
-        differing = sum_by(totals.group, data.weight * (values != of_places[:, column]))
-        if split := (differing > SLIGHT * sum_by(totals.group, data.weight)).sum():
-            term, noun = products.term_of(column), data.noun
+        differs = of_places[:, column] != totals.of_places(of_places[:, column])[totals.group]
+        if split := len(np.unique(totals.group[differs])):
+            term = products.term_of(column)
             raise InputError(
                 f"{factors_of(term, time=False).label!r} varies within {counted(split, noun)}, and "
                 f"a count cannot be split, so {term.label} cannot be fitted. Give it one value for "
                 f"each {noun}. For before_after, treat whole {noun}s, with buffer=0 (--buffer 0)."
             )
-        of_places[:, column] = values
-    return of_places

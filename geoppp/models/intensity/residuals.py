@@ -92,7 +92,7 @@ def _residual_columns(
         counts, needs_spread = IndependentCounts(mean), False
     elif clustering is None:  # nothing says how alike the neighbours in one zone are
         counts = IndependentCounts(fit.overdispersion.variances(mean))
-        needs_spread = bool(np.bincount(shares.zone).max() > 1)
+        needs_spread = shares.zones > 1 and bool(np.bincount(shares.zone).max() > 1)
     else:
         counts, needs_spread = (
             clustering.covariance(mean, clustering.corrected),

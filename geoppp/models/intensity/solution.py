@@ -98,6 +98,11 @@ class RateSolution(Solution):
             return self.design.matrix(self.event_data)
         return self.data.events.sums(self.equation.event_weights, len(self.data.xy))
 
+    def finest_terms(self) -> Floats:
+        if self.has_points:
+            return self.event_terms()
+        return self.equation.event_weights * self.data.events.count[:, None]
+
     def refit(self, formula: Formula) -> "RateSolution":
         return solve_rates(self.data, formula, self.fit.estimator, self.seed)
 

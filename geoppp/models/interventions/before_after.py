@@ -30,6 +30,7 @@ def before_after(
     period: Any = None,
     se: str | Method = "auto",
     crs: CrsLike = None,
+    exposure: str | None = None,
 ) -> IntensityFit:
     """Compare an area before and after a day, against the rest of the window.
 
@@ -40,7 +41,8 @@ def before_after(
     ----------
     events : path, GeoDataFrame or DataFrame
         One row for each event. It is read by `read_events`, so a list, folder or pattern of files
-        will do too.
+        will do too. Dated counts by polygon serve as well, if whole polygons were treated and
+        ``buffer`` is 0.
     window : path or GeoDataFrame
         Polygons within which every event was recorded: the treated area and the rest.
     treated : path or GeoDataFrame
@@ -54,6 +56,9 @@ def before_after(
         The column of dates, or the columns to join. It is needed if the events have more than one.
     period, se, crs
         As for `fit_intensity`.
+    exposure : str, optional
+        A column of the window, such as people per polygon. Rates are then per unit of it, and
+        polygons that have none are left out. It is the same before and after.
 
     Returns
     -------
@@ -88,7 +93,7 @@ def before_after(
         names = ["treated", "buffer"] if width else ["treated"]
         formula = f"~ ({' + '.join(names)}) * after({name}, {day!r})"
         covariates = {each: Polygons(areas, each) for each in names}
-        return fit_intensity(table, formula, covariates=covariates, **options)
+        return fit_intensity(table, formula, covariates=covariates, exposure=exposure, **options)
 
     try:
         return fit(buffer)

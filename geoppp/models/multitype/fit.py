@@ -12,6 +12,8 @@ from geoppp.basics.threads import blas_on_one_thread
 from geoppp.gis.covariates.sampler import resolve_covariates
 from geoppp.gis.crs import CrsLike
 from geoppp.gis.reading.layers import Source
+from geoppp.gis.streets.snapping import DEFAULT_SNAP
+from geoppp.gis.streets.study import load_street_study, require_snap
 from geoppp.gis.study.study import load_study
 from geoppp.gis.values.coercion import as_labels, find_label
 from geoppp.gis.values.names import find_column
@@ -20,6 +22,7 @@ from geoppp.models.multitype.over_time import with_dates
 from geoppp.models.multitype.result import MultitypeFit
 from geoppp.models.multitype.rules import require_types
 from geoppp.models.multitype.solution import solve_multitype
+from geoppp.models.multitype.streets import place_on_streets
 from geoppp.models.regression.fitted import Fitted
 from geoppp.models.regression.methods import Method, resolve_method
 from geoppp.notes.note import Note, by_level
@@ -35,6 +38,8 @@ def fit_multitype(
     se: str | Method = "auto",
     crs: CrsLike = None,
     seed: int = 0,
+    streets: Source | None = None,
+    snap: float = DEFAULT_SNAP,
 ) -> MultitypeFit:
     """Fit which features of a place go with one type of event over another.
 
@@ -64,6 +69,11 @@ def fit_multitype(
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     seed : int
         The same seed gives the same result, with any number of workers.
+    streets : path or GeoDataFrame, optional
+        Centre lines. Each event takes the covariates of the nearest one, the formula may name their
+        columns, and the probabilities are mapped on the segments.
+    snap : float
+        Events further than this many metres from any street are left out, and counted.
 
     Returns
     -------
@@ -89,17 +99,25 @@ def fit_multitype(
     """
     method, parsed = resolve_method(se, "multitype"), parse_formula(formula, response=True)
     require_count("seed", seed, 0)
-    study = load_study(events, window, crs)
+    require_snap(streets, snap)
+    located = None if streets is None else load_street_study(events, window, streets, snap, crs)
+    study = located.study if located else load_study(events, window, crs)
     column = find_column(study.events, str(parsed.response), "the events")
     labels, notes = as_labels(study.events[column], column)
     with _saying(study.losses_by(column)):
         require_types(labels, column)
     progress.report("Reading the covariates")
     names = [name for name in parsed.names if name not in parsed.dated_names]
-    sampler = resolve_covariates(names, covariates, study, event_columns=True)
+    sampler = resolve_covariates(
+        names, covariates, study, event_columns=True, streets=located.streets if located else None
+    )
     if parsed.dated_names:
         sampler = with_dates(sampler, study, parsed)
-    data = sampler.at_events(study).reset_index(drop=True)
+    if located:
+        study, support, data = place_on_streets(located, sampler)
+        labels = as_labels(study.events[column], column)[0]
+    else:
+        support, data = None, sampler.at_events(study).reset_index(drop=True)
     study = study.with_datum_notes()
     labels = labels.reset_index(drop=True)
     gaps = {f"with no {column!r}": labels.isna()}
@@ -114,7 +132,9 @@ def fit_multitype(
     data, labels, notes = data[kept], labels[kept], notes + study.losses_by(column)
     with blas_on_one_thread():
         with _saying(notes):
-            solution = solve_multitype(study, sampler, parsed, data, labels, baseline, seed, notes)
+            solution = solve_multitype(
+                study, sampler, parsed, data, labels, baseline, seed, notes, support
+            )
         return MultitypeFit(Fitted.of(solution, method))
 
 

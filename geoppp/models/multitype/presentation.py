@@ -13,12 +13,18 @@ from geoppp.output.drawings.plots import Curve, CurvePlot, Panel
 MOST_CROSSED = 7  # the colours of a plot. With more types, each is shown with itself alone
 
 
-def multitype_wording(response: str, counts: Mapping[str, int]) -> Wording:
-    """``counts`` has the events of each type, with the baseline last."""
+def multitype_wording(response: str, counts: Mapping[str, int], snap: float | None) -> Wording:
+    """``counts`` has the events of each type, with the baseline last.
+
+    On streets there is a ``snap``, and the segments take the place of the surfaces.
+    """
     *_, baseline = counts
     events, named = sum(counts.values()), list(zip(counts, slugs(counts), strict=True))
     noun = "event" if response.casefold() == "type" else response
     each = ", ".join(f"{kind} {count:,}" for kind, count in counts.items())
+    on_streets = (
+        f" Each event took the covariates of the nearest street within {snap:g} m." if snap else ""
+    )
     return Wording(
         model="multitype",
         title=f"What goes with each type of {noun}",
@@ -34,6 +40,7 @@ def multitype_wording(response: str, counts: Mapping[str, int]) -> Wording:
         surfaces={
             f"probability_{slug}": (kind, f"Probability that an event here is {kind}")
             for kind, slug in named
+            if not snap
         },
         surface_legend="Probability",
         surface_caption="The probability that an event at each place is of each type. This is not "
@@ -43,7 +50,7 @@ def multitype_wording(response: str, counts: Mapping[str, int]) -> Wording:
         ),
         methods="The type of each event was modelled by semi-parametric multinomial logistic "
         "regression (Hessellund et al., 2019). All types share a background intensity, which "
-        "cancels from the odds and need not be known.",
+        f"cancels from the odds and need not be known.{on_streets}",
         citation=MULTINOMIAL,
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import geopandas as gpd
 import pandas as pd
 
+from geoppp.basics.errors import InputError
 from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
 from geoppp.models.multitype.smoothed import smooth_types
@@ -35,6 +36,12 @@ class MultitypeFit(Fit):
     >>> tracts = fit.smooth().zones()
     >>> bool((tracts.probability_robbery < tracts.probability_robbery_high).all())
     True
+
+    On streets:
+
+    >>> roads = geoppp.fit_multitype(events, "offense ~ road", streets=city / "streets.gpkg")
+    >>> roads.segments().probability_robbery.round(9).nunique() == len(roads.coefficients)
+    True
     """
 
     _fitted: Fitted[MultitypeSolution]
@@ -51,6 +58,8 @@ class MultitypeFit(Fit):
     def predict(self, points: Source) -> gpd.GeoDataFrame:
         """Give the probability of each type, for an event at each of some places.
 
+        On streets, the covariates are those of the nearest street.
+
         Parameters
         ----------
         points : path, GeoDataFrame or DataFrame
@@ -64,12 +73,15 @@ class MultitypeFit(Fit):
         """
         model = self._fitted.solution
         table, xy = model.study.locate_points(points)
-        matrix = model.design.matrix(model.sampler.at_points(xy, table))
+        matrix = model.terms_at(table, xy)
         columns = model.response(matrix, self._fitted.uncertainty, "p")
         return with_columns(table, columns, unpredicted(matrix[:, 0]))
 
     def surface(self, cell_size: float | None = None) -> Surface:
         """Give the probabilities as a map, of the window or else of the events' convex hull.
+
+        On streets they are at the mean of the terms along those in each cell, and null where there
+        are none.
 
         Parameters
         ----------
@@ -83,17 +95,34 @@ class MultitypeFit(Fit):
         """
         return self._fitted.solution.surface(self._fitted.uncertainty, cell_size)
 
+    def segments(self) -> gpd.GeoDataFrame:
+        """Give each type's probability on each street segment. It needs a fit on streets.
+
+        Returns
+        -------
+        GeoDataFrame
+            The streets' rows with ``length_km`` and the columns of `surface`, which are taken at
+            the mean of the terms along each segment. They are null where a covariate is missing,
+            or is of a class that has no event.
+        """
+        return self._fitted.solution.segments(self._fitted.uncertainty)
+
     def smooth(self) -> SmoothedMap:
         """Map each type's probability so that it follows the events nearby, as well as the trend.
 
         The odds of each type are multiplied by a random field, whose scales are chosen from the
-        data.
+        data. A fit on streets has no such map.
 
         Returns
         -------
         SmoothedMap
             The map. On it, a column of the events, such as age, is held at its typical value.
         """
+        if self._fitted.solution.support is not None:
+            raise InputError(
+                "A multitype fit on streets has no smoothed map. Fit it without streets= "
+                "(--streets), or smooth each type's own intensity on them."
+            )
         return SmoothedMap(smooth_types(self._fitted))
 
     def residuals(self, zones: Source | None = None) -> gpd.GeoDataFrame:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import geopandas as gpd
 import numpy as np
@@ -13,14 +13,17 @@ from geoppp import se
 from geoppp.basics import progress
 from geoppp.basics.arrays import Floats, Ints, row_blocks
 from geoppp.basics.errors import FitError, InputError, listed
+from geoppp.basics.grid import Grid
 from geoppp.basics.names import slugs
 from geoppp.basics.threads import threaded
+from geoppp.basics.units import KM
 from geoppp.gis.covariates.sampler import Sampler
+from geoppp.gis.quadrature.streets import StreetSupport
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.study import Study
 from geoppp.models.formulas.design import Design, standardised
 from geoppp.models.formulas.parsing import Formula
-from geoppp.models.multitype import rules, sandwich
+from geoppp.models.multitype import rules, sandwich, streets
 from geoppp.models.multitype.over_time import with_drift
 from geoppp.models.multitype.presentation import multitype_wording, ratio_picture
 from geoppp.models.multitype.residuals import multitype_residuals
@@ -28,10 +31,13 @@ from geoppp.models.regression.block_errors import block_uncertainty
 from geoppp.models.regression.methods import Method, replicates_of
 from geoppp.models.regression.placebo import PlaceboUncertainty
 from geoppp.models.regression.solution import Solution
+from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.surface import Surface, surface_of_cells
 from geoppp.models.results.zones import map_cells, with_columns
+from geoppp.models.segments.table import needs_streets, segment_map
 from geoppp.notes.note import Note
-from geoppp.output.content import Picture, Shading, Table, VectorLayer
+from geoppp.output.content import Layer, Picture, Section, Shading, Table, VectorLayer
+from geoppp.output.drawings.maps import Map
 from geoppp.stats.blocks.size import Layout
 from geoppp.stats.core.estimating import Uncertainty, inverse, is_positive_definite
 from geoppp.stats.core.inference import critical_value
@@ -55,11 +61,12 @@ class MultitypeSolution(Solution):
     codes: Ints  # each event's place in those
     site: Ints  # each event's site in the equation
     label_notes: tuple[Note, ...]
+    support: StreetSupport | None  # if it is on streets
 
     def refit(self, formula: Formula) -> "MultitypeSolution":
         labels = pd.Series(pd.Categorical.from_codes(self.codes, self.types))
         data = (self.study, self.sampler.only(formula.names), formula, self.event_data, labels)
-        return solve_multitype(*data, self.types[-1], self.seed, self.label_notes)
+        return solve_multitype(*data, self.types[-1], self.seed, self.label_notes, self.support)
 
     def likelihood(self, formula: Formula) -> tuple[Design, TypeLikelihood]:
         design, matrix = Design.learn(formula, self.event_data)
@@ -134,14 +141,60 @@ class MultitypeSolution(Solution):
         return columns
 
     def surface(self, errors: Uncertainty, cell_size: float | None = None) -> Surface:
-        if names := self.sampler.event_names:
-            raise InputError(
-                f"There is no surface, because {listed(names)} is known only at the events. Give "
-                "it as a column of the window or as a covariate, or use predict()."
+        self._require_map("surface")
+        if (support := self.support) is None:
+            grid, cells, xy = map_cells(self.study, cell_size)
+            matrix = self.design.matrix(self.sampler.at_points(xy))
+        else:
+            grid = (
+                support.map_grid
+                if cell_size is None
+                else Grid.covering(support.map_grid.bounds, cell_size)
             )
-        grid, cells, xy = map_cells(self.study, cell_size)
-        values = self.response(self.design.matrix(self.sampler.at_points(xy)), errors)
-        return surface_of_cells(grid, self.study.frame.crs, cells, values)
+            cells, label = np.unique(grid.cell_of(support.xy), return_inverse=True)
+            matrix = streets.mean_terms(support, self.design, label, len(cells))
+        return surface_of_cells(grid, self.study.frame.crs, cells, self.response(matrix, errors))
+
+    def terms_at(self, table: pd.DataFrame, xy: Floats) -> Floats:
+        """Those (n, q) of some points and their rows. On streets, they are the nearest one's."""
+        if self.support is None:
+            return self.design.matrix(self.sampler.at_points(xy, table))
+        data = self.support.covariates_at(xy)[0]
+        return self.design.matrix(streets.with_event_columns(data, self.sampler, table))
+
+    def segments(self, errors: Uncertainty) -> gpd.GeoDataFrame:
+        if (support := self.support) is None:
+            raise needs_streets()
+        self._require_map("map of the segments")
+        network = support.streets.network
+        matrix = streets.mean_terms(support, self.design, support.segment, len(network.table))
+        columns = {"length_km": network.length / KM, **self.response(matrix, errors)}
+        return with_columns(network.table, columns)
+
+    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+        return [self._segment_layer(errors)] if self._has_segment_map else []
+
+    def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
+        """On streets, the "surface" is of the first type, and each type has a plot of its own."""
+        if (support := self.support) is None:
+            return {}
+        layer = cache(partial(self._segment_layer, errors))
+
+        def draw(slug: str) -> Map:
+            return segment_map(self.study, support.streets, layer(), f"probability_{slug}")
+
+        caption = self.wording.surface_caption
+        maps = {f"probability_{s}": Picture(partial(draw, s), caption) for s in slugs(self.types)}
+        return {"surface": next(iter(maps.values())), **maps}
+
+    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
+        """Of two types, the baseline only mirrors the other. A flat map is not drawn."""
+        if not (self._has_segment_map and self.design.formula.terms):
+            return []
+        _, *maps = self.own_plots(errors).values()
+        return [
+            Section("Probabilities by street", maps[:1] if len(maps) == 2 else maps, role="lead")
+        ]
 
     def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
         ratios = None if errors.settings["se"] == "poisson" else self._ratios(errors)
@@ -171,6 +224,20 @@ class MultitypeSolution(Solution):
 
     def pcf_picture(self, errors: Uncertainty) -> Picture:
         return ratio_picture(self.pcf_table(errors), self.types)
+
+    @property
+    def _has_segment_map(self) -> bool:
+        return self.support is not None and not self.sampler.event_names
+
+    def _segment_layer(self, errors: Uncertainty) -> VectorLayer:
+        return streets.probability_layer(self.segments(errors), self.types)
+
+    def _require_map(self, kind: str) -> None:
+        if names := self.sampler.event_names:
+            raise InputError(
+                f"There is no {kind}, because {listed(names)} is known only at the events. Give "
+                "it as a column of the window or as a covariate, or use predict()."
+            )
 
     def _ratios(self, errors: Uncertainty) -> Ratios:
         order = np.arange(len(self.types))
@@ -204,6 +271,7 @@ def solve_multitype(
     baseline: str | None,
     seed: int,
     label_notes: tuple[Note, ...],
+    support: StreetSupport | None = None,
 ) -> MultitypeSolution:
     """Fit the study's events, given their covariates and types with none missing."""
     rules.require_types(labels, str(formula.response))
@@ -227,6 +295,7 @@ def solve_multitype(
     except Diverging as error:
         raise FitError(rules.separation(error.direction, types, terms)) from None
     counts, others = {kind: counts[kind] for kind in types}, types[:-1]
+    snap = support.streets.snap if support else None
     names = pd.DataFrame({"type": list(types), "name": slugs(types)})
     return MultitypeSolution(
         study=study,
@@ -240,12 +309,14 @@ def solve_multitype(
         outcomes=tuple({"type": kind} for kind in types),
         labels={"type": [kind for kind in others for _ in terms], "term": [*terms] * len(others)},
         tables=(Table("types", names, "Each type, and its name in columns and layers"),),
-        wording=multitype_wording(str(formula.response), counts),
-        settings={"baseline": baseline, "events_by_type": counts},
+        wording=multitype_wording(str(formula.response), counts, snap),
+        settings={"baseline": baseline, "events_by_type": counts}
+        | ({"snap": snap} if snap else {}),
         seed=seed,
         notes=(*label_notes, *notes),
         types=types,
         codes=codes,
         site=site,
         label_notes=label_notes,
+        support=support,
     )

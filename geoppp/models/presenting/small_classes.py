@@ -12,7 +12,7 @@ def small_class(model: Solution, disclosure: Disclosure) -> str | None:
     """In words, any type or class whose count the coefficients give, and may not be shown."""
 
     def by_type() -> dict[str, Floats]:
-        terms, events = model.event_terms(), model.study.events
+        terms, events = model.finest_terms(), model.study.events
         if (response := model.design.formula.response) is None:
             return {"": terms}
         labels = as_labels(events[find_column(events, response)], response)[0]

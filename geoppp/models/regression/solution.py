@@ -79,7 +79,7 @@ class Solution(ABC):
     wording: Wording
     settings: Mapping[str, object]
     seed: int
-    has_points: bool = True  # or else each row of the study is a polygon with a count
+    has_points: bool = True  # or else each row of the study is a polygon or a segment, with a count
     notes: tuple[Note, ...]  # all but those of the study, the sampler and the design
 
     @property
@@ -93,6 +93,10 @@ class Solution(ABC):
     def event_terms(self) -> Floats:
         """The sum (n, q) of the terms of the events in each row of the study."""
         return self.design.matrix(self.event_data)
+
+    def finest_terms(self) -> Floats:
+        """Those sums by whatever the events are told apart by, which may be finer than a row."""
+        return self.event_terms()
 
     def folds(self, count: int, block_size: float | None, seed: int | None) -> Folds:
         """Folds of the places of `likelihood`."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -20,7 +19,7 @@ from geoppp.notes.note import Note, warnings_first
 from geoppp.output.columns import beside
 from geoppp.output.content import Counts, Revealing, Shading, VectorLayer
 from geoppp.output.drawings.map_kinds import street_map
-from geoppp.output.drawings.maps import Map, NamedZones
+from geoppp.output.drawings.maps import Map
 
 PER_KM = "Events per km"
 OBSERVED_STYLE = Shading("Observed events per km", "observed_per_km", "peaks", "Not modelled")
@@ -84,36 +83,17 @@ class SegmentCounts:
         order = np.lexsort((self.modelled, -self.observed, -level))
         return pd.Series(np.argsort(order) + 1, dtype="Int64").mask(np.isnan(intensity))
 
-    @cached_property
-    def names(self) -> list[str]:
-        """Each segment's street, or else its number."""
-        network = self.streets.network
-        names = street_names(network.table, network.name)[0]
-        return [name or f"Segment {row}" for row, name in enumerate(names, start=1)]
-
-    @cached_property
-    def zones(self) -> NamedZones | None:
-        return study_zones(self.study) if self.streets.has_window else None
-
     def places(self, rows: Sequence[int]) -> dict[str, Sequence[object]]:
         """For a table, by their headings, the columns that say where some segments are."""
-        places: dict[str, Sequence[object]] = {"Street": [self.names[row] for row in rows]}
-        if self.zones and self.study.window and len(self.zones.names) > 1:
+        names, window = _names(self.streets), self.study.window
+        places: dict[str, Sequence[object]] = {"Street": [names[row] for row in rows]}
+        if self.streets.has_window and window and len(window.polygons) > 1:
             lines = np.asarray(self.streets.network.table.geometry.array)[rows]
-            places[zone_heading(self.zones)] = zones_beside(lines, self.study.window)[0]
+            places[zone_heading(study_zones(self.study))] = zones_beside(lines, window)[0]
         return places
 
     def map(self, layer: VectorLayer, column: str, title: str = "") -> Map:
-        """A layer of the segments, in its style for one column."""
-        style = next(s for s in layer.styles if isinstance(s, Shading) and s.column == column)
-        window = self.study.window if self.streets.has_window else None
-        return street_map(
-            layer.table,
-            replace(style, name=title or style.name),
-            self.names,
-            window=window and window.union,
-            zones=self.zones,
-        )
+        return segment_map(self.study, self.streets, layer, column, title)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +105,27 @@ class SegmentPieces:
 
     def totals(self, values: Floats) -> Floats:
         return sum_by(self.segment, values, len(self.counts.observed))
+
+
+def segment_map(
+    study: Study, streets: Streets, layer: VectorLayer, column: str, title: str = ""
+) -> Map:
+    """A layer of the segments, in its style for one column."""
+    style = next(s for s in layer.styles if isinstance(s, Shading) and s.column == column)
+    window = study.window if streets.has_window else None
+    return street_map(
+        layer.table,
+        replace(style, name=title or style.name),
+        _names(streets),
+        window=window and window.union,
+        zones=study_zones(study) if window else None,
+    )
+
+
+def _names(streets: Streets) -> list[str]:
+    """Each segment's street, or else its number."""
+    names = street_names(streets.network.table, streets.network.name)[0]
+    return [name or f"Segment {row}" for row, name in enumerate(names, start=1)]
 
 
 def needs_streets() -> InputError:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import statsmodels.api as sm
 
 import geoppp
 from tests.command_line import run_geoppp
@@ -40,6 +41,33 @@ def test_the_change_is_the_ratio_of_ratios_and_prevented_events_follow(zones, ev
     assert table.change_high["treated"] == pytest.approx(100 * (row.ratio_high - 1))
     assert f"{-table.change['treated']:.0f}% lower, compared with the rest" in fit.summary()
     assert len(fit.plot("change").axes) == 2
+
+
+def test_with_an_exposure_it_is_the_glm_of_zones_before_and_after(zones, events, tmp_path):
+    """A zone with nobody in it leaves the comparison."""
+    window = zones.assign(people=zones.people.mask(zones.zone == "a", 0)).set_crs(32618)
+    files = [tmp_path / name for name in ("events.csv", "window.gpkg", "treated.gpkg", "out.gpkg")]
+    events.to_csv(files[0], index=False)
+    window.to_file(files[1])
+    window[4:5].to_file(files[2])
+    words = [files[0], "--crs", "EPSG:32618", "--window", files[1], "--treated", files[2]]
+    words += ["--date", DAY, "--period", "2019/2021", "--buffer", 0, "--exposure", "people"]
+    result = run_geoppp("before-after", *words, "-o", files[3], "--report", tmp_path / "out.html")
+    assert result.exit_code == 0, result.output
+
+    cell = 2 * (3 * (events.x // 1000) + events.y // 1000) + (events.date >= DAY)
+    treated, after = zones.treated.repeat(2).to_numpy()[2:], np.tile([0, 1], 8)
+    design = sm.add_constant(np.column_stack([treated, after, treated * after]))
+    exposure = np.outer(zones.people[1:], [731, 365]).ravel() / 365.25
+    counts = np.bincount(cell.astype(int))[2:]
+    glm = sm.GLM(counts, design, sm.families.Poisson(), exposure=exposure).fit(tol=1e-12)
+    table = gpd.read_file(files[3], layer="coefficients")
+    np.testing.assert_allclose(
+        table[["estimate", "se_poisson"]].T, [glm.params, glm.bse], atol=1e-6
+    )
+    change = gpd.read_file(files[3], layer="change").change[0]
+    assert change == pytest.approx(100 * np.expm1(glm.params[3]))
+    assert "people a year" in (tmp_path / "out.html").read_text("utf-8")
 
 
 def test_an_area_with_and_in_its_name_is_one_area(zones, events):
