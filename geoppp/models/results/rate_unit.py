@@ -47,7 +47,8 @@ class RateUnit:
         """The mean, with the time that it is over. ``like`` lends its factor."""
         rate = (like or self).worded(self.mean)
         if self.is_added_up:
-            return f"{rate}, with the exposure added up over each polygon's rows"
+            shape = "segment" if self.is_on_streets else "polygon"
+            return f"{rate}, with the exposure added up over each {shape}'s rows"
         return rate if self.is_yearly else f"{rate} over the period of the data"
 
     def of_band(self, name: str) -> "RateUnit":
