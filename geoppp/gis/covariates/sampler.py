@@ -299,6 +299,10 @@ def _owner(
     of_window = None if window is None else _matching(window.table, name)
     of_events = _matching(study.events, name)
     if streets and (of_streets := _matching(streets.network.table, name)):
+        if of_events is not None and event_columns:
+            raise InputError(
+                f"{name!r} is a column of both the streets and the events. Rename one."
+            )
         if of_window is None:
             return streets, of_streets
         raise InputError(

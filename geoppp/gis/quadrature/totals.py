@@ -83,7 +83,7 @@ def polygon_totals(
         f"{_PART} outside the window": inside < _LEAST * drawn,
         f"no value of {exposure!r} in {_PART} of the area": known < _LEAST * drawn,
         f"an exposure {exposure!r} of zero": whole == 0,
-        f"a covariate missing in {_PART} of the ground": have < _LEAST * whole,
+        f"a covariate missing in {_PART} of the area": have < _LEAST * whole,
     }
     is_partial = (known < (1 - SLIGHT) * drawn) | (have < (1 - SLIGHT) * whole)
     unexposed = (whole == 0) & (known > 0)

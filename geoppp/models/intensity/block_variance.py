@@ -86,7 +86,7 @@ class MovedBlocks:
         return SpreadEvents.of(streets, *places, model.seed)
 
     @property
-    def ground(self) -> CellParts:
+    def parts(self) -> CellParts:
         """The pieces over each of which the intensity is even."""
         pieces = self.support
         return (
@@ -96,7 +96,7 @@ class MovedBlocks:
     @cached_property
     def _gaps(self) -> tuple[Floats, Floats]:
         """The m² of the window (g, 1) that have no intensity, and their cells' centres (g, 2)."""
-        pieces, grid = self.ground, self.ground.grid
+        pieces, grid = self.parts, self.parts.grid
         used = np.bincount(pieces.cell, pieces.area, grid.size)
         gaps = cell_areas(self.window.union, grid).ravel() - used
         cells = np.flatnonzero(gaps > 1e-6 * grid.dx * grid.dy)
@@ -121,11 +121,11 @@ def sum_uncertainty(
     xy, notes = _places(fit, tiling)
     moves = guan.Moves.between(xy, tiling, fit.sources(tiling), targets)
 
-    ground, mean, event_piece = fit.ground, fit.equation.expected, fit.equation.events.place
+    parts, mean, event_piece = fit.parts, fit.equation.expected, fit.equation.events.place
     part = fit.spread.of_piece if fit.spread else np.arange(len(mean))
-    cells = sum_by(ground.cell[part], values * mean[:, None], ground.grid.size)
-    field = guan.WeightedIntensity(ground.grid, cells / (ground.grid.dx * ground.grid.dy))
-    intensity = (sum_by(part, mean) / ground.area)[part]
+    cells = sum_by(parts.cell[part], values * mean[:, None], parts.grid.size)
+    field = guan.WeightedIntensity(parts.grid, cells / (parts.grid.dx * parts.grid.dy))
+    intensity = (sum_by(part, mean) / parts.area)[part]
     at_events = intensity[event_piece]
     notes += _check_weights(moves, at_events, size.metres, fit.fallback)
     if isinstance(method, se.Blocks):
@@ -135,9 +135,9 @@ def sum_uncertainty(
         notes += (note,)
     if fit.spread:
         excess += fit.spread.excess_within(values, mean, own, event_piece)
-        notes += (Note("blocks_on_streets", size=ground.grid.dx),)
-        if (found := _weight_ratio(moves, at_events, size.metres)) < LEAST_WEIGHT_ON_STREETS:
-            notes += (Note("blocks_miss_events", share=found, fallback=fit.fallback),)
+        notes += (Note("blocks_on_streets", size=parts.grid.dx),)
+        if (share := _weight_ratio(moves, at_events, size.metres)) < LEAST_WEIGHT_ON_STREETS:
+            notes += (Note("blocks_miss_events", share=share, fallback=fit.fallback),)
     poisson = (values.T * mean) @ values
     name = method_name(method)
     label = f"{_TITLES[name]} over {size.describe(moves.sources, overlap)}"

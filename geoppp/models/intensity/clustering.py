@@ -157,12 +157,12 @@ class ClusteringFit:
         if not is_clustered(self.corrected.pcf):
             return (*self._curve.notes, Note("no_clustering"))
         pcf = self.by_contrast.pcf
-        found = Note("pcf_fitted", pcf=pcf)
+        note = Note("pcf_fitted", pcf=pcf)
         if self.choice == "auto":
-            found = Note("pcf_family_chosen", family=pcf.family)
+            note = Note("pcf_family_chosen", family=pcf.family)
         if self._is_beyond_k:
-            return (found, Note("k_too_short", reach=self._floored.k_range), *self._curve.notes)
-        return (found, *(self.measured.notes or self._curve.notes))
+            return (note, Note("k_too_short", reach=self._floored.k_range), *self._curve.notes)
+        return (note, *(self.measured.notes or self._curve.notes))
 
     @property
     def masking(self) -> Note:

@@ -116,17 +116,17 @@ def tiny_exposure_notes(
     if not tiny.any():
         return ()
     count, amount = int(tiny.sum()), exposures[tiny].sum()
-    found = Note("tiny_exposures", zones=count, exposure=exposure, amount=amount, times=HIGH_RATE)
+    note = Note("tiny_exposures", zones=count, exposure=exposure, amount=amount, times=HIGH_RATE)
     try:
         change, errors = _without(equation, zone, tiny)
     except FitError:
-        return (Note("tiny_exposures_decide", found=found),)
+        return (Note("tiny_exposures_decide", found=note),)
     moves = np.abs(change / errors)
     term = 1 + int(moves[1:].argmax()) if len(terms) > 1 else 0
     if moves[term] < MATERIAL:
-        return (Note("tiny_exposures_harmless", found=found),)
+        return (Note("tiny_exposures_harmless", found=note),)
     old, new = estimate[term], estimate[term] + change[term]
-    return (Note("tiny_exposures_move", found=found, term=terms[term], old=old, new=new),)
+    return (Note("tiny_exposures_move", found=note, term=terms[term], old=old, new=new),)
 
 
 def _zones(support: Support) -> Ints:

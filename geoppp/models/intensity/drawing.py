@@ -122,10 +122,10 @@ def _from_coefficients(
     both = pd.DataFrame({name: np.resize(period.middles, len(places))}).join(places)
     products = Products.learn(formula, places, times, both, period.start)
     sides = (products.of_places(places), products.of_times(times), support.weight, period.years)
-    model, found = Terms(*sides, products.timed, products.crossed), []
+    model, results = Terms(*sides, products.timed, products.crossed), []
     for coefficients in models:
         with np.errstate(over="ignore", invalid="ignore"):
             expected = model.expected(vector_of(coefficients, products.design))
         rates = replace(piece_rates(support, expected.by_place), notes=notes)
-        found.append((rates, Dates(period, expected, support.locate)))
-    return list(found)
+        results.append((rates, Dates(period, expected, support.locate)))
+    return list(results)

@@ -243,7 +243,7 @@ class OverTime:
     def _trend_sections(self) -> list[Section]:
         words = self.trends["trend"].dropna()
         rising, falling = (int((words == each).sum()) for each in ("rising", "falling"))
-        found = (
+        finding = (
             f"Among {counted(int((words != 'too few events').sum()), 'zone')} with enough events, "
             f"the rate is clearly rising in {rising or 'none'} and falling in {falling or 'none'}."
         )
@@ -251,7 +251,7 @@ class OverTime:
             f"On average, at most {FALSE_DISCOVERIES:.0%} of the zones marked on such a map are "
             "false alarms. Any season in the formula is allowed for."
         )
-        parts: list[Any] = [f"{found} {reading}", self.pictures["trends"]]
+        parts: list[Any] = [f"{finding} {reading}", self.pictures["trends"]]
         if rising or falling:
             clear = self.trends.reset_index(drop=True).dropna(subset="clear_change")
             clear = clear.sort_values("change", key=np.abs, ascending=False)
@@ -260,7 +260,7 @@ class OverTime:
             headings = _CHANGE_HEADINGS | {"zone": zone_heading(self._named_zones)}
             about = "The zones with the largest clear change, in percent a year."
             parts.append(Table("trends", table, about, MOST_MISSES, headings))
-        told = [found] if rising or falling else []
+        told = [finding] if rising or falling else []
         return [finding_section(*told), Section("Where rates are rising or falling", parts)]
 
     def _unusual_stretches(self) -> list[str | Table]:

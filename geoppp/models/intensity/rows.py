@@ -126,8 +126,8 @@ class Period:
         require_choice("every", every, ("auto", *STRETCHES))
         allowed = STRETCHES[STRETCHES.index(self.precision.replace("clock", "day")) :]
         if every == "auto":
-            found = (self.stretches(each) for each in allowed)
-            return next(s for s in found if len(s.edges) <= most + 1 or s.every == "year")
+            candidates = (self.stretches(each) for each in allowed)
+            return next(s for s in candidates if len(s.edges) <= most + 1 or s.every == "year")
         if every not in allowed:
             raise InputError(f"{self.name!r} holds {_HELD[self.precision]}, so it has no {every}s.")
         days = np.floor(self.middles)

@@ -205,10 +205,12 @@ class SmoothedRates(Smoothed):
         Given the field, a part's is p times a gamma variable. The shape of that is its entry in
         ``sizes`` (m, n): its count, plus its share of the effect's shape.
         """
-        found = self.posterior
-        trust, slope = found.likelihood.trust(found.units.values(found.mean), found.rough_variance)
+        posterior = self.posterior
+        trust, slope = posterior.likelihood.trust(
+            posterior.units.values(posterior.mean), posterior.rough_variance
+        )
         mean = (sizes @ trust).clip(1e-150)
-        of_field = found.variance_of(found.units.combined(sizes.multiply(slope).tocsr()))
+        of_field = posterior.variance_of(posterior.units.combined(sizes.multiply(slope).tocsr()))
         return RateBelief(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
 
     @cached_property
@@ -229,9 +231,9 @@ class SmoothedRates(Smoothed):
     @cached_property
     def _without_effects(self) -> RateBelief:
         """The events of each cell by the trend and the field alone."""
-        found = self.posterior
-        variance = found.variance_of(found.units)
-        mean = np.exp(found.units.values(found.mean) + variance / 2)
+        posterior = self.posterior
+        variance = posterior.variance_of(posterior.units)
+        mean = np.exp(posterior.units.values(posterior.mean) + variance / 2)
         return self._in_cells(RateBelief(mean, variance, np.full(len(mean), SHAPE_RANGE[1])))[1]
 
     @cached_property

@@ -104,6 +104,6 @@ def fit_overdispersion(equation: IntensityEquation) -> Overdispersion:
         # The deviation of a squared residual, which is far more than normal for a small count.
         ratio = variance / parts[:, 0]
         deviation = variance * np.sqrt(2 + ratio / mean[free])
-        found = nnls(parts / deviation[:, None], (squares - parts[:, 0]) / deviation)[0]
-        extra = (extra + found) / 2 if step else found
+        estimate = nnls(parts / deviation[:, None], (squares - parts[:, 0]) / deviation)[0]
+        extra = (extra + estimate) / 2 if step else estimate
     return Overdispersion(1 + float(extra[0]), float(extra[1]))

@@ -179,6 +179,15 @@ def test_what_the_table_does_not_settle_is_refused(change, options, message):
         fitted(change(table) if change else table, **{"time": "date"} | options)
 
 
+def test_terms_are_chosen_among_those_of_place_and_of_time():
+    fit = fitted(
+        dated(rate=0.3), f"~ depriv + trend(date) + season(date) + treated * after(date, '{DAY}')"
+    )
+    for chosen in (fit.select(0.001), fit.screen()):
+        terms = " ".join(chosen.coefficients.term)
+        assert "depriv" in terms and "treated:after" in terms and "season" not in terms
+
+
 def test_groups_are_refused():
     with pytest.raises(geoppp.InputError, match="cannot be fitted in groups"):
         geoppp.fit_groups(

@@ -65,6 +65,11 @@ def test_a_column_of_the_events_leaves_no_map_until_it_is_removed(events, tmp_pa
         fit.smooth()
 
 
+def test_a_column_of_both_the_streets_and_the_events_is_refused(events):
+    with pytest.raises(geoppp.InputError, match="both the streets and the events"):
+        geoppp.fit_multitype(events.assign(width=events.age), "kind ~ width", **LOCAL)
+
+
 def test_many_events_at_junctions_are_a_warning(events):
     corners = events.set_geometry(shapely.get_point(TOWN.geometry.to_numpy()[events.row], 0))
     assert "too weak" in geoppp.fit_multitype(corners, "kind ~ width", **LOCAL).notes[1]

@@ -128,6 +128,16 @@ def test_what_needs_more_than_the_counts_is_refused():
             call()
 
 
+def test_a_zone_does_not_give_back_the_one_hidden_segment_in_it(tmp_path):
+    town = counted_town(0).assign(n=20)
+    town.loc[[0, 5, 40, 41], "n"] = 2, 3, 4, 4
+    zones = boxes((-9, -9, 209, 309), (209, -9, 609, 309), (-9, 309, 609, 609))
+    fitted(town, "~ 1", window=zones).to_geopackage(tmp_path / "out.gpkg", min_count=5)
+    assert (
+        pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="residuals").observed[:2].isna().all()
+    )
+
+
 def test_the_command_maps_the_segments_and_hides_their_small_counts(tmp_path):
     source, out, report = (tmp_path / name for name in ("in.gpkg", "out.gpkg", "out.html"))
     town = counted_town().assign(per_door=lambda t: t.n / t.doors).set_crs(32618)
