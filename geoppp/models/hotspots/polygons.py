@@ -3,23 +3,22 @@
 import textwrap
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 
 from geoppp.basics.arrays import Ints
 from geoppp.basics.errors import InputError, counted
 from geoppp.basics.private import HIDDEN
 from geoppp.basics.units import KM2
-from geoppp.gis.cells.outlines import cell_within, regions
-from geoppp.gis.cells.overlay import cell_areas
+from geoppp.gis.cells.overlay import Geometries
 from geoppp.gis.reading.layers import Source
 from geoppp.gis.study.crs_notes import datum_notes
 from geoppp.gis.study.window import Window, load_zones
-from geoppp.models.hotspots.forecast import CELL_SLIVER, Forecast, StreetForecast
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.places import Cells, Segments
 from geoppp.models.results.naming import in_sentence, study_zones, zone_heading, zone_names
 from geoppp.models.results.rate_unit import RateUnit
 from geoppp.models.results.report import Report
@@ -37,8 +36,6 @@ REVEALING = ("observed", "expected", "intensity")
 FIRST_PRINTED, FIRST_REPORTED = 5, 10
 PRINTED_NAME = 56  # characters
 
-_Map = TypeVar("_Map", Forecast, StreetForecast)
-
 
 @dataclass(frozen=True, eq=False)
 class NamingZones:
@@ -50,15 +47,14 @@ class NamingZones:
 
 
 @dataclass(frozen=True, eq=False)
-class HotspotRanking(Generic[_Map]):
+class HotspotRanking:
     """What a table of hotspots was made from."""
 
-    forecast: _Map
+    forecast: Forecast[Any]
     area_share: float
     zones: NamingZones
-    ground: shapely.Geometry
     notes: tuple[Note, ...]  # the first says what the hotspots cover
-    segments: Ints | None = None  # on streets, that of each rank
+    place: Ints  # for each rank, one of its places
 
 
 class Hotspots(gpd.GeoDataFrame):
@@ -92,8 +88,9 @@ class Hotspots(gpd.GeoDataFrame):
 
     _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_ranking"]  # noqa: RUF012
     notes: list[str]
-    _ranking: HotspotRanking[Any]
+    _ranking: HotspotRanking
     _extent, _style = ("area_km2", "km²"), HOTSPOT_STYLE  # the column of their size, and its unit
+    _remedy = "use smaller cells"  # for a flat map
 
     def summary(self) -> str:
         """Describe the hotspots in a line.
@@ -107,6 +104,20 @@ class Hotspots(gpd.GeoDataFrame):
         if self.observed.isna().any():
             return extent
         return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
+
+    @staticmethod
+    def _names(
+        forecast: Forecast[Any], shapes: Geometries, place: Ints, zones: NamingZones
+    ) -> tuple[dict[str, Any], list[Note]]:
+        """The columns that say where each is, and the notes on them."""
+        names, notes = zone_names(shapes, zones.layer, forecast.places.study.count)
+        return {"zones": names}, notes
+
+    @staticmethod
+    def _cover_note(covered: float, held: float, passed: float | None) -> Note:
+        """``passed`` is the share that was asked for, if ties took them beyond it."""
+        tied = Note("cells_tied", percent=100 * passed) if passed else None
+        return Note("hotspots_cover", area=covered, events=held, tied=tied)
 
     def _report(self, request: Request) -> Report:
         pool = self._ranking.forecast.pooled and self._pooled
@@ -123,20 +134,20 @@ class Hotspots(gpd.GeoDataFrame):
         )
 
     def _pooled(self, least: int) -> "Hotspots":
-        ranked = self._ranked_again(least, Note("hotspots_pooled", least=least))
-        ranked.notes += [note for note in self.notes if note not in self._ranking.notes]
+        ranking, why = self._ranking, Note("hotspots_pooled", least=least)
+        assert ranking.forecast.pooled is not None
+        forecast = replace(ranking.forecast.pooled(least), pooled=None)
+        ranked = rank_hotspots(type(self), forecast, ranking.area_share, ranking.zones, why)
+        ranked.notes += [note for note in self.notes if note not in ranking.notes]
         return ranked
 
     def _revealing(self) -> content.Revealing:
         values = self[["observed"]].fillna(0).to_numpy(float)
-        areas = np.asarray(self.geometry.array) if self._ranking.forecast.has_points else None
+        areas = (
+            np.asarray(self.geometry.array) if self._ranking.forecast.places.has_points else None
+        )
         counts = content.Counts(values, np.ones_like(values), areas=areas)
         return content.Revealing(lambda: counts, REVEALING)
-
-    def _ranked_again(self, least: int, why: Note) -> "Hotspots":
-        ranking = self._ranking
-        forecast = replace(ranking.forecast.pooled(least), pooled=None)
-        return rank_hotspots(forecast, ranking.area_share, ranking.zones, why)
 
     def _places(self, table: pd.DataFrame) -> pd.Series:
         """Where each is, for the printed rows."""
@@ -147,7 +158,7 @@ class Hotspots(gpd.GeoDataFrame):
         first, (size, unit) = table.head(FIRST_PRINTED), self._extent
         places = self._places(first)
         rows, names = [["rank", unit, "expected", "observed"]], [places.name]
-        unknown = HIDDEN if self._ranking.forecast.has_points else "-"
+        unknown = HIDDEN if self._ranking.forecast.places.has_points else "-"
         for row, extent, place in zip(first.itertuples(), first[size], places, strict=True):
             observed = unknown if pd.isna(row.observed) else f"{round(row.observed, 2):,.10g}"
             expected = HIDDEN if pd.isna(row.expected) else f"{row.expected:,.1f}"
@@ -171,7 +182,7 @@ class Hotspots(gpd.GeoDataFrame):
 
     def _sections(self) -> list[content.Section]:
         caption = "The numbers are the first ranks."
-        if not self._ranking.forecast.modelled[self._ranking.forecast.areas > 0].all():
+        if not self._ranking.forecast.places.modelled.all():
             caption += " Blank ground was left out of the fit."
         return self._ranked_sections(self._attributes(), caption, "hotspots")
 
@@ -197,11 +208,11 @@ class Hotspots(gpd.GeoDataFrame):
     def _unit(self) -> RateUnit:
         forecast = self._ranking.forecast
         is_timed = forecast.later_count is not None
-        return RateUnit(is_on_streets=isinstance(forecast, StreetForecast), is_yearly=is_timed)
+        return RateUnit(is_on_streets=isinstance(forecast.places, Segments), is_yearly=is_timed)
 
     @property
     def _zones(self) -> NamedZones:
-        return study_zones(self._ranking.forecast.study, self._ranking.zones.layer)
+        return study_zones(self._ranking.forecast.places.study, self._ranking.zones.layer)
 
     def _tips(self) -> list[str]:
         places = self._places(self._attributes()).fillna("")
@@ -217,31 +228,32 @@ class Hotspots(gpd.GeoDataFrame):
         )
 
     def _picture(self) -> Map:
-        forecast, ground = self._ranking.forecast, self._ranking.ground
-        modelled = forecast.modelled
+        forecast: Forecast[Cells] = self._ranking.forecast
+        cells, modelled = forecast.places, forecast.places.modelled
         values = KM2 / forecast.years * forecast.expected / np.where(modelled > 0, modelled, np.nan)
-        grid, crs = forecast.grid, forecast.study.frame.crs
-        layer = content.RasterLayer("intensity", values, grid, crs, scale=forecast.scale)
+        layer = content.RasterLayer(
+            "intensity", cells.on_grid(values), cells.grid, cells.crs, scale=forecast.scale
+        )
         outlines = outlined(self._style, np.asarray(self.geometry.array), self._tips())
         drawn = raster_map(
             {"Hotspots": layer},
             f"Events {self._unit.text}",
-            window=forecast.window.union,
+            window=cells.window.union,
             zones=self._zones,
-            ground=ground,
+            ground=cells.modelled_region,
             over={self._style.name: outlines},
         )
         return self._numbered(drawn)
 
 
-def naming_zones(forecast: Forecast | StreetForecast, zones: Source | None) -> NamingZones:
+def naming_zones(places: Cells | Segments, zones: Source | None) -> NamingZones:
     """The given zones, or else the window's."""
     if zones is None:
-        return NamingZones(forecast.window)
-    study = forecast.study
+        return NamingZones(places.window)
+    study = places.study
     frame = replace(study.frame, met={})
     layer, notes = load_zones(zones, frame, study.crs)
-    if not layer.union.intersects(forecast.window.union):
+    if not layer.union.intersects(places.window.union):
         raise InputError(
             f"None of the zones of {layer.name} lies in the window, so they cannot name hotspots. "
             "Check their CRS and extent."
@@ -250,41 +262,38 @@ def naming_zones(forecast: Forecast | StreetForecast, zones: Source | None) -> N
 
 
 def rank_hotspots(
-    forecast: Forecast, area_share: float, zones: NamingZones, *notes: Note
+    kind: type[Hotspots],
+    forecast: Forecast[Any],
+    area_share: float,
+    zones: NamingZones,
+    *notes: Note,
 ) -> Hotspots:
-    """The cells are those that `score` counts, without the ground that was left out."""
-    study, grid, areas, ground = forecast.study, forecast.grid, forecast.areas, forecast.ground()
-    usable = areas if ground is forecast.window.union else cell_areas(ground, grid)
-    candidates = (areas > 0) & (forecast.modelled > 0) & (usable > CELL_SLIVER * areas)
-    top = areas > 0
-    top[top] = top_share(forecast.intensity[top], areas[top], area_share) > 0
-    chosen = top & candidates & (forecast.intensity > 0)
-    is_flat = chosen.sum() == np.count_nonzero(areas) and area_share < 0.5
-    if is_flat or not chosen.any():
+    """The places are those that `score` counts, without any that were left out."""
+    places: Cells | Segments = forecast.places
+    is_top = top_share(forecast.intensity, places.size, area_share) > 0
+    chosen = is_top & (places.usable > 0) & (forecast.expected > 0)
+    if not chosen.any() or (area_share < 0.5 and chosen.sum() == np.count_nonzero(places.usable)):
         raise InputError(
-            f"The map is flat or has too few cells, so no {100 * area_share:g}% of it is "
-            "higher than the rest. Add covariates, or use smaller cells."
+            f"The map is flat or has too few {places.noun}s, so no {100 * area_share:g}% of it "
+            f"is higher than the rest. Add covariates, or {kind._remedy}."
         )
-    polygons, region = regions(chosen, grid, ground)
-    area = np.bincount(region[chosen], usable[chosen]) / KM2
-    expected = np.bincount(region[chosen], forecast.expected[chosen])
-    of_events = region.ravel()[cell_within(study.xy, grid, areas)]
-    observed = np.bincount(of_events + 1, minlength=len(area) + 1)[1:]
+    label, shapes, size, observed = places.outlines(chosen)
+    expected = np.bincount(label, forecast.expected[chosen])
     order = np.argsort(-expected, kind="stable")
-    names, on_names = zone_names(polygons[order], zones.layer, study.count)
+    place = np.flatnonzero(chosen)[np.unique(label, return_index=True)[1]][order]
+    names, on_names = kind._names(forecast, shapes[order], place, zones)
     columns = {
         "rank": np.arange(1, len(order) + 1),
-        "area_km2": area[order],
+        kind._extent[0]: size[order] / places.unit,
         "expected": expected[order],
-        "intensity": (expected / area)[order] / forecast.years,
-        "observed": observed[order] if forecast.has_points else np.full(len(order), np.nan),
-        "zones": pd.Series(names, dtype=object),
+        "intensity": (expected / size)[order] * places.unit / forecast.years,
+        "observed": observed[order],
+        **{name: pd.Series(values, dtype=object) for name, values in names.items()},
     }
-    result = Hotspots(columns, geometry=polygons[order], crs=study.frame.crs)
-    covered, held = KM2 * area.sum() / areas.sum(), expected.sum() / forecast.expected.sum()
-    tied = Note("cells_tied", percent=100 * area_share) if covered > 1.02 * area_share else None
-    cover = Note("hotspots_cover", area=covered, events=held, tied=tied)
+    result = kind(columns, geometry=shapes[order], crs=places.crs)
+    covered, held = size.sum() / places.size.sum(), expected.sum() / forecast.expected.sum()
+    cover = kind._cover_note(covered, held, area_share if covered > 1.02 * area_share else None)
     notes = (cover, *notes, *zones.notes, *on_names)
-    result._ranking = HotspotRanking(forecast, area_share, zones, ground, notes)
+    result._ranking = HotspotRanking(forecast, area_share, zones, notes, place)
     result.notes = texts(notes)
     return result

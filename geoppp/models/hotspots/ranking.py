@@ -1,11 +1,14 @@
 """`score` and `hotspots`, for any result that predicts where events will be."""
 
+from typing import Any
+
 from geoppp.basics.errors import require_share
 from geoppp.gis.reading.layers import Source
-from geoppp.models.hotspots.forecast import Forecast, StreetForecast
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.places import Segments
 from geoppp.models.hotspots.polygons import Hotspots, naming_zones, rank_hotspots
 from geoppp.models.hotspots.score import Score, score_forecast
-from geoppp.models.hotspots.streets import rank_streets
+from geoppp.models.hotspots.streets import HotStreets
 
 SHARE_ARGUMENT = "The share of the area (area_share=, --hotspots)"
 
@@ -13,7 +16,7 @@ SHARE_ARGUMENT = "The share of the area (area_share=, --hotspots)"
 class Forecasting:
     """What a result gains by giving a `Forecast`."""
 
-    def _forecast(self) -> Forecast | StreetForecast:
+    def _forecast(self) -> Forecast[Any]:
         raise NotImplementedError
 
     def score(self, events: Source, area_share: float = 0.05) -> Score:
@@ -54,6 +57,5 @@ class Forecasting:
         """
         require_share(SHARE_ARGUMENT, area_share)
         forecast = self._forecast()
-        if isinstance(forecast, StreetForecast):
-            return rank_streets(forecast, area_share, naming_zones(forecast, zones))
-        return rank_hotspots(forecast, area_share, naming_zones(forecast, zones))
+        kind = HotStreets if isinstance(forecast.places, Segments) else Hotspots
+        return rank_hotspots(kind, forecast, area_share, naming_zones(forecast.places, zones))

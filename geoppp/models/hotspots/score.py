@@ -3,19 +3,19 @@
 import math
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geoppp.basics.arrays import Bools, Floats
+from geoppp.basics.arrays import Floats
 from geoppp.basics.errors import InputError, counted
 from geoppp.basics.private import HIDDEN
-from geoppp.basics.units import KM2
-from geoppp.gis.cells.outlines import cell_within
 from geoppp.gis.reading.layers import Source, notes_of, read_attributes
-from geoppp.models.hotspots.baselines import score_baselines, score_street_baselines
-from geoppp.models.hotspots.forecast import Forecast, StreetForecast
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.places import Cells, Segments
 from geoppp.models.results.disclosure import Disclosure
 from geoppp.models.results.report import Report
 from geoppp.models.results.result import Request
@@ -23,6 +23,8 @@ from geoppp.models.results.text import aligned
 from geoppp.notes.note import Note, by_level, recognised, texts
 from geoppp.output import content
 from geoppp.output.numbers import ratio_text
+from geoppp.stats.core.sites import distinct_sites
+from geoppp.stats.kernels.bandwidth import FEWEST_SITES
 from geoppp.stats.prediction.hit_rates import scores
 
 LONE_SITES = 20  # so many never all have a new event by chance
@@ -70,7 +72,8 @@ class Score(dict[str, float]):
     _events: int
     _records: list[Note]
     _sources: list[Path]
-    _ground = ("area", "cell")  # what the share is of, and what is ranked
+    _measure: str  # what the share is of
+    _noun: str  # what is ranked
 
     def __repr__(self) -> str:
         warnings, routine = by_level(self._report(Request()).notes)
@@ -121,7 +124,7 @@ class Score(dict[str, float]):
 
     def _facts(self) -> dict[str, str]:
         labels = (
-            f"Hit rate in the top {100 * self._area_share:g}% of the {self._ground[0]}",
+            f"Hit rate in the top {100 * self._area_share:g}% of the {self._measure}",
             "Predictive accuracy index (PAI)",
             "Predictive efficiency index (PEI)",
             "Log score",
@@ -143,7 +146,7 @@ class Score(dict[str, float]):
         ]
 
     def _sections(self) -> list[content.Section]:
-        unit = self._ground[1]
+        unit = self._noun
         reading = (
             "The hit rate is the share of the other events that fall in the hotspots. PAI is how "
             "many times more that is than by chance. PEI compares it with the best choice of "
@@ -161,7 +164,7 @@ class Score(dict[str, float]):
         found = []
         if not math.isnan(self["hit_rate"]):
             found.append(
-                f"The top {100 * self._area_share:g}% of the {self._ground[0]} holds "
+                f"The top {100 * self._area_share:g}% of the {self._measure} holds "
                 f"{self['hit_rate']:.1%} of the events that were scored, which is "
                 f"{ratio_text(self['pai'])} times its share."
             )
@@ -175,65 +178,49 @@ def _worded(figures: dict[str, float]) -> list[str]:
     ]
 
 
-def score_forecast(forecast: Forecast | StreetForecast, events: Source, area_share: float) -> Score:
-    table, xy = forecast.study.locate_points(events)
-    within = forecast.window.locate(xy) >= 0
+def score_forecast(forecast: Forecast[Any], events: Source, area_share: float) -> Score:
+    places: Cells | Segments = forecast.places
+    table, xy = places.study.locate_points(events)
+    within = places.window.locate(xy) >= 0
     if not within.any():
         raise InputError(
             f"None of the {counted(len(xy), 'event')} to score lies in the window. Check the "
             "file and its CRS."
         )
-    if isinstance(forecast, StreetForecast):
-        result, used, scored = _on_segments(forecast, xy, within, area_share)
-    else:
-        result, used, scored = _on_cells(forecast, xy, within, area_share)
-    notes = [*result._records, *_reuse_notes(forecast.study.xy, scored)]
+    later = places.locate(xy, within)
+    score = partial(scores, area=places.size, counts=later.counts, area_share=area_share)
+    result, (past, ranked_by) = Score(score(forecast.intensity)), places.past_counts()
+    baselines = {"past counts": score(past / places.size, ranked_by=ranked_by)}
+    kernel, on_kernel = _kernel_map(places, forecast.automatic_bandwidth)
+    if kernel is not None:
+        baselines["kernel map"] = score(kernel)
+    misses = _miss_notes(later.outside, round(later.counts[forecast.expected == 0].sum()))
+    notes = [*later.notes, *misses, on_kernel, *_reuse_notes(places.study.xy, later.xy)]
     if forecast.later_count is not None:
-        count = forecast.later_count(table[used])
+        count = forecast.later_count(table[later.used])
         result.update(count.figures)
         notes += count.notes
     notes += [Note("among_scored_events", note=note) for note in notes_of(table)]
+    result.baselines = pd.DataFrame([{"baseline": name, **row} for name, row in baselines.items()])
     result.notes, result._records, result._area_share = texts(notes), notes, float(area_share)
-    result._events = len(scored)
+    result._events, result._measure, result._noun = len(later.xy), places.measure, places.noun
     result._sources = list(read_attributes(table).paths)
     return result
 
 
-def _on_cells(
-    forecast: Forecast, xy: Floats, within: Bools, share: float
-) -> tuple[Score, Bools, Floats]:
-    """The scores with their own notes, and which events they are of, and where those are."""
-    grid, inside = forecast.grid, forecast.areas > 0
-    cell = cell_within(xy[within], grid, forecast.areas)
-    counts = np.bincount(cell, minlength=grid.size)[inside.ravel()]
-    result = Score(scores(forecast.intensity[inside] / KM2, forecast.areas[inside], counts, share))
-    result.baselines, on_baselines = score_baselines(forecast, counts, share)
-    misses = _miss_notes(int((~within).sum()), int(np.sum(forecast.intensity.ravel()[cell] == 0)))
-    result._records = [Note("events_scored", events=len(cell), size=grid.dx), *misses, on_baselines]
-    return result, within, xy[within]
-
-
-def _on_segments(
-    forecast: StreetForecast, xy: Floats, within: Bools, share: float
-) -> tuple[Score, Bools, Floats]:
-    streets = forecast.counts.streets
-    within = within | (not streets.has_window)
-    points = streets.place(xy[within])
-    if not (is_near := np.isfinite(points.distance)).any():
-        raise InputError(
-            f"None of the {counted(len(xy), 'event')} to score lies within {streets.snap:g} m of "
-            "a street. Check the file and its CRS."
-        )
-    counts = streets.counts(points)
-    result = Score(scores(forecast.per_metre, streets.network.length, counts, share))
-    result.baselines, on_baselines = score_street_baselines(forecast, counts, share)
-    notes = [Note("segments_scored", events=is_near.sum(), segments=len(counts))]
-    if far := int((~is_near).sum()):
-        notes.append(Note("scored_events_off_streets", events=far, snap=streets.snap))
-    misses = _miss_notes(int((~within).sum()), round(counts[forecast.expected == 0].sum()))
-    result._records, result._ground = [*notes, *misses, on_baselines], ("street length", "segment")
-    within[within] = is_near
-    return result, within, points.xy[is_near]
+def _kernel_map(places: Cells | Segments, bandwidth: float | None) -> tuple[Floats | None, Note]:
+    """The intensity by the automatic kernel map, if there can be one."""
+    if not places.has_points:
+        return None, Note("baselines_of_polygons")
+    if places.study.count:
+        return None, Note("no_kernel_baseline", reason="the events are counts by segment")
+    if len(distinct_sites(places.study.xy)[0]) < FEWEST_SITES:
+        return None, Note("no_kernel_baseline", reason="the events lie at too few places")
+    try:
+        bandwidth, intensity = places.kernel_map(bandwidth)
+    except InputError:
+        return None, Note("no_kernel_baseline", reason="it would take too many cells")
+    return intensity, Note("kernel_baseline", size=bandwidth)
 
 
 def _miss_notes(outside: int, unexpected: int) -> list[Note]:

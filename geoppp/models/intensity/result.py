@@ -8,7 +8,7 @@ import pandas as pd
 
 from geoppp.gis.reading.layers import Source
 from geoppp.models.fit import Fit
-from geoppp.models.hotspots.forecast import Forecast, StreetForecast
+from geoppp.models.hotspots.forecast import Forecast
 from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.intensity.clustering import ClusteringFit
 from geoppp.models.intensity.data import needs_points
@@ -67,12 +67,10 @@ class SmoothedIntensity(SmoothedMap, Forecasting):
             raise needs_streets()
         return layer.table
 
-    def _forecast(self) -> Forecast | StreetForecast:
+    def _forecast(self) -> Forecast[Any]:
         smoothed, fit = self._smoothed, self._smoothed.fit
         forecast = fit.solution.forecast(fit.uncertainty, smoothed.expected, smoothed.piece_factors)
-        if isinstance(forecast, Forecast):
-            return replace(forecast, pooled=self._pooled_forecast, scale="log")
-        return replace(forecast, pooled=self._pooled_forecast)
+        return replace(forecast, pooled=self._pooled_forecast, scale="log")
 
     def _pooled_forecast(self, least: int) -> Any:
         return SmoothedIntensity(self._smoothed.pooled(least))._forecast()
@@ -356,7 +354,7 @@ class IntensityFit(Fit, Forecasting):
         clustering_of(self, "A sum over events", "Add up the observed counts of residuals().")
         return fit_total(self._fitted.solution, statistic, se)
 
-    def _forecast(self) -> Forecast | StreetForecast:
+    def _forecast(self) -> Forecast[Any]:
         model = self._fitted.solution
         return model.forecast(self._fitted.uncertainty, model.expected)
 

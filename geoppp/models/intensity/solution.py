@@ -17,7 +17,8 @@ from geoppp.gis.quadrature.support import Totals
 from geoppp.gis.reading.layers import Source
 from geoppp.models.formulas.design import Design
 from geoppp.models.formulas.parsing import Formula
-from geoppp.models.hotspots.forecast import Forecast, StreetForecast
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.places import Cells, Segments
 from geoppp.models.intensity import presentation
 from geoppp.models.intensity.block_variance import MovedBlocks, score_uncertainty
 from geoppp.models.intensity.change import ComparedArea, compared_areas, comparison_notes
@@ -206,16 +207,16 @@ class RateSolution(Solution):
 
     def forecast(
         self, errors: Uncertainty, expected: Floats, factors: Floats | float = 1.0
-    ) -> Forecast | StreetForecast:
+    ) -> Forecast[Any]:
         """The map with so many events (m,) in each piece. ``factors`` scale the later ones."""
         over_time: Any = {"years": self.years}
         if self.data.rows.period is not None:
             over_time["later_count"] = partial(later_count, self.fit, errors, factors)
         if (streets := self.segment_pieces) is not None:
             totals = streets.totals(expected * self.data.scale)
-            return StreetForecast(streets.counts, totals, **over_time)
-        forecast = Forecast.of_pieces(self.study, self.data.map_cells, expected)
-        return replace(forecast, has_points=self.has_points, **over_time)
+            return Forecast(Segments(streets.counts), totals, **over_time)
+        cells = Cells.of_pieces(self.study, pieces := self.data.map_cells, self.has_points)
+        return Forecast(cells, pieces.gather(expected)[cells.inside], **over_time)
 
     def residuals(self, errors: Uncertainty, zones: Source | None) -> gpd.GeoDataFrame:
         return zone_residuals(self.fit, errors, zones)

@@ -14,6 +14,7 @@ from geoppp.basics.units import KM2
 from geoppp.gis.cells.outlines import cell_within
 from geoppp.gis.reading.layers import Source
 from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.places import Cells
 from geoppp.models.hotspots.ranking import Forecasting
 from geoppp.models.kernels.base import KernelMap
 from geoppp.models.kernels.pooled import pooled_density
@@ -148,17 +149,11 @@ class AreaDensity(KernelDensity):
         zones = study_zones(self._study)
         return raster_map({title: self._raster()}, UNITS, window=self._window.union, zones=zones)
 
-    def _forecast(self) -> Forecast:
-        intensity = np.nan_to_num(self._surface["intensity"])
-        return Forecast(
-            self._study,
-            self._surface.grid,
-            self._areas,
-            intensity,
-            pooled=self._pooled_forecast,
-            fitted_areas=self._areas,
-            automatic_bandwidth=self.bandwidth if self._is_automatic else None,
-        )
+    def _forecast(self) -> Forecast[Cells]:
+        cells = Cells(self._study, self._surface.grid, self._areas, self._areas)
+        expected = self._surface["intensity"][cells.inside] * cells.size / KM2
+        automatic = self.bandwidth if self._is_automatic else None
+        return Forecast(cells, expected, self._pooled_forecast, automatic)
 
     def _without_small_counts(self, least: int) -> Self:
         xy, grid, areas = self._study.xy, self._surface.grid, self._areas

@@ -15,7 +15,8 @@ from geoppp.basics.units import KM
 from geoppp.gis.quadrature.street_cuts import MOST_SPANS, evenly_cut, served_area, street_grid
 from geoppp.gis.streets.edges import Edges, middles
 from geoppp.gis.streets.study import StreetStudy
-from geoppp.models.hotspots.forecast import StreetForecast
+from geoppp.models.hotspots.forecast import Forecast
+from geoppp.models.hotspots.places import Segments
 from geoppp.models.kernels.base import count_sites
 from geoppp.models.kernels.density_result import KernelDensity, density_sections
 from geoppp.models.kernels.pooled import pooled_heat
@@ -77,9 +78,9 @@ class StreetDensity(KernelDensity):
     def _concentration(self) -> Concentration:
         return Concentration.of(self._counts)
 
-    def _forecast(self) -> StreetForecast:
-        kernel = (self.bandwidth, self._expected) if self._is_automatic else None
-        return StreetForecast(self._counts, self._expected, self._pooled_forecast, kernel)
+    def _forecast(self) -> Forecast[Segments]:
+        automatic = self.bandwidth if self._is_automatic else None
+        return Forecast(Segments(self._counts), self._expected, self._pooled_forecast, automatic)
 
     @property
     def _settings(self) -> dict[str, Any]:

@@ -72,7 +72,7 @@ def test_rates_are_over_all_the_exposure_of_polygons_that_are_nearly_whole():
     np.testing.assert_allclose(zones.expected, 100)
     np.testing.assert_allclose(zones[["rate", "intensity"]], [[0.1, 100]] * 36, rtol=0.003)
     forecast = smoothed._forecast()
-    np.testing.assert_allclose(forecast.expected, 1e-4 * forecast.modelled, rtol=0.003)
+    np.testing.assert_allclose(forecast.expected, 1e-4 * forecast.places.modelled, rtol=0.003)
 
 
 def test_a_blank_or_zero_exposure_takes_the_polygon_out():

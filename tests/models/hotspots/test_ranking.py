@@ -71,7 +71,9 @@ def test_a_small_zone_beside_ground_that_was_left_out_stays():
     shapes = [shapely.box(0, 0, 290, 1000) - yard, yard, shapely.box(290, 0, 1000, 1000)]
     window, events = layer(shapes, people=[90, 5, 0]), points(scatter(50) * [0.25, 1])
     options = {"exposure": "people", "cell_size": 100, "se": "poisson"}
-    ground = geoppp.fit_intensity(events, window=window, **options)._forecast().ground()
+    ground = (
+        geoppp.fit_intensity(events, window=window, **options)._forecast().places.modelled_region
+    )
     assert ground.area == pytest.approx(290_000)
 
 
@@ -106,14 +108,14 @@ def test_small_counts_are_hidden_in_the_printed_rows(density):
 
 def test_min_count_ranks_afresh_from_the_pooled_map(fit, tmp_path):
     pooled, asked = fit._forecast(), []
-    sharp = pooled.intensity.copy()
-    sharp[5, 8] *= 1000
+    sharp = pooled.expected.copy()
+    sharp[58] *= 1000
 
     def pool(least):
         asked.append(least)
         return pooled
 
-    top = Mapped(replace(pooled, intensity=sharp, pooled=pool)).hotspots(0.01)
+    top = Mapped(replace(pooled, expected=sharp, pooled=pool)).hotspots(0.01)
     for least, name in [(None, "Heath"), (1, "Heath"), (5, "Mill")]:
         path = tmp_path / f"{least}.gpkg"
         fit.to_geopackage(path, include=[top], min_count=least)
