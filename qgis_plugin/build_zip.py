@@ -56,10 +56,10 @@ def agreed_version(project: Path) -> str:
 
 def _write_zip(target: Path, wheel: Path) -> Path:
     code = sorted(path for path in PLUGIN.glob("*.py") if path.name != Path(__file__).name)
-    others = (PLUGIN / "icon.svg", PLUGIN / "metadata.txt", PROJECT / "LICENSE", wheel)
+    data = [PLUGIN / name for name in ("dialogs.json", "icon.svg", "metadata.txt")]
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         # Not "geoppp", which would hide the library from anyone who has it in QGIS's Python.
-        for path in (*code, *others):
+        for path in (*code, *data, PROJECT / "LICENSE", wheel):
             archive.write(path, f"geoppp_qgis/{path.name}")
     return target
 

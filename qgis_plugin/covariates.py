@@ -10,7 +10,7 @@ from typing import Any
 from qgis.core import QgsProcessingException
 
 from .handover import free_name
-from .parameters import FEATURES, Field, Input, Layers, Number, Request
+from .parameters import FEATURES, Field, Input, Layers, Number, Request, Switch
 from .tool import mentions
 
 # A layer called "scale" must not be mistaken for the function.
@@ -96,7 +96,14 @@ FORMULA = Input(
     "interactions, such as: log(income) * renters + poly(distance_to_stations, 2). Pick rasters "
     "and other layers above; fields need no picking. Put backticks round a name with spaces.",
     advanced=True,
+    names_fields=True,
 )
+TIME_TERMS = {
+    "trend": Switch("TREND", None, "Add a trend", "A steady change from year to year."),
+    "season": Switch("SEASON", None, "Add a season", "A smooth rise and fall within each year."),
+    "weekday": Switch("WEEKDAY", None, "Add days of the week", "Against Monday.", advanced=True),
+    "hour": Switch("HOUR", None, "Add hours of the day", "Against midnight.", advanced=True),
+}
 
 
 def _log_picker(picker: Input, label: str) -> Input:
@@ -204,6 +211,16 @@ def gather(request: Request, event_fields: bool) -> Covariates:
         name = found.define("density", f"density_of_{layer.name()}", source)
         found.terms[name] = form.format(name)
     return found
+
+
+def with_time_terms(right_side: str, request: Request) -> str:
+    """A formula's right-hand side, with the terms of time that are ticked."""
+    ticked = [name for name, switch in TIME_TERMS.items() if request.read("Boolean", switch.name)]
+    fields = request.values("TIME_FIELDS")
+    if ticked and not fields:
+        raise QgsProcessingException(f"'{TIME_TERMS[ticked[0]].label}' needs the date field.")
+    name = quoted(fields[0]) if len(fields) == 1 else "time"
+    return " + ".join([right_side, *(f"{function}({name})" for function in ticked)])
 
 
 def _picked(request: Request, picker: Input) -> list[tuple[Any, str]]:

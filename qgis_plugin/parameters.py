@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from qgis.core import (
@@ -18,6 +19,7 @@ from qgis.core import (
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
+    QgsProcessingParameterFileDestination,
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
@@ -29,6 +31,7 @@ from .handover import Copy, Handover
 
 POINTS = QgsProcessing.SourceType.TypeVectorPoint
 POLYGONS = QgsProcessing.SourceType.TypeVectorPolygon
+LINES = QgsProcessing.SourceType.TypeVectorLine
 FEATURES = QgsProcessing.SourceType.TypeVectorAnyGeometry
 TABLES = QgsProcessing.SourceType.TypeVector
 RASTERS = QgsProcessing.SourceType.TypeRaster
@@ -47,6 +50,10 @@ class Request:
     def read(self, kind: str, name: str) -> Any:
         """The parameter ``name``, by QGIS's ``parameterAs<kind>``."""
         return getattr(self.algorithm, f"parameterAs{kind}")(self.parameters, name, self.context)
+
+    def values(self, name: str) -> list[Any]:
+        """What the tool's input ``name`` gives the command."""
+        return self.algorithm.inputs[name].values(self)
 
     def copy(self, name: str) -> Copy | None:
         """The file for a vector input, planned once, or None if the input is left empty."""
@@ -78,6 +85,7 @@ class Input:
     help: str
     advanced: bool = False
     required: bool = False
+    names_fields: bool = False  # whether its text may do so
 
     def definition(self) -> QgsProcessingParameterDefinition:
         parameter = self._parameter()
@@ -89,7 +97,10 @@ class Input:
 
     def arguments(self, request: Request) -> list[str]:
         """One word for each value, so that a value may start with a dash."""
-        return [f"{self.flag}={value}" for value in self.values(request)] if self.flag else []
+        if not self.flag:
+            return []
+        prefix = f"{self.flag}=" if self.flag.startswith("-") else ""
+        return [f"{prefix}{value}" for value in self.values(request)]
 
     def values(self, request: Request) -> list[Any]:
         text = request.read("String", self.name).strip()
@@ -151,17 +162,18 @@ class Switch(Input):
 
 @dataclass(frozen=True)
 class Choice(Input):
-    """Labels by the word that geoppp takes. The first is its default. Add new ones at the end."""
+    """Labels by the word that geoppp takes. Its default is left to geoppp."""
 
     choices: dict[str, str] = field(default_factory=dict)
+    default: int = 0
 
     def values(self, request: Request) -> list[Any]:
         index = request.read("Enum", self.name)
-        return [list(self.choices)[index]] if index else []
+        return [list(self.choices)[index]] if index != self.default else []
 
     def _parameter(self) -> QgsProcessingParameterDefinition:
         labels = list(self.choices.values())
-        return QgsProcessingParameterEnum(self.name, self.label, labels, defaultValue=0)
+        return QgsProcessingParameterEnum(self.name, self.label, labels, defaultValue=self.default)
 
 
 @dataclass(frozen=True)
@@ -234,3 +246,43 @@ class Raster(Input):
 
     def _parameter(self) -> QgsProcessingParameterDefinition:
         return QgsProcessingParameterRasterLayer(self.name, self.label, optional=True)
+
+
+@dataclass(frozen=True)
+class Destination(Input):
+    """A file to write. The tool reads it, just once: a temporary one has a new name each time."""
+
+    file_filter: str = ""
+
+    def arguments(self, request: Request) -> list[str]:
+        return []
+
+    def _parameter(self) -> QgsProcessingParameterDefinition:
+        return QgsProcessingParameterFileDestination(
+            self.name, self.label, self.file_filter, optional=not self.required
+        )
+
+
+KINDS = {
+    "text": Input,
+    "list": Several,
+    "number": Number,
+    "integer": partial(Number, whole=True),
+    "switch": Switch,
+    "choice": Choice,
+    "day": Day,
+    "field": Field,
+    "points": partial(Source, kind=POINTS),
+    "points or polygons": partial(Source, kind=(POINTS, POLYGONS)),
+    "lines": partial(Source, kind=LINES),
+    "polygons": partial(Source, kind=POLYGONS),
+    "table": partial(Source, kind=TABLES),
+    "tables": partial(Tables, kind=TABLES),
+    "geopackage": partial(Destination, file_filter="GeoPackage (*.gpkg)", required=True),
+    "report": partial(Destination, file_filter="HTML files (*.html)"),
+}
+
+
+def declared_input(kind: str, **fields: Any) -> Input:
+    """The input for an entry of dialogs.json."""
+    return KINDS[kind](**fields)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,15 @@ from qgis.PyQt.QtGui import QIcon
 from qgis.PyQt.QtWidgets import QAction
 
 from . import executable
-from .before_after import BeforeAfter
-from .clusters import NearRepeat, Scan
 from .install import SetUp
-from .kernel_maps import Density, Risk
-from .marks import Marks
 from .regression import Intensity, Multitype
 from .results import mend_rasters
 from .sample import SampleCity, SampleRun
+from .tool import Tool
 from .window import Window
+
+DIALOGS = Path(__file__).with_name("dialogs.json")  # written by geoppp.cli.dialogs
+WITH_PICKERS = {"multitype": Multitype, "intensity": Intensity}
 
 
 class Provider(QgsProcessingProvider):
@@ -43,9 +44,10 @@ class Provider(QgsProcessingProvider):
         executable.remove_setting()
 
     def loadAlgorithms(self) -> None:
-        tools = (Multitype, Intensity, BeforeAfter, Marks, Density, Risk, Scan, NearRepeat)
-        for algorithm in (*tools, SampleCity, SetUp):
-            self.addAlgorithm(algorithm())
+        for command, dialog in json.loads(DIALOGS.read_bytes()).items():
+            self.addAlgorithm(WITH_PICKERS.get(command, Tool)(command, dialog))
+        self.addAlgorithm(SampleCity())
+        self.addAlgorithm(SetUp())
 
 
 class Plugin:

@@ -1,10 +1,9 @@
-"""What the tools share: their common inputs, and the run from layers to loaded results."""
+"""A tool: its dialog, made from geoppp's options, and its run from layers to loaded results."""
 
 from __future__ import annotations
 
 import re
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,7 +16,6 @@ from qgis.core import (
     QgsProcessingOutputNumber,
     QgsProcessingOutputRasterLayer,
     QgsProcessingOutputVectorLayer,
-    QgsProcessingParameterFileDestination,
     QgsProviderRegistry,
 )
 from qgis.PyQt.QtGui import QIcon
@@ -25,64 +23,8 @@ from qgis.PyQt.QtGui import QIcon
 from . import executable, loading, results, window
 from .command import explained, run_geoppp
 from .handover import Handover
-from .parameters import POINTS, POLYGONS, Input, Layers, Number, Raster, Request, Source, Switch
-from .reading import MORE_EVENTS, READING
+from .parameters import Input, Layers, Raster, Request, Source, Switch, declared_input
 
-TYPED = ("FORMULA", "CV_FORMULAS", "WHERE", "SCORE_WHERE", "STATISTIC", "BY")  # may name fields
-EVENTS = Source(
-    "EVENTS",
-    None,
-    "Events",
-    "One point for each incident or case. Points that share an address are all kept.",
-    required=True,
-    kind=POINTS,
-)
-EVENTS_OR_COUNTS = replace(
-    EVENTS,
-    kind=(POINTS, POLYGONS),
-    help=f"{EVENTS.help} Or polygons with counts: choose the field with the number of events "
-    "under the advanced parameters.",
-)
-WINDOW = Source(
-    "WINDOW",
-    "--window",
-    "Study area",
-    "Polygons, such as census tracts, that together cover the area where events were recorded. "
-    "Events outside them are left out and counted.",
-    required=True,
-)
-CELL_SIZE = Number(
-    "CELL_SIZE",
-    "--cell-size",
-    "Cell size (metres)",
-    "The side of the grid's cells. Left unset, it is chosen from the study area.",
-    advanced=True,
-)
-SEED = Number(
-    "SEED",
-    "--seed",
-    "Random seed",
-    "The same seed gives the same result. Left unset, it is 0.",
-    advanced=True,
-    whole=True,
-)
-PERMUTATIONS = Number(
-    "PERMUTATIONS",
-    "--permutations",
-    "Shuffles for the tests",
-    "Left unset, 999.",
-    advanced=True,
-    whole=True,
-)
-MIN_COUNT = Number(
-    "MIN_COUNT",
-    "--min-count",
-    "Hide counts below",
-    "Counts from 1 to one less than this are left blank, with whatever would reveal them.",
-    advanced=True,
-    whole=True,
-)
-SHARED = (*READING, MIN_COUNT)  # the inputs of every tool, after its own
 LOAD_LAYERS = Switch(
     "LOAD_LAYERS",
     None,
@@ -95,9 +37,9 @@ LOAD_LAYERS = Switch(
 class Algorithm(QgsProcessingAlgorithm):
     """An entry of the toolbox."""
 
-    command: ClassVar[str]
-    title: ClassVar[str]
-    about: ClassVar[str]  # HTML; each line becomes a paragraph
+    command: str
+    title: str
+    about: str  # HTML; each line becomes a paragraph
 
     def createInstance(self) -> Algorithm:
         return type(self)()
@@ -116,31 +58,36 @@ class Algorithm(QgsProcessingAlgorithm):
 
 
 class Tool(Algorithm):
-    """An algorithm that runs the geoppp command of its name."""
+    """An algorithm that runs a geoppp command, as ``dialog``, from dialogs.json, describes it."""
 
-    inputs: ClassVar[tuple[Input, ...]]
-    # Layers of the GeoPackage that a model can pass on. An output's name is the layer's, in
-    # capitals.
-    vector_outputs: ClassVar[dict[str, str]] = {}
-    raster_outputs: ClassVar[dict[str, str]] = {}
+    # Inputs that stand for no one option, by the name of the parameter that they follow.
+    pickers: ClassVar[dict[str, tuple[Input, ...]]] = {}
     result: results.Result | None = None
     refusal: QgsProcessingException | None = None
 
-    def own_arguments(self, request: Request) -> list[str]:
-        """The arguments that no single input gives."""
-        return []
+    def __init__(self, command: str, dialog: dict[str, Any]) -> None:
+        super().__init__()
+        self.command, self.dialog = command, dialog
+        self.title, self.about = dialog["title"], dialog["about"]
+        # Layers of the GeoPackage. An output's name is the layer's, in capitals.
+        self.vector_outputs: dict[str, str] = dialog["vector_outputs"]
+        self.raster_outputs: dict[str, str] = dialog["raster_outputs"]
+        self.inputs = {
+            entry.name: entry
+            for fields in dialog["inputs"]
+            for entry in (declared_input(**fields), *self.pickers.get(fields["name"], ()))
+        }
+
+    def createInstance(self) -> Tool:
+        return type(self)(self.command, self.dialog)
+
+    def arguments(self, request: Request) -> list[str]:
+        """The command's words, apart from the files to write."""
+        return [word for entry in self.inputs.values() for word in entry.arguments(request)]
 
     def initAlgorithm(self, config: dict[str, Any] | None = None) -> None:
-        for entry in (*self.inputs, *SHARED, LOAD_LAYERS):
+        for entry in (*self.inputs.values(), LOAD_LAYERS):
             self.addParameter(entry.definition())
-        output = QgsProcessingParameterFileDestination("OUTPUT", "Results", "GeoPackage (*.gpkg)")
-        output.setHelp("One GeoPackage with every map and table, and their styles.")
-        report = QgsProcessingParameterFileDestination(
-            "REPORT", "Report", "HTML files (*.html)", optional=True
-        )
-        report.setHelp("One file to hand on. It shows no event's location and needs no network.")
-        self.addParameter(output)
-        self.addParameter(report)
         self.addOutput(QgsProcessingOutputNumber("N_EVENTS", "Events used"))
         for name, label in self.vector_outputs.items():
             self.addOutput(QgsProcessingOutputVectorLayer(name.upper(), label))
@@ -201,14 +148,10 @@ class Tool(Algorithm):
 
     def _labels(self) -> dict[str, str]:
         """What the dialog calls each flag. Of two inputs for one flag, the first names it."""
-        return {e.flag: e.label for e in reversed((*self.inputs, *SHARED)) if e.flag}
+        return {e.flag: e.label for e in reversed(self.inputs.values()) if e.flag}
 
     def _command(self, request: Request) -> list[str]:
-        command = [self.program, self.command, *EVENTS.values(request)]
-        command += [request.handover.vector(layer).path for layer in MORE_EVENTS.values(request)]
-        for entry in (*self.inputs, *SHARED):
-            command += entry.arguments(request)
-        command += self.own_arguments(request)
+        command = [self.program, self.command, *self.arguments(request)]
         _refuse_renamed_fields(request)
         report = [f"--report={self.report}"] if self.report else []
         # A file that appears during the run is another run's result.
@@ -237,7 +180,7 @@ class Tool(Algorithm):
                 "whole file. Choose another name."
             )
         layers = list(context.project().mapLayers().values()) if context.project() else []
-        for entry in (*self.inputs, *SHARED):
+        for entry in self.inputs.values():
             if isinstance(entry, Layers):
                 layers += self.parameterAsLayerList(parameters, entry.name, context)
             elif isinstance(entry, Raster):
@@ -259,7 +202,7 @@ def mentions(text: str, name: str) -> bool:
 
 def _refuse_renamed_fields(request: Request) -> None:
     """In typed text, the old name of a renamed field would be taken for its namesake."""
-    typed = [name for name in TYPED if name in request.parameters]
+    typed = [entry.name for entry in request.algorithm.inputs.values() if entry.names_fields]
     text = " ".join(request.read("String", name) for name in typed)
     for copy in filter(None, request.copies.values()):
         for old, new in copy.fields.items():

@@ -220,5 +220,5 @@ def test_the_reference_has_every_command_with_its_flags(reference):
         for command, parameters in public.commands().items()
         for parameter in parameters
         for flag in parameter.opts
-        if flag.startswith("-")
+        if flag.startswith("-") and not parameter.hidden
     }

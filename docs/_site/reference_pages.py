@@ -65,7 +65,8 @@ def command_page(name: str, command: Any) -> Iterator[str]:
     """The flags, under the headings that --help gives them."""
     title, panels = f"geoppp {name}", defaultdict(list)
     for parameter in command.params:
-        panels[parameter.rich_help_panel or "Main arguments"].append(parameter)
+        if not parameter.hidden:
+            panels[parameter.rich_help_panel or "Main arguments"].append(parameter)
     needed = [spelling(p) for p in command.params if p.required or not is_flag(p)]
     yield f"{title}\n{'=' * len(title)}\n\n.. program:: {title}\n\n{escaped(command.help)}\n"
     usage = [title, *(each.split(", ")[0] for each in needed)]
@@ -91,16 +92,8 @@ def spelling(parameter: Any) -> str:
 
 
 def meaning(parameter: Any) -> str:
-    """The help, with what it leaves unsaid of repeats and defaults."""
-    text = parameter.help or ""  # an old Typer with a new Click loses the help of arguments
-    sentences, said = [escaped(text)], text.lower()
-    if parameter.required:
-        sentences.append("**Required.**")
-    if parameter.multiple and "repeat" not in said:
-        sentences.append("May be repeated.")
-    if parameter.default is not None and parameter.default is not False and "default" not in said:
-        sentences.append(f"By default ``{parameter.default}``.")
-    return " ".join(sentences)
+    text = escaped(parameter.help or "")  # an old Typer with a new Click loses that of arguments
+    return f"{text} **Required.**" if parameter.required else text
 
 
 def escaped(text: str) -> str:

@@ -6,7 +6,6 @@ import os
 import shutil
 from contextlib import chdir
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -14,6 +13,7 @@ import geoppp
 from geoppp.basics import progress
 from geoppp.basics.errors import InputError
 from geoppp.basics.sample import sample_city
+from geoppp.cli.running import Given
 from geoppp.output.command import typed
 
 ARGUMENTS = (
@@ -23,14 +23,8 @@ ARGUMENTS = (
 )
 
 
-def demo(
-    context: typer.Context,
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put the files.")] = Path(
-        "geoppp-demo"
-    ),
-) -> None:
-    """Copy a simulated city to DIR and analyse it. No file that is there is ever replaced."""
-    folder = folder.expanduser()
+def demo(given: Given) -> None:
+    folder = given.folder.expanduser()
     kept = _copy_city(folder)
     layers, report = _free_names(folder)
     arguments = [*ARGUMENTS, "-o", layers, "--report", report]
@@ -41,7 +35,7 @@ def demo(
         )
     print(f"\n  cd {typed([str(folder)])}\n  geoppp {typed(arguments)}\n", flush=True)
     with chdir(folder):
-        app = context.find_root().command
+        app = given.context.find_root().command
         if status := app(arguments, prog_name="geoppp", standalone_mode=False):
             raise typer.Exit(status)
     _compile_the_rest()

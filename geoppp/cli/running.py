@@ -1,95 +1,52 @@
-"""What every command does round its work: options, progress, errors and the printed result."""
+"""What every command does round its work: its options' values, progress and the printed result."""
 
-import dataclasses
-import inspect
-import io
 import json
 import os
 import sys
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import wraps
+from types import SimpleNamespace
 from typing import Any
 
-import typer
-from typer.core import TyperCommand
-
-from geoppp.basics.errors import FitError, InputError
+from geoppp.basics.errors import require_count
 from geoppp.basics.json import plain
 from geoppp.basics.progress import Listener, listening, report
-from geoppp.basics.signals import unwinding
-from geoppp.cli.flags.output import OutputOptions
 from geoppp.notes.note import by_level, recognised
-from geoppp.output.command import running
-
-_WORDS = "geoppp.words"
 
 
-class StrictCommand(TyperCommand):
-    """Refuses a flag that is given twice and takes one value: the parser would keep the last.
+class Given(SimpleNamespace):
+    """The value of each of a command's options, by its name, and the parser's ``context``."""
 
-    It keeps its words for the report, which says how to repeat the run.
-    """
+    def get(self, name: str) -> Any:
+        """The value of an option that not every command has, or else None."""
+        return vars(self).get(name)
 
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        *_, given = self.make_parser(ctx).parse_args(args=list(args))
-        for flag, times in Counter(given).items():
-            if times > 1 and not flag.multiple and not ctx.resilient_parsing:
-                print(
-                    f"Error: {' or '.join(flag.opts)} is given {times} times, but only one can "
-                    "apply. Give it once.",
-                    file=sys.stderr,
-                )
-                raise typer.Exit(2)
-        ctx.meta[_WORDS] = [self.name, *args]
-        return super().parse_args(ctx, args)
-
-    def invoke(self, ctx: Any) -> Any:
-        # An orderly exit also stops the workers, and removes their files.
-        with unwinding(lambda number: sys.exit(128 + number)), running(ctx.meta[_WORDS]):
-            return super().invoke(ctx)
+    def pick(self, *names: str, **renamed: str) -> dict[str, Any]:
+        """The options that are set, as keyword arguments. Any other keeps the library's default."""
+        keywords = {name: name for name in names} | renamed
+        values = {keyword: getattr(self, name) for keyword, name in keywords.items()}
+        return {keyword: value for keyword, value in values.items() if value is not None}
 
 
-def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Make a typer command of a function.
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
-    A parameter whose type is a dataclass stands for one option for each of its fields, so that
-    commands can share groups of options. geoppp's errors print their message and exit with 2.
-    """
-    own = inspect.signature(function).parameters.values()
-    groups: dict[str, Any] = {
-        p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
-    }
-    flat = [p for p in own if p.name not in groups]
-    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    flat += [p for parameters in fields.values() for p in parameters.values()]
 
-    @wraps(function)
-    def command(**values: Any) -> None:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):  # a console may lack a name's letters
-                stream.reconfigure(errors="backslashreplace")
-        try:
-            with _showing_progress(quiet=values.get("quiet", False)):
-                gathered = {
-                    name: group(**{field: values.pop(field) for field in fields[name]})
-                    for name, group in groups.items()
-                }
-                function(**values, **gathered)
-        except (InputError, FitError) as error:
-            print(f"Error: {error}", file=sys.stderr)
-            raise typer.Exit(2) from None
+def check_outputs(given: Given) -> None:
+    """Refuse files that cannot be written, before any work is done."""
+    from geoppp.output.files import check_target
 
-    keywords = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in flat]
-    command.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
-    command.__annotations__ = {p.name: p.annotation for p in flat}
-    return command
+    if given.get("min_count") is not None:
+        require_count("--min-count", given.min_count, 1)
+    if given.get("output"):
+        check_target(given.output, given.overwrite, (), ".gpkg")
+    if given.get("report"):
+        check_target(given.report, given.overwrite, (), ".html", ".htm")
 
 
 def finish(
     result: Any,
-    out: OutputOptions,
+    given: Given,
     checks: Iterable[Any] = (),
     *,
     zones: str | None = None,
@@ -100,19 +57,21 @@ def finish(
     from geoppp.models.results.result import Request, disclosed
     from geoppp.models.results.saving import save
 
-    request = Request(Disclosure(events, out.min_count), zones, bool(out.output), bool(out.report))
-    found = disclosed(result, request, checks)
-    layers = save(found, out.output, out.report, out.overwrite)
+    request = Request(
+        Disclosure(events, given.min_count), zones, bool(given.output), bool(given.report)
+    )
+    shown = disclosed(result, request, checks)
+    layers = save(shown, given.output, given.report, given.overwrite)
     record = {
         "coefficients": [],  # a kernel map has none
-        "n_events": found.n_events,
-        "notes": found.notes,
-        "settings": found.settings,
+        "n_events": shown.n_events,
+        "notes": shown.notes,
+        "settings": shown.settings,
         "layers": layers,
-        **(found.json() if out.json else {}),
+        **(shown.json() if given.json else {}),
     }
-    text, written = found.text(with_notes=False), (out.output, out.report)
-    print_result(text, record, written, as_json=out.json, quiet=out.quiet)
+    text, written = shown.text(with_notes=False), (given.output, given.report)
+    print_result(text, record, written, as_json=given.json, quiet=given.quiet)
 
 
 def print_result(
@@ -138,7 +97,7 @@ def print_result(
 
 
 @contextmanager
-def _showing_progress(quiet: bool) -> Iterator[None]:
+def showing_progress(quiet: bool | None) -> Iterator[None]:
     """A bar on a terminal, or lines for a program that sets GEOPPP_PROGRESS=lines."""
     if os.environ.get("GEOPPP_PROGRESS") == "lines" and not quiet:
         with listening(_progress_lines()):

@@ -2,99 +2,43 @@
 
 import inspect
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 import geoppp
 from geoppp.basics.errors import InputError, counted, require_choice
-from geoppp.cli.flags.covariates import CovariateOptions, with_density_exposure
-from geoppp.cli.flags.reading import JoinOptions
-from geoppp.cli.options import WINDOW_HELP, PerKm2Option, SeedOption, option
-from geoppp.cli.running import print_result
+from geoppp.cli.inputs import covariates, joined_window, with_density_exposure
+from geoppp.cli.running import Given, flag_of, print_result
 
 PROCESSES = ("poisson", "lgcp", "thomas", "determinantal")
-CLUSTERING = "Clustering"
 
 
-def simulate(
-    process: Annotated[
-        str, typer.Argument(metavar="PROCESS", help=", ".join(PROCESSES) + ".", show_default=False)
-    ],
-    *,
-    window: Annotated[str, option(None, "PATH", WINDOW_HELP)],
-    intensity: Annotated[
-        list[str] | None,
-        option(None, "N", "Events per km². For lgcp with several types, repeat TYPE=N."),
-    ] = None,
-    coefficient: Annotated[
-        list[str] | None,
-        option(None, "TERM=VALUE", "Or a log-linear intensity: Intercept=8, log(income)=-1."),
-    ] = None,
-    exposure: Annotated[
-        str | None, option(None, "NAME", "Counts that the coefficients give a rate of.")
-    ] = None,
-    exposure_per_km2: PerKm2Option = False,
-    period: Annotated[
-        str | None, option(None, "FIRST/LAST", "Draw dates from these days. Rates are then yearly.")
-    ] = None,
-    variance: Annotated[
-        float | None, option(CLUSTERING, "V", "Its strength, for lgcp and thomas.")
-    ] = None,
-    scale: Annotated[float | None, option(CLUSTERING, "M", "Its range, or repulsion's.")] = None,
-    loading: Annotated[
-        list[str] | None, option(CLUSTERING, "TYPE=A", "Each type's weight on a shared field.")
-    ] = None,
-    shared_scale: Annotated[float | None, option(CLUSTERING, "M", "That field's range.")] = None,
-    cell_size: Annotated[
-        float | None, option(CLUSTERING, "M", "For lgcp: the cells of the hidden fields.")
-    ] = None,
-    crs: Annotated[
-        str | None, option(None, "CRS", "CRS of inputs that carry none, or 'local'.", "--crs")
-    ] = None,
-    seed: SeedOption = 0,
-    covariates: CovariateOptions,
-    joins: JoinOptions,
-    output: Annotated[
-        Path, option("Output", "OUT.gpkg", "Write the events here.", "--output", "-o")
-    ],
-    overwrite: Annotated[
-        bool, option("Output", None, "Replace the file if it exists.", "--overwrite")
-    ] = False,
-    json: Annotated[bool, option("Output", None, "Print the result as JSON.", "--json")] = False,
-    quiet: Annotated[
-        bool, option("Output", None, "Print no progress or notes.", "--quiet")
-    ] = False,
-) -> None:
-    """Simulate events with a known intensity and clustering, to try a method on."""
+def simulate(given: Given) -> None:
     from geoppp.gis.reading.layers import notes_of, with_origin
     from geoppp.models.results.report import Report
     from geoppp.models.results.saving import save
     from geoppp.output.content import VectorLayer
-    from geoppp.output.files import check_target
 
-    require_choice("PROCESS", process, PROCESSES)
-    check_target(output, overwrite, (), ".gpkg")
-    name, rate = _intensity(process, intensity, coefficient)
+    require_choice("PROCESS", given.process, PROCESSES)
+    name, rate = _intensity(given.process, given.intensity, given.coefficient)
     options = {
-        "exposure": exposure,
-        "variance": variance,
-        "scale": scale,
-        "loadings": _pairs("--loading", loading) if loading else None,
-        "shared_scale": shared_scale,
-        "cell_size": cell_size,
-        "crs": crs,
-        "seed": seed,
-        "period": period,
+        "exposure": given.exposure,
+        "variance": given.variance,
+        "scale": given.scale,
+        "loadings": _pairs("--loading", given.loading) if given.loading else None,
+        "shared_scale": given.shared_scale,
+        "cell_size": given.cell_size,
+        "crs": given.crs,
+        "seed": given.seed,
+        "period": given.period,
     }
-    options, sources = _applicable(name, options), covariates.build()
-    inputs = {"window": window} | {key: str(_source(value)) for key, value in sources.items()}
+    options, sources = _applicable(name, options), covariates(given)
+    inputs = {"window": given.window} | {key: str(_source(each)) for key, each in sources.items()}
     for key, covariate in sources.items():
         if streets := getattr(covariate, "along", None):
             inputs[f"{key} streets"] = streets
-    zones = joins.joined_window(window, crs)
-    if exposure_per_km2:
-        sources = with_density_exposure(sources, exposure, with_origin(zones))
+    zones = joined_window(given)
+    if given.exposure_per_km2:
+        sources = with_density_exposure(sources, given.exposure, with_origin(zones))
     events = getattr(geoppp.simulate, name)(with_origin(zones), rate, covariates=sources, **options)
     if events.empty:
         raise InputError("No event was drawn, so nothing was written. Raise the intensity.")
@@ -110,10 +54,10 @@ def simulate(
         paths=(*paths, *zones.paths),
         settings=settings,
     )
-    layers = save(report, output, None, overwrite)
+    layers = save(report, given.output, None, given.overwrite)
     result = {"n_events": len(events), "notes": notes, "settings": settings, "layers": layers}
     text = f"Simulated {counted(len(events), 'event')}."
-    print_result(text, result, [output], as_json=json, quiet=quiet)
+    print_result(text, result, [given.output], as_json=given.json, quiet=given.quiet)
 
 
 def _source(covariate: Any) -> Any:
@@ -137,7 +81,7 @@ def _applicable(name: str, options: dict[str, Any]) -> dict[str, Any]:
     """The options that were given, which must be those that the process takes."""
     parameters = inspect.signature(getattr(geoppp.simulate, name)).parameters
     for key, value in options.items():
-        flag = "--loading" if key == "loadings" else "--" + key.replace("_", "-")
+        flag = "--loading" if key == "loadings" else flag_of(key)
         if value is not None and key not in parameters:
             typed = " with one type" if key in ("loadings", "shared_scale") else ""
             raise InputError(f"{flag} does not apply to {name}{typed}.")

@@ -14,7 +14,7 @@ import pytest
 import geoppp
 from geoppp.basics import progress
 from geoppp.basics.parallel import parallel_map
-from geoppp.cli.groups import on_cluster
+from geoppp.cli.regression import on_cluster
 from tests.command_line import run_geoppp
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -133,7 +133,7 @@ def test_a_dask_cluster_gives_the_local_result_though_a_worker_dies(
 
 
 def test_a_cluster_that_cannot_work_is_refused(cluster, monkeypatch):
-    monkeypatch.setattr("geoppp.cli.groups._PATIENCE", 0.2)
+    monkeypatch.setattr("geoppp.cli.regression._PATIENCE", 0.2)
     with pytest.raises(geoppp.InputError, match="has no workers"):
         on_cluster(cluster[0].scheduler_address).__enter__()
     with socket.socket() as deaf:

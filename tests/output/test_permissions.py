@@ -10,7 +10,7 @@ import pytest
 
 from geoppp import InputError
 from geoppp.basics.progress import listening
-from geoppp.cli.app import COMMANDS
+from geoppp.cli.commands import COMMANDS
 from geoppp.output import files
 from geoppp.output.content import Section
 from geoppp.output.geopackage import write_geopackage

@@ -1,6 +1,7 @@
 """The dialogs, against the command line that they stand for."""
 
 import ast
+import json
 import re
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 import typer
 
 import geoppp
+from geoppp.cli import dialogs as declared
 from geoppp.cli.app import app
 from geoppp.models.regression.methods import SUITED
 from tests.qgis_plugin.installation import PROJECT
@@ -24,13 +26,48 @@ TOOLS = [
 ]
 # Flags that a tool builds itself, or that mean nothing once QGIS has opened the layers.
 IMPLIED = {"--formula", "--raster", "--distance", "--density", "--polygons", "--x", "--y"}
-IMPLIED |= {"--output", "-o", "--report", "--overwrite", "--json", "--quiet", "--scheduler"}
-MULTITYPE_ONLY = {"--max-distance", "--bandwidth", "--events"}
+IMPLIED |= {"-o", "--overwrite", "--json", "--quiet", "--scheduler"}
+# Scripts pass a choice by its number, so a new one goes at the end.
+RATE_ERRORS = "auto pcf jackknife subsampling poisson blocks thinned-bootstrap placebo"
+RELEASED_CHOICES = {
+    ("multitype", "--se"): "auto pcf-ratios jackknife subsampling poisson placebo",
+    ("intensity", "--se"): RATE_ERRORS,
+    ("before-after", "--se"): RATE_ERRORS,
+    ("intensity", "--method"): "cl wcl ql",
+    ("intensity", "--pcf"): "auto thomas matern cauchy lgcp",
+    ("marks", "--method"): "local circular piecewise smoothed",
+    ("near-repeat", "--metric"): "straight manhattan",
+}
 
 
 @pytest.fixture(scope="module")
 def dialogs(qgis):
     return qgis("dialogs")
+
+
+def test_the_plugin_has_the_options_as_they_are_declared():
+    stored = json.loads((PROJECT / "qgis_plugin" / "dialogs.json").read_bytes())
+    assert json.dumps(stored) == json.dumps(declared.dialogs()), (
+        "Run: python -m geoppp.cli.dialogs > qgis_plugin/dialogs.json"
+    )
+
+
+def test_no_two_options_of_a_tool_have_one_parameter():
+    for dialog in declared.dialogs().values():
+        names = [entry["name"] for entry in dialog["inputs"]]
+        assert len(names) == len(set(names))
+
+
+def test_help_in_a_dialog_names_fields_and_not_flags(dialogs):
+    helps = [each["help"] for dialog in dialogs.values() for each in dialog["parameters"].values()]
+    assert not [text for text in helps if "--" in text]
+    assert '"Add a smoothed map"' in dialogs["intensity"]["parameters"]["EXCEEDANCE"]["help"]
+
+
+def test_choices_keep_their_numbers(dialogs):
+    for (name, flag), words in RELEASED_CHOICES.items():
+        released = words.split()
+        assert dialogs[name]["flags"][flag][: len(released)] == released
 
 
 def test_every_tool_and_input_has_help(dialogs):
@@ -50,12 +87,9 @@ def test_the_formula_and_the_tuning_are_under_advanced(dialogs):
 @pytest.mark.parametrize("name", TOOLS)
 def test_each_tool_offers_the_flags_of_its_command(dialogs, name):
     command = typer.main.get_command(app).commands[name]
-    flags = {flag for option in command.params for flag in option.opts if flag.startswith("-")}
-    offered = set(dialogs[name]["flags"])
-    assert offered <= flags
-    assert flags - offered - IMPLIED <= (
-        MULTITYPE_ONLY if name in ("intensity", "before-after") else set()
-    )
+    shown = [option for option in command.params if not option.hidden]
+    flags = {flag for option in shown for flag in option.opts if flag.startswith("-")}
+    assert set(dialogs[name]["flags"]) - IMPLIED == flags - IMPLIED
     if name in SUITED:
         assert set(dialogs[name]["flags"]["--se"]) == {"auto", *SUITED[name]}
 

@@ -82,7 +82,7 @@ def test_the_zip_holds_one_folder_with_a_licence_and_the_wheel(tmp_path):
     plugin = zipfile.ZipFile(path)
     folders, names = zip(*(name.split("/") for name in plugin.namelist()), strict=True)
     assert set(folders) == {"geoppp_qgis"}
-    assert {"__init__.py", "metadata.txt", "LICENSE", "icon.svg"} < set(names)
+    assert {"__init__.py", "dialogs.json", "metadata.txt", "LICENSE", "icon.svg"} < set(names)
     wheel = zipfile.ZipFile(plugin.open(f"geoppp_qgis/{WHEEL}"))
     assert {f"geoppp/output/page/report.{kind}" for kind in ("html", "css")} < set(wheel.namelist())
 

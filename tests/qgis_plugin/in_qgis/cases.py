@@ -7,7 +7,6 @@ import ground
 import layers
 import processing
 from any_name import loading, results, window
-from any_name.tool import SHARED
 from processing.gui.Postprocessing import handleAlgorithmResults
 from qgis.core import (
     QgsApplication,
@@ -178,8 +177,8 @@ def dialogs():
             "about": tool.shortHelpString(),
             "flags": {
                 entry.flag: list(getattr(entry, "choices", ()))
-                for entry in (*getattr(tool, "inputs", ()), *SHARED)
-                if entry.flag
+                for entry in getattr(tool, "inputs", {}).values()
+                if entry.flag and entry.flag.startswith("-")
             },
             "parameters": {
                 entry.name(): {"help": entry.help(), "advanced": bool(entry.flags() & advanced)}
