@@ -283,7 +283,9 @@ MARKS = Command(
     "The mean of a value attached to events, such as a response time, with its interval.",
     (
         replace(
-            options.EVENTS, kind="table", help=f"{options.EVENTS.help} In time, any table will do."
+            options.EVENTS,
+            kind="table",
+            help=f"{options.EVENTS.help} With dates, places are optional.",
         ),
         Option(
             "--column",
@@ -527,8 +529,8 @@ NEAR_REPEAT = Command(
             "--no-trends",
             "switch",
             "Use the classical test",
-            "The classical test shuffles dates over the whole map and period, so places with "
-            "different trends pass for near repeats.",
+            "Use the classical test. It shuffles dates over the whole map and period, so places "
+            "with different trends pass for near repeats.",
         ),
         options.PERMUTATIONS,
         options.SEED,

@@ -109,7 +109,7 @@ EVENTS = Option(
     required=True,
     repeats=True,
     metavar="EVENTS",
-    syntax="Give a layer, or a table with coordinates. Several, or a folder, are stacked.",
+    syntax="Give a layer, or a table with coordinates. Several files, or a folder, are stacked.",
 )
 EVENTS_OR_COUNTS = replace(
     EVENTS,
@@ -172,6 +172,7 @@ READING = in_panel(
         "A condition that events must meet, such as: offense = 'Robbery' and year(date) >= 2023.",
         repeats=True,
         metavar="EXPR",
+        syntax="Of several, they must meet each.",
         names_fields=True,
     ),
     Option(
