@@ -90,8 +90,8 @@ def group_fits(city):
 @pytest.fixture
 def ql_to_all_digits(monkeypatch):
     """For exact identities, and dense algebra. QL otherwise stops within 0.001 standard errors."""
-    monkeypatch.setattr("geoppp.stats.intensity.quasi.ROOT", 1e-7)
-    monkeypatch.setattr("geoppp.stats.intensity.quasi.FINE", 1e-6)
+    monkeypatch.setattr("geoppp.stats.quasi_likelihood.ROOT", 1e-7)
+    monkeypatch.setattr("geoppp.stats.quasi_likelihood.FINE", 1e-6)
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ import shapely
 
 import geoppp
 from benchmarks.harness import GEOPPP, Run, run_process, show
-from geoppp.stats.clustering import k_function
+from geoppp.stats import k_function
 
 SIDE, CRS = 20_000.0, "EPSG:32618"
 SQUARE = shapely.box(490_000, 4_300_000, 490_000 + SIDE, 4_300_000 + SIDE)

@@ -11,7 +11,7 @@ import shapely
 
 import geoppp
 from benchmarks.harness import GEOPPP, best_time, reference_data, run_function, run_process, show
-from geoppp.stats.multitype import ratio_variance
+from geoppp.stats.multinomial import sandwich as ratio_variance
 
 SIDE = 20_000
 COVARIATES = list("abcdefg")

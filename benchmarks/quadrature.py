@@ -16,9 +16,9 @@ import rasterio
 import shapely
 
 from benchmarks.harness import run_function, show
-from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.quadrature.build import build_quadrature
-from geoppp.gis.study.study import load_study
+from geoppp.space.area_support import build_quadrature
+from geoppp.space.sampler import resolve_covariates
+from geoppp.space.study import load_study
 
 CRS, WEST, SOUTH, CELL = "EPSG:32616", 400_000, 4_600_000, 30
 RASTERS = {  # CRS, pixel in cells, and shift in metres

@@ -22,7 +22,7 @@ import shapely
 
 import geoppp
 from benchmarks.harness import GEOPPP, reference_data, run_function, run_process, show
-from geoppp.gis.streets.study import load_street_study
+from geoppp.space.streets import load_street_study
 
 CRS, CORNER = "EPSG:32616", np.array([400_000.0, 4_400_000.0])
 BLOCK = 90.0  # metres

@@ -7,32 +7,32 @@ command line starts quickly.
 from importlib import import_module
 from typing import Any
 
-from geoppp.basics.errors import FitError, InputError
-from geoppp.basics.version import __version__
+from geoppp._util.errors import FitError, InputError
+from geoppp._util.version import __version__
 
 _HOMES = {
-    "Density": "gis.covariates.specs",
-    "Distance": "gis.covariates.specs",
-    "IntensityRegressor": "models.estimators.regressor",
-    "MultitypeClassifier": "models.estimators.classifier",
-    "PairCorrelation": "stats.clustering.pair_correlation",
-    "Polygons": "gis.covariates.specs",
-    "Raster": "gis.covariates.specs",
-    "SpatialBlockCV": "models.checks.splitter",
-    "before_after": "models.interventions.before_after",
-    "bootstrap_marks": "models.marks.bootstrap",
-    "fit_groups": "models.groups.fit",
-    "fit_intensity": "models.intensity.fit",
-    "fit_multitype": "models.multitype.fit",
-    "join_table": "gis.reading.joining",
-    "k_function": "models.patterns.k_function",
-    "kernel_density": "models.kernels.density",
-    "near_repeat": "models.repeats.near_repeat",
-    "read_events": "gis.reading.events",
-    "relative_risk": "models.kernels.risk",
-    "sample_city": "basics.sample",
-    "scan": "models.scans.scan",
-    "subsample": "models.sums.subsample",
+    "Density": "space.covariates",
+    "Distance": "space.covariates",
+    "IntensityRegressor": "regression.estimators",
+    "MultitypeClassifier": "regression.estimators",
+    "PairCorrelation": "stats.pair_correlation",
+    "Polygons": "space.covariates",
+    "Raster": "space.covariates",
+    "SpatialBlockCV": "regression.estimators",
+    "before_after": "analyses.before_after",
+    "bootstrap_marks": "analyses.marks",
+    "fit_groups": "regression.groups",
+    "fit_intensity": "regression.rates.fit",
+    "fit_multitype": "regression.multitype.fit",
+    "join_table": "io.joins",
+    "k_function": "analyses.k_function",
+    "kernel_density": "analyses.density",
+    "near_repeat": "analyses.near_repeat",
+    "read_events": "io.events",
+    "relative_risk": "analyses.risk",
+    "sample_city": "_util.sample",
+    "scan": "analyses.scan",
+    "subsample": "regression.sums",
 }
 _MODULES = ("se", "simulate")
 

@@ -5,7 +5,7 @@ Lengths are in metres. A length left as None is chosen from the data and recorde
 
 from dataclasses import dataclass as _dataclass
 
-from geoppp.basics import errors
+from geoppp._util import errors
 
 __all__ = [
     "PCF",

@@ -23,22 +23,19 @@ import numpy as np
 from geopandas import GeoDataFrame
 from shapely import Geometry
 
-from geoppp.basics.arrays import Floats
-from geoppp.basics.errors import InputError, require_choice, require_positive
-from geoppp.basics.grid import Grid
-from geoppp.gis.crs import CrsLike
-from geoppp.gis.reading.layers import Source
-from geoppp.gis.study.window import load_window
-from geoppp.models.intensity.drawing import Dates, dated_rates
-from geoppp.models.intensity.envelope import fitted_sampler
-from geoppp.models.intensity.result import IntensityFit, clustering_of
-from geoppp.models.results.surface import Surface
-from geoppp.models.simulation import drawing
-from geoppp.models.simulation.drawing import Seed, events_table, generator
-from geoppp.models.simulation.intensities import Intensity, empty_study
-from geoppp.stats.clustering.pair_correlation import INDEPENDENT, PairCorrelation
-from geoppp.stats.simulation.determinantal import determinantal_points
-from geoppp.stats.simulation.fields import CORRELATION_POWERS, draw_field
+from geoppp._util.arrays import Floats
+from geoppp._util.errors import InputError, require_choice, require_positive
+from geoppp._util.grid import Grid
+from geoppp.io.crs import CrsLike
+from geoppp.io.sources import Source
+from geoppp.regression import simulation as drawing
+from geoppp.regression.rates.envelope import Dates, dated_rates, fitted_sampler
+from geoppp.regression.rates.fit import IntensityFit, clustering_of
+from geoppp.regression.simulation import Intensity, Seed, empty_study, events_table, generator
+from geoppp.space.window import load_window
+from geoppp.space.zones import Surface
+from geoppp.stats.pair_correlation import INDEPENDENT, PairCorrelation
+from geoppp.stats.simulation import CORRELATION_POWERS, determinantal_points, draw_field
 
 __all__ = [
     "determinantal",

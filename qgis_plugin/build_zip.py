@@ -17,7 +17,7 @@ from pathlib import Path
 PLUGIN = Path(__file__).resolve().parent
 PROJECT = PLUGIN.parent
 VERSIONED = {
-    "geoppp/basics/version.py": r'__version__ = "(.*)"',
+    "geoppp/_util/version.py": r'__version__ = "(.*)"',
     "qgis_plugin/metadata.txt": r"version=(.*)",
     "CITATION.cff": r"version: (.*)",
 }

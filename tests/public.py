@@ -12,26 +12,26 @@ from geoppp.cli.app import app
 
 MODULES = (geoppp, geoppp.se, geoppp.simulate)
 _RESULTS = (
-    "multitype.result:MultitypeFit",
-    "intensity.result:IntensityFit",
-    "smoothing.result:SmoothedMap",
-    "intensity.result:SmoothedIntensity",
-    "groups.result:GroupFits",
-    "kernels.density:KernelDensity",
-    "kernels.risk_result:RelativeRisk",
-    "hotspots.polygons:Hotspots",
-    "hotspots.score:Score",
-    "scans.result:Scan",
-    "repeats.result:NearRepeats",
-    "results.surface:Surface",
-    "checks.wald:WaldTest",
-    "checks.effects:Effects",
-    "checks.cross_validation:CrossValidation",
-    "intensity.envelope:Envelope",
-    "marks.result:MarkMeans",
-    "sums.result:Totals",
+    "regression.multitype.fit:MultitypeFit",
+    "regression.rates.fit:IntensityFit",
+    "regression.smoothed_map:SmoothedMap",
+    "regression.rates.fit:SmoothedIntensity",
+    "regression.groups:GroupFits",
+    "analyses.density:KernelDensity",
+    "analyses.risk:RelativeRisk",
+    "regression.hotspots:Hotspots",
+    "regression.forecast:Score",
+    "report.clusters:Scan",
+    "analyses.near_repeat:NearRepeats",
+    "space.zones:Surface",
+    "regression.wald:WaldTest",
+    "regression.effects:Effects",
+    "regression.cross_validation:CrossValidation",
+    "regression.rates.envelope:Envelope",
+    "analyses.marks:MarkMeans",
+    "regression.sums:Totals",
 )
-RESULTS = [resolve_name(f"geoppp.models.{path}") for path in _RESULTS]
+RESULTS = [resolve_name(f"geoppp.{path}") for path in _RESULTS]
 
 
 def names(module):

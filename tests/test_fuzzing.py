@@ -11,13 +11,11 @@ import pandas as pd
 import pytest
 
 from geoppp import FitError, InputError, read_events
-from geoppp.gis.reading.date_tests import date_part
-from geoppp.gis.reading.where import filter_rows
-from geoppp.gis.values.coercion import as_covariate, as_labels
-from geoppp.gis.values.dates import as_times
-from geoppp.gis.values.time_zones import find_zone, on_local_clock
-from geoppp.models.formulas.design import Design
-from geoppp.models.formulas.parsing import parse_formula
+from geoppp.io.columns import as_covariate, as_labels
+from geoppp.io.dates import as_times, find_zone, on_local_clock
+from geoppp.io.filters import date_part, filter_rows
+from geoppp.regression.design import Design
+from geoppp.regression.formula import parse_formula
 
 SCALE = int(os.environ.get("GEOPPP_FUZZ", "1"))
 ODD = [*"\"'`()[]{}|\\%*^~,;:.-+=<>!& \t\n\0é²٣−", "9" * 25, "1e999", "0", "00", "NA", "inf", ""]

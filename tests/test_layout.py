@@ -125,7 +125,7 @@ def test_no_module_imports_the_private_names_of_another():
         f"{module}:{line} {name}"
         for module, tree in trees().items()
         for line, name in imported(tree)
-        if within(name, "geoppp") and any(map(is_private, name.split(".")))
+        if within(name, "geoppp") and is_private(name.rpartition(".")[2])
     )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import geoppp
-from geoppp.gis.reading.layers import notes_of
+from geoppp.io.inputs import notes_of
 from tests.command_line import run_geoppp
 
 CASES = Path(__file__).parent / "cases" / "reading"

@@ -4,8 +4,8 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geoppp.gis.crs import choose_frame
-from geoppp.gis.streets.network import build_network, read_streets
+from geoppp.io.crs import choose_frame
+from geoppp.space.network import build_network, read_streets
 
 BLOCK = 100.0
 

@@ -12,8 +12,8 @@ import shapely
 from scipy.spatial import KDTree
 
 import geoppp
-from geoppp.gis.cells.overlay import cell_areas
-from geoppp.stats.kernels.bandwidth import candidates, cross_validated
+from geoppp.space.cells import cell_areas
+from geoppp.stats.kernels import candidates, cross_validated
 from validation.harness import markdown, parse
 
 SIDE, EVENTS = 10_000, 1500

@@ -14,12 +14,12 @@ import shapely
 
 import geoppp
 from geoppp import se
-from geoppp.basics.arrays import sum_by
-from geoppp.gis.quadrature.support import Totals
-from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.intensity.rows import Rows
-from geoppp.models.intensity.solution import RateSolution, solve_rates
-from geoppp.models.regression.fitted import uncertainty_of
+from geoppp._util.arrays import sum_by
+from geoppp.regression.fitted import uncertainty_of
+from geoppp.regression.formula import parse_formula
+from geoppp.regression.rates.rows import Rows
+from geoppp.regression.rates.solution import RateSolution, solve_rates
+from geoppp.space.support import Totals
 from validation.coverage import margins_of
 from validation.harness import markdown, parse, percent
 from validation.made_up import NAME, Places

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import geoppp
-from geoppp.stats.core.inference import critical_value
+from geoppp.stats.estimating import critical_value
 from validation.harness import percent
 
 # With no overlap, automatic subsampling is the jackknife.

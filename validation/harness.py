@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import geoppp
-from geoppp.basics.parallel import parallel_map
+from geoppp._util.threads import parallel_map
 
 BATCH = 50  # replicates between saves
 SOURCES = (

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 import geoppp
-from geoppp.basics.days import day_text
-from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.intensity.errors import space_time_uncertainty
-from geoppp.models.intensity.rows import Period, Rows
-from geoppp.models.intensity.solution import solve_rates
-from geoppp.models.regression.fitted import uncertainty_of
-from geoppp.stats.core.inference import critical_value
+from geoppp._util.days import day_text
+from geoppp.regression.fitted import uncertainty_of
+from geoppp.regression.formula import parse_formula
+from geoppp.regression.rates.errors import space_time_uncertainty
+from geoppp.regression.rates.rows import Period, Rows
+from geoppp.regression.rates.solution import solve_rates
+from geoppp.stats.estimating import critical_value
 from validation.harness import markdown, parse, percent
 from validation.real_events import from_spatstat, reference_file
 

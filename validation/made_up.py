@@ -12,12 +12,12 @@ import pandas as pd
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from geoppp.basics.arrays import sum_by
-from geoppp.gis.quadrature.support import Points
-from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.intensity.rows import Rows
-from geoppp.models.intensity.solution import solve_rates
-from geoppp.models.multitype.solution import solve_multitype
+from geoppp._util.arrays import sum_by
+from geoppp.regression.formula import parse_formula
+from geoppp.regression.multitype.solution import solve_multitype
+from geoppp.regression.rates.rows import Rows
+from geoppp.regression.rates.solution import solve_rates
+from geoppp.space.support import Points
 from validation.real_events import base_fit
 
 SHAPES = ("Gaussian", "binary", "skewed", "tracts", "downtown")

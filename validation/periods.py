@@ -16,7 +16,7 @@ import shapely
 from scipy import ndimage, signal
 
 import geoppp
-from geoppp.basics.days import YEAR_DAYS, days_of, moments_of
+from geoppp._util.days import YEAR_DAYS, days_of, moments_of
 from validation.harness import markdown, parse, percent
 
 SIDE, CELLS, WEEKS, EVENTS = 5000.0, 25, 156, 4000

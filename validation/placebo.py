@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from geoppp import FitError
-from geoppp.models.checks.wald import wald
-from geoppp.models.regression.fitted import Fitted
-from geoppp.models.regression.placebo import PlaceboWidths
+from geoppp.regression.errors import PlaceboWidths
+from geoppp.regression.fitted import Fitted
+from geoppp.regression.wald import wald
 from validation import made_up
 from validation.coverage import margins_of
 from validation.harness import markdown, parse, percent

@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 from scipy.special import softmax
 
 import geoppp
-from geoppp.basics.grid import Grid
-from geoppp.stats.simulation.fields import draw_field, lognormal_factor
+from geoppp._util.grid import Grid
+from geoppp.stats.simulation import draw_field, lognormal_factor
 from sample_data import make_city
 from sample_data.make_city import BOUNDS, PIXEL
 

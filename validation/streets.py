@@ -18,14 +18,14 @@ import shapely
 from scipy import ndimage
 
 import geoppp
-from geoppp.basics.arrays import sum_by
-from geoppp.basics.grid import Grid
-from geoppp.gis.streets.edges import connected_parts
-from geoppp.models.formulas.parsing import parse_formula
-from geoppp.models.regression.fitted import Fitted
-from geoppp.models.regression.methods import METHODS, SUITED
-from geoppp.models.regression.placebo import PlaceboWidths
-from geoppp.models.results.surface import Surface
+from geoppp._util.arrays import sum_by
+from geoppp._util.grid import Grid
+from geoppp.regression.error_methods import METHODS, SUITED
+from geoppp.regression.errors import PlaceboWidths
+from geoppp.regression.fitted import Fitted
+from geoppp.regression.formula import parse_formula
+from geoppp.space.network import connected_parts
+from geoppp.space.zones import Surface
 from validation.harness import markdown, parse, percent
 from validation.made_up import NAME, Places, refitted
 from validation.real_events import reference_file

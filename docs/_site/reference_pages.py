@@ -14,6 +14,7 @@ from sphinx.application import Sphinx
 
 from geoppp.cli.app import app
 
+RESULT_PACKAGES = ("geoppp.analyses.", "geoppp.regression.", "geoppp.report.", "geoppp.space.")
 FOLDER = Path("reference", "generated")
 GUIDES = {
     "demo": "tutorials/crime",
@@ -112,7 +113,7 @@ def without_private_fields(
     sphinx: Sphinx, what: str, name: str, value: Any, options: Any, signature: str | None, *_: Any
 ) -> tuple[str, None] | None:
     """Users never build a result, so its constructor is not shown."""
-    is_result = inspect.isclass(value) and name.startswith("geoppp.models.")
+    is_result = inspect.isclass(value) and name.startswith(RESULT_PACKAGES)
     return ("", None) if is_result and signature else None
 
 

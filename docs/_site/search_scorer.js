@@ -13,7 +13,7 @@ var Scorer = {
     const [page, title, , , score] = result;
     // Show a name as users write it: without a private module, and a flag after its command.
     result[1] = title
-      .replace(/^geoppp\.models\.[a-z_.]+/, "")
+      .replace(/^geoppp\.(analyses|regression|report|space)\.[a-z_.]+/, "")
       .replace(/^geoppp-([a-z-]+)\./, "geoppp $1 ");
     return /^(glossary|how-to|tutorials)/.test(page) ? score + 7 : score;
   },

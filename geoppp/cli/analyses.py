@@ -3,10 +3,10 @@
 from typing import Any
 
 import geoppp
-from geoppp.basics.errors import InputError, require_share
+from geoppp._util.errors import InputError, require_share
+from geoppp._util.notes import Note
 from geoppp.cli import inputs
 from geoppp.cli.running import Given, finish
-from geoppp.notes.note import Note
 
 SCAN_LIMITS = ("max_share", "max_radius", "replicates")
 
@@ -57,7 +57,7 @@ def near_repeat(given: Given) -> None:
 
 def check_scoring(given: Given) -> None:
     """Refuse hotspots or a score that cannot work, before any work is done."""
-    from geoppp.models.hotspots.ranking import SHARE_ARGUMENT
+    from geoppp.regression.hotspots import SHARE_ARGUMENT
 
     if given.hotspots is not None:
         require_share(SHARE_ARGUMENT, given.hotspots)

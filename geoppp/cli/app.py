@@ -12,13 +12,13 @@ from typing import Annotated, Any, get_args
 import typer
 from typer.core import TyperCommand
 
-from geoppp.basics.errors import FitError, InputError
-from geoppp.basics.signals import unwinding
-from geoppp.basics.version import __version__
+from geoppp._util.errors import FitError, InputError
+from geoppp._util.signals import unwinding
+from geoppp._util.version import __version__
 from geoppp.cli.commands import COMMANDS, Command
 from geoppp.cli.options import Kind, Option, Panel
 from geoppp.cli.running import Given, check_outputs, showing_progress
-from geoppp.output.command import running
+from geoppp.report.command import running
 
 _WORDS = "geoppp.words"
 _PANELS = (None, *get_args(Panel))

@@ -10,11 +10,11 @@ from pathlib import Path
 import typer
 
 import geoppp
-from geoppp.basics import progress
-from geoppp.basics.errors import InputError
-from geoppp.basics.sample import sample_city
+from geoppp._util import progress
+from geoppp._util.errors import InputError
+from geoppp._util.sample import sample_city
 from geoppp.cli.running import Given
-from geoppp.output.command import typed
+from geoppp.report.command import typed
 
 ARGUMENTS = (
     *("multitype", "incidents.csv", "--window", "tracts.gpkg"),
@@ -54,7 +54,7 @@ def _compile_the_rest() -> None:
 
 def _copy_city(folder: Path) -> list[str]:
     """Copy the files that are missing, and name those that the user has changed."""
-    from geoppp.output.files import replacing
+    from geoppp.io.safe_writing import replacing
 
     changed = []
     try:

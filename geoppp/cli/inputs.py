@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from geoppp.basics.errors import InputError
+from geoppp._util.errors import InputError
 from geoppp.cli.running import Given
 
 _BAND = r"\|band=(.*?)(?=\|(?:band|crs|layername)=|$)"
@@ -22,10 +22,10 @@ def load(
 
     Several columns in ``time`` are joined. Events that are not ``placed`` need no coordinates.
     """
-    from geoppp.gis.reading.events import select_events
-    from geoppp.gis.reading.layers import with_origin
-    from geoppp.gis.reading.recoding import blank_missing, missing_codes
-    from geoppp.output.files import check_target
+    from geoppp.io.events import select_events
+    from geoppp.io.inputs import with_origin
+    from geoppp.io.recoding import blank_missing, missing_codes
+    from geoppp.io.safe_writing import check_target
 
     layer, window = _event_layer(given, given.events, placed), joined_window(given)
     for target in filter(None, (given.output, given.report)):
@@ -38,9 +38,9 @@ def load(
 
 def events_to_score(given: Given) -> Any:
     """The events of --score, read like the others but under their own filter."""
-    from geoppp.gis.reading.events import select_events
-    from geoppp.gis.reading.recoding import missing_codes
-    from geoppp.gis.values.names import matching_columns
+    from geoppp.io.events import select_events
+    from geoppp.io.names import matching_columns
+    from geoppp.io.recoding import missing_codes
 
     where, time = given.score_where, given.get("time")
     layer, rules = _event_layer(given, [given.score], True), _row_rules(given, where, time, None)
@@ -58,8 +58,8 @@ def events_to_score(given: Given) -> Any:
 
 def time_column(given: Given, events: Any) -> str | None:
     """What the events that were loaded call the column of --time."""
-    from geoppp.gis.values.joined_times import JOINED
-    from geoppp.gis.values.names import matching_columns
+    from geoppp.io.names import matching_columns
+    from geoppp.io.times import JOINED
 
     if not given.time:
         return None
@@ -69,8 +69,8 @@ def time_column(given: Given, events: Any) -> str | None:
 
 
 def _event_layer(given: Given, sources: list[str], placed: bool) -> Any:
-    from geoppp.gis.reading.events import unplaced_layer
-    from geoppp.gis.reading.layers import read_layer
+    from geoppp.io.events import unplaced_layer
+    from geoppp.io.layers import read_layer
 
     if placed:
         return read_layer(sources, crs=given.crs, role="events", kind="point", x=given.x, y=given.y)
@@ -82,7 +82,7 @@ def _event_layer(given: Given, sources: list[str], placed: bool) -> Any:
 def _row_rules(
     given: Given, where: list[str] | None, time: list[str] | None, type_column: str | None
 ) -> Any:
-    from geoppp.gis.reading.events import RowRules
+    from geoppp.io.events import RowRules
 
     merges: dict[str, str] = {}
     for text in given.merge or ():
@@ -107,8 +107,8 @@ def _row_rules(
 
 def joined_window(given: Given) -> Any:
     """The window as a layer with its tables joined, or None if there is no window."""
-    from geoppp.gis.reading.joining import joined_layer
-    from geoppp.gis.reading.layers import read_layer
+    from geoppp.io.joins import joined_layer
+    from geoppp.io.layers import read_layer
 
     tables, keys = given.get("join") or [], given.get("join_on") or []
     if keys and not tables:
@@ -154,7 +154,7 @@ def covariates(given: Given) -> dict[str, Any]:
 
 def with_loaded_window(covariates: dict[str, Any], path: str | None, window: Any) -> dict[str, Any]:
     """A --polygons that names the window's ``path`` sees it after --missing and --join."""
-    from geoppp.gis.covariates.specs import Polygons
+    from geoppp.space.covariates import Polygons
 
     if path is None:
         return covariates
@@ -170,7 +170,7 @@ def with_density_exposure(
     covariates: dict[str, Any], exposure: str | None, window: Any
 ) -> dict[str, Any]:
     """The covariates with the exposure marked as per km², as --exposure-per-km2 says."""
-    from geoppp.gis.covariates.specs import Polygons, Raster
+    from geoppp.space.covariates import Polygons, Raster
 
     if exposure is None:
         raise InputError("--exposure-per-km2 describes --exposure, which is not given.")
@@ -181,7 +181,7 @@ def with_density_exposure(
 
 
 def _covariate(flag: str, name: str, source: str) -> Any:
-    from geoppp.gis.covariates.specs import Density, Distance, Polygons, Raster
+    from geoppp.space.covariates import Density, Distance, Polygons, Raster
 
     if flag == "raster":
         bands = re.findall(_BAND, source)

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import geoppp
-from geoppp.basics.errors import InputError, listed, require_positive
+from geoppp._util.errors import InputError, listed, require_positive
 from geoppp.cli import inputs
 from geoppp.cli.analyses import SCAN_LIMITS, check_scoring, hotspots_and_score
 from geoppp.cli.running import Given, finish, flag_of
-from geoppp.models.regression.methods import METHODS, SUITED, Method, resolve_method
+from geoppp.regression.error_methods import METHODS, SUITED, Method, resolve_method
 
 _PATIENCE = 10  # seconds to wait for the scheduler; workers get six times as long
 # The options that tune a choice among terms, and the steps that each can tune.
@@ -109,14 +109,14 @@ def _standard_errors(given: Given, model: str) -> Method | str:
 def _check_tests(given: Given) -> None:
     """Refuse a scan or an envelope that cannot work, before anything is fitted."""
     if limits := given.pick(*SCAN_LIMITS):
-        from geoppp.models.scans.question import ScanOptions
+        from geoppp.regression.scanning import ScanOptions
 
         if not given.scan:
             flag = flag_of(next(iter(limits)))
             raise InputError(f"{flag} is an option of --scan, which is not given.")
         ScanOptions(**limits)
     if given.simulations is not None:
-        from geoppp.models.intensity.envelope import require_simulations
+        from geoppp.regression.rates.envelope import require_simulations
 
         if not given.envelope:
             raise InputError("--simulations sets the size of --envelope, which is not given.")
@@ -187,7 +187,7 @@ def _with_chosen_terms(fit: Any, given: Given) -> Any:
 
 
 def _model_checks(fit: Any, given: Given) -> list[Any]:
-    from geoppp.models.checks.compare_errors import ErrorComparison
+    from geoppp.regression.compare_errors import ErrorComparison
 
     results = []
     if given.cross_validate:

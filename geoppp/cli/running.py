@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-from geoppp.basics.errors import require_count
-from geoppp.basics.json import plain
-from geoppp.basics.progress import Listener, listening, report
-from geoppp.notes.note import by_level, recognised
+from geoppp._util.errors import require_count
+from geoppp._util.json import plain
+from geoppp._util.notes import by_level, recognised
+from geoppp._util.progress import Listener, listening, report
 
 
 class Given(SimpleNamespace):
@@ -34,7 +34,7 @@ def flag_of(name: str) -> str:
 
 def check_outputs(given: Given) -> None:
     """Refuse files that cannot be written, before any work is done."""
-    from geoppp.output.files import check_target
+    from geoppp.io.safe_writing import check_target
 
     if given.get("min_count") is not None:
         require_count("--min-count", given.min_count, 1)
@@ -53,9 +53,8 @@ def finish(
     events: bool = False,
 ) -> None:
     """Write the files that were asked for, and print the result with its checks."""
-    from geoppp.models.results.disclosure import Disclosure
-    from geoppp.models.results.result import Request, disclosed
-    from geoppp.models.results.saving import save
+    from geoppp.report.disclosure import Disclosure
+    from geoppp.report.result import Request, disclosed, save
 
     request = Request(
         Disclosure(events, given.min_count), zones, bool(given.output), bool(given.report)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import geoppp
-from geoppp.basics.errors import InputError, counted, require_choice
+from geoppp._util.errors import InputError, counted, require_choice
 from geoppp.cli.inputs import covariates, joined_window, with_density_exposure
 from geoppp.cli.running import Given, flag_of, print_result
 
@@ -13,10 +13,10 @@ PROCESSES = ("poisson", "lgcp", "thomas", "determinantal")
 
 
 def simulate(given: Given) -> None:
-    from geoppp.gis.reading.layers import notes_of, with_origin
-    from geoppp.models.results.report import Report
-    from geoppp.models.results.saving import save
-    from geoppp.output.content import VectorLayer
+    from geoppp.io.content import VectorLayer
+    from geoppp.io.inputs import notes_of, with_origin
+    from geoppp.report.record import Report
+    from geoppp.report.result import save
 
     require_choice("PROCESS", given.process, PROCESSES)
     name, rate = _intensity(given.process, given.intensity, given.coefficient)

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: estimators, pair sums and resampling."""
+"""The estimators. They take arrays and give arrays, and know nothing of files or of GIS."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geoppp.basics.arrays import distinct_rows, row_blocks, stable_order
+from geoppp._util.arrays import distinct_rows, row_blocks, stable_order
 
 
 @pytest.mark.parametrize("rows", [0, 1, 2, 500, 3000])

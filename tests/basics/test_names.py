@@ -4,8 +4,7 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from geoppp.basics.names import SUFFIXES, slugs
-from geoppp.output.columns import beside
+from geoppp.io.names import SUFFIXES, beside, slugs
 
 LABELS = ["a b", "A-B", "a_b_2", "a b se", "a b low", "", "?", "type", "é", "e", "x" * 60, "x" * 61]
 LABELS += ["Кража", "кража", "चोरी", "चोर", "1", "-1", "1.0", "ß", "ss"]

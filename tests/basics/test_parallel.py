@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import geoppp
-from geoppp.basics import progress
-from geoppp.basics.parallel import parallel_map
+from geoppp._util import progress
+from geoppp._util.threads import parallel_map
 from geoppp.cli.regression import on_cluster
 from tests.command_line import run_geoppp
 

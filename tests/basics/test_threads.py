@@ -2,8 +2,8 @@ from threading import Barrier
 
 import pytest
 
-from geoppp.basics.progress import listening
-from geoppp.basics.threads import COMPILING, compiled, side_by_side, threaded
+from geoppp._util.progress import listening
+from geoppp._util.threads import COMPILING, compiled, side_by_side, threaded
 
 
 def test_a_loop_compiles_where_it_cannot_be_cached():

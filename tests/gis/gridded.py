@@ -5,9 +5,9 @@ import numpy as np
 import rasterio
 import shapely
 
-from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.quadrature.build import build_quadrature
-from geoppp.gis.study.study import load_study
+from geoppp.space.area_support import build_quadrature
+from geoppp.space.sampler import resolve_covariates
+from geoppp.space.study import load_study
 
 UTM = "EPSG:32618"
 ORIGIN = np.array([500_000.0, 4_300_000.0])

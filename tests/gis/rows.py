@@ -1,6 +1,6 @@
 """Events read without their places, as `geoppp marks --time` reads them."""
 
-from geoppp.gis.reading.events import RowRules, select_events, unplaced_layer
+from geoppp.io.events import RowRules, select_events, unplaced_layer
 
 
 def read_rows(source, **rules):

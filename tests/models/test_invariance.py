@@ -72,7 +72,7 @@ def assert_same(fit, reference, scale=1.0):
 
 def test_the_number_of_threads(case, monkeypatch):
     town, model, _ = case
-    monkeypatch.setattr("geoppp.basics.threads.THREADED_VALUES", 0)
+    monkeypatch.setattr("geoppp._util.threads.THREADED_VALUES", 0)
     tables = []
     for threads in "13":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)

@@ -8,8 +8,8 @@ import shapely
 
 import geoppp
 from geoppp import InputError
-from geoppp.basics.grid import Grid
-from geoppp.models.results.surface import Surface
+from geoppp._util.grid import Grid
+from geoppp.space.zones import Surface
 
 SQUARES = gpd.GeoDataFrame(
     {"use": [10, 10, 10, 10, 20, 30, 40, 40, 30], "income": np.arange(9.0)},

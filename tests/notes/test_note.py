@@ -12,8 +12,8 @@ from string import Formatter
 import numpy as np
 import pytest
 
-from geoppp.notes import note as module
-from geoppp.notes.note import Note, catalogue, distinct, recognised, texts
+from geoppp._util import notes as module
+from geoppp._util.notes import Note, catalogue, distinct, recognised, texts
 from tests.test_layout import ROOT, assert_none, nodes
 
 TOY = {
@@ -22,7 +22,7 @@ TOY = {
     "dropped": ("warning", "Left out {count:count event}."),
     "in_group": ("routine", "In {group}: {note}"),
 }
-WORDING_FILES = sorted((ROOT / "geoppp/notes").glob("*.toml"))
+WORDING_FILES = sorted((ROOT / "geoppp/_util/wording").glob("*.toml"))
 
 
 @pytest.fixture

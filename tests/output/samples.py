@@ -7,8 +7,8 @@ import numpy as np
 import pyproj
 import shapely
 
-from geoppp.basics.grid import Grid
-from geoppp.output.content import RasterLayer, Shading, VectorLayer
+from geoppp._util.grid import Grid
+from geoppp.io.content import RasterLayer, Shading, VectorLayer
 
 FORMAT_1 = Path(__file__).with_name("format_1.gpkg")
 ODD = '<b>"A&B"</b>\'; --'

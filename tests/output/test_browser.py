@@ -5,10 +5,10 @@ import pytest
 import shapely
 
 import geoppp
-from geoppp.output import scales
-from geoppp.output.content import Picture, Section, Shading
-from geoppp.output.drawings.map_kinds import street_map
-from geoppp.output.report import write_report
+from geoppp.io import colours as scales
+from geoppp.io.content import Picture, Section, Shading
+from geoppp.report.drawings import street_map
+from geoppp.report.html import write_report
 from tests.ground import EVENTS, TRACTS
 from tests.output.browser import chromium
 from tests.output.samples import ODD

@@ -6,8 +6,8 @@ from contextlib import chdir
 
 import pytest
 
-from geoppp.basics.version import __version__
-from geoppp.output.command import current_command, running, typed, without_secrets
+from geoppp._util.version import __version__
+from geoppp.report.command import current_command, running, typed, without_secrets
 from tests.ground import run
 from tests.output.page import Page
 

@@ -12,20 +12,20 @@ import pytest
 import rasterio
 
 from geoppp import InputError
-from geoppp.basics.signals import ENDING
-from geoppp.output import geopackage
-from geoppp.output.content import Section
-from geoppp.output.files import check_target, replacing
-from geoppp.output.geopackage import write_geopackage
-from geoppp.output.report import write_report
+from geoppp._util.signals import ENDING
+from geoppp.io import geopackage
+from geoppp.io.content import Section
+from geoppp.io.geopackage import write_geopackage
+from geoppp.io.safe_writing import check_target, replacing
+from geoppp.report.html import write_report
 from tests.command_line import run_geoppp
 from tests.output.samples import raster, zones
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits, links or modes")
 SIGNALLED = """
 import os, sys
-from geoppp.basics.progress import listening
-from geoppp.output.geopackage import write_geopackage
+from geoppp._util.progress import listening
+from geoppp.io.geopackage import write_geopackage
 from tests.output.samples import zones
 with listening(lambda label, done: done and os.kill(os.getpid(), int(sys.argv[2]))):
     write_geopackage(sys.argv[1], [zones()], {}, overwrite=True)

@@ -15,10 +15,10 @@ import rasterio
 import shapely
 
 from geoppp import InputError
-from geoppp.basics.progress import listening
-from geoppp.output import rows
-from geoppp.output.content import Outline, Shading, Table, VectorLayer
-from geoppp.output.geopackage import write_geopackage
+from geoppp._util.progress import listening
+from geoppp.io import geopackage as rows
+from geoppp.io.content import Outline, Shading, Table, VectorLayer
+from geoppp.io.geopackage import write_geopackage
 from tests.output.samples import ODD, UTM, raster, zones
 from tests.output.validator import assert_valid
 

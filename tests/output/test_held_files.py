@@ -8,9 +8,9 @@ import pytest
 
 import geoppp
 from geoppp import InputError
-from geoppp.output.content import Table
-from geoppp.output.files import replacing
-from geoppp.output.geopackage import write_geopackage
+from geoppp.io.content import Table
+from geoppp.io.geopackage import write_geopackage
+from geoppp.io.safe_writing import replacing
 from tests.ground import EVENTS, TRACTS, run, run_table
 
 

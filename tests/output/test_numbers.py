@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geoppp.output.numbers import count_text, ratio_text, significant
+from geoppp._util.text import count_text, ratio_text, significant
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 
 from geoppp import InputError
-from geoppp.basics.progress import listening
+from geoppp._util.progress import listening
 from geoppp.cli.commands import COMMANDS
-from geoppp.output import files
-from geoppp.output.content import Section
-from geoppp.output.geopackage import write_geopackage
-from geoppp.output.report import write_report
+from geoppp.io import safe_writing as files
+from geoppp.io.content import Section
+from geoppp.io.geopackage import write_geopackage
+from geoppp.report.html import write_report
 from tests.command_line import run_geoppp
 from tests.output.samples import zones
 

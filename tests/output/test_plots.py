@@ -10,12 +10,19 @@ import shapely
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 
-from geoppp.output import scales
-from geoppp.output.content import Outline, Shading
-from geoppp.output.drawings.map_kinds import outlined, raster_map, zone_map
-from geoppp.output.drawings.maps import NamedZones
-from geoppp.output.drawings.plots import Curve, CurvePlot, IntervalPlot, Panel
-from geoppp.output.figures.figure import as_figure
+from geoppp.io import colours as scales
+from geoppp.io.content import Outline, Shading
+from geoppp.report.drawings import (
+    Curve,
+    CurvePlot,
+    IntervalPlot,
+    NamedZones,
+    Panel,
+    outlined,
+    raster_map,
+    zone_map,
+)
+from geoppp.report.figures import as_figure
 from tests.output.samples import raster
 
 pytestmark = pytest.mark.filterwarnings("error")

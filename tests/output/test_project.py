@@ -12,9 +12,9 @@ import pyogrio
 import pytest
 from pyproj import Transformer
 
-from geoppp.gis.reading.layers import read_layer
-from geoppp.output.content import Outline, Table
-from geoppp.output.geopackage import write_geopackage
+from geoppp.io.content import Outline, Table
+from geoppp.io.geopackage import write_geopackage
+from geoppp.io.layers import read_layer
 from tests.output.samples import ODD, raster, zones
 
 

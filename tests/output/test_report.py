@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import shapely
 
-from geoppp.basics.grid import Grid
-from geoppp.output import scales
-from geoppp.output.content import (
+from geoppp._util.grid import Grid
+from geoppp.io import colours as scales
+from geoppp.io.content import (
     Bullets,
     Facts,
     Picture,
@@ -20,12 +20,19 @@ from geoppp.output.content import (
     Table,
     Verbatim,
 )
-from geoppp.output.drawings.map_kinds import raster_map, zone_map
-from geoppp.output.drawings.maps import NamedZones
-from geoppp.output.drawings.plots import Curve, CurvePlot, IntervalPlot, Panel, RatioGrid
-from geoppp.output.figures import maps
-from geoppp.output.page import pictures
-from geoppp.output.report import write_report
+from geoppp.report import figures as maps
+from geoppp.report import html as pictures
+from geoppp.report.drawings import (
+    Curve,
+    CurvePlot,
+    IntervalPlot,
+    NamedZones,
+    Panel,
+    RatioGrid,
+    raster_map,
+    zone_map,
+)
+from geoppp.report.html import write_report
 from tests.output.page import Page
 from tests.output.samples import ODD
 

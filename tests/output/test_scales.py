@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from geoppp.output.scales import DIVERGING, classify, raster_range, value_range
+from geoppp.io.colours import DIVERGING, classify, raster_range, value_range
 from tests.output.samples import raster
 
 AWKWARD = [

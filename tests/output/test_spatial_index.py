@@ -7,8 +7,8 @@ import pyogrio
 import pytest
 import shapely
 
-from geoppp.output.content import VectorLayer
-from geoppp.output.geopackage import write_geopackage
+from geoppp.io.content import VectorLayer
+from geoppp.io.geopackage import write_geopackage
 
 pytestmark = pytest.mark.filterwarnings("error")
 CORNER = np.array([500_000.3, 4_300_000.7])  # single precision rounds these by up to 25 cm

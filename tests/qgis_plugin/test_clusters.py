@@ -3,7 +3,7 @@
 import pyogrio
 
 import geoppp
-from geoppp.output import scales
+from geoppp.io import colours as scales
 
 
 def test_the_scan_tool_loads_styled_clusters(qgis, sample_data, tmp_path):

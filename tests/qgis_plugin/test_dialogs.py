@@ -11,7 +11,7 @@ import typer
 import geoppp
 from geoppp.cli import dialogs as declared
 from geoppp.cli.app import app
-from geoppp.models.regression.methods import SUITED
+from geoppp.regression.error_methods import SUITED
 from tests.qgis_plugin.installation import PROJECT
 
 TOOLS = [

@@ -11,8 +11,8 @@ import pyogrio
 import pytest
 import rasterio
 
-from geoppp.gis.reading.layers import read_layer
-from geoppp.output.geopackage import write_geopackage
+from geoppp.io.geopackage import write_geopackage
+from geoppp.io.layers import read_layer
 from tests.output.samples import raster, zones
 
 RECORDER = """

@@ -10,8 +10,8 @@ import pyogrio
 import pytest
 
 import geoppp
-from geoppp.output import scales
-from geoppp.output.geopackage import write_geopackage
+from geoppp.io import colours as scales
+from geoppp.io.geopackage import write_geopackage
 from tests.output.samples import FORMAT_1, ODD, raster, zones
 
 NUMBERS = ["estimate", "se", "ci_low", "ci_high"]

@@ -84,7 +84,7 @@ def test_the_zip_holds_one_folder_with_a_licence_and_the_wheel(tmp_path):
     assert set(folders) == {"geoppp_qgis"}
     assert {"__init__.py", "dialogs.json", "metadata.txt", "LICENSE", "icon.svg"} < set(names)
     wheel = zipfile.ZipFile(plugin.open(f"geoppp_qgis/{WHEEL}"))
-    assert {f"geoppp/output/page/report.{kind}" for kind in ("html", "css")} < set(wheel.namelist())
+    assert {f"geoppp/report/page/report.{kind}" for kind in ("html", "css")} < set(wheel.namelist())
 
 
 def test_the_zip_sets_itself_up_and_survives_a_failed_update(release, sample_data, tmp_path):

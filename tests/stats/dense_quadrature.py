@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.clustering.count_covariance import CountCovariance
-from geoppp.stats.core.cell_parts import CellParts
-from geoppp.stats.intensity.likelihood import fit_poisson
+from geoppp._util.grid import Grid
+from geoppp.stats.convolution import CellParts
+from geoppp.stats.pair_correlation import CountCovariance
+from geoppp.stats.poisson import fit_poisson
 
 
 def small_problem(pcf, repeats=0.0, seed=0):

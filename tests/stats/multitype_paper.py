@@ -5,7 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
-from geoppp.stats.multitype.multinomial import fit_multinomial, gather
+from geoppp.stats.multinomial.regression import fit_multinomial, gather
 
 
 @dataclass

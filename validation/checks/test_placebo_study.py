@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from geoppp.models.regression.fitted import Fitted
-from geoppp.models.regression.placebo import PlaceboWidths
+from geoppp.regression.errors import PlaceboWidths
+from geoppp.regression.fitted import Fitted
 from validation import made_up, placebo
 from validation.real_events import HELD_OUT, TUNING
 

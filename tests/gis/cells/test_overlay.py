@@ -3,9 +3,8 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 
-from geoppp.basics.grid import Grid
-from geoppp.gis.cells.outlines import cell_within, regions
-from geoppp.gis.cells.overlay import Mesh, cell_areas, coverage, overlay, quartered
+from geoppp._util.grid import Grid
+from geoppp.space.cells import Mesh, cell_areas, cell_within, coverage, overlay, quartered, regions
 from tests.gis.gridded import ragged_zones
 
 

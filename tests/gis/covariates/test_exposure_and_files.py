@@ -9,11 +9,11 @@ import rasterio
 import shapely
 
 import geoppp
-from geoppp.gis.covariates.bands import open_band
-from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.quadrature.build import build_quadrature
-from geoppp.gis.quadrature.exposure import density_notes
-from geoppp.gis.study.study import load_study
+from geoppp.space.area_support import build_quadrature
+from geoppp.space.cuts import density_notes
+from geoppp.space.rasters import open_band
+from geoppp.space.sampler import resolve_covariates
+from geoppp.space.study import load_study
 
 SIDES = np.geomspace(100, 1000, 12)
 EDGES = np.append(0, SIDES.cumsum())

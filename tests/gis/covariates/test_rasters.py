@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 from geoppp import InputError, Raster
-from geoppp.basics.grid import Grid
-from geoppp.gis.covariates import rasters
-from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.quadrature.build import build_quadrature
-from geoppp.gis.study.study import load_study
-from geoppp.models.results.surface import Surface
+from geoppp._util.grid import Grid
+from geoppp.space import rasters
+from geoppp.space.area_support import build_quadrature
+from geoppp.space.sampler import resolve_covariates
+from geoppp.space.study import load_study
+from geoppp.space.zones import Surface
 from tests.gis.gridded import ORIGIN, UTM, points, sampled, scatter, write_raster
 
 VALUES = np.array([[1.5, 2.5], [3.5, 4.5]], dtype="float32")

@@ -7,8 +7,8 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 
 from geoppp import Density, Distance, InputError, Polygons, Raster
-from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.study.study import load_study
+from geoppp.space.sampler import resolve_covariates
+from geoppp.space.study import load_study
 from tests.gis.gridded import ORIGIN, layer, points, sampled, scatter
 
 HALVES = [shapely.box(0, 0, 500, 1000), shapely.box(500, 0, 1000, 1000)]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError, join_table, read_events
-from geoppp.gis.reading.layers import notes_of
-from geoppp.notes.note import by_level
+from geoppp._util.notes import by_level
+from geoppp.io.inputs import notes_of
 
 WESTERN = [["£5–£10", "€20", "½"], ["É", "Ö", "Å"], ["77°01’48”W", "38°53’12”N"], ["Daños", "km²"]]
 OTHERS = {

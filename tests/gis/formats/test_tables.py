@@ -14,8 +14,8 @@ import pytest
 from geopandas.testing import assert_geodataframe_equal
 
 from geoppp import InputError, read_events
-from geoppp.basics import limits
-from geoppp.gis.reading.layers import notes_of
+from geoppp._util import limits
+from geoppp.io.inputs import notes_of
 from tests.gis.rows import read_rows
 
 CLEAN = """longitude,latitude,offense,loss,tract

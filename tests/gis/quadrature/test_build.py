@@ -6,8 +6,8 @@ from rasterio import Affine
 from scipy.integrate import quad
 
 from geoppp import Density, Distance, InputError, Polygons, Raster
-from geoppp.basics.units import KM2
-from geoppp.gis.quadrature import cutting
+from geoppp._util.grid import KM2
+from geoppp.space import area_support as cutting
 from tests.gis.gridded import ORIGIN, layer, points, quadrature, ragged_zones, scatter, write_raster
 
 HALVES = [shapely.box(0, 0, 500, 1000), shapely.box(500, 0, 1000, 1000)]
@@ -217,7 +217,7 @@ def test_the_default_grid_follows_the_finest_raster(tmp_path):
 
 def test_too_fine_a_raster_gets_whole_multiples_and_then_a_sample(path, monkeypatch):
     for name, value in {"MOST_CELLS": 500, "USUAL_CELLS": 100, "LARGEST_MESH": 2000}.items():
-        monkeypatch.setattr(f"geoppp.gis.quadrature.cell_size.{name}", value)
+        monkeypatch.setattr(f"geoppp.space.cuts.{name}", value)
     _, q, _ = quadrature(scatter(5), covariates={"z": write_raster(path, ROUGH)})
     assert q.grid.dx == 50
     assert "too many to use all; one was read every 25 m" in q.notes[1]

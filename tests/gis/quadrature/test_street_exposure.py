@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import geoppp
-from geoppp.basics.grid import Grid
-from geoppp.models.results.surface import Surface
+from geoppp._util.grid import Grid
+from geoppp.space.zones import Surface
 from tests.town import boxes, grid_town, points, scatter
 
 

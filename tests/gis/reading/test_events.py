@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 from geoppp import InputError, read_events
-from geoppp.gis.reading.layers import notes_of
+from geoppp.io.inputs import notes_of
 from tests.gis.rows import read_rows
 
 LON, LAT = [-77.03, -77.01], [38.89, 38.91]

@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 from geoppp import InputError, join_table
-from geoppp.gis.reading.layers import read_layer
+from geoppp.io.layers import read_layer
 
 CODES = ["06001400100", "06001400200", "06001400300", "06001400400"]
 SQUARES = [shapely.box(place, 0, place + 1, 1) for place in range(4)]

@@ -12,7 +12,7 @@ import pytest
 import shapely
 
 from geoppp import InputError, read_events
-from geoppp.gis.reading.layers import read_layer
+from geoppp.io.layers import read_layer
 
 POINTS = gpd.GeoDataFrame(
     {"kind": ["Vol à l’étalage", "盗窃"], "tract": ["001100", "010200"], "loss": [1.5, np.nan]},

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError, read_events
-from geoppp.gis.reading.layers import notes_of
+from geoppp.io.inputs import notes_of
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError, read_events
-from geoppp.gis.reading.layers import read_layer
+from geoppp.io.layers import read_layer
 
 FILES = {
     "01/01-street.csv": "lon,lat,Ward,kind\n1.5,2.5,1,a\n",

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError
-from geoppp.gis.reading.where import filter_rows
+from geoppp.io.filters import filter_rows
 
 TABLE = pd.DataFrame(
     {

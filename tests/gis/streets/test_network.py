@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from geoppp import InputError
-from geoppp.gis.streets.snapping import Streets
+from geoppp.space.streets import Streets
 from tests.town import grid_town, lines, network_of, points, scatter
 
 MAIN = [(0, 0), (100, 0)]

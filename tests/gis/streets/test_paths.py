@@ -6,8 +6,8 @@ import shapely
 from scipy.sparse.csgraph import shortest_path
 
 import geoppp
-from geoppp.gis.covariates.sampler import resolve_covariates
-from geoppp.gis.study.study import load_study
+from geoppp.space.sampler import resolve_covariates
+from geoppp.space.study import load_study
 from tests.town import boxes, grid_town, lines, points, scatter
 
 

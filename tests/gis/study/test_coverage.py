@@ -9,9 +9,9 @@ import pytest
 import shapely
 
 import geoppp
-from geoppp.gis.reading.where import filter_rows
-from geoppp.gis.study.coverage import with_coverage
-from geoppp.gis.study.study import load_study
+from geoppp.io.filters import filter_rows
+from geoppp.space.coverage import with_coverage
+from geoppp.space.study import load_study
 from tests.ground import EVENTS, TRACTS, printed
 
 SQUARE = shapely.box(0, 0, 6000, 6000)

@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import geoppp
-from geoppp.gis.study.study import load_study
+from geoppp.space.study import load_study
 from tests.ground import EVENTS, TRACTS, warnings_of
 
 POINTS, ZONES = geoppp.read_events(EVENTS), gpd.read_file(TRACTS)

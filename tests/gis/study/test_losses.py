@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import geoppp
-from geoppp.gis.study.losses import loss_note
-from geoppp.gis.study.study import load_study
+from geoppp.space.location_checks import loss_note
+from geoppp.space.study import load_study
 from tests.ground import EVENTS, TRACTS, warnings_of
 
 TABLE, ZONES = pd.read_csv(EVENTS), gpd.read_file(TRACTS)

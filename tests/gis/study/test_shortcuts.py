@@ -6,10 +6,9 @@ import pytest
 import shapely
 from scipy import ndimage
 
-from geoppp.gis.reading.repeats import site_numbers
-from geoppp.gis.study import voids
-from geoppp.gis.study.repair import union_of
-from geoppp.gis.study.window import load_window
+from geoppp.io.row_checks import site_numbers
+from geoppp.space import coverage as voids
+from geoppp.space.window import load_window, union_of
 
 
 def tally_of(seed):

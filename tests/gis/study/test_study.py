@@ -9,8 +9,8 @@ import pytest
 import shapely
 
 from geoppp import InputError, read_events
-from geoppp.gis.reading.layers import notes_of
-from geoppp.gis.study.study import load_study
+from geoppp.io.inputs import notes_of
+from geoppp.space.study import load_study
 
 WINDOW = gpd.GeoSeries([shapely.box(10.7, 59.9, 10.8, 59.95)], crs=4326)
 

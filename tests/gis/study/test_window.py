@@ -8,7 +8,7 @@ import shapely
 from shapely import box
 
 from geoppp import InputError
-from geoppp.gis.study.window import load_window, load_zones
+from geoppp.space.window import load_window, load_zones
 
 
 def local(*shapes, **columns):

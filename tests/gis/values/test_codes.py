@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geoppp.gis.values.coercion import as_covariate, as_labels, find_label
+from geoppp.io.columns import as_covariate, as_labels, find_label
 
 AGES = list(range(18, 91))
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError
-from geoppp.gis.values.coercion import as_covariate, as_labels, find_label
-from geoppp.gis.values.dates import as_times
-from geoppp.gis.values.names import find_column
+from geoppp.io.columns import as_covariate, as_labels, find_label
+from geoppp.io.dates import as_times
+from geoppp.io.names import find_column
 
 NAN = np.nan
 

@@ -14,8 +14,8 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import geoppp
 from geoppp import FitError, InputError, SpatialBlockCV
-from geoppp.models.formulas import hierarchy
-from geoppp.models.formulas.parsing import parse_formula
+from geoppp.regression import formula as hierarchy
+from geoppp.regression.formula import parse_formula
 from tests.command_line import run_geoppp
 from validation import selection
 

@@ -3,8 +3,8 @@ import pyogrio
 import pytest
 
 from geoppp import se
-from geoppp.models.checks.compare_errors import ErrorComparison
-from geoppp.output.figures.figure import as_figure
+from geoppp.regression.compare_errors import ErrorComparison
+from geoppp.report.figures import as_figure
 
 
 def test_each_column_is_what_that_method_gives(multitype_fit):
@@ -22,7 +22,7 @@ def test_the_fits_own_method_keeps_its_settings(multitype_fit):
 
 
 def test_a_method_that_refuses_the_data_is_left_out_with_its_reason(intensity_fit, monkeypatch):
-    monkeypatch.setattr("geoppp.models.intensity.block_variance.WANTED_SOURCES", 10_000)
+    monkeypatch.setattr("geoppp.regression.rates.errors.WANTED_SOURCES", 10_000)
     table = intensity_fit.compare_se()
     assert list(table.columns[2:]) == ["placebo", "pcf", "jackknife", "subsampling", "poisson"]
     assert any("no 'blocks'. Too few blocks" in note for note in table.attrs["notes"])

@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from scipy.optimize import minimize
 
 import geoppp
-from geoppp.basics.grid import Grid
-from geoppp.models.results.surface import Surface
+from geoppp._util.grid import Grid
+from geoppp.space.zones import Surface
 from tests import ground
 from tests.models.counts.wards import estimates, fitted, notes_by_kind, wards
 

@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import geoppp
-from geoppp.models.intensity.presentation import correlogram
+from geoppp.regression.rates.presentation import correlogram
 from tests import ground
 from tests.models.counts.wards import counts_of, fitted, notes_by_kind, wards
 

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError
-from geoppp.models.formulas.design import Design
-from geoppp.models.formulas.parsing import parse_formula
+from geoppp.regression.design import Design
+from geoppp.regression.formula import parse_formula
 
 NAMES = [f"v{number}" for number in range(40)]
 

@@ -4,8 +4,8 @@ import patsy
 import pytest
 
 from geoppp import FitError, InputError
-from geoppp.models.formulas.design import Design
-from geoppp.models.formulas.parsing import parse_formula
+from geoppp.regression.design import Design
+from geoppp.regression.formula import parse_formula
 
 
 @pytest.fixture(scope="module")

@@ -12,8 +12,8 @@ import shapely
 
 import geoppp
 from geoppp import FitError, InputError, fit_groups, fit_intensity, fit_multitype
-from geoppp.models.groups.misses import group_counts
-from geoppp.models.results.disclosure import Disclosure
+from geoppp.regression.group_report import group_counts
+from geoppp.report.disclosure import Disclosure
 
 # Two districts of two square kilometres each, and a third with no events.
 SQUARES = gpd.GeoDataFrame(
@@ -94,21 +94,21 @@ def test_groups_share_one_baseline_and_a_failure_spares_the_rest():
 
 
 def test_a_lack_of_memory_spares_the_rest_too(monkeypatch):
-    load_study = geoppp.models.intensity.data.load_study
+    load_study = geoppp.regression.rates.data.load_study
 
     def load_all_but_the_east(events, *arguments):
         if events.geometry.x.min() > 2000:
             raise MemoryError("no room")
         return load_study(events, *arguments)
 
-    monkeypatch.setattr("geoppp.models.intensity.data.load_study", load_all_but_the_east)
+    monkeypatch.setattr("geoppp.regression.rates.data.load_study", load_all_but_the_east)
     groups = fit_groups(fit_intensity, scatter(), by="district", **LOCAL)
     assert list(groups.fits) == ["West"]
     assert groups.failures["East"] == "There is not enough memory to fit it."
 
 
 def test_a_programming_error_is_not_turned_into_a_failed_group(monkeypatch):
-    monkeypatch.setattr("geoppp.models.intensity.data.load_study", lambda *_: {}["bug"])
+    monkeypatch.setattr("geoppp.regression.rates.data.load_study", lambda *_: {}["bug"])
     with pytest.raises(KeyError, match="bug"):
         fit_groups(fit_intensity, scatter(), by="district", **LOCAL)
 

@@ -11,11 +11,11 @@ import shapely
 from numpy.testing import assert_allclose
 
 import geoppp
-from geoppp.models.hotspots.forecast import Forecast
-from geoppp.models.hotspots.ranking import Forecasting
-from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.result import Request
-from geoppp.output.figures.figure import as_figure
+from geoppp.regression.forecast import Forecast
+from geoppp.regression.hotspots import Forecasting
+from geoppp.report.disclosure import Disclosure
+from geoppp.report.figures import as_figure
+from geoppp.report.result import Request
 from tests.command_line import run_geoppp
 from tests.gis.gridded import ORIGIN, SQUARE, layer, points, scatter
 

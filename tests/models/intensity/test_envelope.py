@@ -6,8 +6,8 @@ import pytest
 import shapely
 
 import geoppp
-from geoppp.models.intensity.refitted_k import KAndFit, Refit, moved_to_first_fit
-from geoppp.stats.clustering.rank_envelope import rank_envelope
+from geoppp.regression.rates.envelope import KAndFit, Refit, moved_to_first_fit
+from geoppp.stats.k_function import rank_envelope
 
 BOX = shapely.box(0, 0, 1000, 1000)
 

@@ -10,8 +10,8 @@ import statsmodels.api as sm
 
 import geoppp
 from geoppp import FitError, InputError, PairCorrelation
-from geoppp.models.formulas.parsing import parse_formula
-from geoppp.stats.core.count_scores import count_scores
+from geoppp.regression.formula import parse_formula
+from geoppp.stats.estimating import count_scores
 
 PCF = PairCorrelation("thomas", 1.5, 200)
 FULL = "~ log(income) + renters + lights + log(station)"

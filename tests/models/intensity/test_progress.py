@@ -3,7 +3,7 @@ from collections import defaultdict
 import pandas as pd
 
 import geoppp
-from geoppp.basics.progress import listening
+from geoppp._util.progress import listening
 
 
 def test_long_inputs_show_how_far_each_step_is_and_give_the_same_fit(monkeypatch):
@@ -22,8 +22,8 @@ def test_long_inputs_show_how_far_each_step_is_and_give_the_same_fit(monkeypatch
         return found, {label for label, seen in shares.items() if len(seen) > 2}
 
     usual, few = fit()
-    monkeypatch.setattr("geoppp.basics.progress.LONG_ROWS", 1000)
-    monkeypatch.setattr("geoppp.basics.arrays.BLOCK_VALUES", 4000)
+    monkeypatch.setattr("geoppp._util.progress.LONG_ROWS", 1000)
+    monkeypatch.setattr("geoppp._util.arrays.BLOCK_VALUES", 4000)
     in_blocks, many = fit()
     pd.testing.assert_frame_equal(in_blocks.coefficients, usual.coefficients)
     assert in_blocks.notes == usual.notes

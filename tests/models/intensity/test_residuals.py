@@ -7,8 +7,8 @@ import shapely
 import statsmodels.api as sm
 
 import geoppp
-from geoppp.gis.reading.layers import notes_of
-from geoppp.stats.core.count_scores import count_scores
+from geoppp.io.inputs import notes_of
+from geoppp.stats.estimating import count_scores
 
 
 def test_tracts_have_the_same_residuals_as_the_window_or_as_a_layer(city):

@@ -7,7 +7,7 @@ import shapely
 import statsmodels.api as sm
 
 import geoppp
-from geoppp.models.intensity.diagnostics import tiny_exposure_notes
+from geoppp.regression.rates.clustering import tiny_exposure_notes
 
 
 def notes_on(fit):

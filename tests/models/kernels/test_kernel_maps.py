@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import geoppp
 from geoppp import FitError, InputError, kernel_density, relative_risk
-from geoppp.stats.kernels.smoothing import Binning
+from geoppp.stats.kernels import Binning
 from tests.gis.gridded import ORIGIN, SQUARE, layer, points, scatter
 
 WINDOW = layer(SQUARE)

@@ -10,9 +10,9 @@ from statsmodels.discrete.discrete_model import MNLogit
 
 import geoppp
 from geoppp import FitError, InputError, se
-from geoppp.models.multitype.residuals import unabsorbed_shares
-from geoppp.stats.core.count_scores import share_scores
-from geoppp.stats.multitype import ratio_variance
+from geoppp.regression.multitype.errors import unabsorbed_shares
+from geoppp.stats.estimating import share_scores
+from geoppp.stats.multinomial import sandwich as ratio_variance
 
 TYPES = ["theft", "assault", "burglary", "robbery"]
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from geoppp.models.multitype.residuals import unabsorbed_shares
-from geoppp.stats.multitype.multinomial import fit_multinomial, gather
+from geoppp.regression.multitype.errors import unabsorbed_shares
+from geoppp.stats.multinomial.regression import fit_multinomial, gather
 
 
 def test_leverage_follows_from_numerical_gradients():

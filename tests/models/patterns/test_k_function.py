@@ -9,8 +9,8 @@ import shapely
 
 import geoppp
 from geoppp import InputError
-from geoppp.gis.reading.layers import notes_of
-from geoppp.stats.clustering import k_function as stats
+from geoppp.io.inputs import notes_of
+from geoppp.stats import k_function as stats
 
 BOX = shapely.box(0, 0, 1000, 600)
 RAGGED = (

@@ -11,7 +11,7 @@ import pytest
 import rasterio
 
 import geoppp
-from geoppp.models.results.result import write
+from geoppp.report.result import write
 from tests.output.page import Page
 from tests.output.samples import ODD
 from tests.output.validator import assert_valid

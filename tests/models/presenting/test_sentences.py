@@ -7,9 +7,9 @@ import pytest
 import shapely
 
 import geoppp
-from geoppp.models.presenting import report
-from geoppp.models.presenting import sentences as wording
-from geoppp.models.presenting.steps import readable_terms
+from geoppp.regression import fit_report as report
+from geoppp.regression import sentences as wording
+from geoppp.regression.sentences import readable_terms
 
 # Burglaries to thefts are 400 to 400 in the west, and 100 to 400 in the east: odds of 1 and 1/4.
 # The log ratio has the error sqrt(3/400 + 1/100) = 0.1323.

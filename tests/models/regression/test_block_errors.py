@@ -10,8 +10,8 @@ import statsmodels.api as sm
 
 import geoppp
 from geoppp import FitError, InputError, se, simulate
-from geoppp.models.intensity import block_variance
-from geoppp.stats.core.estimating import is_positive_definite
+from geoppp.regression.rates import errors as block_variance
+from geoppp.stats.estimating import is_positive_definite
 
 SQUARE = shapely.box(0, 0, 1000, 1000)
 ELL = SQUARE - shapely.box(600, 700, 1000, 1000)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import geoppp
-from geoppp.stats.core.inference import critical_value
+from geoppp.stats.estimating import critical_value
 from validation import placebo
 
 ONE_CITY = Path(__file__).parents[2] / "cases" / "one_city"

@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 
 import geoppp
-from geoppp.stats.scans import knox
+from geoppp.stats import knox
 from tests.reference_data import reference_file
 from validation import scans as made_up
 

@@ -10,8 +10,8 @@ import pytest
 from scipy.optimize import linprog
 
 import geoppp
-from geoppp.models.results.disclosure import Disclosure
-from geoppp.models.results.small_counts import rows_to_hide
+from geoppp.report.disclosure import Disclosure
+from geoppp.report.small_counts import rows_to_hide
 from tests.ground import EVENTS, FOLDER, TRACTS, layer, printed, run, run_table
 from tests.output.page import Page
 

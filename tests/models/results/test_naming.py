@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 import shapely
 
-from geoppp.gis.study.window import load_window
-from geoppp.models.results.naming import name_column, zone_names
+from geoppp.report.naming import name_column, zone_names
+from geoppp.space.window import load_window
 from tests.gis.gridded import SQUARE, layer
 
 COLUMNS = {

@@ -1,6 +1,6 @@
 import pytest
 
-from geoppp.models.results.rate_unit import RateUnit
+from geoppp.report.rate_unit import RateUnit
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.optimize import linprog
 
 import geoppp
-from geoppp.models.results.small_counts import isolating_column
+from geoppp.report.small_counts import isolating_column
 from tests.ground import layer
 from tests.town import grid_town, points, scatter
 

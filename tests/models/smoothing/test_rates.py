@@ -142,7 +142,7 @@ def test_extreme_shapes_give_a_map_that_adds_up(window, count, cell_size):
 def test_blocks_of_small_cells_give_about_the_map_of_cells_that_large(monkeypatch):
     events = geoppp.simulate.lgcp(BOX, 400, variance=1, scale=400, crs="local")
     coarse = smooth(events)
-    monkeypatch.setattr("geoppp.models.intensity.smoothed.MOST_UNITS", 400)
+    monkeypatch.setattr("geoppp.regression.rates.smoothed.MOST_UNITS", 400)
     fine = smooth(events, cell_size=50)
     assert any("varying mostly over" in note for note in fine.notes)
     assert fine._settings["node_spacing"] == 100
@@ -161,7 +161,7 @@ def test_events_at_one_address_alone_give_a_map():
 
 def test_the_same_call_gives_the_same_map_with_any_threads_and_after_pickling(monkeypatch):
     events, maps = geoppp.simulate.thomas(BOX, 100, variance=2, scale=150, crs="local"), []
-    monkeypatch.setattr("geoppp.stats.latent.posterior.THREADED_WORK", 0)
+    monkeypatch.setattr("geoppp.stats.latent_field.THREADED_WORK", 0)
     for threads in "12":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         maps.append(pickle.loads(pickle.dumps(smooth(events))).surface()["intensity_high"])

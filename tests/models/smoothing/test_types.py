@@ -8,8 +8,8 @@ import shapely
 from scipy.special import expit
 
 import geoppp
-from geoppp.models.multitype import smoothed as module
-from geoppp.models.results import zones
+from geoppp.regression.multitype import smoothed as module
+from geoppp.space import zones
 
 BOX = shapely.box(0, 0, 3000, 3000)
 PLACES = pd.DataFrame({"x": [800, 2400], "y": [800, 2400], "age": 0.0})

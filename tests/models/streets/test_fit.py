@@ -8,8 +8,8 @@ import shapely
 import statsmodels.api as sm
 
 import geoppp
-from geoppp.basics.grid import Grid
-from geoppp.models.results.surface import Surface
+from geoppp._util.grid import Grid
+from geoppp.space.zones import Surface
 from tests.town import boxes, grid_town, lines, points, scatter
 
 LOCAL = {"crs": "local", "se": "poisson"}

@@ -5,14 +5,9 @@ from itertools import product
 import numpy as np
 import pytest
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.blocks.block_variance import (
-    Moves,
-    WeightedIntensity,
-    block_excess,
-    thinned_bootstrap,
-)
-from geoppp.stats.core.tiling import Tiling
+from geoppp._util.grid import Grid
+from geoppp.stats.block_variance import Moves, WeightedIntensity, block_excess, thinned_bootstrap
+from geoppp.stats.tiling import Tiling
 
 BOUNDS = (0, 0, 90, 60)
 SIZE = 30

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from geoppp.stats.blocks import jackknife
-from geoppp.stats.core.estimating import is_positive_definite
-from geoppp.stats.core.tiling import Tiling
+from geoppp.stats import subsampling as jackknife
+from geoppp.stats.estimating import is_positive_definite
+from geoppp.stats.tiling import Tiling
 
 TILING = Tiling.covering((0, 0, 1, 1), 0.25)
 

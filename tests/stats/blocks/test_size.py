@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geoppp.stats.blocks.size import (
+from geoppp.stats.subsampling import (
     Layout,
     candidate_sizes,
     choose_size,

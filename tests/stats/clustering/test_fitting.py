@@ -10,11 +10,10 @@ import shapely
 
 import geoppp
 from geoppp import PairCorrelation
-from geoppp.basics.grid import Grid
-from geoppp.stats.clustering.residual_k import Absorption, ResidualCurve
-from geoppp.stats.clustering.weighting import Weighting
-from geoppp.stats.core.cell_parts import CellParts
-from geoppp.stats.core.sites import Sites
+from geoppp._util.grid import Grid
+from geoppp.stats.clustering import Absorption, ResidualCurve, Weighting
+from geoppp.stats.convolution import CellParts
+from geoppp.stats.pairs import Sites
 from tests.stats.dense_quadrature import dense_covariance, small_problem
 
 BOX = shapely.box(0, 0, 1000, 1000)

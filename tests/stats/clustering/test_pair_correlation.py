@@ -5,8 +5,7 @@ import pytest
 from scipy import integrate, special
 
 from geoppp import InputError, PairCorrelation
-from geoppp.stats.clustering.contrast import SHAPES, k_contrast
-from geoppp.stats.clustering.pair_correlation import correlation_range, excess
+from geoppp.stats.pair_correlation import SHAPES, correlation_range, excess, k_contrast
 
 
 @pytest.mark.parametrize(

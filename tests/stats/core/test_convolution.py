@@ -3,8 +3,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.core.convolution import Convolution
+from geoppp._util.grid import Grid
+from geoppp.stats.convolution import Convolution
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 6), (5, 3), (7, 8), (11, 11)])

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from geoppp.stats.core.count_scores import count_scores, share_scores
+from geoppp.stats.estimating import count_scores, share_scores
 
 
 def mid_p_score(distribution, n, last):
@@ -55,5 +55,5 @@ def test_zones_that_are_scored_in_blocks_get_the_same_scores(monkeypatch):
     totals = random.integers(0, 60, 40)
     zones = random.binomial(totals, 0.4), totals, 0.3 * totals, random.uniform(0.1, 1, 40) * totals
     together = share_scores(*zones)
-    monkeypatch.setattr("geoppp.stats.core.count_scores.BLOCK_VALUES", 50)
+    monkeypatch.setattr("geoppp.stats.estimating.BLOCK_VALUES", 50)
     assert_allclose(share_scores(*zones), together, rtol=1e-9)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from geoppp import FitError
-from geoppp.stats.core.newton import Diverging, Evaluation, solve
+from geoppp.stats.estimating import Diverging, Evaluation, solve
 
 
 def poisson(count):

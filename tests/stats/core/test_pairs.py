@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist, squareform
 
-from geoppp.stats.core import pairs
+from geoppp.stats import pairs
 
 
 def as_matrix(size):

@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from geoppp.stats.core import stratified
+from geoppp.stats import pairs as stratified
 
 
 def noisy_parts(spreads, calls):

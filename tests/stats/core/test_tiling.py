@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from geoppp import InputError
-from geoppp.stats.core.tiling import Tiling, degrees_of_freedom, size_for_count
+from geoppp.stats.tiling import Tiling, degrees_of_freedom, size_for_count
 
 BOUNDS = (100.0, -50.0, 1100.0, 630.0)
 

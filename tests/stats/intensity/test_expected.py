@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from geoppp.stats.intensity.equation import EquationByRow, Events, IntensityEquation
-from geoppp.stats.intensity.expected import Terms
+from geoppp.stats.poisson import Terms
+from geoppp.stats.score_equation import EquationByRow, Events, IntensityEquation
 
 PLACES, DAYS = 400, 300
 

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from geoppp.stats.intensity.equation import IntensityEquation
-from geoppp.stats.intensity.expected import Terms
-from geoppp.stats.intensity.likelihood import PoissonLikelihood, fit_poisson
-from geoppp.stats.intensity.residuals import (
+from geoppp.stats.poisson import PoissonLikelihood, Terms, fit_poisson
+from geoppp.stats.score_equation import (
     IndependentCounts,
+    IntensityEquation,
     Shares,
     fit_overdispersion,
     residual_variances,

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from geoppp import FitError, PairCorrelation
-from geoppp.basics.grid import Grid
-from geoppp.stats.clustering.count_covariance import CellCorrelation
-from geoppp.stats.clustering.pair_correlation import excess
-from geoppp.stats.intensity import cell_system, quasi
+from geoppp._util.grid import Grid
+from geoppp.stats import quasi_likelihood as cell_system
+from geoppp.stats import quasi_likelihood as quasi
+from geoppp.stats.pair_correlation import CellCorrelation, excess
 from tests.stats.dense_quadrature import dense_correlation, dense_covariance, small_problem
 
 PCFS = [

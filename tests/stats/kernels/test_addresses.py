@@ -5,11 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.kernels import addresses as module
-from geoppp.stats.kernels.addresses import Addresses, size_strata
-from geoppp.stats.kernels.relabelling import relabel
-from geoppp.stats.kernels.smoothing import Binning, working_grid
+from geoppp._util.grid import Grid
+from geoppp.stats import relabelling as module
+from geoppp.stats.kernels import Binning, working_grid
+from geoppp.stats.relabelling import Addresses, relabel, size_strata
 
 
 def events_at(sizes, cases, places=None):

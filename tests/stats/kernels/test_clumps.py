@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 import geoppp
-from geoppp.stats.kernels.clumps import false_clumps, linked
+from geoppp.stats.kernels import false_clumps, linked
 from validation import bandwidth
 
 

@@ -5,12 +5,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.kernels.addresses import Addresses
-from geoppp.stats.kernels.bandwidth import left_out_likelihood, oversmoothed
-from geoppp.stats.kernels.relabelling import relabel
-from geoppp.stats.kernels.smoothing import Binning, Smoother, Surround, edge_corrected, working_grid
-from geoppp.stats.prediction.hit_rates import scores, top_share
+from geoppp._util.grid import Grid
+from geoppp.stats.kernels import (
+    Binning,
+    Smoother,
+    Surround,
+    edge_corrected,
+    left_out_likelihood,
+    oversmoothed,
+    working_grid,
+)
+from geoppp.stats.prediction import scores, top_share
+from geoppp.stats.relabelling import Addresses, relabel
 
 SQUARE = (0, 0, 100, 100)
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.latent.beliefs import RateBelief, ShareBelief
-from geoppp.stats.latent.pooling import pool_labels
+from geoppp._util.grid import Grid
+from geoppp.stats.pooling import pool_labels
+from geoppp.stats.posterior_rates import RateBelief, ShareBelief
 
 
 @pytest.mark.parametrize(("variance", "shape"), [(0, 0.4), (0, 30), (0.8, 1e6), (0.3, 1.5), (1, 5)])

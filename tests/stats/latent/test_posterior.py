@@ -6,12 +6,18 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse, special, stats
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.latent import posterior
-from geoppp.stats.latent.likelihoods import UnitCounts, UnitShares
-from geoppp.stats.latent.scales import Scales
-from geoppp.stats.latent.system import Knots, LatentSystem
-from geoppp.stats.latent.units import Units, interpolation, node_grid
+from geoppp._util.grid import Grid
+from geoppp.stats import latent_field as posterior
+from geoppp.stats.latent_field import (
+    Knots,
+    LatentSystem,
+    Scales,
+    UnitCounts,
+    Units,
+    UnitShares,
+    interpolation,
+    node_grid,
+)
 
 GRID = Grid(0, 0, 50, 50, 17, 22)
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from geoppp.stats.marks import time_change
-from geoppp.stats.marks.block_size import Trial, try_size
-from geoppp.stats.marks.bootstrap import Lattice, nets, resampled_sums
+from geoppp.stats import local_bootstrap as time_change
+from geoppp.stats.local_bootstrap import Lattice, Trial, nets, resampled_sums, try_size
 
 PERIOD = (0.0, 0.0, 200.0, 0.0)
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from statsmodels.discrete.discrete_model import MNLogit
 
-from geoppp.basics import arrays
-from geoppp.stats.core.estimating import inverse
-from geoppp.stats.core.newton import Diverging
-from geoppp.stats.multitype import multinomial
+from geoppp._util import arrays
+from geoppp.stats.estimating import Diverging, inverse
+from geoppp.stats.multinomial import regression as multinomial
 from tests.stats.multitype_paper import clustered
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from geoppp.stats.core.estimating import inverse
-from geoppp.stats.multitype import ratio_tuning
-from geoppp.stats.multitype.multinomial import fit_multinomial, gather
+from geoppp.stats.estimating import inverse
+from geoppp.stats.multinomial import sandwich as ratio_tuning
+from geoppp.stats.multinomial.regression import fit_multinomial, gather
 from tests.stats import multitype_paper as paper
 
 

@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from geoppp.stats.core import pairs, stratified
-from geoppp.stats.multitype import pcf_ratios, ratio_grids, ratio_sums, ratio_variance
+from geoppp.stats import pairs
+from geoppp.stats import pairs as stratified
+from geoppp.stats.multinomial import pcf_ratios
+from geoppp.stats.multinomial import pcf_ratios as ratio_grids
+from geoppp.stats.multinomial import pcf_ratios as ratio_sums
+from geoppp.stats.multinomial import sandwich as ratio_variance
 from tests.stats import multitype_paper as paper
 
 REACH, BANDWIDTH = 400.0, 90.0

@@ -5,11 +5,15 @@ import pytest
 from scipy import signal, stats
 from statsmodels.api import GLM, families
 
-from geoppp.stats.intensity.equation import Events
-from geoppp.stats.intensity.expected import Expected
-from geoppp.stats.periods.decay import choose_half_life, decay_weights
-from geoppp.stats.periods.slopes import false_discovery_rates, zone_slopes
-from geoppp.stats.periods.spectrum import TimeSpectrum
+from geoppp.stats.poisson import Expected
+from geoppp.stats.score_equation import Events
+from geoppp.stats.time_series import (
+    TimeSpectrum,
+    choose_half_life,
+    decay_weights,
+    false_discovery_rates,
+    zone_slopes,
+)
 
 DAYS = np.arange(700)
 

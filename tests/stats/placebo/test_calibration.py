@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geoppp.stats.placebo.calibration import with_variances
+from geoppp.stats.placebo import with_variances
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from geoppp.stats.intensity.equation import IntensityEquation
-from geoppp.stats.intensity.likelihood import fit_poisson
-from geoppp.stats.placebo.margins import Margin, Placebos, half_width
-from geoppp.stats.placebo.regions import Regions, split_places
-from geoppp.stats.placebo.sums import intensity_sums
+from geoppp.stats.placebo import Margin, Placebos, Regions, half_width, intensity_sums, split_places
+from geoppp.stats.poisson import fit_poisson
+from geoppp.stats.score_equation import IntensityEquation
 
 SIDE = 16
 XY = 100.0 * np.indices((SIDE, SIDE)).reshape(2, -1).T

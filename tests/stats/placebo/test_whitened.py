@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from geoppp.basics.grid import Grid
-from geoppp.stats.core.cell_parts import CellParts
-from geoppp.stats.intensity.equation import IntensityEquation
-from geoppp.stats.placebo.whitened import WhitenedScores
+from geoppp._util.grid import Grid
+from geoppp.stats.convolution import CellParts
+from geoppp.stats.placebo import WhitenedScores
+from geoppp.stats.score_equation import IntensityEquation
 
 
 @pytest.mark.parametrize("smoothing", [1.5, 4])

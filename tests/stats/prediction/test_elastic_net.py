@@ -6,10 +6,9 @@ import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from geoppp.stats.intensity.expected import Terms
-from geoppp.stats.intensity.likelihood import PoissonLikelihood
-from geoppp.stats.prediction import elastic_net
-from geoppp.stats.prediction.held_out import TypeLikelihood
+from geoppp.stats import prediction as elastic_net
+from geoppp.stats.poisson import PoissonLikelihood, Terms
+from geoppp.stats.prediction import TypeLikelihood
 
 RNG = np.random.default_rng(0)
 DESIGN = np.column_stack([np.ones(400), RNG.standard_normal((400, 5)) + RNG.normal(size=(400, 1))])

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from geoppp import PairCorrelation
-from geoppp.basics.grid import Grid
-from geoppp.stats.intensity.equation import IntensityEquation
-from geoppp.stats.scans.clustered import CellField, ClusteredCases
-from geoppp.stats.scans.unevenness import as_uneven
+from geoppp._util.grid import Grid
+from geoppp.stats.scan_test import CellField, ClusteredCases, as_uneven
+from geoppp.stats.score_equation import IntensityEquation
 
 GRID = Grid(0, 2000, 100, 100, 20, 20)
 XY = GRID.centres()

@@ -7,11 +7,10 @@ import joblib
 import numpy as np
 import pytest
 
-from geoppp.stats.scans import nulls, scanning
-from geoppp.stats.scans.candidates import Candidates, Spells
-from geoppp.stats.scans.likelihood import CASE_PARTS, HarmlessExcess, log_ratio
-from geoppp.stats.scans.scanning import rank_p_values, scan_cases
-from geoppp.stats.scans.tally import CaseSets
+from geoppp.stats import scan_test as nulls
+from geoppp.stats import scan_test as scanning
+from geoppp.stats.scan import CASE_PARTS, Candidates, CaseSets, HarmlessExcess, Spells, log_ratio
+from geoppp.stats.scan_test import rank_p_values, scan_cases
 
 
 def term(count, mean):

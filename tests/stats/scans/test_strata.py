@@ -1,6 +1,6 @@
 import numpy as np
 
-from geoppp.stats.scans.strata import Strata, same_place_and, usual_span
+from geoppp.stats.knox import Strata, same_place_and, usual_span
 
 
 def test_shuffles_keep_the_dates_the_incidents_and_each_squares_trend():

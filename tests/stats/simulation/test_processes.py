@@ -6,10 +6,10 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from geoppp import InputError, PairCorrelation
-from geoppp.basics.grid import Grid
-from geoppp.stats.clustering.pair_correlation import excess
-from geoppp.stats.simulation import processes
-from geoppp.stats.simulation.fields import draw_on_cells, embedding
+from geoppp._util.grid import Grid
+from geoppp.stats import simulation as processes
+from geoppp.stats.pair_correlation import excess
+from geoppp.stats.simulation import draw_on_cells, embedding
 
 
 @pytest.mark.parametrize(
@@ -50,6 +50,6 @@ def test_a_scale_far_beyond_the_grid_is_drawn_on_coarser_cells():
 
 
 def test_a_torus_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr("geoppp.stats.simulation.fields.MAX_CELLS", 1000)
+    monkeypatch.setattr("geoppp.stats.simulation.MAX_CELLS", 1000)
     with pytest.raises(InputError, match="too long to simulate"):
         embedding((20, 20), (0.01, 0.01), 1)

@@ -6,11 +6,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 from scipy.stats import norm
 
-from geoppp.stats.streets.bandwidth import heat_bandwidth
-from geoppp.stats.streets.concentration import length_holding, length_holding_by_chance
-from geoppp.stats.streets.graph import Graph
-from geoppp.stats.streets.heat import HeatMap
-from geoppp.stats.streets.k_function import k_along
+from geoppp.stats.streets import (
+    Graph,
+    HeatMap,
+    heat_bandwidth,
+    k_along,
+    length_holding,
+    length_holding_by_chance,
+)
 
 
 def graph_of(nodes, lengths):

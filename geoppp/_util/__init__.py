@@ -1,0 +1,1 @@
+"""What every layer uses: errors, notes and their wording, limits, progress and threads."""

@@ -1,1 +1,0 @@
-"""Files and CRSs in, plain arrays in metres out."""

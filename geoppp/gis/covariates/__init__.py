@@ -1,1 +1,0 @@
-"""The kinds of covariate, and their values at any place."""

@@ -1,1 +1,0 @@
-"""The window cut into the pieces over which an intensity is integrated."""

@@ -1,1 +1,0 @@
-"""Tables turned into layers and events, and the filters on their rows."""

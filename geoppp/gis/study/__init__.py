@@ -1,1 +1,0 @@
-"""Events and their window, together in the working CRS."""

@@ -1,1 +1,0 @@
-"""Names, numbers and dates, as tables spell them."""

@@ -1,0 +1,1 @@
+"""Tables, layers and rasters in; the GeoPackage and its QGIS project out."""

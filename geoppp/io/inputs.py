@@ -1,0 +1,243 @@
+"""An input as it was read, and several files stacked as one."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from geoppp._util.errors import InputError, counted, listed
+from geoppp._util.notes import Note, recognised
+from geoppp.io.coordinates import geometry_column
+from geoppp.io.formats import EXPORT_KEYS
+from geoppp.io.names import column_key, tidy
+from geoppp.io.sources import require_within_limit
+from geoppp.io.tables import coordinate_pairs
+
+# --------------------------------------------------------------------------------------------------
+# An input as it was read, and how a table carries that record to the next function.
+
+_ORIGIN = "geoppp"  # the key in DataFrame.attrs for the name, the paths and the notes' records
+
+
+@dataclass(frozen=True)
+class InputLayer:
+    """An input as it was read. Once it has geometry, a CRS of None means local metres."""
+
+    table: gpd.GeoDataFrame
+    notes: tuple[Note, ...]
+    name: str
+    path: Path | None
+    other_paths: tuple[Path, ...] = ()  # of files that were stacked under it or joined to it
+    own_crs: bool = True  # or else it took the one that crs= names, or still has none
+    vetted: bool = False  # these very rows were already looked through for repeats
+    count: str | None = None  # the column of counts, if each row is a total and not an event
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that was read, none of which an output may replace."""
+        return (*filter(None, [self.path]), *self.other_paths)
+
+
+def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataFrame:
+    """The layer's table, carrying its notes, name and paths for whichever function reads it next.
+
+    With ``crs_pending``, a missing CRS is left for that function's crs= to name.
+    """
+    table = layer.table.copy(deep=False)
+    table.attrs["notes"] = [str(note) for note in layer.notes]  # plain types, as users save tables
+    table.attrs[_ORIGIN] = {
+        "name": layer.name,
+        "path": layer.path and str(layer.path),
+        "other_paths": [str(path) for path in layer.other_paths],
+        "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None and not crs_pending,
+        "rows": len(table),
+        "count": layer.count,
+        "notes": [list(note.stored()) for note in layer.notes],
+    }
+    return table
+
+
+def from_table(source: pd.DataFrame, role: str) -> InputLayer:
+    """A table in memory, with what `with_origin` left on it."""
+    origin: dict[str, Any] = source.attrs.get(_ORIGIN, {})
+    table = source.copy(deep=False)
+    table.attrs = {}
+    return InputLayer(
+        table,
+        notes_of(source),
+        origin.get("name") or f"the {role} table",
+        Path(origin["path"]) if origin.get("path") else None,
+        tuple(map(Path, origin.get("other_paths", ()))),
+        vetted=len(table) <= origin.get("rows", -1),
+        count=origin.get("count"),
+    )
+
+
+def is_counted(source: object) -> bool:
+    """Whether `read_events` gave a table whose rows are totals, and not events."""
+    return isinstance(source, pd.DataFrame) and bool(source.attrs.get(_ORIGIN, {}).get("count"))
+
+
+def is_in_local_metres(source: object) -> bool:
+    """Whether a table was read with crs="local"."""
+    return isinstance(source, pd.DataFrame) and bool(source.attrs.get(_ORIGIN, {}).get("local"))
+
+
+def notes_of(table: pd.DataFrame) -> tuple[Note, ...]:
+    """The notes that a table carries from its reading. A user's own attrs are not those."""
+    if _ORIGIN not in table.attrs:
+        return ()
+    return recognised(table.attrs.get("notes", ()), table.attrs[_ORIGIN].get("notes", ()))
+
+
+# --------------------------------------------------------------------------------------------------
+# Several files as one table: the rows of each in turn, under the columns' names.
+
+_ALIKE_NOTES = 3  # a judgement: more routine notes of one kind are only counted
+
+
+def stack_layers(
+    layers: Iterable[InputLayer], name: str | None, *, gathered: bool = False
+) -> InputLayer:
+    """The layers as one. If they were ``gathered`` from a folder, they must be of one kind."""
+    parts, rows = [], 0
+    for layer in layers:
+        parts.append(layer)
+        require_within_limit(rows := rows + len(layer.table), "The files together have")
+    if len(parts) == 1:
+        return parts[0]
+    name = name or f"{parts[0].name} and {counted(len(parts) - 1, 'more file')}"
+    filled = [part for part in parts if len(part.table)]
+    if not filled:
+        raise InputError(f"There are no rows in {name}.")
+    spellings: dict[str, str] = {}
+    filled = [replace(part, table=_respelt(part.table, spellings)) for part in filled]
+    if gathered:
+        _require_one_kind(filled, name)
+    notes = [Note("files_stacked", rows=rows, files=len(parts), names=[p.name for p in parts])]
+    if empty := [part.name for part in parts if not len(part.table)]:
+        notes.append(Note("files_empty", files=empty))
+    notes += _column_notes(filled) + _copy_notes(filled) + _shortened(filled)
+    paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
+    own_crs = all(part.own_crs for part in filled)
+    count = next((part.count for part in reversed(filled) if part.count), None)
+    first = next(iter(paths), None)
+    return InputLayer(_joined(filled), tuple(notes), name, first, paths[1:], own_crs, count=count)
+
+
+def _respelt(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFrame:
+    """Columns under the spelling that an earlier file gave them, which ``spellings`` gathers."""
+    keys = Counter(map(column_key, table.columns))
+    alone = [name for name in table.columns if keys[column_key(name)] == 1 and name != "geometry"]
+    return table.rename(columns={n: spellings.setdefault(column_key(n), n) for n in alone})
+
+
+def _attributes(part: InputLayer) -> set[str]:
+    coordinates = {name for pair in coordinate_pairs(part.table.columns) for name in pair}
+    names = {name for name in part.table.columns if column_key(name) not in EXPORT_KEYS}
+    return names - coordinates - {geometry_column(part.table)}
+
+
+def _require_one_kind(parts: list[InputLayer], name: str) -> None:
+    """A download may hold crimes beside their outcomes, which would count each crime twice."""
+    first = parts[0]
+    for part in parts[1:]:
+        ours, theirs = _attributes(first), _attributes(part)
+        stems = {re.sub(r"[\d\W_]|^.*/", "", each.name).casefold() for each in (first, part)}
+        if ours - theirs and theirs - ours and len(stems) > 1:
+            ending = re.split(r"(?=[-_ ])", part.name)[-1]
+            zipped = name.lower().endswith(".zip")
+            pattern = f"{name}|layername=*{ending}" if zipped else f"{name}/**/*{ending}"
+            raise InputError(
+                f"{name} holds different kinds of table: {first.name} has "
+                f"{listed(sorted(ours - theirs), 3)} where {part.name} has "
+                f'{listed(sorted(theirs - ours), 3)}. Choose the files with a pattern, such as "'
+                f'{pattern}".'
+            )
+
+
+def _column_notes(parts: list[InputLayer]) -> list[Note]:
+    columns = [_attributes(part) for part in parts]
+    shared, every = set.intersection(*columns), set.union(*columns)
+    if shared == every:
+        return []
+    lacking = [part.name for part, own in zip(parts, columns, strict=True) if own != every]
+    return [Note("columns_not_in_all", names=sorted(every - shared), files=lacking)]
+
+
+def _copy_notes(parts: list[InputLayer]) -> list[Note]:
+    """Point out a file that was named twice, or downloaded twice."""
+    earlier: dict[tuple[int, int], list[InputLayer]] = {}
+    notes = []
+    for part in parts:
+        alike = earlier.setdefault(part.table.shape, [])
+        if twin := next((each for each in alike if each.table.equals(part.table)), None):
+            notes.append(Note("file_repeated", file=part.name, other=twin.name))
+        alike.append(part)
+    return notes
+
+
+def _shortened(parts: list[InputLayer]) -> list[Note]:
+    """The files' own notes, without most of those that each file repeats."""
+    kinds: Counter[str] = Counter()
+    notes, skipped = [], 0
+    for note in dict.fromkeys(note for part in parts for note in part.notes):
+        kinds[note.kind] += 1
+        if note.level == "warning" or kinds[note.kind] <= _ALIKE_NOTES or "filter" in note.kind:
+            notes.append(note)
+        else:
+            skipped += 1
+    return [*notes, Note("likewise", notes=skipped)] if skipped else notes
+
+
+def _joined(parts: list[InputLayer]) -> pd.DataFrame:
+    tables = [part.table for part in parts]
+    spatial = all(geometry_column(table) == "geometry" for table in tables)
+    names = dict.fromkeys(name for table in tables for name in table.columns)
+    columns = {name: _column(tables, name) for name in names if name != "geometry"}
+    table = pd.DataFrame(columns, index=pd.RangeIndex(sum(map(len, tables))))
+    if not spatial:
+        return table
+    crs = tables[0].crs
+    for part in parts:
+        if (part.table.crs is None) != (crs is None):
+            raise InputError(
+                f"Only one of {parts[0].name} and {part.name} has a CRS, so they cannot be "
+                "stacked. End the other's path with |crs=CRS."
+            )
+    shapes = np.concatenate([_shapes_in(each.geometry, crs) for each in tables])
+    return gpd.GeoDataFrame(table, geometry=gpd.array.GeometryArray(shapes, crs=crs))
+
+
+def _shapes_in(shapes: gpd.GeoSeries, crs: object) -> np.ndarray:
+    if shapes.crs == crs:
+        return np.asarray(shapes.array)
+    # A geocoder's 0,0 would no longer be known as that in another CRS.
+    unplaced = (shapes.bounds == 0).all(axis=1).to_numpy()
+    moved = np.array(shapes.to_crs(crs).array)
+    moved[unplaced] = None
+    return moved
+
+
+def _column(tables: list[pd.DataFrame], name: str) -> pd.Series:
+    """One column of all the tables. Where they disagree on its type, it is text."""
+    pieces, start = [], 0
+    for table in tables:
+        if name in table.columns and table[name].notna().any():
+            pieces.append(table[name].set_axis(pd.RangeIndex(start, start + len(table))))
+        start += len(table)
+    if not pieces:
+        return pd.Series(np.nan, pd.RangeIndex(start))
+    if all(map(types.is_integer_dtype, pieces)) and sum(map(len, pieces)) < start:
+        pieces = [piece.astype("Int64") for piece in pieces]  # as floats they could lose digits
+    numeric = all(types.is_numeric_dtype(p) and not types.is_bool_dtype(p) for p in pieces)
+    if not numeric and len({str(piece.dtype) for piece in pieces}) > 1:
+        pieces = [piece.astype(object).map(tidy, na_action="ignore") for piece in pieces]
+    return pd.concat(pieces).reindex(pd.RangeIndex(start))

@@ -1,0 +1,238 @@
+"""A table's columns, such as a census, attached to polygons by an identifier."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from geoppp._util.arrays import Ints
+from geoppp._util.errors import InputError, listed
+from geoppp._util.notes import Note
+from geoppp.io.formats import EXPORT_KEYS
+from geoppp.io.inputs import InputLayer, with_origin
+from geoppp.io.layers import read_attributes, read_layer
+from geoppp.io.names import (
+    column_key,
+    distinct_texts,
+    find_column,
+    fold,
+    free_name,
+    matching_columns,
+)
+from geoppp.io.numbers import read_numerals
+from geoppp.io.sources import Source
+from geoppp.io.tables import retyped
+
+_CENSUS_PREFIX = re.compile(r"^\d{3}[0-9a-z]{2,4}us(?=\w)")  # the summary level, as in 1400000US
+# Judgements.
+_MATCHED_SHARE = 0.5  # two columns match if this share of the shorter one does
+_DISTINCT_SHARE = 0.9  # a column with a smaller share of distinct values is no identifier
+
+
+@dataclass(frozen=True)
+class _Match:
+    ours: str  # the polygons' column
+    theirs: str  # the table's
+    rows: Ints  # for each polygon, its row of the table or -1
+
+
+def join_table(
+    polygons: Source, table: Source, *, on: str | Sequence[str] | None = None
+) -> gpd.GeoDataFrame:
+    """Add a table's columns to polygons, such as census counts to their tracts.
+
+    Identifiers match whatever their case, leading zeros or census prefix ("1400000US"), and a
+    second header row of labels is skipped.
+
+    Parameters
+    ----------
+    polygons : path or GeoDataFrame
+        The boundaries.
+    table : path or DataFrame
+        One row for each identifier.
+    on : str or pair of str, optional
+        The column of identifiers in both, or a pair: the polygons' column, then the table's. Left
+        out, it is the only pair that matches.
+
+    Returns
+    -------
+    GeoDataFrame
+        Every polygon, with blanks if it has no row. What did not match on each side is in
+        ``attrs["notes"]``, and in the notes of any fit that takes the result as its window.
+
+    Examples
+    --------
+    >>> import geoppp, pandas as pd, geopandas as gpd, shapely
+    >>> squares = [shapely.box(0, 0, 1, 1), shapely.box(1, 0, 2, 1)]
+    >>> tracts = gpd.GeoDataFrame({"GEOID": ["06001400100", "06001400200"]}, geometry=squares)
+    >>> census = pd.DataFrame({"GEO_ID": ["1400000US06001400200", "1400000US06001400100"],
+    ...                        "residents": [2001, 3038]})
+    >>> geoppp.join_table(tracts, census).residents.tolist()
+    [3038, 2001]
+    """
+    layer = read_layer(polygons, role="polygons", kind="polygon", needs_crs=False)
+    return with_origin(joined_layer(layer, table, on), crs_pending=not layer.own_crs)
+
+
+def joined_layer(layer: InputLayer, source: Source, on: str | Sequence[str] | None) -> InputLayer:
+    """``layer`` with the columns of the table at ``source``."""
+    other = _without_labels(read_attributes(source, role="joined"))
+    match = _only_match(layer, other) if on is None else _named_match(layer, other, on)
+    table, rows = layer.table.copy(deep=False), match.rows
+    notes = [*layer.notes, *other.notes, *_match_notes(layer, other, match)]
+    added = {}
+    for name in other.table.columns:
+        column = other.table[name]
+        if types.is_integer_dtype(column) and (rows < 0).any():
+            column = column.astype("Int64")
+        column = column.reindex(rows).set_axis(table.index)
+        if not (namesakes := matching_columns(table, name)):
+            added[name] = column
+        elif name != match.theirs and _keys(column) != _keys(table[namesakes[0]]):
+            new = free_name(f"{name}_joined", [*table.columns, *added])
+            added[new] = column
+            notes.append(
+                Note("joined_numbers_renamed", name=name, table=other.name, new=new)
+                if np.isfinite(read_numerals(column).values).any()
+                else Note("joined_text_renamed", name=name, table=other.name, new=new)
+            )
+    table = pd.concat([table, pd.DataFrame(added, index=table.index)], axis="columns")
+    paths = (*layer.other_paths, *other.paths)
+    return replace(layer, table=table, notes=tuple(notes), other_paths=paths)
+
+
+def _without_labels(other: InputLayer) -> InputLayer:
+    """The table's own columns, without a first row that has words above columns of numbers."""
+    names = [name for name, kind in other.table.dtypes.items() if kind.name != "geometry"]
+    table = pd.DataFrame(other.table[names]).reset_index(drop=True)
+    has_words = [bool(re.search(r"[^\W\d]{3}", str(cell))) for cell in table.iloc[0].dropna()]
+    if len(table) > 2 and len(has_words) > 1 and np.mean(has_words) > 0.9:
+        head = table.head(200)
+        if any(_is_label_over_numbers(head[name]) for name in names):
+            table = table.iloc[1:].reset_index(drop=True)
+            table = pd.DataFrame({name: retyped(table[name]) for name in names})
+            note = Note("label_row_skipped", table=other.name)
+            return replace(other, table=table, notes=(*other.notes, note))
+    return replace(other, table=table)
+
+
+def _is_label_over_numbers(column: pd.Series) -> bool:
+    numerals = read_numerals(column)
+    words = np.append(numerals.unreadable, False)[numerals.codes]
+    return bool(words[0] and not words[1:].any() and np.isfinite(numerals.values).any())
+
+
+def _keys(column: pd.Series) -> list[str]:
+    """Each row's identifier as it is compared, and "" for a blank."""
+    codes, texts = distinct_texts(column)
+    keys = [fold(_CENSUS_PREFIX.sub("", fold(text)).removesuffix(".0")) for text in texts]
+    return np.array([*keys, ""], dtype=object)[codes].tolist()
+
+
+def _rows_of(ours: list[str], theirs: list[str]) -> Ints:
+    row = {key: place for place, key in reversed(list(enumerate(theirs))) if key}
+    return np.array([row.get(key, -1) for key in ours])
+
+
+def _named_match(layer: InputLayer, other: InputLayer, on: object) -> _Match:
+    pair = list(on) if isinstance(on, list | tuple) else [on, on]
+    if len(pair) != 2 or not all(isinstance(name, str) for name in pair):
+        raise InputError(
+            f"on= must be a column or a pair, such as ('GEOID', 'GEO_ID'), not {on!r}."
+        )
+    ours = find_column(layer.table, pair[0], layer.name)
+    theirs = find_column(other.table, pair[1], other.name)
+    wanted, keys = _keys(layer.table[ours]), _keys(other.table[theirs])
+    rows = _rows_of(wanted, keys)
+    if (rows < 0).all():
+        raise InputError(
+            f"No {ours!r} of {layer.name}, such as {_examples(layer.table[ours])}, is among the "
+            f"{theirs!r} of {other.name}, such as {_examples(other.table[theirs])}. Check that "
+            "they are of the same places and year, or name other columns (on=, --join-on)."
+        )
+    used = other.table[pd.Series(keys).isin(set(wanted) - {""})].astype(str).drop_duplicates()
+    if (again := pd.Series(keys)[used.index].duplicated()).any():
+        raise InputError(
+            f"{other.name} has several different rows for the {theirs!r} "
+            f"{_examples(used[theirs][again])}. Keep one row for each, for instance by ending "
+            'its path with "|subset=year = 2021".'
+        )
+    return _Match(ours, theirs, rows)
+
+
+def _only_match(layer: InputLayer, other: InputLayer) -> _Match:
+    """Pairs of columns that give each polygon the same row are one match."""
+    ours = {name: _keys(layer.table[name]) for name in _identifiers(layer.table)}
+    matches = []
+    for theirs in _identifiers(other.table):
+        column = other.table[theirs].dropna()
+        if column.nunique() < _DISTINCT_SHARE * len(column):
+            continue
+        keys = _keys(other.table[theirs])
+        for name, wanted in ours.items():
+            rows, distinct = _rows_of(wanted, keys), len(set(wanted) - {""})
+            least = max(_MATCHED_SHARE * min(distinct, len(column)), min(2, len(wanted)))
+            if len(set(rows[rows >= 0])) >= least:
+                matches.append(_Match(name, theirs, rows))
+    if not matches:
+        shared = [name for name in ours if matching_columns(other.table, name)]
+        hint = (
+            f"{shared[0]!r} is in both, but few of its values match or they repeat. "
+            if shared
+            else ""
+        )
+        raise InputError(
+            f"No column of {layer.name} ({listed(ours)}) matches one of {other.name} "
+            f"({listed(other.table.columns)}) that has one row for each value. {hint}Name the "
+            "columns with on= (--join-on A=B)."
+        )
+    best = max(matches, key=lambda match: len(set(match.rows[match.rows >= 0])))
+    if rivals := [m for m in matches if ((m.rows != best.rows) & (m.rows >= 0)).any()]:
+        pairs = listed(f"{match.ours}={match.theirs}" for match in (best, *rivals))
+        raise InputError(
+            f"{other.name} could be joined to {layer.name} by any of {pairs}. Choose one with "
+            "on= (--join-on)."
+        )
+    return _named_match(layer, other, (best.ours, best.theirs))
+
+
+def _identifiers(table: pd.DataFrame) -> list[str]:
+    """The columns that could be identifiers: not measurements, nor an export's row numbers."""
+    return [
+        name
+        for name, kind in table.dtypes.items()
+        if kind.name != "geometry"
+        and column_key(name) not in EXPORT_KEYS
+        and not (types.is_float_dtype(kind) and (table[name].dropna() % 1).any())
+        and all(map(types.is_hashable, table[name].head(100)))
+    ]
+
+
+def _match_notes(layer: InputLayer, other: InputLayer, match: _Match) -> list[Note]:
+    found = match.rows >= 0
+    spare = ~pd.Series(_keys(other.table[match.theirs])).isin(
+        set(_keys(layer.table[match.ours])) - {""}
+    )
+    notes = [
+        Note(
+            "table_joined", table=other.name, source=layer.name, ours=match.ours,
+            theirs=match.theirs, matched=found.sum(), polygons=len(found), spare=spare.sum(),
+            rows=len(spare),
+        )
+    ]  # fmt: skip
+    if not found.all():
+        keys = _examples(layer.table[match.ours][~found])
+        notes.append(
+            Note("polygons_unmatched", polygons=(~found).sum(), table=other.name, keys=keys)
+        )
+    if shared := pd.Series(match.rows[found]).duplicated(keep=False).sum():
+        notes.append(Note("joined_rows_shared", polygons=shared, table=other.name))
+    return notes
+
+
+def _examples(column: pd.Series) -> str:
+    return listed(distinct_texts(column)[1], most=3) or "blanks"

@@ -1,0 +1,223 @@
+"""When each row of a table happened, from one column or several."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from geoppp._util.arrays import Bools, Floats, Ints
+from geoppp._util.days import days_of
+from geoppp._util.errors import InputError, listed
+from geoppp._util.notes import Note
+from geoppp.io.dates import MONTHS, Times, as_times, holds_numbers, read_dates, times_of_day
+from geoppp.io.names import distinct_texts, find_column, matching_columns, name_words
+from geoppp.io.numbers import NO_VALUE
+
+# --------------------------------------------------------------------------------------------------
+# One time from several columns: a date and a clock, or a year, a month, a day and so on.
+
+JOINED = "time"  # the name of the column that several make
+_SPANS = {
+    "year": (1000, 2999), "month": (1, 12), "day": (1, 31),
+    "hour": (0, 24), "minute": (0, 59), "second": (0, 60),
+}  # fmt: skip
+_SHORT = {"yr": "year", "mon": "month", "hr": "hour", "min": "minute", "sec": "second"}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_MONTH_NUMBERS = {name.casefold(): number for number, name in enumerate(MONTHS, start=1)}
+
+
+def time_columns(table: pd.DataFrame, time: object, owner: str = "the events") -> list[str]:
+    """The columns that time= names: one, a list, or names with commas between."""
+    names: list[Any] = list(time) if isinstance(time, list | tuple) else [time]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"time= (--time) must name a column of dates, or a list of columns, not {time!r}."
+        )
+    parts = [
+        part.strip()
+        for name in names
+        for part in ([name] if matching_columns(table, name) else name.split(","))
+    ]
+    return [find_column(table, part, owner) for part in parts]
+
+
+def join_times(table: pd.DataFrame, columns: Sequence[str]) -> Times:
+    """Parts are known by their names or, failing that, go from the year to the second."""
+    first, *rest = columns
+    if rest and times_of_day(table[first]) and not holds_numbers(table[first], first):
+        first, rest = rest[0], [first, *rest[1:]]
+    has_clock = len(rest) == 1 and times_of_day(table[rest[0]])
+    if _roles(columns, list(_SPANS)) or (holds_numbers(table[first], first) and not has_clock):
+        roles = _roles(columns, list(_SPANS)) or dict(zip(_SPANS, columns, strict=False))
+        _require_no_more(columns, len(_SPANS))
+        days = _calendar_days(table, roles)
+        clock = [roles[role] for role in _SECONDS if role in roles]
+    else:
+        _require_no_more(columns, 1 + len(_SECONDS))
+        days, clock = read_dates(table[first], first), rest
+        if days.timed.any():
+            raise InputError(
+                f"The dates in {first!r} have times of day already. Name that column alone in "
+                "time= (--time)."
+            )
+    notes = (*days.notes, Note("times_joined", names=list(columns), name=JOINED))
+    if not clock:
+        return replace(days, notes=notes)
+    seconds = _clock_seconds(table, clock)
+    written = days.written + pd.to_timedelta(np.nan_to_num(seconds), unit="s").as_unit("us")
+    timed = np.isfinite(seconds) & written.notna().to_numpy() & bool(np.nansum(seconds))
+    return Times(written, np.full(len(table), np.nan), timed, notes)
+
+
+def as_column(times: Times) -> pd.Series:
+    """Joined times as a column that `read_dates` reads back alike."""
+    if times.monthly:
+        return times.written.dt.strftime("%Y-%m")
+    if times.timed.any() and (untimed := ~times.timed & times.written.notna()).any():
+        texts = times.written.dt.strftime("%Y-%m-%d %H:%M:%S")
+        return texts.mask(untimed, texts.str[:10])
+    return times.written
+
+
+def is_year(series: pd.Series, name: str) -> bool:
+    """Whether a column is named as a year, and holds years."""
+    if _roles([name], ["year"]) is None or not holds_numbers(series, name):
+        return False
+    return bool(pd.to_numeric(series, errors="coerce").dropna().between(*_SPANS["year"]).all())
+
+
+def _roles(columns: Sequence[str], order: list[str]) -> dict[str, str] | None:
+    """The column of each part, if their names say that they are the first parts of ``order``."""
+    roles = {}
+    for column in columns:
+        words = {_SHORT.get(word, word) for word in name_words(column)} & set(_SPANS)
+        if len(words) == 1:
+            roles[words.pop()] = column
+    if len(roles) < len(columns):
+        return None
+    if set(roles) == set(order[: len(columns)]):
+        return roles
+    if len(columns) > 1 and "year" in roles:
+        lacking = next(part for part in order if part not in roles)
+        raise InputError(f"time= (--time) names {listed(columns)}, but no column of the {lacking}.")
+    return None
+
+
+def _require_no_more(columns: Sequence[str], most: int) -> None:
+    if len(columns) > most or len(set(columns)) < len(columns):
+        raise InputError(
+            f"time= (--time) cannot join {listed(columns)}. Name a date and a clock, or a year, "
+            "a month, a day, an hour and a minute, each once."
+        )
+
+
+def _calendar_days(table: pd.DataFrame, roles: dict[str, str]) -> Times:
+    parts = pd.DataFrame(index=table.index)
+    for role in ("year", "month", "day"):
+        parts[role] = _whole_numbers(table, roles[role], role) if role in roles else 1.0
+    known = parts.notna().all(axis=1)
+    written = pd.to_datetime(parts.fillna(1).astype(int), errors="coerce").where(known)
+    if (impossible := known & written.isna()).any():
+        year, month, day = parts[impossible].iloc[0].astype(int)
+        raise InputError(
+            f"The columns {listed(list(roles.values())[:3])} give a day that no calendar has: "
+            f"{year}-{month:02}-{day:02}. Check their order in time= (--time)."
+        )
+    none = np.zeros(len(table), dtype=bool)
+    offsets = np.full(len(table), np.nan)
+    return Times(written.astype("datetime64[us]"), offsets, none, monthly="day" not in roles)
+
+
+def _clock_seconds(table: pd.DataFrame, columns: list[str]) -> Floats:
+    """Since midnight, and NaN where the hour is blank."""
+    if len(columns) == 1 and (clocks := times_of_day(table[columns[0]])):
+        return clocks[0]
+    seconds = np.zeros(len(table))
+    for role, column in zip(_SECONDS, columns, strict=False):
+        part = _whole_numbers(table, column, role)
+        seconds += _SECONDS[role] * (part % 24 if role == "hour" else np.nan_to_num(part))
+    return seconds
+
+
+def _whole_numbers(table: pd.DataFrame, column: str, role: str) -> Floats:
+    codes, texts = distinct_texts(table[column])
+    (lowest, highest), values = _SPANS[role], np.full(len(texts) + 1, np.nan)
+    for entry, text in enumerate(texts):
+        if (folded := text.casefold()) in NO_VALUE:
+            continue
+        number = int(text) if re.fullmatch("[0-9]{1,4}", text) else -1
+        if role == "month":
+            number = _MONTH_NUMBERS.get(folded[:3], number)
+        if not lowest <= number <= highest:
+            raise InputError(
+                f"In time= (--time), {column!r} stands for the {role}, but holds {text!r}. Name a "
+                "date and a clock, or a year, a month, a day, an hour and a minute, in that order."
+            )
+        values[entry] = number
+    return values[codes]
+
+
+# --------------------------------------------------------------------------------------------------
+# When each row of a table happened, and how precisely that is known.
+
+Precision = Literal["clock", "day", "month", "year"]
+
+
+@dataclass(frozen=True, eq=False)
+class EventTimes:
+    """Row for row with the study's events, and on the clock that the file has them in."""
+
+    name: str
+    days: Floats  # since 1970 began, or the column's own numbers. A day or month is its start
+    timed: Bools  # whether the event has a time of day
+    precision: Precision  # the finest that any event has
+    is_dated: bool = True  # or else ``days`` are plain numbers
+    notes: tuple[Note, ...] = ()
+    columns: tuple[str, ...] = ()  # that they were read from
+
+    def only(self, kept: Bools | Ints) -> "EventTimes":
+        return replace(self, days=self.days[kept], timed=self.timed[kept])
+
+    def of_others(self, table: pd.DataFrame) -> "EventTimes | None":
+        """The times of another table, if it has the same columns."""
+        for names in (self.columns, (self.name,)):
+            if all(matching_columns(table, name) for name in names):
+                return table_times(table, list(names), "the points")
+        return None
+
+
+def table_times(
+    table: pd.DataFrame, time: object, owner: str = "the events", *, numbers: bool = False
+) -> EventTimes:
+    """The time of each row, which is NaN where it is blank."""
+    columns = time_columns(table, time, owner)
+    return replace(_column_times(table, columns, numbers), columns=tuple(columns))
+
+
+def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> EventTimes:
+    if len(columns) > 1:
+        return _from_dates(JOINED, join_times(table, columns))
+    name, series = columns[0], table[columns[0]]
+    if is_year(series, name):
+        years = replace(join_times(table, columns), notes=())
+        return replace(_from_dates(name, years), precision="year")
+    if numbers and holds_numbers(series, name):
+        days = as_times(series, name)[0].to_numpy(float)
+        timed = np.full(len(days), (days[np.isfinite(days)] % 1).any())
+        return EventTimes(name, days, timed, "clock" if timed.any() else "day", is_dated=False)
+    return _from_dates(name, read_dates(series, name))
+
+
+def _from_dates(name: str, times: Times) -> EventTimes:
+    notes = times.notes
+    if times.in_utc:
+        notes += (Note("clock_in_utc", what="Days and hours", name=name),)
+    precision: Precision = "clock" if times.timed.any() else "day"
+    dates = times.written.dropna()
+    # Registers write the first of the month for a date of which only the month is known.
+    if times.monthly or (precision == "day" and dates.nunique() > 2 and (dates.dt.day == 1).all()):
+        precision = "year" if dates.nunique() > 2 and (dates.dt.month == 1).all() else "month"
+    return EventTimes(name, days_of(times.written), times.timed, precision, notes=notes)

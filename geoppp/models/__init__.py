@@ -1,1 +1,0 @@
-"""Formulas, the fit functions and their results."""

@@ -1,1 +1,0 @@
-"""Tests, effect curves, comparisons and choices of terms, for any regression."""

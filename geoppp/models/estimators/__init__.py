@@ -1,1 +1,0 @@
-"""The two regressions as scikit-learn estimators."""

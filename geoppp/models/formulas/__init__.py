@@ -1,1 +1,0 @@
-"""Formulas, and the design matrices that they make."""

@@ -1,1 +1,0 @@
-"""One fit for each year, district or other group."""

@@ -1,1 +1,0 @@
-"""Hotspots and scores, for any map that predicts where events will be."""

@@ -1,1 +1,0 @@
-"""One area, before and after a day."""

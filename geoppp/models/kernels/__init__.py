@@ -1,1 +1,0 @@
-"""Kernel density and relative risk."""

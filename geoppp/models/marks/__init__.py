@@ -1,1 +1,0 @@
-"""Means of marks, with bootstrap intervals."""

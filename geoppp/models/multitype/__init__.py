@@ -1,1 +1,0 @@
-"""Multitype regression."""

@@ -1,1 +1,0 @@
-"""Summaries of a pattern that need no fitted model."""

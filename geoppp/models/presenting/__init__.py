@@ -1,1 +1,0 @@
-"""Any regression as layers, plots, sentences, a report and files."""

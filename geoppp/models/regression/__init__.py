@@ -1,1 +1,0 @@
-"""The two records that every regression fills in, and the errors that suit any."""

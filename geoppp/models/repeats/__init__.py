@@ -1,1 +1,0 @@
-"""The near-repeat test, and what it shares with the scans."""

@@ -1,1 +1,0 @@
-"""What every result is made of: text, surfaces, zones, and saving to files."""

@@ -1,1 +1,0 @@
-"""Scans for clusters: of events, and against a fitted intensity."""

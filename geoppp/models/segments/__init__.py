@@ -1,1 +1,0 @@
-"""Results by street segment, as every model on streets gives them."""

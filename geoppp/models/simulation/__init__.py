@@ -1,1 +1,0 @@
-"""Simulated events in a window."""

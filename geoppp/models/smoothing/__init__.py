@@ -1,1 +1,0 @@
-"""The smoothed map of either model: the trend times the fitted clustering."""

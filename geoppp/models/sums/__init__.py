@@ -1,1 +1,0 @@
-"""Sums over events or pairs, with their errors."""

@@ -1,1 +1,0 @@
-"""Tables and layers in, files out."""

@@ -1,1 +1,0 @@
-"""Plots and maps as data, which `figures` draws."""

@@ -1,1 +1,0 @@
-"""Drawings on matplotlib axes, for `plot()` and the report alike."""

@@ -1,1 +1,0 @@
-"""The parts of a report: its template, tables and pictures."""

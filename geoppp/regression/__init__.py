@@ -1,0 +1,1 @@
+"""Formulas, the two models, their errors, and all that is worked out from a fit."""

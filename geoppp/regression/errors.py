@@ -1,0 +1,432 @@
+"""The standard errors that suit any regression: from blocks, and from placebos."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from scipy.linalg import block_diag
+
+from geoppp import se
+from geoppp._util import progress
+from geoppp._util.arrays import Floats, sum_by
+from geoppp._util.errors import FitError, InputError, counted
+from geoppp._util.grid import Bounds, longer_side
+from geoppp._util.notes import Note
+from geoppp._util.text import amount
+from geoppp._util.threads import side_by_side
+from geoppp.regression.error_methods import method_name
+from geoppp.regression.solution import Solution
+from geoppp.space.window import Window
+from geoppp.stats import subsampling as jackknife
+from geoppp.stats.estimating import (
+    Uncertainty,
+    contrast_degrees,
+    critical_value,
+    inverse,
+    is_positive_definite,
+    sandwich,
+)
+from geoppp.stats.placebo import (
+    FEWEST_REGIONS,
+    TOO_BROAD,
+    Margin,
+    Placebos,
+    Regions,
+    half_width,
+    split_places,
+    with_variances,
+)
+from geoppp.stats.subsampling import (
+    LEAST_SHARE,
+    Dependence,
+    candidate_sizes,
+    choose_size,
+    measure_dependence,
+    subsampling_covariance,
+)
+from geoppp.stats.tiling import Tiling
+
+# --------------------------------------------------------------------------------------------------
+# What the block methods share: the choice of size, its checks, and the words that record it.
+
+LEAST_BLOCKS = 4  # a judgement: two by two
+DOUBTFUL_SHARE = 0.75  # of the variance: with less, errors are over 13% too small
+SIZE_ARGUMENT = "size=, --block-size"
+
+
+@dataclass(frozen=True)
+class BlockSize:
+    """A side in metres, and the share of the variance that blocks of it capture."""
+
+    metres: float
+    captured: float
+    chosen: bool  # from the data, in which case the methods correct their bias
+
+    @classmethod
+    def given(cls, size: float, dependence: Dependence, argument: str) -> "BlockSize":
+        refuse_large(size, dependence.bounds, argument)
+        return cls(float(size), dependence.captured(size), False)
+
+    @classmethod
+    def best(cls, sizes: list[float], dependence: Dependence) -> "BlockSize":
+        size = choose_size(sizes, dependence)
+        return cls(size, dependence.captured(size), True)
+
+    @property
+    def correction(self) -> float:
+        """The factor that restores the variance between blocks, if the size was chosen."""
+        return 1 / self.captured if self.chosen else 1.0
+
+    def describe(self, blocks: int, overlap: float = 0.0) -> str:
+        overlapping = f" that overlap by {100 * overlap:g}%" if overlap else ""
+        return f"{counted(blocks, 'block')} of {amount(self.metres)}{overlapping}"
+
+    def settings(self, blocks: int) -> dict[str, object]:
+        return {
+            "block_size": self.metres,
+            "block_size_chosen": self.chosen,
+            "blocks": int(blocks),
+            "block_correction": self.correction,
+        }
+
+    def notes(self, argument: str = SIZE_ARGUMENT) -> tuple[Note, ...]:
+        size, raised = self.metres, float(np.sqrt(self.correction) - 1)
+        if self.chosen:
+            raising = Note("block_errors_raised", share=raised) if raised >= 0.005 else None
+            doubt = Note("clusters_fill_blocks") if self.captured <= LEAST_SHARE else None
+            return (Note("block_size_chosen", size=size, raising=raising, doubt=doubt),)
+        if self.captured >= DOUBTFUL_SHARE:
+            return ()
+        return (Note("blocks_too_small", size=size, missed=1 - self.captured, argument=argument),)
+
+
+def refuse_large(size: float, bounds: Bounds, argument: str) -> None:
+    """Refuse a block that would hold the whole study area."""
+    if size >= (side := longer_side(bounds)):
+        west, south, east, north = bounds
+        raise InputError(
+            f"A block of {amount(size)} is as large as the study area or larger: that measures "
+            f"{amount(east - west)} by {amount(north - south)}. Use about {amount(side / 5)}, or "
+            f"give no size ({argument}) to have one chosen."
+        )
+
+
+def refuse_few(blocks: int, columns: int, noun: str, size: float, argument: str) -> None:
+    """Refuse a given size that leaves too few blocks for a covariance of so many ``columns``."""
+    if blocks < (least := max(LEAST_BLOCKS, columns + 1)):
+        raise InputError(
+            f"Too few blocks: a size of {amount(size)} gives {counted(blocks, 'block')}, and the "
+            f"errors of {counted(columns, noun)} need at least {least:,}. Use smaller blocks, or "
+            f"give no size ({argument}) to have one chosen."
+        )
+
+
+def degrees_text(degrees: Floats) -> str:
+    low, high = (f"{end:,.0f}" for end in (degrees.min(), degrees.max()))
+    return f"t intervals on {low if low == high else f'{low} to {high}'} degrees of freedom"
+
+
+def block_areas(window: Window, tiling: Tiling) -> Floats:
+    """The area in m² that each block has of the window. A sliver from rounding counts as none."""
+    corners = tiling.corners()
+    boxes = shapely.box(*corners.T, *(corners + tiling.size).T)
+    shapely.prepare(window.union)
+    whole = shapely.contains_properly(window.union, boxes)
+    cut = ~whole & shapely.intersects(window.union, boxes)
+    areas = whole * tiling.size**2
+    areas[cut] = shapely.area(shapely.intersection(boxes[cut], window.union))
+    return areas * (areas > 1e-9 * tiling.size**2)
+
+
+# --------------------------------------------------------------------------------------------------
+# Model-free standard errors for either kind of fit, from square blocks of the study area.
+
+# Judgements of when a note is due.
+FEW_DEGREES = 3
+LOW_RATIO = 0.85  # of an error to its Poisson error
+CLUSTERED_SHARE = 0.96  # blocks of independent events capture more of the variance than this
+
+
+def block_uncertainty(solution: Solution, method: se.Jackknife | se.Subsampling) -> Uncertainty:
+    """The uncertainty of the coefficients, from the spread of their scores over blocks."""
+    layout, dependence = solution.layout, dependence_of(solution)
+    if method.size is None:
+        size = BlockSize.best(candidate_sizes(layout, len(solution.estimate)), dependence)
+    else:
+        size = BlockSize.given(method.size, dependence, SIZE_ARGUMENT)
+        refuse_within_cell(solution, method.size)
+    _refuse_too_few(solution, size)
+    if isinstance(method, se.Subsampling) and not size.chosen:
+        return _published_subsampling(solution, method, size)
+    return _left_out(solution, method, size)
+
+
+def dependence_of(solution: Solution) -> Dependence:
+    equation = solution.equation
+    root = jackknife.whitener(equation.sensitivity)
+    return measure_dependence(
+        solution.layout, equation.xy, lambda labels, count: equation.scores(labels, count) @ root.T
+    )
+
+
+def refuse_within_cell(solution: Solution, size: float) -> None:
+    if size < (cell := solution.smallest_block):
+        raise InputError(
+            f"Blocks of {amount(size)} are smaller than the model's cells of "
+            f"{amount(cell)}. Give the size in metres, or none ({SIZE_ARGUMENT})."
+        )
+
+
+def _left_out(
+    solution: Solution, method: se.Jackknife | se.Subsampling, size: BlockSize
+) -> Uncertainty:
+    """The jackknife, which is also subsampling once the scores are freed of their leverage."""
+    overlap = getattr(method, "overlap", 0.0)
+    tiling = Tiling.covering(solution.layout.bounds, size.metres, overlap).widened()
+    deletions = jackknife.delete_blocks(solution.equation, tiling)
+    spread = jackknife.spread(deletions, size.correction)
+    blocks, name = len(deletions.blocks), method_name(method)
+    notes = size.notes() + _spread_notes(solution, spread, size)
+    settings = {"se": name, **size.settings(blocks)}
+    if isinstance(method, se.Subsampling):
+        settings["overlap"] = overlap
+        name = "jackknife-corrected subsampling"
+        if not overlap:
+            notes += (Note("subsampling_is_jackknife"),)
+    label = f"{name} over {size.describe(blocks, overlap)}, {degrees_text(spread.degrees)}"
+    return Uncertainty(spread.covariance, label, spread.degrees, settings, notes)
+
+
+def _spread_notes(
+    solution: Solution, spread: jackknife.Spread, size: BlockSize
+) -> tuple[Note, ...]:
+    """Name the coefficients whose errors the blocks measure poorly."""
+    low = np.diag(spread.covariance) < LOW_RATIO**2 * np.diag(solution.poisson)
+    names, notes = np.array(solution.names), []
+    if (few := spread.degrees < FEW_DEGREES).any():
+        notes.append(Note("errors_from_few_blocks", terms=names[few]))
+    if spread.borrowed.any():
+        notes.append(Note("errors_borrowed", terms=names[spread.borrowed]))
+    if low.any() and size.captured < CLUSTERED_SHARE:
+        notes.append(Note("errors_below_poisson", terms=names[low]))
+    return tuple(notes)
+
+
+def _refuse_too_few(solution: Solution, size: BlockSize) -> None:
+    _, blocks = Tiling.covering(solution.layout.bounds, size.metres).labels(solution.equation.xy)
+    if not size.chosen:
+        refuse_few(blocks, len(solution.estimate), "coefficient", size.metres, SIZE_ARGUMENT)
+    elif blocks < LEAST_BLOCKS:
+        raise FitError(
+            f"Too few blocks: however they are cut, the data fill only {counted(blocks, 'block')}. "
+            "Check the coordinates and the cell size. If events are independent, use "
+            "se='poisson' (--se poisson)."
+        )
+
+
+def _published_subsampling(
+    solution: Solution, method: se.Subsampling, size: BlockSize
+) -> Uncertainty:
+    """Biscio and Waagepetersen's (4.3) of the score, in the sandwich of their (5.2)."""
+    equation = solution.equation
+    tiling = Tiling.covering(solution.layout.bounds, size.metres, method.overlap)
+    variance, blocks = _score_variance(solution, tiling)
+    covariance = sandwich(equation.sensitivity, variance)
+    if not is_positive_definite(covariance - 1e-8 * solution.poisson):
+        raise FitError(
+            f"Blocks of {amount(size.metres)} cannot measure every error: a category or a "
+            "rare type lies in too few of them. Use smaller blocks, or give no size "
+            f"({SIZE_ARGUMENT})."
+        )
+    return Uncertainty(
+        covariance,
+        f"subsampling over {size.describe(blocks, method.overlap)}",
+        settings={"se": "subsampling", **size.settings(blocks), "overlap": method.overlap},
+        notes=(Note("published_estimator", argument=SIZE_ARGUMENT), *size.notes()),
+    )
+
+
+def _score_variance(solution: Solution, tiling: Tiling) -> tuple[Floats, int]:
+    """The score's variance and the number of blocks. With no window, places stand in for area."""
+    equation, window = solution.equation, solution.study.window
+    labels, count = tiling.labels(equation.xy)
+    examples = np.empty((count, 2))  # a place for each label
+    examples[labels] = equation.xy
+    scores = equation.scores(labels, count)
+    if window is not None:
+        totals, areas = tiling.totals(scores, examples), block_areas(window, tiling)
+        return subsampling_covariance(totals, areas, window.area), int(np.count_nonzero(areas))
+    label, block = tiling.members(examples)
+    occupied, block = np.unique(block, return_inverse=True)
+    totals = sum_by(block, scores[label], len(occupied))
+    places = sum_by(block, np.bincount(labels)[label].astype(float), len(occupied))
+    return subsampling_covariance(totals, places, len(labels)), len(occupied)
+
+
+# --------------------------------------------------------------------------------------------------
+# Placebo standard errors for any regression, set beside the model's own sandwich.
+
+# Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
+AMPLE_DEGREES = 10.0  # the sandwich can widen an interval that has more only so far:
+MOST_WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
+LEVEL_DEGREES = (3.0, 6.0)  # of a level whose variance is all clustering: within these,
+LEVEL_PATCHES = 3.0  # one for this many patches
+LEAST_WEIGHT = 0.5  # of the placebos in a level's interval, where theirs is the wider
+BROAD_COMBINATIONS = 3  # a judgement: of each type's terms, such as the trend in a spline
+# What the sandwich says of its own intervals does not hold for these.
+SUPERSEDED = {
+    "absorbed_clustering", "clustering_spans_window", "block_size_chosen",
+    "errors_from_few_blocks", "errors_borrowed", "errors_below_poisson",
+    "polygons_taken_as_independent",
+}  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlaceboUncertainty(Uncertainty):
+    """The further fields are of the standard form, with each type's level at the mean of the terms
+    in the place of its intercept."""
+
+    sandwich: Uncertainty
+    means: Floats  # (types, q) of the terms, with 0 for the intercept
+    variances: Floats  # (types, q)
+    doubts: Floats  # (types, q) one over the degrees of freedom
+
+    def degrees_at(self, rows: Floats) -> Floats:
+        """Each part's degrees of freedom count by its share of a prediction's variance."""
+        total, doubt = np.zeros((2, len(rows)))
+        for means, variances, doubts in zip(self.means, self.variances, self.doubts, strict=True):
+            squares = (rows - means) ** 2
+            total, doubt = total + squares @ variances, doubt + squares @ (variances * doubts)
+        return total / doubt.clip(1e-12 * total)
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceboWidths:
+    """Half-widths from the placebos alone, for a solution's k coefficients."""
+
+    placebos: list[Placebos]  # of each type
+    unit: Floats  # (k, k) the inverse of the sensitivity
+    poisson: Floats
+    estimate: Floats
+
+    @classmethod
+    def of(cls, solution: Solution, replicates: int) -> "PlaceboWidths | None":
+        """There are none if the events lie at very few places."""
+        xy, weight = solution.equation.xy, solution.place_weights()
+        if (label := split_places(xy, weight)).max() + 1 < FEWEST_REGIONS:
+            return None
+        return cls.on(solution, Regions.of(xy, weight, label), replicates)
+
+    @classmethod
+    def on(cls, solution: Solution, regions: Regions, replicates: int) -> "PlaceboWidths":
+        placebos = solution.placebos(regions, replicates)
+        unit = inverse(solution.equation.sensitivity)
+        return cls(placebos, unit, solution.poisson, solution.estimate)
+
+    def __call__(self, kind: int, contrast: Floats) -> Margin:
+        """Of a contrast (q,) of one type's coefficients. One with the intercept is its level."""
+        own = slice(kind * len(contrast), (kind + 1) * len(contrast))
+        placebos = self.placebos[kind]
+        margin = placebos.level() if contrast[0] else placebos.margin(contrast)
+        unit, poisson = (contrast @ each[own, own] @ contrast for each in (self.unit, self.poisson))
+        return Margin(half_width(margin, math.sqrt(unit), math.sqrt(poisson)), margin.degrees)
+
+
+def placebo_uncertainty(solution: Solution, method: se.Placebo) -> Uncertainty:
+    """The placebos' intervals, widened where the sandwich's are wider. It gives the correlations.
+
+    Placebos know nothing of the events, so they miss how a strong covariate's own peaks hold most
+    of the clustering. The sandwich sees that, and misses broad patterns in the residuals.
+    """
+    standard, back = solution.standard_form()
+    sandwich, widths = side_by_side(
+        lambda: standard.own_errors(None), lambda: PlaceboWidths.of(standard, method.replicates)
+    )
+    if widths is None:
+        return sandwich if standard is solution else solution.own_errors(None)
+    progress.report("Trying placebos")
+    errors = _combined(standard, widths, sandwich, method)
+    degrees = np.array([contrast_degrees(row[None], errors) for row in back])
+    return replace(errors, covariance=back @ errors.covariance @ back.T, degrees=degrees)
+
+
+def _combined(
+    solution: Solution, widths: PlaceboWidths, sandwich: Uncertainty, method: se.Placebo
+) -> PlaceboUncertainty:
+    means = np.array([each.means for each in widths.placebos])
+    types, terms = means.shape
+    covariance = sandwich.covariance
+    if terms > 2:
+        broad = [each.broadest(min(BROAD_COMBINATIONS, terms - 1)) for each in widths.placebos]
+        covariance = _calibrated(covariance, broad, widths, sandwich)[0]
+    contrasts = [np.vstack([row, np.eye(terms)[1:]]) for row in means]
+    covariance, variances, degrees = _calibrated(covariance, contrasts, widths, sandwich)
+    means[:, 0] = 0
+    doubts = 1 / degrees
+    too_broad = (degrees < TOO_BROAD) & (np.arange(terms) > 0)
+    notes = [note for note in sandwich.notes if note.kind not in SUPERSEDED]
+    notes.append(Note("placebo_intervals", sandwich=sandwich.settings["se"]))
+    if too_broad.any():
+        names = np.array(solution.design.columns)[too_broad.any(axis=0)]
+        notes.append(Note("covariate_too_broad", terms=names))
+    shares = np.column_stack([np.ones(types), means[:, 1:] ** 2]) * variances
+    degrees[:, 0] = shares.sum(axis=1) / (shares / degrees).sum(axis=1)
+    settings = {**sandwich.settings, "se": "placebo", "replicates": int(method.replicates)}
+    settings |= {"sandwich": sandwich.settings["se"]}
+    settings |= {"fewest_degrees_of_freedom": round(float(degrees.min()), 1)}
+    label = "allow for clustering and for broad patterns, by placebo covariates"
+    common = (covariance, label, degrees.ravel(), settings, tuple(notes))
+    return PlaceboUncertainty(
+        *common,
+        from_blocks=False,
+        sandwich=sandwich,
+        means=means,
+        variances=variances,
+        doubts=doubts,
+    )
+
+
+def _calibrated(
+    covariance: Floats, contrasts: list[Floats], widths: PlaceboWidths, sandwich: Uncertainty
+) -> tuple[Floats, Floats, Floats]:
+    """The covariance that gives each type's contrasts their intervals; their variances; degrees."""
+    found = []
+    for kind, rows in enumerate(contrasts):
+        for row in rows:
+            whole = np.kron(np.eye(len(contrasts))[kind], row)
+            variance = whole @ sandwich.covariance @ whole
+            degrees = contrast_degrees(whole[None], sandwich)
+            clustered = max(float(1 - whole @ widths.poisson @ whole / variance), 0.0)
+            if row[0]:  # few patches say little of the variance of their own mean
+                patches = sandwich.patches / LEVEL_PATCHES
+                degrees = float(np.clip(patches, *LEVEL_DEGREES)) / (clustered + 1e-9)
+            own = widths(kind, row)
+            other = Margin(float(critical_value(degrees) * np.sqrt(variance)), degrees)
+            information = widths.placebos[kind].sums.weights.sum() * (whole @ widths.unit @ whole)
+            effect = float(abs(whole @ widths.estimate) / math.sqrt(information))
+            found.append(
+                _of_level(own, other, clustered) if row[0] else _of_slope(own, other, effect)
+            )
+    width, freedom = np.reshape(found, (len(contrasts), -1, 2)).transpose(2, 0, 1)
+    variances = (width / critical_value(freedom)) ** 2
+    changed = with_variances(covariance, block_diag(*contrasts), variances.ravel())
+    return changed, variances, freedom
+
+
+def _of_slope(placebo: Margin, sandwich: Margin, effect: float) -> Margin:
+    """The sandwich can be far too wide on real events, so it counts more for a stronger term."""
+    if placebo.width >= sandwich.width:
+        return placebo
+    if placebo.degrees < AMPLE_DEGREES:
+        return Margin(sandwich.width, placebo.degrees)
+    width = min(sandwich.width, (MOST_WIDENING[0] + MOST_WIDENING[1] * effect) * placebo.width)
+    return Margin(width, min(sandwich.degrees, placebo.degrees))
+
+
+def _of_level(placebo: Margin, sandwich: Margin, clustered: float) -> Margin:
+    """The map holds only about four broad contrasts, so they count in full only where the
+    sandwich puts all of the variance down to clustering."""
+    weight = max(clustered, LEAST_WEIGHT) if placebo.width > sandwich.width else 0.0
+    doubt = weight / placebo.degrees + (1 - weight) / sandwich.degrees
+    return Margin(sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(doubt, 1e-12))

@@ -1,0 +1,198 @@
+"""A solved regression with its standard errors, and the record of how its terms were chosen."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Generic, Self, TypeVar
+
+import geopandas as gpd
+import pandas as pd
+
+from geoppp import se
+from geoppp._util.notes import Note, distinct
+from geoppp._util.progress import report
+from geoppp._util.text import p_text
+from geoppp.io.content import Layer, Picture, Section, Table
+from geoppp.regression.error_methods import Method
+from geoppp.regression.errors import block_uncertainty, placebo_uncertainty
+from geoppp.regression.formula import Formula
+from geoppp.regression.solution import Solution
+from geoppp.report.record import Report, aligned, decimals
+from geoppp.space.zones import Surface
+from geoppp.stats.estimating import Uncertainty, coefficient_table
+
+# --------------------------------------------------------------------------------------------------
+# The record of how a fit's terms were chosen.
+
+CAUTION = Note("selected_on_same_events")
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One round of choosing terms. ``table`` has a row for each term that was a candidate."""
+
+    name: str  # of its table in a GeoPackage, and of its key in JSON
+    title: str
+    method: Note
+    table: pd.DataFrame
+    settings: Mapping[str, object]
+    pictures: tuple[Picture, ...] = ()
+
+    @property
+    def note(self) -> Note:
+        if removed := list(self.table["term"][~self.table["kept"]]):
+            return Note("terms_removed", method=self.method, title=self.title, terms=removed)
+        return Note("no_term_removed", method=self.method, title=self.title)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The rounds in their order."""
+
+    rounds: tuple[Round, ...]
+
+    @property
+    def settings(self) -> dict[str, object]:
+        return {name: dict(each.settings) for name, each in self._named.items()}
+
+    @property
+    def _named(self) -> dict[str, Round]:
+        """By name; a second round of one kind is numbered."""
+        names = [each.name for each in self.rounds]
+        return {
+            f"{name}_{index + 1}" if name in names[:index] else name: each
+            for index, (name, each) in enumerate(zip(names, self.rounds, strict=True))
+        }
+
+    @property
+    def notes(self) -> list[Note]:
+        return [*(each.note for each in self.rounds), CAUTION]
+
+    @property
+    def lines(self) -> list[str]:
+        return [line for each in self.rounds for line in ("", each.title, *_lines(each.table))]
+
+    @property
+    def report(self) -> Report:
+        """The fit's own has the notes and the lines."""
+        return Report(json=self._json, layers=self._layers, sections=self._sections)
+
+    def _json(self) -> dict[str, Any]:
+        return {name: each.table for name, each in self._named.items()}
+
+    def _layers(self) -> list[Layer]:
+        return [Table(name, each.table, each.title) for name, each in self._named.items()]
+
+    def _sections(self) -> list[Section]:
+        return [
+            Section(each.title, [each.note, Table(each.name, each.table), *each.pictures, CAUTION])
+            for each in self.rounds
+        ]
+
+
+def _lines(table: pd.DataFrame) -> list[str]:
+    formats: dict[str, Callable[[Any], str]] = {"term": str, "df": str, "p_value": p_text}
+    formats["kept"] = lambda kept: "yes" if kept else "no"
+    columns = [
+        [name, *("" if pd.isna(v) else formats.get(name, decimals)(v) for v in table[name])]
+        for name in table
+    ]
+    return aligned(list(zip(*columns, strict=True)))
+
+
+# --------------------------------------------------------------------------------------------------
+
+Model = TypeVar("Model", bound=Solution, covariant=True)
+
+
+def uncertainty_of(solution: Solution, method: Method | None) -> Uncertainty:
+    """By ``method``, which suits the model. None is "auto"."""
+    method = method or solution.default_errors
+    if isinstance(method, se.Poisson):
+        label = "Poisson, which takes events to be independent"
+        return Uncertainty(solution.poisson, label, settings={"se": "poisson"})
+    return solution.errors(method, partial(_in_space, method))
+
+
+def _in_space(method: Method, solution: Solution) -> Uncertainty:
+    if isinstance(method, se.Placebo):
+        return placebo_uncertainty(solution, method)
+    if isinstance(method, se.Jackknife | se.Subsampling):
+        return block_uncertainty(solution, method)
+    return solution.own_errors(method)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Generic[Model]):
+    solution: Model
+    se: Method | None  # as it was asked for
+    uncertainty: Uncertainty
+    selection: Selection | None = None  # how the terms were chosen, if they were
+
+    @classmethod
+    def of(cls, solution: Model, method: Method | None) -> Self:  # type: ignore[misc]
+        return cls(solution, method, uncertainty_of(solution, method))
+
+    def with_se(self, method: Method | None) -> Self:
+        return replace(self, se=method, uncertainty=uncertainty_of(self.solution, method))
+
+    def refit(self, formula: Formula) -> Self:
+        """With some of the terms, and the same choice of errors."""
+        return replace(self, solution=self.solution.refit(formula)).with_se(self.se)
+
+    def after(self, choosing: Round) -> Self:
+        """Knowing that one more round of choosing terms led to it."""
+        earlier = self.selection.rounds if self.selection else ()
+        return replace(self, selection=Selection((*earlier, choosing)))
+
+    @property
+    def formula(self) -> Formula:
+        return self.solution.design.formula
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.uncertainty.settings["se"] == "poisson"
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        model, errors = self.solution, self.uncertainty
+        table = coefficient_table(model.estimate, errors.covariance, errors.degrees, model.poisson)
+        return pd.DataFrame({**model.labels, **table}, copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        names = self.solution.names
+        return pd.DataFrame(self.uncertainty.covariance, names, names, copy=True)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        model = self.solution
+        notes = [*model.study.notes, *model.sampler.notes, *model.design.notes]
+        notes += model.sampler.code_notes(self.formula.bare_names, model.event_data)
+        notes += [*model.notes, *self.uncertainty.notes]
+        return distinct([*notes, *(self.selection.notes if self.selection else ())])
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """Every choice, made by the user or from the data, as plain JSON values."""
+        return {
+            "model": self.solution.wording.model,
+            "formula": self.formula.text,
+            "crs": self.solution.study.frame.description,
+            **self.solution.settings,
+            **self.uncertainty.settings,
+            **(self.selection.settings if self.selection else {}),
+            "seed": self.solution.seed,
+        }
+
+    @cached_property
+    def window_residuals(self) -> gpd.GeoDataFrame:
+        """In the window's own polygons. Each output shares this table, so none may change it."""
+        report("Working out the residuals")
+        return self.solution.residuals(self.uncertainty, None)
+
+    @cached_property
+    def usual_surface(self) -> Surface:
+        """On the usual cells, and shared likewise."""
+        report("Working out the maps")
+        return self.solution.surface(self.uncertainty)

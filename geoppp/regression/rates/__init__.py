@@ -1,0 +1,1 @@
+"""The one model of rates, over a Support, its Rows and what was Observed."""

@@ -1,0 +1,339 @@
+"""The three values that a model of rates is given, how they are read, and faults in the dates."""
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoppp._util import progress
+from geoppp._util.arrays import Bools, Floats, sum_by
+from geoppp._util.days import YEAR_DAYS, day_text, moments_of
+from geoppp._util.errors import InputError
+from geoppp._util.notes import Note, by_level
+from geoppp.io.crs import CrsLike
+from geoppp.io.events import dimension_of
+from geoppp.io.inputs import with_origin
+from geoppp.io.sources import Source
+from geoppp.regression.design import factors_of
+from geoppp.regression.formula import Formula
+from geoppp.regression.rates.clustering import divide_cells
+from geoppp.regression.rates.rows import Dating, Period, Rows
+from geoppp.space.area_support import build_quadrature
+from geoppp.space.counts import load_counts, read_counts
+from geoppp.space.coverage import AtRisk, with_coverage
+from geoppp.space.sampler import Sampler, resolve_covariates
+from geoppp.space.street_support import StreetSupport, build_street_quadrature
+from geoppp.space.streets import Streets, load_counted_streets, load_street_study
+from geoppp.space.study import Study, load_study
+from geoppp.space.support import Observed, Points, Support, Totals
+from geoppp.space.totals import polygon_totals, segment_totals, without_slivers
+from geoppp.stats.convolution import CellParts
+from geoppp.stats.pair_correlation import PairCorrelation
+from geoppp.stats.score_equation import Events
+
+# --------------------------------------------------------------------------------------------------
+# The support says where events could have been, the rows what else divides each of its pieces, and
+# the observations what was seen: points, or totals over groups of pieces.
+
+
+@dataclass(frozen=True, eq=False)
+class RateData:
+    """All that a fit needs but its formula and its method."""
+
+    study: Study  # has a row for each point, or for each group of pieces
+    sampler: Sampler
+    support: Support
+    rows: Rows
+    observed: Observed
+    division: int = 1  # the support's cells to the side of one that was asked for
+
+    def without_rows(self) -> "RateData":
+        """The same events, over the whole period."""
+        return replace(self, rows=Rows.single(len(self.observed.place)))
+
+    @cached_property
+    def events(self) -> Events:
+        return Events(self.observed.place, self.rows.of_event, self.observed.count)
+
+    @cached_property
+    def n_events(self) -> int:
+        return int(self.events.count.sum())
+
+    @property
+    def noun(self) -> str:
+        """For what a total is of, in messages."""
+        return "segment" if isinstance(self.support, StreetSupport) else "polygon"
+
+    @property
+    def scale(self) -> Floats | float:
+        """By which each piece stands for more than itself: a total is of its whole shape."""
+        return self.observed.scale if isinstance(self.observed, Totals) else 1.0
+
+    @cached_property
+    def weight(self) -> Floats:
+        """The pieces' weights (m,) in the likelihood."""
+        return self.support.weight * self.scale
+
+    @cached_property
+    def xy(self) -> Floats:
+        """The places (u, 2) of the likelihood. A group's is the centre of its exposure."""
+        support, observed = self.support, self.observed
+        if isinstance(observed, Points):
+            return support.xy
+        moments = sum_by(observed.group, support.xy * support.weight[:, None])
+        return moments / sum_by(observed.group, support.weight)[:, None]
+
+    @cached_property
+    def event_data(self) -> pd.DataFrame:
+        """The covariates and any dates of the events or, for totals, of stand-ins for them."""
+        data, row = self.observed.data, self.rows.of_event
+        if isinstance(self.observed, Totals):
+            piece, entry = self.observed.stand_ins(self.support.weight)
+            data, row = self.support.data.take(piece).reset_index(drop=True), row[entry]
+        return data.assign(**{name: v.to_numpy()[row] for name, v in self.rows.table.items()})
+
+    @property
+    def cells(self) -> CellParts:
+        """The pieces in the cells between which clustering is measured."""
+        support = self.support
+        return CellParts(support.grid, support.cell, support.area, support.length)
+
+    @cached_property
+    def map_cells(self) -> CellParts:
+        """The pieces in the cells of the maps."""
+        if not isinstance(support := self.support, StreetSupport):
+            return self.cells.coarsened(self.division)
+        return replace(self.cells, grid=support.map_grid, cell=support.map_grid.cell_of(support.xy))
+
+
+@dataclass(frozen=True, eq=False)
+class RateInputs:
+    """The arguments of `fit_intensity` that say what to read."""
+
+    events: Source
+    formula: Formula
+    window: Source | None  # which only streets can do without
+    streets: Source | None
+    snap: float
+    covariates: Mapping[str, Any] | None
+    exposure: str | None
+    cell_size: float | None
+    crs: CrsLike
+    dating: Dating | None
+
+    @property
+    def names(self) -> list[str]:
+        """Of all that must be sampled."""
+        exposure = [] if self.exposure is None else [self.exposure]
+        names = [name for name in self.formula.names if name not in self.formula.dated_names]
+        return list(dict.fromkeys([*names, *exposure]))
+
+
+def class_names(formula: Formula) -> set[str]:
+    """The covariates that the formula wraps in C(), whose pixels must not be averaged."""
+    factors = [factor for term in formula.terms for factor in term.factors]
+    calls = [(factor, factor.tree.func) for factor in factors if isinstance(factor.tree, ast.Call)]
+    return {name for factor, call in calls if ast.unparse(call) == "C" for name in factor.names}
+
+
+def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
+    """The events that have a piece. The cells must be fine enough for ``pcf``."""
+    dating, exposure, size, division = inputs.dating, inputs.exposure, inputs.cell_size, 1
+    select: Callable[[Study], Study] = dating.select if dating else lambda study: study
+    notes: tuple[Note, ...] = ()
+    support: Support
+    if inputs.streets is None:
+        study = select(load_study(inputs.events, inputs.window, inputs.crs))
+        sampler = _sampler(inputs, study, None)
+        division, notes = divide_cells(study, size, pcf)
+        size = None if size is None else size / division
+        support, points = build_quadrature(study, sampler, exposure=exposure, cell_size=size)
+    else:
+        progress.report("Reading the events and the streets")
+        sources = (inputs.events, inputs.window, inputs.streets)
+        located = load_street_study(*sources, inputs.snap, inputs.crs, select)
+        study, sampler = located.study, _sampler(inputs, located.study, located.streets)
+        progress.report("Cutting the streets")
+        scale = pcf.scale if isinstance(pcf, PairCorrelation) and pcf.variance else None
+        support, points = build_street_quadrature(
+            located, sampler, exposure=exposure, cell_size=size, scale=scale
+        )
+    kept = points.piece >= 0
+    used, points = (
+        study.keep(kept, "where a covariate is missing or there is no exposure"),
+        points.keep(kept),
+    )
+    many_lost = by_level(used.notes[len(study.notes) :])[0]  # the support counts them anyway
+    study = replace(used, notes=study.notes + notes + many_lost + support.notes)
+    at_risk = AtRisk(support.xy, support.zone, support.weight)
+    if inputs.streets is not None:
+        study = replace(study, zone=support.zone[points.piece])
+        at_risk = replace(at_risk, measure="street length")
+    study = with_coverage(study.with_datum_notes(), at_risk, exposure)
+    rows, notes = dating.rows_of(study) if dating else (Rows.single(len(study.xy)), ())
+    study = replace(study, notes=study.notes + notes)
+    return RateData(study, sampler, support, rows, points, division)
+
+
+def load_totals(inputs: RateInputs) -> RateData:
+    """Counts by polygon, or by street segment."""
+    progress.report("Reading the events")
+    events, rows, window = inputs.events, None, inputs.window
+    if inputs.dating:
+        layer, rows = inputs.dating.select_counts(read_counts(events, inputs.crs))
+        events = with_origin(layer)
+    interval = rows.of_event if rows else None
+    asked = (inputs.names, inputs.covariates, class_names(inputs.formula), inputs.exposure)
+    if dimension_of(events) == 1:
+        file, located = load_counted_streets(events, window, inputs.crs, interval)
+        progress.report("Reading the covariates")
+        counted = segment_totals(file, located, *asked, inputs.cell_size)
+    else:
+        assert window is not None
+        polygons = load_counts(events, window, inputs.crs, interval)
+        progress.report("Reading the covariates")
+        counted = polygon_totals(polygons, *asked, inputs.cell_size)
+    rows = rows.of_events(counted.source_row) if rows else Rows.single(len(counted.source_row))
+    crossed = [term for term in inputs.formula.terms if factors_of(term, time=True).factors]
+    names = {name for term in crossed for name in factors_of(term, time=False).names}
+    support = without_slivers(counted.support, counted.totals, names)
+    return RateData(counted.study, counted.sampler, support, rows, counted.totals)
+
+
+def needs_points(subject: str, fix: str, noun: str = "polygon") -> InputError:
+    """The refusal of what cannot be done with totals."""
+    return InputError(
+        f"{subject} needs the events' own places, and these events are counts by {noun}. {fix}"
+    )
+
+
+def _sampler(inputs: RateInputs, study: Study, streets: Streets | None) -> Sampler:
+    progress.report("Reading the covariates")
+    options: Any = {"classes": class_names(inputs.formula), "streets": streets}
+    return resolve_covariates(
+        inputs.names, inputs.covariates, study, event_columns=False, **options
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Signs that dates tell of how the events were recorded, and not of when they happened.
+
+# Judgements.
+MISSED = 15  # events, over the counts' dispersion: chance all but never leaves out so many
+THIN, NEARLY_EMPTY = 0.25, 0.1  # shares of the usual rate: within the period, and at its ends
+NEARBY_STEPS = 28  # days or months on each side of a gap, which give the usual rate
+NEARBY_SPANS = 12  # likewise weeks or months, beside one that has few events
+HEAP_Z = 5.0
+FIRST_DAY_RATIO, MIDNIGHT_RATIO = 1.3, 2.0  # to other days, and to other full hours
+SEASONS_APART = 2 * YEAR_DAYS - 1  # in a shorter period, a trend may be the season
+
+
+def recording_notes(
+    in_cells: Floats, days: Floats, period: Period, formula: Formula
+) -> tuple[Note, ...]:
+    """From the count (T,) in each cell of the period, and the events' dates."""
+    steps = period.stretches(period.precision.replace("clock", "day"))
+    counts = steps.totals(in_cells)
+    dispersion = _dispersion(counts)
+    first, stop = (_thin_end(each, dispersion) for each in (counts, counts[::-1]))
+    stop = max(len(counts) - stop, first + 1)
+    notes = []
+    if first or stop < len(counts):
+        filled = f"{day_text(steps.edges[first])}/{day_text(steps.edges[stop] - 1)}"
+        outside = int(counts.sum() - counts[first:stop].sum())
+        notes.append(Note("period_not_filled", period=period.text, filled=filled, events=outside))
+    counts, edges = counts[first:stop], steps.edges[first : stop + 1]
+    if gaps := _gaps(counts, edges, dispersion, 7 if steps.every == "day" else 1):
+        notes.append(Note("gaps_in_record", gaps=gaps))
+    if steps.every == "day":
+        notes += _first_day_notes(counts, edges[:-1], dispersion)
+    if period.precision == "clock":
+        notes += midnight_notes(days, period.name, formula)
+    return (*notes, *season_notes(period.stop - period.start, formula))
+
+
+def midnight_notes(days: Floats, name: str, formula: Formula) -> list[Note]:
+    minute = np.round(days % 1 * 1440, 3)
+    on_the_hour = np.bincount((minute[minute % 60 == 0] // 60).astype(int), minlength=24)
+    events, usual = on_the_hour[0], np.median(on_the_hour[1:])
+    if events < max(MIDNIGHT_RATIO * usual, usual + HEAP_Z * np.sqrt(usual + 4)):
+        return []
+    if formula.is_hourly:
+        return [Note("many_midnights", rows=events, total=len(days), name=name)]
+    return [Note("midnights_unused", rows=events, total=len(days), name=name)]
+
+
+def season_notes(length: float, formula: Formula) -> list[Note]:
+    """For a period of that many days. A product with a place is set against other places."""
+    functions = {function for function, _, _ in formula.time_calls}
+    crossed = {f.text for term in formula.terms if len(term.factors) > 1 for f in term.factors}
+    terms = [
+        term.label
+        for term in formula.terms
+        if len(term.factors) == 1
+        and term.factors[0].time_functions & {"trend", "after"}
+        and term.label not in crossed
+    ]
+    if terms and length < SEASONS_APART and not functions & {"season", "month"}:
+        return [Note("change_may_be_season", terms=terms)]
+    return []
+
+
+def _dispersion(counts: Floats) -> float:
+    """Of one step's count about its neighbours', so that trends and gaps hardly raise it."""
+    pairs = counts[1:] + counts[:-1]
+    return max(float(np.sum(np.diff(counts) ** 2) / max(pairs.sum(), 1)), 1.0)
+
+
+def _thin_end(counts: Floats, dispersion: float) -> int:
+    """How many of the first steps are nearly empty: the cut that best parts two rates."""
+    if len(counts) < 3:
+        return 0
+    early, steps = np.cumsum(counts)[:-1], np.arange(1, len(counts))
+    late, rate = counts.sum() - early, counts.mean()
+    usual = late / (len(counts) - steps) * steps
+    is_thin = (early <= NEARLY_EMPTY * usual) & (rate * steps - early >= MISSED * dispersion)
+    fit = early * np.log(early.clip(1) / steps) + late * np.log(late.clip(1) / steps[::-1])
+    return int(steps[is_thin][fit[is_thin].argmax()]) if is_thin.any() else 0
+
+
+def _gaps(counts: Floats, edges: Floats, dispersion: float, span: int) -> list[str]:
+    """Runs with no event, and spans with few, where the rate on both sides promised many."""
+    gap = np.zeros(len(counts), bool)
+    for first, stop in _runs(counts == 0):
+        sides = (counts[max(first - NEARBY_STEPS, 0) : first], counts[stop : stop + NEARBY_STEPS])
+        usual = min((side.mean() for side in sides if len(side)), default=0)
+        gap[first:stop] = usual * (stop - first) >= MISSED * dispersion
+    sums = pd.Series(counts).rolling(span).sum()
+    behind, ahead = (
+        each.rolling(NEARBY_SPANS * span, min_periods=1).median().shift(span).sort_index()
+        for each in (sums, sums[::-1])
+    )
+    usual = np.fmin(behind, ahead)
+    thin = (sums <= THIN * usual) & (usual - sums >= 2 * MISSED * dispersion)
+    for last in np.flatnonzero(thin):
+        own = slice(last - span + 1, last + 1)
+        gap[own] |= counts[own] <= 2 * THIN * usual[last] / span
+    days = [(day_text(edges[first]), day_text(edges[stop] - 1)) for first, stop in _runs(gap)]
+    return [" to ".join(dict.fromkeys(ends)) for ends in days]
+
+
+def _runs(marked: Bools) -> list[list[int]]:
+    """The first step of each run of marked ones, and the step after its last."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
+def _first_day_notes(counts: Floats, days: Floats, dispersion: float) -> list[Note]:
+    is_first = pd.DatetimeIndex(moments_of(days)).day == 1
+    if is_first.sum() < 2:
+        return []
+    others = counts[~is_first]
+    events, usual = counts[is_first].sum(), others.mean() * is_first.sum()
+    spread = np.sqrt(usual * min(dispersion, _dispersion(others)) + 4)
+    if events < max(FIRST_DAY_RATIO * usual, usual + HEAP_Z * spread):
+        return []
+    return [Note("many_first_days", events=int(events), usual=usual)]

@@ -1,0 +1,369 @@
+"""Events observed and expected in zones, on segments and over time."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+
+from geoppp._util.arrays import Floats, Ints, sum_by
+from geoppp._util.days import YEAR_DAYS
+from geoppp._util.errors import InputError
+from geoppp._util.notes import Note
+from geoppp.io.sources import Source
+from geoppp.regression.expressions import CYCLES
+from geoppp.regression.forecast import LaterCount
+from geoppp.regression.rates.data import RateData
+from geoppp.regression.rates.estimate import RateEstimate
+from geoppp.regression.rates.rows import MOST_STRETCHES, Period, Stretches, period_ends
+from geoppp.report.segments import needs_streets
+from geoppp.space.street_support import StreetSupport
+from geoppp.space.support import Points, Totals
+from geoppp.space.totals import MOST_LACKING
+from geoppp.space.window import Window
+from geoppp.space.zones import residual_zones, with_columns
+from geoppp.stats.estimating import (
+    Uncertainty,
+    contrast_degrees,
+    count_scores,
+    critical_value,
+    delta_errors,
+    independent_basis,
+    p_values,
+)
+from geoppp.stats.score_equation import Covariance, IndependentCounts, Shares, residual_variances
+from geoppp.stats.time_series import (
+    TimeSpectrum,
+    choose_half_life,
+    decay_weights,
+    false_discovery_rates,
+    zone_slopes,
+)
+
+# --------------------------------------------------------------------------------------------------
+# What a model of rates expects in zones and on segments, and how far the counts may stray.
+
+FEWEST_ZONES = 10  # to measure the residuals' spread from; a judgement
+_OF_POINTS = ("events_in_no_zone", "most_in_no_zone")  # these would count totals as single events
+
+
+class InZones(NamedTuple):
+    layer: Window
+    of_event: Ints  # (n,) the zone of each point or total, or −1
+    shares: Shares  # of the places of the likelihood
+    notes: tuple[Note, ...]
+
+
+def in_zones(data: RateData, zones: Source | None) -> InZones:
+    """By default the window's. A total goes whole to the zone at the middle of its shape."""
+    study, support, observed = data.study, data.support, data.observed
+    locate = None
+    if isinstance(support, StreetSupport) and isinstance(observed, Points):
+        locate = partial(support.polygons_beside, observed)
+    layer, zone, notes = residual_zones(study, zones, locate)
+    count = len(layer.polygons)
+    if isinstance(observed, Totals):
+        notes = tuple(note for note in notes if note.kind not in _OF_POINTS)
+        notes += _whole_shape_notes(data, layer, zone)
+        return InZones(layer, zone[observed.place], Shares.whole(zone, count), notes)
+    if zones is None:
+        return InZones(layer, zone, Shares.whole(support.zone, count), notes)
+    return InZones(layer, zone, Shares(*support.polygon_shares(layer), count), notes)
+
+
+def zone_residuals(
+    fit: RateEstimate, errors: Uncertainty, zones: Source | None
+) -> gpd.GeoDataFrame:
+    layer, zone, shares, notes = in_zones(fit.data, zones)
+    observed = sum_by(zone + 1, fit.data.events.count, shares.zones + 1)[1:].astype(np.int64)
+    columns, more = _residual_columns(fit, errors, observed, shares)
+    return with_columns(layer.table, columns, notes + more, layer)
+
+
+def segment_residuals(fit: RateEstimate, errors: Uncertainty) -> gpd.GeoDataFrame:
+    data, years = fit.data, fit.data.rows.weight.sum()
+    if (pieces := fit.segments) is None:
+        raise needs_streets()
+    counts = pieces.counts
+    shares = Shares.whole(data.observed.of_places(pieces.segment), len(counts.observed))
+    residuals, notes = _residual_columns(fit, errors, counts.observed, shares)
+    expected = 1.0 * residuals["expected"]
+    columns = {"expected": expected, "intensity": expected / counts.km / years}
+    if data.support.exposure is not None:
+        exposure = pieces.totals(data.weight)
+        columns["rate"] = expected / years / np.where(exposure > 0, exposure, np.nan)
+    return counts.table(
+        columns | {name: 1.0 * residuals[name] for name in ("residual", "z")}, notes
+    )
+
+
+def _residual_columns(
+    fit: RateEstimate, errors: Uncertainty, observed: Ints | Floats, shares: Shares
+) -> tuple[dict[str, Ints | Floats], tuple[Note, ...]]:
+    """A count that holds shares of events has a z between those of the whole numbers beside it."""
+    equation, clustering = fit.place_equation, fit.clustering
+    mean, notes = equation.expected, tuple[Note, ...]()
+    counts: Covariance
+    if errors.settings["se"] == "poisson":
+        counts, needs_spread = IndependentCounts(mean), False
+    elif clustering is None:  # nothing says how alike the neighbours in one zone are
+        counts = IndependentCounts(fit.overdispersion.variances(mean))
+        needs_spread = shares.zones > 1 and bool(np.bincount(shares.zone).max() > 1)
+    else:
+        counts, needs_spread = (
+            clustering.covariance(mean, clustering.corrected),
+            clustering.is_masked,
+        )
+        notes = clustering.notes if needs_spread else ()
+    expected = shares.totals(mean[:, None])[:, 0]
+    residual, variance = observed - expected, residual_variances(equation, counts, shares)
+    if needs_spread:
+        variance, note = _with_measured_spread(residual, variance)
+        notes += (note,)
+    whole = observed.astype(np.int64)
+    z = count_scores(whole, expected, variance)
+    if (observed > whole).any():
+        z += (observed - whole) * (count_scores(whole + 1, expected, variance) - z)
+    return {"observed": observed, "expected": expected, "residual": residual, "z": z}, notes
+
+
+def _with_measured_spread(residual: Floats, variance: Floats) -> tuple[Floats, Note]:
+    """Variances that took events for independent, times the residuals' Pearson dispersion."""
+    if (known := np.isfinite(variance)).sum() < FEWEST_ZONES:
+        return np.full(len(variance), np.nan), Note("too_few_zones_for_z", zones=FEWEST_ZONES)
+    dispersion = max(1.0, float(np.mean(residual[known] ** 2 / variance[known])))
+    return variance * dispersion, Note("z_scaled_by_spread", spread=dispersion**0.5)
+
+
+def _whole_shape_notes(data: RateData, zones: Window, zone: Ints) -> tuple[Note, ...]:
+    notes, placed, polygons = [], zone >= 0, data.study.window
+    if not placed.all():
+        lost = (~placed).sum()
+        notes.append(
+            Note("count_polygons_in_no_zone", polygons=lost, noun=data.noun, zones=zones.name)
+        )
+    if isinstance(data.support, StreetSupport):
+        notes += [Note("count_segments_go_whole")] if len(zones.polygons) > 1 else []
+    elif polygons is not None and zones is not polygons:
+        whole = polygons.polygons[placed]
+        shared = shapely.area(shapely.intersection(whole, zones.polygons[zone[placed]]))
+        if split := (shared < (1 - MOST_LACKING) * shapely.area(whole)).sum():
+            notes.append(Note("count_polygons_straddle", polygons=split, zones=zones.name))
+    return tuple(notes)
+
+
+# --------------------------------------------------------------------------------------------------
+# Events observed and expected in each stretch of time, and where rates are rising or falling.
+
+MOST_VERTICES = 3_000_000  # a budget for the size of a file, which repeats each zone's outline
+NO_ROOM = 1e-6  # for rounding: a residual with less of its count's variance is forced to zero
+FALSE_DISCOVERIES = 0.05  # by convention: the expected share of the marked zones that are chance
+# Judgements.
+FEWEST_IN_ZONE = 10  # events
+FEWEST_STRETCHES, ENOUGH_STRETCHES = 5, 160
+
+
+def timeline(fit: RateEstimate, every: str, is_poisson: bool) -> pd.DataFrame:
+    stretches, mean = fit.period.stretches(every), fit.equation.mean.by_row
+    observed, expected = stretches.totals(fit.row_counts), stretches.totals(mean)
+    model = fit.terms
+    terms = model.of_rows[:, (model.by_row & ~model.crossed) | (np.arange(len(model.by_row)) == 0)]
+    fitted = stretches.totals(terms @ independent_basis(terms, mean) * mean[:, None])
+    room = 1 - (fitted**2).sum(axis=1) / expected
+    columns = _timeline_columns(observed, expected, room, is_poisson)
+    return pd.DataFrame(stretches.dates | {"observed": observed.astype(np.int64)} | columns)
+
+
+def _zone_counts(fit: RateEstimate, zones: InZones, stretches: Stretches) -> Floats:
+    """Of the events (zones, stretches)."""
+    shape, inside = (zones.shares.zones, len(stretches.edges) - 1), zones.of_event >= 0
+    at = zones.of_event[inside] * shape[1] + stretches.of_cell[fit.data.events.row[inside]]
+    return sum_by(at, fit.data.events.count[inside], shape[0] * shape[1]).reshape(shape)
+
+
+def zone_timeline(
+    fit: RateEstimate, zones: InZones, every: str, is_poisson: bool
+) -> gpd.GeoDataFrame:
+    """A row for each zone and stretch, zone by zone."""
+    shares, layer, mean = zones.shares, zones.layer, fit.equation.mean
+    most = MOST_VERTICES // max(shapely.get_num_coordinates(layer.polygons).sum(), 1)
+    stretches = fit.period.stretches(every, min(MOST_STRETCHES, most))
+    shape = (shares.zones, len(mean.places))
+    adder = sparse.csr_array((shares.share, (shares.zone, shares.place)), shape)
+    observed = _zone_counts(fit, zones, stretches)
+    expected = (adder @ mean.places) @ stretches.totals(mean.rows).T
+    share = expected / expected.sum(axis=1, keepdims=True).clip(1e-300)
+    usual = share * observed.sum(axis=1, keepdims=True)
+    own = _timeline_columns(observed.ravel(), usual.ravel(), 1 - share.ravel(), is_poisson)
+    columns = {name: np.tile(dates, shares.zones) for name, dates in stretches.dates.items()}
+    columns["observed"] = observed.ravel().astype(np.int64)
+    columns |= _timeline_columns(
+        observed.ravel(), expected.ravel(), np.ones(usual.size), is_poisson
+    )
+    columns |= {"usual": own["expected"], "z_usual": own["z"]}
+    rows = layer.table.iloc[np.repeat(np.arange(shares.zones), observed.shape[1])]
+    return with_columns(rows.reset_index(drop=True), columns, zones.notes, layer)
+
+
+def _timeline_columns(
+    observed: Floats, expected: Floats, room: Floats, is_poisson: bool
+) -> dict[str, Floats]:
+    """``room`` is the share of each count's variance that the fit has left in its residual."""
+    free = (room > NO_ROOM) & (expected > 0)
+    variance = np.where(free, room * expected, np.nan)
+    if not is_poisson and free.any():
+        squares = (observed - expected)[free] ** 2 / variance[free]
+        variance *= 1 + _excess(squares, expected[free]) * expected
+    z = count_scores(observed.astype(np.int64), expected, variance)
+    return {"expected": expected, "residual": observed - expected, "z": z}
+
+
+def _excess(squares: Floats, expected: Floats) -> float:
+    """The b of a negative binomial variance, μ + b μ², from squared Pearson residuals."""
+    excess = 0.0
+    for _ in range(8):
+        weights = expected / (1 + excess * expected) ** 2 / (2 + 1 / expected)
+        excess = max(float(weights @ (squares - 1) / (weights @ expected)), 0.0)
+    return excess
+
+
+def has_trends(period: Period) -> bool:
+    return len(period.stretches("auto", ENOUGH_STRETCHES).edges) > FEWEST_STRETCHES
+
+
+def zone_trends(fit: RateEstimate, zones: InZones) -> gpd.GeoDataFrame:
+    period = fit.period
+    if not has_trends(period):
+        raise InputError(
+            f"The period {period.text} is too short for a trend in each zone, which needs "
+            f"{FEWEST_STRETCHES} days, or as many months or years if the dates are only those."
+        )
+    stretches = period.stretches("auto", ENOUGH_STRETCHES)
+    counts = _zone_counts(fit, zones, stretches)
+    # With all its events at one end, a zone's slope would be infinite.
+    tested = (counts.sum(axis=1) >= FEWEST_IN_ZONE) & ((counts > 0).sum(axis=1) > 1)
+    names = ("change", "change_low", "change_high", "p_value", "q_value")
+    columns = {name: np.full(len(counts), np.nan) for name in names}
+    if tested.any():
+        slopes = zone_slopes(counts[tested], *_cycles_and_years(fit, stretches))
+        margin = critical_value(slopes.degrees) * slopes.se
+        for end, side in (("", 0), ("_low", -1), ("_high", 1)):
+            logs = (slopes.slope + side * margin).clip(max=100)
+            columns[f"change{end}"][tested] = 100 * np.expm1(logs)
+        columns["p_value"][tested] = p_values(slopes.slope / slopes.se, slopes.degrees)
+        columns["q_value"][tested] = false_discovery_rates(columns["p_value"][tested])
+    clear = columns["q_value"] <= FALSE_DISCOVERIES
+    words = np.where(columns["change"] > 0, "rising", "falling")
+    words = np.where(clear, words, np.where(tested, "no clear change", "too few events"))
+    more = {"trend": words, "clear_change": np.where(clear, columns["change"], np.nan)}
+    observed = {"observed": counts.sum(axis=1).astype(np.int64)}
+    return with_columns(zones.layer.table, observed | columns | more, zones.notes, zones.layer)
+
+
+def _cycles_and_years(fit: RateEstimate, stretches: Stretches) -> tuple[Floats, Floats]:
+    """Each stretch's length, weighed by the fitted seasons and other cycles; and its middle."""
+    period, model, products = fit.period, fit.terms, fit.products
+    cyclic = model.by_row & ~model.crossed
+    for column in np.flatnonzero(cyclic):
+        factors = products.term_of(column).factors
+        cyclic[column] = all(factor.time_functions <= set(CYCLES) for factor in factors)
+    exposure = period.years * np.exp(model.of_rows @ (fit.coefficients * cyclic))
+    totals = stretches.totals(exposure)
+    return totals, stretches.totals(exposure * period.middles) / totals / YEAR_DAYS
+
+
+# --------------------------------------------------------------------------------------------------
+# What a model with time says of the near future: which events still count, and how many come.
+
+ACROSS = (8, 32, 128)  # a judgement: the blocks of each level of the quick forecaster
+
+
+class Recent(NamedTuple):
+    """Weights that fall with an event's age, for the smoothed map."""
+
+    weights: Floats  # (n,)
+    expected: Floats  # (m,) the weighted events that each piece expects
+    half_life: float | None  # days
+    note: Note
+
+
+def recent_weights(fit: RateEstimate, unit: Ints) -> Recent:
+    """For a smoothed map of the ``unit`` (m,) that each piece is in."""
+    period, data, expected = fit.period, fit.data, fit.in_pieces
+    cells, length, events = data.map_cells, period.stop - period.start, data.events
+    sizes = sorted({max(cells.grid.shape) // count for count in ACROSS} - {0, 1}, reverse=True)
+    levels = [*(cells.coarsened(size).cell for size in sizes), unit]
+    times = (period.middles - period.start) / length
+    levels = [data.observed.of_places(level) for level in levels]
+    share = choose_half_life(fit.equation.mean, times, events, levels)
+    in_rows = decay_weights(1 - times, share, expected.by_row)
+    weights = in_rows[events.row]
+    if math.isinf(share):
+        return Recent(weights, expected.by_place, None, Note("no_decay"))
+    days, recent = round(share * length, 1), expected.over_rows(in_rows)
+    recent *= events.count @ weights / recent.sum()
+    return Recent(weights, recent, days, Note("decay_chosen", days=days))
+
+
+def later_count(
+    fit: RateEstimate, errors: Uncertainty, factors: Floats | float, events: pd.DataFrame
+) -> LaterCount:
+    """Of other ``events``, against the model's count for their days, times each piece's factor."""
+    own, model, formula = (
+        fit.data.rows.times,
+        fit.terms,
+        fit.products.design.formula,
+    )
+    assert own is not None
+    times = own.of_others(events)
+    if times is None or not (dated := np.isfinite(times.days)).any():
+        return LaterCount({}, (Note("later_events_undated", name=own.name),))
+    ends = period_ends(None, times.only(dated))
+    period = Period.cut(fit.period.name, *ends, times.precision, formula.is_hourly)
+    of_times = fit.products.of_times(period.table())
+    if not np.isfinite(of_times).all():
+        return LaterCount({}, (Note("later_period_unknown", period=period.text),))
+    later = replace(model, of_rows=of_times, row_weight=period.years, weight=model.weight * factors)
+    coming, past = (
+        later.expected(fit.coefficients).information[0],
+        fit.in_pieces.information[0],
+    )
+    # The same area is forecast, so its level is known as well as the past count is.
+    gradient = (coming / coming[0] - past / past[0])[None]
+    factor, degrees = (1.0, math.inf) if errors.settings["se"] == "poisson" else _dispersion(fit)
+    of_counts, of_terms = (
+        factor * (1 / coming[0] + 1 / past[0]),
+        delta_errors(gradient, errors.covariance)[0] ** 2,
+    )
+    per_degree = of_counts / degrees + of_terms / contrast_degrees(gradient + 1e-150, errors)
+    variance = of_counts + of_terms
+    spread = math.exp(
+        critical_value(variance / max(per_degree, 1e-12 * variance)) * math.sqrt(variance)
+    )
+    figures = {"observed": float(dated.sum()), "expected": float(coming[0])}
+    figures |= {"expected_low": coming[0] / spread, "expected_high": coming[0] * spread}
+    notes = [
+        Note(
+            "later_period",
+            period=period.text,
+            undated=Note("later_some_undated", events=np.sum(~dated)) if not dated.all() else None,
+        )
+    ]
+    beyond = max(period.stop - fit.period.stop, fit.period.start - period.start)
+    if beyond > fit.period.stop - fit.period.start and any(
+        f == "trend" for f, _, _ in formula.time_calls
+    ):
+        notes.append(Note("trend_carried_far", years=beyond / YEAR_DAYS))
+    return LaterCount({name: float(value) for name, value in figures.items()}, tuple(notes))
+
+
+def _dispersion(fit: RateEstimate) -> tuple[float, float]:
+    """Of a count over a long stretch of time, and its degrees of freedom."""
+    mean, model = fit.equation.mean.by_row, fit.terms
+    terms = np.column_stack([np.ones(len(mean)), model.of_rows[:, model.by_row]])
+    return TimeSpectrum.of(fit.row_counts - mean, mean, terms).inflation(terms[:, 0])

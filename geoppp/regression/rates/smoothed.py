@@ -1,0 +1,383 @@
+"""The smoothed map of an intensity: the trend, times a latent field, times each place's effect."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+from scipy import sparse
+
+from geoppp._util.arrays import Floats, Ints, largest_by, sum_by
+from geoppp._util.errors import counted
+from geoppp._util.notes import Note
+from geoppp.io.content import Shading, VectorLayer
+from geoppp.io.sources import Source
+from geoppp.regression.fitted import Fitted
+from geoppp.regression.rates.data import RateData
+from geoppp.regression.rates.residuals import in_zones, recent_weights
+from geoppp.regression.rates.solution import RateSolution
+from geoppp.regression.smoothing import Smoothed, SmoothedWording, smoothed_segment_layer
+from geoppp.space.network import middles
+from geoppp.space.street_support import StreetSupport
+from geoppp.space.support import Support, Totals
+from geoppp.space.zones import Surface, surface_of_cells, with_columns
+from geoppp.stats.convolution import CellParts
+from geoppp.stats.estimating import summing_matrix
+from geoppp.stats.latent_field import (
+    SHAPE_RANGE,
+    Posterior,
+    Scales,
+    UnitCounts,
+    Units,
+    fit_field,
+    interpolation,
+    node_grid,
+    vague_basis,
+)
+from geoppp.stats.pooling import pool_labels
+from geoppp.stats.posterior_rates import RateBelief
+from geoppp.stats.score_equation import Shares
+
+# Budgets of time. Past them, square blocks of cells share the field's value.
+AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
+MOST_UNITS = 100_000  # in the window
+FEWEST_ACROSS = 24  # nodes; a judgement, for counts in a few large polygons
+LONGEST_UNIT = 250.0  # a judgement, in metres: a longer segment with points on it is cut into parts
+_SMOOTHED = "the rate"
+
+
+class FittedPieces(NamedTuple):
+    """The m pieces over the whole period, standing for all the area that the counts are of."""
+
+    cells: CellParts  # in the cells of the map
+    design: Floats  # (m, q) the terms of place
+    weight: Floats  # (m,) km², km or exposure
+    expected: Floats  # (m,)
+
+
+class CountedUnits(NamedTuple):
+    """What the map works from the counts of: cells, count polygons or segments.
+
+    There are t entries, one for each unit that has a share of a point or a total.
+    """
+
+    of_piece: Ints  # (m,)
+    of_entry: Ints  # (t,)
+    events: Floats  # (t,)
+    source: Ints  # (t,) the point or total
+    locate: Callable[[Floats], Ints]  # the unit of each point (n, 2), or −1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothedRates(Smoothed):
+    fit: Fitted[RateSolution]
+    pieces: FittedPieces
+    units: CountedUnits
+    weighted: Floats  # the units' `events`, by how recent they are
+    scale: float  # turns weighted events into those of the whole period
+    half_life: float | None
+
+    def surface(self) -> Surface:
+        pieces, events = self.pieces, self._cell_events[1]
+        area, weight = (self._by_cell(each) for each in (pieces.cells.size, pieces.weight))
+        return self._on_cells(self._columns(events, area, weight))
+
+    def exceedance(self, ratio: float) -> Surface:
+        limit = ratio * self._window_rate * self._by_cell(self.pieces.weight)
+        bands = {"exceedance": self._cell_events[1].chance_over(limit)}
+        if self.fit.solution.has_points:
+            nearby = self._without_effects if self.least == 1 else self._cell_events[1]
+            bands["exceedance_nearby"] = nearby.chance_over(limit)
+        return self._on_cells(bands)
+
+    def at(self, table: gpd.GeoDataFrame, xy: Floats) -> dict[str, Floats]:
+        model, unit = self.fit.solution, self.units.locate(xy)
+        factor = self._factors.take(unit).times(np.where(unit < 0, np.nan, 1))
+        trend = model.at(xy, self.fit.uncertainty)
+        return {
+            column: values
+            for name in self.wording.bands
+            for column, values in factor.times(trend[name]).columns(name).items()
+        }
+
+    def zones(self, zones: Source | None) -> gpd.GeoDataFrame:
+        """A zone keeps its own events, also in a cell that it shares with another."""
+        data = self.fit.solution.data
+        layer, zone, shares, notes = in_zones(data, zones)
+        if isinstance(data.observed, Totals):
+            of_group = np.full(len(data.xy), -1)
+            of_group[shares.place] = shares.zone
+            shares = Shares.whole(of_group[data.observed.group], shares.zones)
+        observed, events = self._in_groups(shares, zone[self.units.source])
+        columns = {
+            "observed": observed.round().astype(np.int64),
+            **self._group_columns(shares, events),
+        }
+        return with_columns(layer.table, columns, notes, layer)
+
+    def segment_layer(self, ratio: float = 1.0) -> VectorLayer | None:
+        if (streets := self.fit.solution.segment_pieces) is None:
+            return None
+        segment, count = streets.segment, len(streets.counts.observed)
+        shares = Shares.whole(segment, count)
+        if self.least == 1:
+            events = self._in_groups(shares, segment[self._main_piece][self.units.of_entry])[1]
+        else:  # a segment has the variance of the pool that holds most of it
+            unit = np.zeros(count, np.int64)
+            order = np.argsort(self.pieces.expected)
+            unit[segment[order]] = self.units.of_piece[order]
+            events = replace(
+                self._factors.take(unit),
+                mean=streets.totals(self.pieces.expected * self.piece_factors),
+            )
+        table = streets.counts.table(self._group_columns(shares, events, ratio))
+        return smoothed_segment_layer(streets.counts, table, self.wording, ratio)
+
+    def _in_groups(self, shares: Shares, group: Ints) -> tuple[Floats, RateBelief]:
+        """The observed and the smoothed events of zones or segments. ``group`` is each entry's."""
+        pieces, units, seen = self.pieces, self.units, self.posterior.likelihood
+        of_piece, shape = units.of_piece[shares.place], (shares.zones, len(seen.observed))
+        part = shares.share * pieces.expected[shares.place] / self.scale / self._trend[of_piece]
+        rows = np.flatnonzero(group >= 0)
+        weighted = sparse.csr_array(
+            (self.weighted[rows], (group[rows], units.of_entry[rows])), shape
+        )
+        effects = seen.shape * sparse.csr_array((part, (shares.zone, of_piece)), shape)
+        observed = sum_by(group[rows], units.events[rows], shares.zones)
+        return observed, self._totals(weighted + effects).times(self.scale)
+
+    def _group_columns(
+        self, shares: Shares, events: RateBelief, ratio: float = 1.0
+    ) -> dict[str, Floats]:
+        pieces = self.pieces
+        expected, size, weight = shares.totals(
+            np.column_stack([pieces.expected, pieces.cells.size, pieces.weight])
+        ).T
+        events = events.times(np.where(weight > 0, 1, np.nan))
+        size, weight = np.where(weight > 0, [size, weight], np.nan)
+        usual = weight * self._window_rate
+        columns = {
+            "expected": expected,
+            "smoothed": events.mean,
+            **self._columns(events, size, weight),
+        }
+        return columns | {
+            "ratio": events.mean / usual,
+            "exceedance": events.chance_over(ratio * usual),
+        }
+
+    def effect_variance(self, shape: float) -> float:
+        return 1 / shape
+
+    @property
+    def posterior(self) -> Posterior[UnitCounts]:
+        return self.posteriors[_SMOOTHED]
+
+    @property
+    def expected(self) -> Floats:
+        """The smoothed number of events in each piece."""
+        return self.pieces.expected * self.piece_factors / self.fit.solution.data.scale
+
+    @property
+    def piece_factors(self) -> Floats:
+        """Those over the trend's."""
+        return self._factors.mean[self.units.of_piece]
+
+    @property
+    def settings(self) -> dict[str, object]:
+        is_timed = self.fit.solution.data.rows.period is not None
+        return super().settings | ({"half_life_days": self.half_life} if is_timed else {})
+
+    @cached_property
+    def _factors(self) -> RateBelief:
+        """Each unit's smoothed rate over its trend; or that of its pool."""
+        seen = self.posterior.likelihood
+        pool: Ints = np.arange(len(seen.observed))
+        if self.least > 1:
+            cell = self.pieces.cells.cell[self._main_piece]
+            events = sum_by(self.units.of_entry, self.units.events, len(pool))
+            pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.least)
+        totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shape))
+        return totals.times(1 / sum_by(pool, self._trend)).take(pool)
+
+    def _totals(self, sizes: sparse.csr_array) -> RateBelief:
+        """Of sums of the events that parts of units expect.
+
+        Given the field, a part's is p times a gamma variable. The shape of that is its entry in
+        ``sizes`` (m, n): its count, plus its share of the effect's shape.
+        """
+        posterior = self.posterior
+        trust, slope = posterior.likelihood.trust(
+            posterior.units.values(posterior.mean), posterior.rough_variance
+        )
+        mean = (sizes @ trust).clip(1e-150)
+        of_field = posterior.variance_of(posterior.units.combined(sizes.multiply(slope).tocsr()))
+        return RateBelief(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
+
+    @cached_property
+    def _main_piece(self) -> Ints:
+        """Of each unit."""
+        return largest_by(self.units.of_piece, self.pieces.expected)
+
+    @cached_property
+    def _cell_events(self) -> tuple[Ints, RateBelief]:
+        return self._in_cells(self._factors)
+
+    def _in_cells(self, factors: RateBelief) -> tuple[Ints, RateBelief]:
+        """The cells with pieces, and their events. One on a border has its main unit's variance."""
+        main, unit = largest_by(self._cell_of_piece, self.pieces.expected), self.units.of_piece
+        mean = self._by_cell(self.pieces.expected * factors.mean[unit])
+        return self.pieces.cells.cell[main], replace(factors.take(unit[main]), mean=mean)
+
+    @cached_property
+    def _without_effects(self) -> RateBelief:
+        """The events of each cell by the trend and the field alone."""
+        posterior = self.posterior
+        variance = posterior.variance_of(posterior.units)
+        mean = np.exp(posterior.units.values(posterior.mean) + variance / 2)
+        return self._in_cells(RateBelief(mean, variance, np.full(len(mean), SHAPE_RANGE[1])))[1]
+
+    @cached_property
+    def _cell_of_piece(self) -> Ints:
+        return np.unique(self.pieces.cells.cell, return_inverse=True)[1]
+
+    @cached_property
+    def _trend(self) -> Floats:
+        return np.exp(self.posterior.likelihood.offset)
+
+    @property
+    def _window_rate(self) -> float:
+        return self.fit.solution.n_events / float(self.pieces.weight.sum())
+
+    def _by_cell(self, values: Floats) -> Floats:
+        return sum_by(self._cell_of_piece, values)
+
+    def _columns(self, events: RateBelief, area: Floats, weight: Floats) -> dict[str, Floats]:
+        events = events.times(1 / self.fit.solution.years)
+        columns = events.per(area).columns("intensity")
+        if self.fit.solution.exposure is not None:
+            columns |= events.per(weight).columns("rate")
+        return columns
+
+    def _on_cells(self, bands: dict[str, Floats]) -> Surface:
+        crs = self.fit.solution.study.frame.crs
+        return surface_of_cells(self.pieces.cells.grid, crs, self._cell_events[0], bands)
+
+
+def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
+    model = fit.solution
+    data, cells, units = model.data, model.data.map_cells, _counted_units(model.data)
+    length = None if cells.length is None else data.scale * cells.length
+    cells = replace(cells, area=data.scale * cells.area, length=length)
+    design = model.fit.spatial.terms.of_places
+    pieces = FittedPieces(cells, design, data.weight, model.fit.in_pieces.by_place)
+    expected, weighted, notes = pieces.expected.clip(1e-100), units.events, []
+    if recent := data.rows.period and recent_weights(model.fit, units.of_piece):
+        expected, notes = recent.expected.clip(1e-100), [recent.note]
+        weighted = units.events * recent.weights[units.source]
+    scale = float(pieces.expected.sum() / expected.sum())
+    pieces, trend = pieces._replace(expected=scale * expected), sum_by(units.of_piece, expected)
+    counts = UnitCounts(sum_by(units.of_entry, weighted, len(trend)), np.log(trend), 1.0)
+    excess = pieces.cells.grid.size / max(AMPLE_NODES, NODES_PER_EVENT * model.n_events)
+    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MOST_UNITS))))
+    block = np.arange(len(trend))
+    if model.has_points:
+        main = largest_by(units.of_piece, pieces.expected)
+        block = np.unique(cells.cell[main], return_inverse=True)[1]
+    latent = _latent_units(pieces._replace(cells=cells), block[units.of_piece])
+    posterior = fit_field(latent, counts, model.seed, block)
+    if not model.has_points:
+        notes.append(Note("smoothed_by_polygon", noun=data.noun))
+    if posterior.likelihood.has_effects and model.segment_pieces:
+        notes.append(Note("smoothed_own_segments"))
+    elif posterior.likelihood.has_effects:
+        own_cells = Note("smoothed_own_cells", size=pieces.cells.grid.dx)
+        notes.append(own_cells if model.has_points else Note("smoothed_own_polygons"))
+    return SmoothedRates(
+        fit=fit,
+        wording=_wording(model),
+        posteriors={_SMOOTHED: posterior},
+        own_notes=tuple(notes),
+        pieces=pieces,
+        units=units,
+        weighted=weighted,
+        scale=scale,
+        half_life=recent.half_life if recent else None,
+    )
+
+
+def _counted_units(data: RateData) -> CountedUnits:
+    support, observed, window = data.support, data.observed, data.study.window
+    if isinstance(observed, Totals):
+        unit = observed.group
+    elif isinstance(support, StreetSupport):
+        length = support.streets.network.length
+        along = middles(support.spans.bounds)[support.span]
+        along -= (np.cumsum(length) - length)[support.segment]
+        parts = np.ceil(length / LONGEST_UNIT)
+        part = np.floor(along * (parts / length)[support.segment]).clip(0)
+        unit = np.unique(support.segment + 1j * part, return_inverse=True)[1]
+    else:
+        unit = np.unique(data.map_cells.cell, return_inverse=True)[1]
+    locate: Callable[[Floats], Ints] = partial(_unit_at, support, unit)
+    if isinstance(observed, Totals) and window and not isinstance(support, StreetSupport):
+        locate = window.locate  # a polygon's factor holds even where it has no piece
+    source, piece, share = observed.shares()
+    return CountedUnits(unit, unit[piece], share, source, locate)
+
+
+def _unit_at(support: Support, of_piece: Ints, xy: Floats) -> Ints:
+    return np.append(of_piece, -1)[support.locate(xy)]
+
+
+def _latent_units(pieces: FittedPieces, label: Ints) -> Units:
+    """A unit for the pieces with each label. Nodes need be no closer than half its width or so."""
+    grid, expected = pieces.cells.grid, pieces.expected
+    averaging = summing_matrix(label, label.max() + 1, expected / sum_by(label, expected)[label])
+    xy = grid.centres(pieces.cells.cell)
+    spread = (averaging @ (xy - (averaging @ xy)[label]) ** 2).mean(axis=1)
+    enough = min(
+        math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx, max(grid.shape) / FEWEST_ACROSS
+    )
+    nodes = node_grid(grid, max(int(enough), 1))
+    terms = averaging @ pieces.design @ vague_basis(pieces.design, expected)
+    return Units(averaging @ interpolation(xy, nodes), terms, Scales.on(nodes), spread)
+
+
+def _wording(model: RateSolution) -> SmoothedWording:
+    unit = "segment" if model.segment_pieces else "cell" if model.has_points else "polygon"
+    per = "km" if model.segment_pieces else "km²"
+    yearly = "" if model.data.rows.period is None else " a year"
+    main = "intensity" if model.exposure is None else "rate"
+    bands = {"intensity": (f"Smoothed events per {per}{yearly}", f"Events per {per}{yearly}")}
+    if model.exposure is not None:
+        bands["rate"] = (
+            f"Smoothed events per unit of {model.exposure}{yearly}",
+            model.wording.response,
+        )
+    chances = {"exceedance": (f"In each {unit}", "a rate")}
+    if model.has_points:
+        chances["exceedance_nearby"] = ("In its neighbourhood", "a neighbourhood rate")
+    return SmoothedWording(
+        heading=f"Smoothed map of {counted(model.n_events, 'event')}",
+        bands=bands,
+        main=main,
+        chances=chances,
+        measure="a rate",
+        zone_styles=(
+            Shading(model.wording.response, main, missing="Not modelled"),
+            Shading("Chance of a rate over the window's", "exceedance", missing="Not modelled"),
+        ),
+        caption="Where events are expected, given both the covariates and the events nearby, "
+        + ("in a year" if yearly else "over a period as long as that of the data")
+        + ". Where events are few, the map leans on the trend."
+        + ("" if model.segment_pieces else " Colours are on a log scale."),
+        methods="The fitted intensity was multiplied by the exponential of a Gaussian random field "
+        f"that varies over several lengths, and by an independent gamma effect for each {unit}. "
+        "Their variances were chosen by an approximate marginal likelihood (Wood and Fasiolo, "
+        "2017). The map is the posterior mean, by a variational approximation in which the "
+        "coefficients may move too. Intervals take those variances as known.",
+    )

@@ -1,0 +1,371 @@
+"""What `smooth` and `exceedance` return, for either model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+
+from geoppp._util.errors import require_positive
+from geoppp._util.notes import Note, distinct
+from geoppp._util.text import significant
+from geoppp.io.content import (
+    Facts,
+    Figure,
+    Layer,
+    Picture,
+    Section,
+    Table,
+    VectorLayer,
+    finding_section,
+    methods_section,
+)
+from geoppp.io.inputs import notes_of
+from geoppp.io.safe_writing import PathLike
+from geoppp.io.sources import Source
+from geoppp.regression.fit_report import require_no_small_class
+from geoppp.regression.smoothing import (
+    LIKELY,
+    PREFIX,
+    Smoothed,
+    chance_rasters,
+    chance_section,
+    estimate_map,
+    estimate_rasters,
+    raised,
+    segment_chance_facts,
+    segment_chance_section,
+    segment_facts,
+    segment_map,
+    zone_layer,
+    zone_sections,
+)
+from geoppp.report.drawings import Map, NamedZones
+from geoppp.report.figures import as_figure
+from geoppp.report.naming import study_zones
+from geoppp.report.record import Report, aligned
+from geoppp.report.references import VARIANCE_UPDATE
+from geoppp.report.result import Noted, Request, write
+from geoppp.space.window import Window
+from geoppp.space.zones import Surface, unpredicted, with_columns
+
+# --------------------------------------------------------------------------------------------------
+# What `exceedance` returns: the chance that a rate or an odds is raised.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExceedanceMap(Surface):
+    """An exceedance surface, which ``include=`` takes too."""
+
+    smoothed: Smoothed
+    ratio: float
+
+    @classmethod
+    def of(cls, smoothed: Smoothed, ratio: float) -> "ExceedanceMap":
+        surface = smoothed.exceedance(ratio)
+        return cls(surface.grid, surface.crs, surface.bands, smoothed, ratio)
+
+    @cached_property
+    def lines(self) -> VectorLayer | None:
+        return self.smoothed.segment_layer(self.ratio)
+
+    def section(self) -> Section:
+        if self.lines:
+            return segment_chance_section(self.smoothed, self.lines, self.ratio)
+        return chance_section(self.smoothed, self, self.ratio)
+
+    def facts(self) -> dict[str, str]:
+        if self.lines:
+            return segment_chance_facts(self.smoothed, self.lines, self.ratio)
+        wording = self.smoothed.wording
+        return {
+            f"Area very likely to have {raised(measure, self.ratio)}": (
+                f"{np.sum(self[name] > LIKELY) / np.isfinite(self[name]).sum():.1%}"
+            )
+            for name, (_, measure) in wording.chances.items()
+        }
+
+    def _report(self, request: Request) -> Report:
+        if self.ratio == 1:  # the smoothed map itself has that one
+            return Report()
+        pooled = request.disclosure.pooled(self.smoothed, self.smoothed.pooled)
+        shown = self if pooled is self.smoothed else self.of(pooled, self.ratio)
+        body = aligned(list(shown.facts().items()))
+        return Report(body=body, layers=shown._layers, sections=lambda: [shown.section()])
+
+    def _layers(self) -> list[Layer]:
+        if self.lines:
+            return [self.lines]
+        return [*chance_rasters(self.smoothed, self, self.ratio)]
+
+
+# --------------------------------------------------------------------------------------------------
+# What `smooth` returns, for either model.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothedMap(Noted):
+    """A fit's trend times the clustering that it leaves, from `MultitypeFit.smooth`.
+
+    That of an intensity is a `SmoothedIntensity`. Pass either in ``include=`` to save it with the
+    fit. All intervals are 95% ones.
+
+    Examples
+    --------
+    >>> import geoppp
+    >>> city = geoppp.sample_city()
+    >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
+    >>> smoothed = geoppp.fit_intensity(events, "~ renters", window=tracts, exposure="population",
+    ...                                 cell_size=400).smooth()
+    >>> print(smoothed.summary())
+    Smoothed map of 3,660 events...
+    >>> print(smoothed.notes[-1])
+    A smoothed map can show single addresses as bright cells...
+    >>> list(smoothed.surface())[:4]
+    ['intensity', 'intensity_se', 'intensity_low', 'intensity_high']
+    >>> len(smoothed.zones()), len(smoothed.predict(city / "stations.geojson"))
+    (83, 9)
+    >>> chance = smoothed.exceedance(2)["exceedance"]
+    >>> bool(0 < (chance > 0.9).sum() < (chance < 0.1).sum())
+    True
+    >>> smoothed.plot().savefig("smoothed.png")
+    >>> "smoothed_rate" in smoothed.to_geopackage("smoothed.gpkg", min_count=5)
+    True
+    >>> smoothed.to_html("smoothed.html")
+    """
+
+    _smoothed: Smoothed
+
+    def surface(self) -> Surface:
+        """Give the map as arrays.
+
+        Returns
+        -------
+        Surface
+            The smoothed values of the bands that the fit's own surface has.
+        """
+        bands = {name: band.copy() for name, band in self._surface.items()}
+        return replace(self._surface, bands=bands)
+
+    def predict(self, points: Source) -> gpd.GeoDataFrame:
+        """Read the map at some places.
+
+        Parameters
+        ----------
+        points : path, GeoDataFrame or DataFrame
+            The places, in any form that events may take.
+
+        Returns
+        -------
+        GeoDataFrame
+            The points, with the smoothed values of the columns that the fit's ``predict`` gives.
+            They are null outside the ground that the fit used.
+        """
+        table, xy = self._smoothed.fit.solution.study.locate_points(points)
+        columns = self._smoothed.at(table, xy)
+        return with_columns(table, columns, unpredicted(next(iter(columns.values()))))
+
+    def zones(self, zones: Source | None = None) -> gpd.GeoDataFrame:
+        """Give each zone's smoothed rate or probabilities, with intervals.
+
+        Parameters
+        ----------
+        zones : path or GeoDataFrame, optional
+            Polygons to use in place of the window's.
+
+        Returns
+        -------
+        GeoDataFrame
+            An intensity has the ``observed`` events, those ``expected`` by the trend, and the
+            ``smoothed`` number; ``intensity`` per km² and any ``rate``, each with ``_se``, ``_low``
+            and ``_high``; the ``ratio`` of that to the window's; and ``exceedance``, the chance
+            that the ratio is over 1. Each type of a multitype fit has ``observed_<type>``,
+            ``probability_<type>`` with those three, and ``exceedance_<type>``.
+        """
+        return self._smoothed.zones(zones)
+
+    def exceedance(self, ratio: float = 1.0) -> Surface:
+        """Map the chance that the rate, or a type's odds, is raised.
+
+        Parameters
+        ----------
+        ratio : float
+            How many times the window's rate or odds counts as raised. The map for 1 is always
+            saved; pass others in ``include=``.
+
+        Returns
+        -------
+        Surface
+            The band ``exceedance``, or ``exceedance_<type>``. An intensity of points also has
+            ``exceedance_nearby``, without each cell's own effect, which shows areas and not
+            addresses.
+        """
+        require_positive("ratio (--exceedance)", ratio, optional=False)
+        return ExceedanceMap.of(self._smoothed, float(ratio))
+
+    def plot(self) -> Figure:
+        """Draw the map.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The smoothed intensity and any rate, or the probabilities of the types.
+        """
+        return as_figure(self._map(self._smoothed.wording.bands))
+
+    def _map(self, bands: Iterable[str], zones: NamedZones | None = None) -> Map:
+        if lines := self._chances.lines:
+            return segment_map(self._smoothed, lines)
+        return estimate_map(self._smoothed, self._surface, bands, zones)
+
+    def to_geopackage(
+        self,
+        path: PathLike,
+        *,
+        zones: Source | None = None,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
+    ) -> list[str]:
+        """Write the map as styled layers for QGIS, whose names start with ``smoothed_``.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, ending in ``.gpkg``.
+        zones : path or GeoDataFrame, optional
+            Polygons to use in place of the window's.
+        include : list
+            The results of `exceedance`, ``hotspots`` and ``score``, to save too.
+        overwrite : bool
+            Replace a file that exists. An input is never replaced.
+        min_count : int, optional
+            The map can show single addresses. This pools places until each pool holds that many
+            events, and hides the zones that hold fewer.
+
+        Returns
+        -------
+        list of str
+            The names of the layers written.
+        """
+        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
+        return write(self, geopackage=path, zones=zones, **options)
+
+    def to_html(
+        self,
+        path: PathLike,
+        *,
+        zones: Source | None = None,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
+    ) -> None:
+        """Write a report in one file.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, ending in ``.html``.
+        zones, include, overwrite, min_count
+            As for `to_geopackage`.
+        """
+        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
+        write(self, page=path, zones=zones, **options)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return self._smoothed.surface()
+
+    @cached_property
+    def _chances(self) -> ExceedanceMap:
+        return ExceedanceMap.of(self._smoothed, 1.0)
+
+    @property
+    def _settings(self) -> dict[str, object]:
+        return {**self._smoothed.fit.settings, **self._smoothed.settings}
+
+    def _facts(self) -> dict[str, str]:
+        if lines := self._chances.lines:
+            return segment_facts(self._smoothed, lines) | self._chances.facts()
+        facts = {}
+        for name in self._smoothed.wording.bands:
+            _, legend, factor = self._smoothed.shown_band(name)
+            low, high = map(significant, factor * np.nanpercentile(self._surface[name], [5, 95]))
+            facts[f"{legend}, in the middle 90% of the area"] = f"{low} to {high}"
+        return facts | self._chances.facts()
+
+    def _report(self, request: Request) -> Report:
+        disclosure, model = request.disclosure, self._smoothed.fit.solution
+        require_no_small_class(model, disclosure)
+        shown = disclosure.pooled(self, self._pooled)
+        notes = shown._notes()
+        inputs = {**model.study.inputs, **model.sampler.inputs}
+        paths, layer, areas = [*model.study.paths, *model.sampler.paths], None, None
+        if request.has_files and request.zones is None and model.study.window is None:
+            notes.append(Note("smoothed_without_zones"))
+        elif request.has_files:
+            layer, areas = zone_layer(shown._smoothed, request.zones)
+            notes, paths = [*notes, *notes_of(layer.table)], [*paths, *areas.paths]
+            inputs |= {} if request.zones is None else {"zones": areas.name}
+        return Report(
+            [self._smoothed.wording.heading],
+            aligned(list(shown._facts().items())),
+            distinct(notes),
+            json=shown._json,
+            layers=lambda: [*filter(None, [layer]), *shown._layers()],
+            sections=lambda: shown._sections(layer and disclosure.layer(layer), areas),
+            title=self._smoothed.wording.heading,
+            model=f"smoothed {model.wording.model}",
+            n_events=model.n_events,
+            inputs=inputs,
+            paths=paths,
+            settings=self._settings,
+            zones=layer.revealing.counts if layer and layer.revealing else None,
+        )
+
+    def _pooled(self, least: int) -> Self:
+        return replace(self, _smoothed=self._smoothed.pooled(least))
+
+    def _notes(self) -> list[Note]:
+        smoothed = self._smoothed
+        notes = [*smoothed.fit.notes, *smoothed.notes]
+        if smoothed.least > 1:
+            notes.append(Note("smoothed_pooled", least=smoothed.least))
+        elif smoothed.fit.solution.has_points:
+            notes.append(Note("smoothed_shows_addresses"))
+        return notes
+
+    def _json(self) -> dict[str, object]:
+        return {"smoothed": {"scales": self._smoothed.scales, **self._smoothed.settings}}
+
+    def _layers(self) -> list[Layer]:
+        about = "The variance of the smoothed map's field at each length, in metres"
+        maps: list[Layer] = (
+            [self._chances.lines]
+            if self._chances.lines
+            else [
+                *estimate_rasters(self._smoothed, self._surface),
+                *chance_rasters(self._smoothed, self._chances, 1),
+            ]
+        )
+        return [
+            *maps,
+            Table(f"{PREFIX}scales", self._smoothed.scales, about),
+        ]
+
+    def _sections(self, by_zone: VectorLayer | None, areas: Window | None) -> list[Section]:
+        smoothed, wording = self._smoothed, self._smoothed.wording
+        study = smoothed.fit.solution.study
+        zones = study_zones(study, areas) if areas else None
+        bands = [wording.main] if smoothed.fit.solution.wording.unit else list(wording.bands)
+        picture = Picture(partial(self._map, bands, zones), wording.caption)
+        facts = self._facts()
+        sections = [Section("Smoothed map", [picture, Facts(facts)], role="lead")]
+        if by_zone and zones and len(zones.names) > 1:
+            sections += zone_sections(by_zone, zones, smoothed)
+            facts = self._chances.facts() if len(bands) == 1 else {}
+        sections.append(finding_section(*(f"{label}: {text}." for label, text in facts.items())))
+        methods = methods_section("How the map was smoothed", wording.methods, VARIANCE_UPDATE)
+        return [*sections, self._chances.section(), methods]

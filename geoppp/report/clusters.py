@@ -1,0 +1,370 @@
+"""The result of a scan: its clusters as sentences, layers and a map."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geoppp._util.errors import InputError, counted, require_count
+from geoppp._util.text import ratio_text
+from geoppp.io import content
+from geoppp.io.colours import MISSING
+from geoppp.io.content import Figure, Shading
+from geoppp.report.drawings import Map, NamedZones, against_expected, zone_map
+from geoppp.report.figures import as_figure
+from geoppp.report.naming import zone_heading
+from geoppp.report.record import Report, wrapped
+from geoppp.report.result import Request, Saved
+from geoppp.space.study import Study
+from geoppp.stats.estimating import SIGNIFICANCE
+
+# --------------------------------------------------------------------------------------------------
+# What the near-repeat test and the scans share: their limits, and the face of their results.
+
+FEWEST_REPLICATES, MOST_REPLICATES = 19, 99_999  # with fewer, no p-value can reach 0.05
+LONGEST_SECONDS = 900.0  # a judgement of what anyone waits for, on one core
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MonteCarloResult(Saved):
+    """What scans and near repeats share.
+
+    Attributes
+    ----------
+    n_events : int
+        The number of events used.
+    """
+
+    n_events: int
+    _study: Study  # with every note
+    _settings: dict[str, Any]
+
+    @abstractmethod
+    def plot(self) -> Figure:
+        """The result, as a matplotlib figure."""
+
+    def _whole(self, model: str, heading: list[str], body: list[str], **parts: Any) -> Report:
+        """Its Report, whose title is the first line of the heading."""
+        study = self._study
+        return Report(
+            heading,
+            body,
+            study.notes,
+            title=heading[0],
+            model=model,
+            n_events=self.n_events,
+            inputs=study.inputs,
+            paths=study.paths,
+            settings=self._settings,
+            **parts,
+        )
+
+
+def require_replicates(name: str, value: int) -> None:
+    require_count(f"{name}= (--{name})", value, FEWEST_REPLICATES)
+    if value > MOST_REPLICATES:
+        raise InputError(f"{name}= (--{name}) can be at most {MOST_REPLICATES:,}, not {value:,}.")
+
+
+def require_switch(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def too_slow(what: str, seconds: float, remedies: Iterable[str]) -> InputError:
+    time = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
+    return InputError(
+        f"{what} would take about {time} on one core, past the limit of "
+        f"{LONGEST_SECONDS / 60:.0f} minutes. Use {', or '.join(remedies)}."
+    )
+
+
+def length_text(metres: float) -> str:
+    return f"{metres / 1000:,.6g} km" if metres >= 1000 else f"{metres:.6g} m"
+
+
+def p_clause(value: float) -> str:
+    return f"p = {value:.3f}" if value >= 0.001 else f"p = {value:.5f}"
+
+
+def with_nulls(table: pd.DataFrame) -> pd.DataFrame:
+    """With None for every kind of blank, for JSON."""
+    return table.astype(object).where(table.notna(), None)
+
+
+# --------------------------------------------------------------------------------------------------
+# The map of a scan's clusters.
+
+
+def cluster_map(
+    clusters: gpd.GeoDataFrame, backdrop: NamedZones, style: Shading, numbered: int
+) -> Map:
+    """The clusters over the ``backdrop``, in the colours of their style, the first with ranks."""
+    shapes, ranks = np.asarray(clusters.geometry.array), list(map(str, clusters["rank"]))
+    names = [*backdrop.names, *(f"Cluster {rank}" for rank in ranks)]
+    counts = clusters[["observed", "expected"]].to_numpy(float, na_value=np.nan)
+    details = ["hidden" if np.isnan(row).any() else against_expected(*row) for row in counts]
+    values = np.append(np.full(len(backdrop.names), np.nan), clusters[style.column])
+    drawn = zone_map(
+        NamedZones(np.append(backdrop.polygons, shapes), names),
+        pd.DataFrame({style.column: values}),
+        [replace(style, missing="Not in these clusters")],
+        [[""] * len(backdrop.names) + details],
+    )
+    under, *over = drawn.panels[0].shapes
+    layers = [replace(under, ink=replace(under.ink, fill=MISSING, line="#ffffff"))]
+    layers += [replace(each, ink=replace(each.ink, line="#000000", width=0.8)) for each in over]
+    places = clusters["zones"].dropna()[:numbered]
+    about = " ".join(f"Cluster {ranks[row]} is in {zones}." for row, zones in places.items())
+    panel = replace(drawn.panels[0], shapes=layers, about=about or f"It shows {len(ranks):,}.")
+    labels = dict(zip(ranks[:numbered], shapes, strict=False))
+    return replace(drawn, panels=[panel], labels=labels, zones=backdrop)
+
+
+# --------------------------------------------------------------------------------------------------
+# The result of a scan.
+
+TOLD = 10  # a judgement: the most clusters that are put in sentences, or numbered on the map
+_FIRST_TOLD = 2  # on the first screen of a report
+_REVEALING = ("observed", "expected", "relative_risk", "llr", "locations", "radius", "start", "end")
+ROUGH_EDGES = (
+    "A cluster is a reason to look closer, and does not show a cause. Its edge is rough, and its "
+    "relative risk leans high, as the scan picks what stands out most."
+)
+
+
+@dataclass(frozen=True)
+class ScanWording:
+    title: str
+    noun: str  # what is counted
+    population: str  # what ``max_share`` is a share of
+    null: str  # ends the sentence "The p-value is the chance of so strong a cluster if ..."
+    reference: str
+    clustered_null: str | None = None  # likewise, for a second p-value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Scan(MonteCarloResult):
+    """Ranked clusters, from `geoppp.scan` or `IntensityFit.scan`.
+
+    Attributes
+    ----------
+    n_events : int
+        The number of events used.
+
+    Examples
+    --------
+    >>> import geoppp
+    >>> city = geoppp.sample_city()
+    >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
+    >>> found = geoppp.scan(events, window=tracts, exposure="population", replicates=19)
+    >>> print(found.summary())
+    Poisson scan of 3,660 events in 83 polygons...
+    >>> print(found.notes[0])
+    Even outside the clusters, the counts vary 6.6 times as much as the scan assumes...
+    >>> list(found.clusters)
+    ['rank', 'observed', 'expected', 'relative_risk', 'llr', 'p_value', 'radius', 'locations',
+     'zones', 'sentence', 'geometry']
+    >>> found.plot().savefig("clusters.png")
+    >>> found.to_geopackage("clusters.gpkg")[:2]
+    ['clusters', 'significant_clusters']
+    >>> found.to_html("clusters.html")
+    """
+
+    _table: gpd.GeoDataFrame
+    _controls: int
+    _wording: ScanWording
+    _noun: str  # of the locations
+    _backdrop: NamedZones
+
+    @property
+    def clusters(self) -> gpd.GeoDataFrame:
+        """The first ten clusters, and any others that are significant, as polygons in rank order.
+
+        ``relative_risk`` sets the risk inside against that outside, and ``llr`` is the log
+        likelihood ratio. ``p_value`` allows for the whole search. A fit's scan adds
+        ``p_clustered``, and one in time ``start`` and ``end``, which are both inside.
+        """
+        table = self._table.copy()
+        sentences = pd.array([self._sentence(row) for row in table.itertuples()], "string")
+        table.insert(len(table.columns) - 1, "sentence", sentences)
+        return table
+
+    def plot(self) -> content.Figure:
+        """Draw the clusters.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A map of the significant clusters, or else of the strongest.
+        """
+        return as_figure(self._map())
+
+    def _map(self) -> Map:
+        return cluster_map(self._notable(), self._backdrop, self._styles()[0], TOLD)
+
+    def _counts(self) -> content.Counts:
+        """Of each cluster: the cases in it, those outside it, and any controls in it."""
+        table, total = self._table, self.n_events - self._controls
+        observed = table.observed.to_numpy(float)
+        columns = [observed, total - observed]
+        if self._controls:
+            columns.append(np.rint(table.expected.to_numpy() * self.n_events / total) - observed)
+        areas = np.asarray(table.geometry.array)
+        return content.Counts(np.column_stack(columns), areas=areas, rest=total - observed.sum())
+
+    def _notable(self) -> gpd.GeoDataFrame:
+        table = self.clusters
+        return table[: max(1, (table.p_value <= SIGNIFICANCE).sum())]
+
+    def _sentence(self, row: Any) -> str:
+        where = "" if pd.isna(row.zones) else f" ({row.zones})"
+        if pd.isna(row.observed):
+            return f"The counts of this cluster{where} are hidden. {self._verdict(row)}"
+        if self._noun == "place" and row.radius:
+            where = f"Within {length_text(float(f'{row.radius:.3g}'))} of its centre{where}"
+        elif self._noun == "place":
+            where = f"At one place{where}"
+        else:
+            where = f"In {counted(row.locations, self._noun)}{where}"
+        if "start" in self._table:
+            start, end = _day_text(row.start), _day_text(row.end)
+            where += f" on {start}" if start == end else f" from {start} to {end}"
+        expected = f"{row.expected:,.1f}" if row.expected >= 1 else f"{row.expected:.2g}"
+        risk = "and none elsewhere"
+        if math.isfinite(row.relative_risk):
+            risk = f"a relative risk of {ratio_text(row.relative_risk)}"
+        found = f"{counted(row.observed, self._wording.noun)} against {expected} expected"
+        return f"{where}, there were {found}, {risk}. {self._verdict(row)}"
+
+    def _verdict(self, row: Any) -> str:
+        classical = p_clause(row.p_value)
+        if "p_clustered" not in self._table:
+            likely = "is unlikely to" if row.p_value <= SIGNIFICANCE else "could"
+            return f"That {likely} be chance ({classical})."
+        clustered = p_clause(row.p_clustered)
+        if row.p_value > SIGNIFICANCE:
+            return f"That could be chance ({classical}; with the fitted clustering, {clustered})."
+        if row.p_clustered > SIGNIFICANCE:
+            rest = f"but the clustering found all over the map could ({clustered})"
+        else:
+            rest = f"nor does the clustering found all over the map ({clustered})"
+        return f"The covariates do not explain it ({classical}), {rest}."
+
+    def _findings(self, most: int = TOLD, name: str = "") -> list[str]:
+        table = self._notable()
+        if not len(table):
+            return [f"No circle has two or more {self._wording.noun}s, and more than it expects."]
+        count = int((table.p_value <= SIGNIFICANCE).sum())
+        lead = f"{counted(count, 'cluster')} {'is' if count == 1 else 'are'} significant at 5%"
+        if count and "p_clustered" in table:
+            strict = (table.p_clustered <= SIGNIFICANCE).sum() or "none"
+            lead += (
+                f" by the classical test, and {strict} once the fitted clustering is allowed for"
+            )
+        lead = f"{lead}." if count else "No cluster is significant at 5%. The strongest is:"
+        told = [f"{name}{row.rank}. {row.sentence}" for row in table[:most].itertuples()]
+        more = [f"The table of clusters has the other {count - most:,}."] if count > most else []
+        return [lead, *told, *more]
+
+    def _meanings(self) -> list[str]:
+        words, start = self._wording, "the chance of so strong a cluster anywhere if"
+        if words.clustered_null is None:
+            return [f"A p-value is {start} {words.null}."]
+        return [
+            f"The classical p-value (p_value) is {start} {words.null}. It asks whether anything is "
+            "left to explain.",
+            f"The second (p_clustered) is that chance if {words.clustered_null}. It asks whether "
+            "this place stands out from the rest.",
+        ]
+
+    def _design(self) -> str:
+        settings = self._settings
+        limits = [f"{100 * settings['max_share']:g}% of {self._wording.population}"]
+        if settings["max_radius"]:
+            limits.append(f"a radius of {length_text(settings['max_radius'])}")
+        if "max_days" in settings:
+            limits.append(counted(math.floor(settings["max_days"]), "day"))
+        return f"Clusters of up to {' and '.join(limits)}; {settings['replicates']:,} replicates"
+
+    def _report(self, request: Request) -> Report:
+        revealing = content.Revealing(
+            self._counts,
+            [name for name in _REVEALING if name in self._table],
+            coarsened="all" if self._noun == "place" else None,
+        )
+        shown = replace(self, _table=request.disclosure.table(self._table, revealing))
+        body = [*wrapped(shown._findings()), "", *wrapped(self._meanings())]
+        parts: Any = {"json": shown._json, "layers": shown._layers, "sections": shown._sections}
+        return self._whole("scan", [self._wording.title, self._design()], body, **parts)
+
+    def _stored(self) -> gpd.GeoDataFrame:
+        """With dates as text, since they have no time of day or zone."""
+        table = self.clusters
+        for name in table.select_dtypes("datetime"):
+            table[name] = table[name].dt.strftime("%Y-%m-%d")
+        return table
+
+    def _json(self) -> dict[str, object]:
+        return {"clusters": with_nulls(pd.DataFrame(self._stored().drop(columns="geometry")))}
+
+    def _styles(self) -> list[content.Shading]:
+        if "p_clustered" not in self._table:
+            return [content.Shading("Clusters", "p_value", "p")]
+        return [
+            content.Shading("Clusters, allowing for the fitted clustering", "p_clustered", "p"),
+            content.Shading("Clusters, by the classical p-value", "p_value", "p"),
+        ]
+
+    def _layers(self) -> list[content.Layer]:
+        table, outline = self._stored(), content.Outline("Significant clusters")
+        strictest = self._styles()[0].column
+        significant = table[table[strictest] <= SIGNIFICANCE]
+        about = "The clusters in rank order, whether significant or not"
+        return [
+            content.VectorLayer("clusters", table, about, tuple(self._styles())),
+            content.VectorLayer(
+                "significant_clusters", significant, f"Those with {strictest} ≤ 0.05", (outline,)
+            ),
+        ]
+
+    def _sections(self) -> list[content.Section]:
+        table = pd.DataFrame(self._stored().drop(columns=["geometry", "sentence", "llr"]))
+        if (zones := table.pop("zones")).notna().any():
+            table.insert(1, "zones", zones)
+        headings = {
+            "zones": zone_heading(self._backdrop),
+            "radius": "Radius (m)",
+            "locations": f"{self._noun.capitalize()}s",
+            "p_clustered": "p with clustering",
+        }
+        caption = "The significant clusters, or else the strongest. The numbers are their ranks."
+        parts: list[Any] = [content.Picture(self._map, caption)]
+        if len(table):
+            about = "The first ten clusters, and any others that are significant."
+            parts.append(content.Table("clusters", table, about, headings=headings))
+        centres = "place" if self._noun == "place" else f"{self._noun}'s centre"
+        methods = (
+            f"{self._design()}. Circles of every size were drawn about each {centres}, and ranked "
+            f"by the likelihood ratio of the {self._settings['model']} model. A cluster has two "
+            f"{self._wording.noun}s or more, and shares no {self._noun} with one that ranks above "
+            "it. Each was set against the strongest cluster in each replicate. Distances were "
+            f"measured in {self._study.frame.description}."
+        )
+        return [
+            content.finding_section(*self._findings(_FIRST_TOLD, "Cluster ")),
+            content.caution_section(ROUGH_EDGES),
+            content.Section("Clusters", [*parts, *self._meanings()], role="lead"),
+            content.methods_section(
+                "How the clusters were found", methods, self._wording.reference
+            ),
+        ]
+
+
+def _day_text(day: Any) -> str:
+    return f"{day:%Y-%m-%d}" if isinstance(day, pd.Timestamp) else f"day {day:.0f}"

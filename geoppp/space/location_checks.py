@@ -1,0 +1,327 @@
+"""Signs that the events' places are wrong, and who bore the loss of those left out."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyproj
+from scipy import special
+
+from geoppp._util.arrays import Bools, Floats, Ints
+from geoppp._util.errors import InputError
+from geoppp._util.grid import Bounds, longer_side
+from geoppp._util.notes import Note
+from geoppp.io.columns import as_labels
+from geoppp.io.coordinates import swap_advice
+from geoppp.io.crs import WGS84, Frame
+from geoppp.io.inputs import InputLayer
+from geoppp.io.row_checks import site_numbers
+from geoppp.space.window import Window
+
+# --------------------------------------------------------------------------------------------------
+# What may be wrong with the CRSs of a study: one that does not fit, or a guessed datum shift.
+
+# Judgements. Countries stretch one UTM zone over their neighbours' ground, as Norway does.
+_BEYOND_AREA = 10.0  # degrees outside the area that a CRS is meant for
+_SMALLEST_PLOT = 5.0  # metres across; in degrees, that is a province
+# The usual shifts between NAD83, ETRS89, OSGB36 and WGS 84 are good to 4 m or better.
+_ROUGH_SHIFT = 5.0  # metres
+
+
+def misfit_notes(
+    frame: Frame, crs: pyproj.CRS | None, bounds: Bounds, name: str
+) -> tuple[Note, ...]:
+    """Whether an input, with these ``bounds`` in the working CRS, can be in the ``crs`` given."""
+    x, y = centre = np.reshape(bounds, (2, 2)).mean(axis=0)
+    if crs is None:
+        size = longer_side(bounds)
+        like_degrees = abs(x) <= 180 and abs(y) <= 90 and 0 < size < _SMALLEST_PLOT
+        if like_degrees and np.hypot(x, y) > 2 * size:  # a real plot has its origin at hand
+            return (Note("local_looks_like_degrees", source=name, size=size),)
+        return ()
+    if crs.area_of_use is None:
+        return ()
+    longitude, latitude = frame.degrees(centre)
+    west, south, east, north = crs.area_of_use.bounds
+    width = (east - west) % 360 or 360
+    sideways = abs((longitude - west - width / 2 + 180) % 360 - 180) - width / 2
+    if max(sideways, south - latitude, latitude - north) <= _BEYOND_AREA:
+        return ()
+    return (Note("crs_out_of_area", source=name, crs=crs.name, x=longitude, y=latitude),)
+
+
+def datum_notes(frame: Frame, bounds: Bounds) -> tuple[Note, ...]:
+    """Warn of each input so far whose place beside the first rests on a rough datum shift.
+
+    Inputs on one datum are shifted alike, so however rough that is, they still line up.
+    """
+    if frame.source is None:
+        return ()
+    centre, notes = np.reshape(bounds, (2, 2)).mean(axis=0), []
+    for crs in list(frame.met):
+        if crs.datum == frame.source.datum:
+            continue
+        error = max(frame.shift_error(centre, each) for each in (crs, frame.source))
+        if np.isinf(error):
+            notes.append(Note("datum_shift_unknown", first=crs.name, second=frame.source.name))
+        elif error > _ROUGH_SHIFT:
+            notes.append(
+                Note("datum_shift_rough", first=crs.name, second=frame.source.name, error=error)
+            )
+    return tuple(notes)
+
+
+# --------------------------------------------------------------------------------------------------
+# Signs that events are not where they should be: swapped axes, lost signs, wrong units.
+
+# All the thresholds in this module are judgements.
+_NEAR_MISS = 25.0  # metres outside the window that a gap or a simplified border may explain
+_STRAY_SPREADS = 20  # a stray lies this many times farther out than 95% of the events
+_FOOT = 1200 / 3937  # metres in a US survey foot; the international one differs by 2 in a million
+_MEND_REACH = 2  # a mended stray lies within this many spreads of the middle of the events
+_COMPASS = (
+    "north",
+    "north-east",
+    "east",
+    "south-east",
+    "south",
+    "south-west",
+    "west",
+    "north-west",
+)
+
+
+def explain_outside(
+    layer: InputLayer,
+    own_xy: Floats,
+    outside: Bools,
+    frame: Frame,
+    window: Window,
+    given: pyproj.CRS | None,
+) -> tuple[Note, ...]:
+    """Say why events may have missed the window. If all or most did so by a swap, refuse.
+
+    ``given`` is the CRS that crs= names.
+    """
+    crs, missed = layer.table.crs, own_xy[outside]
+    swapped = (window.locate(frame.transform_from(missed[:, ::-1], crs)) >= 0).sum()
+    # Where x and y span the same numbers, as in a local plot, a swap lands inside by chance.
+    corners = frame.transform_to(np.reshape(window.bounds, (2, 2)), crs)
+    by_chance = corners.min(axis=0).max() < corners.max(axis=0).min()
+    inside = len(own_xy) - len(missed)
+    if swapped > len(own_xy) / 2 and (not by_chance or swapped == len(missed) > 4 * inside):
+        raise InputError(
+            f"The axes of {layer.name} look swapped: {inside:,} of its {len(own_xy):,} events lie "
+            f"in the window, and {swapped:,} more would with x and y exchanged. {swap_advice()}"
+        )
+    slips = _slips(
+        missed, crs, lambda xy: window.locate(frame.transform_from(xy, crs)) >= 0, corners
+    )
+    if not inside:
+        advice = (
+            "Check that they cover the same place, and that each has the right CRS (crs=, --crs)."
+        )
+        if given is not None and window.table.crs == given:
+            advice += (
+                f" Any input with no CRS was taken to be in {given.name}; to give one its own, "
+                'end its path with "|crs=EPSG:4326" or the like.'
+            )
+        raise InputError(
+            f"None of the {len(own_xy):,} events of {layer.name} lies in the window. The events "
+            f"are near {_rough_position(np.median(own_xy, axis=0), crs)} and {window.name} is near "
+            f"{_rough_position(corners.mean(axis=0), crs)}, both in "
+            f"{crs.name if crs else 'plain metres'}. {' '.join([*slips, advice])}"
+        )
+    notes = slips
+    if swapped and not by_chance:
+        notes += (Note("inside_if_swapped", events=swapped),)
+    near = (window.locate(frame.transform_from(missed, crs), _NEAR_MISS) >= 0).sum()
+    if near > len(missed) / 2:
+        notes += (Note("just_outside", events=near, reach=_NEAR_MISS),)
+    return notes
+
+
+def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[Note, ...]]:
+    """Which events lie far from all the rest, where there is no window to exclude them."""
+    offsets = xy - np.quantile(xy, 0.5, axis=0, method="lower")
+    if crs is not None and crs.is_geographic:
+        offsets[:, 0] = (offsets[:, 0] + 180) % 360 - 180
+    distance = np.hypot(*offsets.T)
+    spread = np.quantile(distance, 0.95, method="lower")
+    strays = (distance > _STRAY_SPREADS * spread) & (spread > 0) & (len(xy) >= 20)
+    if not strays.any():
+        return strays, ()
+    east, north = offsets[distance.argmax()]
+    direction = _COMPASS[round(math.atan2(east, north) / math.tau * 8) % 8]
+    note = Note("stray_events", events=strays.sum(), direction=direction)
+    middle, reach = np.median(xy, axis=0), _MEND_REACH * spread
+    box = np.array([middle - reach, middle + reach])
+    slips = _slips(xy[strays], crs, lambda xy: np.hypot(*(xy - middle).T) <= reach, box)
+    return strays, (note, *slips)
+
+
+def _slips(
+    lost: Floats, crs: pyproj.CRS | None, fits: Callable[[Floats], Bools], corners: Floats
+) -> tuple[Note, ...]:
+    """The slips of sign or unit whose undoing makes points (n, 2) fit the study area.
+
+    ``corners`` (2, 2) bound that area in ``crs``. Where it lies near the origin, a change of sign
+    or scale lands in it by chance, so none is blamed.
+    """
+    size = np.ptp(corners, axis=0)
+    clear = np.abs(corners.mean(axis=0)) > 2 * size  # for each axis, whether zero is well away
+    mends = {}
+    for axes in ((0,), (1,), (0, 1)):
+        if clear[list(axes)].all():
+            names = ("longitude", "latitude") if crs and crs.is_geographic else ("x", "y")
+            slip = f"the sign of {' and '.join(names[axis] for axis in axes)} changed"
+            mends[f"{slip}, as when a minus sign is lost"] = lost * np.where(
+                np.isin((0, 1), axes), -1, 1
+            )
+    if crs is not None and crs.is_projected:
+        in_metres = crs.axis_info[0].unit_conversion_factor == 1
+        if clear.any():
+            unit, factor = ("feet", _FOOT) if in_metres else ("metres", 1 / _FOOT)
+            mends[f"their coordinates read as {unit}"] = lost * factor
+        degrees = np.where((np.abs(lost) <= (180, 90)).all(axis=1, keepdims=True), lost, np.nan)
+        mends["their coordinates read as degrees"] = Frame(crs, "").transform_from(degrees, WGS84)
+    found = {slip: fits(xy).sum() for slip, xy in mends.items()}
+    return tuple(Note("inside_if_mended", events=n, slip=slip) for slip, n in found.items() if n)
+
+
+def _rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
+    """A place to about 100 m."""
+    if crs is not None and crs.is_geographic:
+        return f"({xy[0]:.3f}, {xy[1]:.3f})"
+    step = round(100 / crs.axis_info[0].unit_conversion_factor, -2) if crs else 100
+    x, y = np.round(xy / step) * step if step and np.abs(xy).max() > 1000 else xy
+    return f"({x:.0f}, {y:.0f})"
+
+
+# --------------------------------------------------------------------------------------------------
+# Events piled on a few sites, as against the ordinary repeats of geocoding.
+
+_CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5  # the least a crowded site holds; judged
+# The rest were set by trial on the real data that docs/methods/warnings.md lists. There, over half
+# of the sites have a single event, the 25 busiest hold a tenth of the events or so, and no step
+# down between one site's count and the next's parts a tenth of the events from the others.
+_PILE, _STEP, _PILED_SHARE = 5, 3, 0.1
+_BUSIEST, _BUSIEST_SHARE = 25, 1 / 3
+_LONE_SITES, _EVENTS_A_SITE, _MOST_SITES = 0.2, 3, 1000
+_FEWEST_POLYGONS, _ONE_SITE_POLYGONS = 10, 0.9
+
+
+def pile_notes(xy: Floats, zone: Ints | None) -> tuple[Note, ...]:
+    """Warn of events that were moved to centres, or to default addresses."""
+    site = site_numbers(xy)
+    counts = np.bincount(site)
+    crowded = _crowded_sites(counts)
+    if _are_all_piles(counts) or (zone is not None and _is_one_site_a_polygon(site, zone)):
+        return (Note("all_on_few_sites", events=len(xy), sites=len(counts)), *crowded)
+    busiest = np.sort(counts)[::-1]
+    if (piles := _count_piles(busiest)) > len(crowded):
+        piled = busiest[:piles].sum()
+        return (Note("some_on_few_sites", events=piled, total=len(xy), sites=piles), *crowded)
+    return crowded
+
+
+def _are_all_piles(counts: Ints) -> bool:
+    few = len(counts) <= min(_MOST_SITES, counts.sum() / _EVENTS_A_SITE)
+    return bool(few and np.mean(counts == 1) <= _LONE_SITES)
+
+
+def _is_one_site_a_polygon(site: Ints, zone: Ints) -> bool:
+    """This finds rare events at the centres of many zones, where no pile is high."""
+    events = np.bincount(zone)
+    sites = np.bincount(zone[np.unique(site, return_index=True)[1]])
+    shared = sites[events > 1]
+    return len(shared) >= _FEWEST_POLYGONS and bool(np.mean(shared == 1) >= _ONE_SITE_POLYGONS)
+
+
+def _count_piles(busiest: Ints) -> int:
+    """How many of the sites, in falling order of their counts, stand apart from the rest."""
+    high = busiest[: np.count_nonzero(busiest >= _PILE) + 1]  # and the next, to step down to
+    held = high.cumsum() / busiest.sum()
+    steps = (high[:-1] >= _STEP * high[1:]) & (held[:-1] >= _PILED_SHARE)
+    if steps.any():
+        return int(np.flatnonzero(steps)[-1]) + 1
+    top = min(_BUSIEST, len(busiest) // 10, int((busiest >= _PILE).sum()))
+    return top if top and held[top - 1] >= _BUSIEST_SHARE else 0
+
+
+def _crowded_sites(counts: Ints) -> tuple[Note, ...]:
+    """Point out sites with several times the events of the sixth busiest, and 1% of them all."""
+    busiest = np.sort(counts)[::-1][:6]
+    usual = busiest[-1] if len(busiest) > 1 else 0
+    least = max(_CROWD_EVENTS, _CROWD_SHARE * counts.sum(), _CROWD_FACTOR * usual)
+    crowded = np.sort(counts[counts >= least])[::-1]
+    return tuple(Note("crowded_site", events=n, share=n / counts.sum()) for n in crowded)
+
+
+# --------------------------------------------------------------------------------------------------
+# The events that were left out, by type or by group, and whether one of those bore the loss.
+
+# Judgements. A class that keeps less than this share of what the others keep has its odds or rate
+# lowered by as much, which counts if chance would do that less often than the level.
+_KEPT_RATIO, _LEVEL, _FEWEST_LOST = 0.95, 0.001, 3
+_MOST_NAMED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    reason: str  # it follows "left out"
+    rows: pd.DataFrame
+
+
+def losses_by(
+    kept: pd.Series, lost: Sequence[tuple[str, pd.Series]], name: str
+) -> tuple[Note, ...]:
+    """Notes on the ``lost`` values of the column ``name``, each with its reason."""
+    lost = [(reason, values) for reason, values in lost if values.notna().any()]
+    if not lost:
+        return ()
+    parts = [kept, *(values for _, values in lost)]
+    labels, _ = as_labels(pd.concat(parts, ignore_index=True), name)
+    stage = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    totals = labels.value_counts(sort=False)
+    gone = labels[stage == 0].value_counts(sort=False) == 0
+    counts = [labels[stage == index].value_counts(sort=False) for index in range(1, len(parts))]
+    return tuple(
+        loss_note(count, totals, gone, name, reason)
+        for (reason, _), count in zip(lost, counts, strict=True)
+        if count.any()
+    )
+
+
+def loss_note(lost: pd.Series, totals: pd.Series, gone: pd.Series, name: str, reason: str) -> Note:
+    """By class: the events ``lost`` for one reason, of ``totals``, and whether none is left."""
+    hit = lost[lost > 0]
+    order = (hit / totals[hit.index]).sort_values(ascending=False, kind="stable").index
+
+    def tally(classes: Iterable[str]) -> str:
+        texts = [f"{each!r}: {lost[each]:,} of {totals[each]:,}" for each in classes]
+        more = f", and {len(texts) - _MOST_NAMED:,} more" if len(texts) > _MOST_NAMED else ""
+        return ", ".join(texts[:_MOST_NAMED]) + more
+
+    advice = None
+    if gone[order].any():
+        advice = Note("class_lost", counts=tally(order[gone[order].to_numpy()]))
+    elif _is_lopsided(lost.to_numpy(float), totals.to_numpy(float)).any():
+        advice = Note("loss_lopsided")
+    return Note("lost_by_class", name=name, reason=reason, counts=tally(order), advice=advice)
+
+
+def _is_lopsided(lost: Floats, total: Floats) -> Bools:
+    """Each class against all the others, by the likelihood ratio test of their two shares."""
+
+    def log_likelihood(lost: Floats, total: Floats) -> Floats:
+        share = lost / np.maximum(total, 1)
+        return special.xlogy(lost, share) + special.xlogy(total - lost, 1 - share)
+
+    others_lost, others = lost.sum() - lost, total.sum() - total
+    apart = log_likelihood(lost, total) + log_likelihood(others_lost, others)
+    statistic = 2 * (apart - log_likelihood(lost + others_lost, total + others))
+    keeps_less = (total - lost) * others < _KEPT_RATIO * (others - others_lost) * total
+    return keeps_less & (lost >= _FEWEST_LOST) & (statistic > special.chdtri(1, _LEVEL / len(lost)))

@@ -1,0 +1,215 @@
+"""A study: events, their times and their window, together in the working CRS."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geoppp._util.arrays import Bools, Floats, Ints
+from geoppp._util.errors import InputError
+from geoppp._util.grid import Bounds, bounds_of
+from geoppp._util.notes import Note, distinct
+from geoppp._util.progress import report
+from geoppp.io.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
+from geoppp.io.events import to_points
+from geoppp.io.inputs import InputLayer, with_origin
+from geoppp.io.layers import read_layer
+from geoppp.io.names import renumbered
+from geoppp.io.sources import Source
+from geoppp.io.times import EventTimes, table_times
+from geoppp.space.location_checks import (
+    Loss,
+    datum_notes,
+    explain_outside,
+    find_strays,
+    losses_by,
+    misfit_notes,
+    pile_notes,
+)
+from geoppp.space.window import Window, load_window
+
+# --------------------------------------------------------------------------------------------------
+# A study: events and their window, together in the working CRS.
+
+MANY_LEFT_OUT = 0.1  # a judgement: to lose more than this share of the events is a warning
+
+
+@dataclass(frozen=True)
+class Study:
+    """The events that are kept, row for row in ``events``, ``xy`` and ``zone``."""
+
+    frame: Frame
+    events: gpd.GeoDataFrame  # in their own CRS
+    xy: Floats  # (n, 2) in the working CRS
+    window: Window | None
+    zone: Ints | None  # each event's row of the window
+    notes: tuple[Note, ...]
+    inputs: dict[str, str]  # by role, a name to display
+    paths: tuple[Path, ...]  # the files read, which no output may replace
+    crs: CrsLike  # the crs= argument, for inputs that carry none
+    events_path: Path | None = None
+    losses: tuple[Loss, ...] = ()  # the events that `keep` has left out
+    times: EventTimes | None = None  # if the model has time
+    count: str | None = None  # the column of counts, if each row is a total and not an event
+
+    @property
+    def bounds(self) -> Bounds:
+        """Of the window or, without one, of the events."""
+        return self.window.bounds if self.window else bounds_of(self.xy)
+
+    def keep(self, mask: Bools, reason: str) -> "Study":
+        """The study with only the events in ``mask``. The others are counted in a note.
+
+        ``reason`` ends the sentence "Left out 3 events of 200 ...", as "with no type" does.
+        """
+        mask = np.asarray(mask, dtype=bool)
+        if mask.all():
+            return self
+        if not mask.any():
+            raise InputError(f"No events remain: all {len(mask):,} were left out {reason}.")
+        lost, total = (~mask).sum(), len(mask)
+        if lost > MANY_LEFT_OUT * total:
+            note = Note("many_events_left_out", events=lost, total=total, reason=reason)
+        else:
+            note = Note("events_left_out", events=lost, total=total, reason=reason)
+        return replace(
+            self,
+            events=self.events[mask].reset_index(drop=True),
+            xy=self.xy[mask],
+            zone=None if self.zone is None else self.zone[mask],
+            times=None if self.times is None else self.times.only(mask),
+            notes=(*self.notes, note),
+            losses=(*self.losses, Loss(reason, self.events[~mask])),
+        )
+
+    def losses_by(self, column: str) -> tuple[Note, ...]:
+        """Notes that count the events left out so far by their type, or another column."""
+        lost = [(loss.reason, loss.rows[column]) for loss in self.losses]
+        return losses_by(self.events[column], lost, column)
+
+    def with_datum_notes(self) -> "Study":
+        """The study with a warning for each input read so far whose datum shift is rough."""
+        return replace(self, notes=distinct([*self.notes, *datum_notes(self.frame, self.bounds)]))
+
+    def locate_points(self, points: Source) -> tuple[gpd.GeoDataFrame, Floats]:
+        """Read other points, and give them in their own CRS and (n, 2) in the working one.
+
+        Rows with no location are left out. The rest keep their index, and ``layers.notes_of``
+        gives the table's notes.
+        """
+        crs = self.crs if self.frame.crs else LOCAL
+        layer, xy = to_points(read_layer(points, crs=crs, role="points", kind="point"), "point")
+        xy = self.frame.transform_from(xy, layer.table.crs)
+        if not np.isfinite(xy).all():
+            raise InputError(
+                f"Some points of {layer.name} are too far from the study area to place. Check "
+                "their CRS and the order of their coordinates."
+            )
+        return with_origin(layer), xy
+
+
+def load_study(
+    events: Source, window: Source | shapely.Geometry | None = None, crs: CrsLike = None
+) -> Study:
+    """Read the events and the window, choose the working CRS, and keep the events inside."""
+    layer, own_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
+    if window is None:
+        study = _without_window(layer, own_xy, crs)
+    else:
+        study = _within_window(layer, own_xy, window, crs)
+    return _with_place_notes(study)
+
+
+def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> Study:
+    """Read events whose window is only an ``outline``, and keep even those outside it."""
+    layer, own_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
+    study = _all_events(layer, own_xy, frame, crs)
+    hints: tuple[Note, ...] = ()
+    if (outside := outline.locate(study.xy) < 0).any():
+        hints = explain_outside(layer, own_xy, outside, frame, outline, parse_crs(crs))
+    notes = study.notes + tuple(hint for hint in hints if hint.level == "warning")
+    zone = np.zeros(len(own_xy), np.int64)
+    return _with_place_notes(replace(study, window=outline, zone=zone, notes=notes))
+
+
+def _with_place_notes(study: Study) -> Study:
+    report("Checking the places of the events")
+    notes = pile_notes(study.xy, study.zone) + notes_on_crs(study)
+    return replace(study, notes=study.notes + notes).with_datum_notes()
+
+
+def _all_events(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
+    return Study(
+        frame=frame,
+        events=renumbered(layer.table),
+        xy=np.ascontiguousarray(frame.transform_from(own_xy, layer.table.crs)),
+        window=None,
+        zone=None,
+        notes=layer.notes,
+        inputs={"events": layer.name},
+        paths=layer.paths,
+        crs=crs,
+        events_path=layer.path,
+    )
+
+
+def _without_window(layer: InputLayer, own_xy: Floats, crs: CrsLike) -> Study:
+    strays, notes = find_strays(own_xy, layer.table.crs)
+    study = _all_events(layer, own_xy, choose_frame(own_xy[~strays], layer.table.crs), crs)
+    study = study.keep(np.isfinite(study.xy[:, 0]), "for being too far away to map")
+    return replace(study, notes=study.notes + notes)
+
+
+def _within_window(
+    layer: InputLayer, own_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
+) -> Study:
+    frame, window, notes = load_window(source, crs)
+    study = _all_events(layer, own_xy, frame, crs)
+    report("Placing the events in the window")
+    zone = window.locate(study.xy)
+    outside = zone < 0
+    hints: tuple[Note, ...] = ()
+    if outside.any():
+        hints = explain_outside(layer, own_xy, outside, frame, window, parse_crs(crs))
+    study = replace(
+        study,
+        window=window,
+        zone=zone,
+        notes=study.notes + notes,
+        inputs=study.inputs | {"window": window.name},
+        paths=study.paths + window.paths,
+    ).keep(~outside, "for lying outside the window")
+    return replace(study, notes=study.notes + hints)
+
+
+def notes_on_crs(study: Study) -> tuple[Note, ...]:
+    """Record a working CRS that geoppp chose, and a crs= that is overruled or does not fit."""
+    tables = [study.events] + ([study.window.table] if study.window else [])
+    notes: tuple[Note, ...] = ()
+    if study.frame.crs is not tables[-1].crs and study.frame.crs != tables[-1].crs:
+        notes += (Note("working_crs", crs=study.frame.description),)
+    applied = study.crs is not None and parse_crs(study.crs) in [table.crs for table in tables]
+    if study.crs is not None and not applied:
+        inputs = "events and the window" if study.window else "events"
+        notes += (Note("crs_not_applied", inputs=inputs),)
+    if applied or any(note.kind in ("crs_of_path", "crs_replaced") for note in study.notes):
+        name = study.inputs.get("window", study.inputs["events"])
+        notes += misfit_notes(study.frame, tables[-1].crs, study.bounds, name)
+    return notes
+
+
+# --------------------------------------------------------------------------------------------------
+# When the events of a study happened.
+
+
+def read_times(study: Study, time: object, *, numbers: bool = False) -> tuple[Study, EventTimes]:
+    """The study of the events that have a time, with notes on how it was read, and those times.
+
+    ``time`` is a column or a list of them. With ``numbers``, plain numbers are taken as days.
+    """
+    times = table_times(study.events, time, numbers=numbers)
+    known = np.isfinite(times.days)
+    study = replace(study, notes=study.notes + times.notes)
+    return study.keep(known, f"with no date in {times.name!r}"), times.only(known)

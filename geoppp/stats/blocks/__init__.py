@@ -1,1 +1,0 @@
-"""Variances from square blocks of the study area."""

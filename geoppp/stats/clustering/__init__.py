@@ -1,1 +1,0 @@
-"""The K function, and pair correlations fitted to it."""

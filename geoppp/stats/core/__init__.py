@@ -1,1 +1,0 @@
-"""The solver, the pair sweep, the convolution and the other parts that estimators share."""

@@ -1,1 +1,0 @@
-"""The estimating equations of an intensity."""

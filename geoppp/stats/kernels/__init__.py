@@ -1,1 +1,0 @@
-"""Kernel smoothing, its bandwidth, and tests by relabelling."""

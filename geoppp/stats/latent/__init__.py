@@ -1,1 +1,0 @@
-"""A Gaussian random field behind the events, and what they say of it."""

@@ -1,1 +1,0 @@
-"""Block bootstraps for the means of marks."""

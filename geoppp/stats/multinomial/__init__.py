@@ -1,0 +1,1 @@
+"""Semi-parametric multinomial regression (Hessellund, Xu, Guan and Waagepetersen, 2019)."""

@@ -1,1 +1,0 @@
-"""Multinomial regression, and its sandwich with ratios of pair correlations."""

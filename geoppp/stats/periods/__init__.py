@@ -1,1 +1,0 @@
-"""Intensities in space and time, and errors that allow for clustering in both."""

@@ -1,1 +1,0 @@
-"""Intervals from made-up covariates that vary as the real one does."""

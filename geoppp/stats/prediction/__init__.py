@@ -1,1 +1,0 @@
-"""Folds, penalised fits, and scores on other events."""

@@ -1,1 +1,0 @@
-"""Clusters in space and time: scan statistics, and counts of near repeats."""

@@ -1,1 +1,0 @@
-"""Random fields and point processes."""

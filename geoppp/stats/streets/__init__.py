@@ -1,1 +1,0 @@
-"""Events along a network: the heat kernel, the K function, and how concentrated they are."""
