@@ -16,8 +16,8 @@ import shapely
 import geoppp
 from tests import public
 from tests.command_line import run_geoppp
-from tests.output.page import Page
-from tests.output.test_project import project
+from tests.report.page import Page
+from tests.report.test_project import project
 
 EVENTS, WEST, SOUTH, CRS = 300, 500_000, 5_800_000, "EPSG:32630"
 # Every planted text has one of these in it.

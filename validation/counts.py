@@ -88,7 +88,7 @@ def covered(model: RateSolution, values: np.ndarray, counts: np.ndarray, slope: 
     solved = solve_rates(data, formula, model.fit.estimator, 0)
     methods = {
         "Default": uncertainty_of(solved, None),
-        "Overdispersion alone": solved.own_errors(None),
+        "Overdispersion alone": solved.model_errors(None),
         "Poisson": uncertainty_of(solved, se.Poisson()),
     }
     found = {}

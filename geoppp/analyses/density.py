@@ -179,8 +179,8 @@ class AreaDensity(KernelDensity):
         xy, grid, areas = self._study.xy, self._surface.grid, self._areas
         per_m2 = pooled_density(xy, self.bandwidth, grid, self._window, areas, least)
         bands = {"intensity": np.where(areas > 0, per_m2 * KM2, np.nan)}
-        notes = (*self._own_notes, Note("kernel_pooled", least=least))
-        return replace(self, _surface=replace(self._surface, bands=bands), _own_notes=notes)
+        notes = (*self._analysis_notes, Note("kernel_pooled", least=least))
+        return replace(self, _surface=replace(self._surface, bands=bands), _analysis_notes=notes)
 
     def _raster(self) -> RasterLayer:
         surface = self._surface
@@ -306,8 +306,8 @@ class StreetDensity(KernelDensity):
         heat = pooled_heat(self._counts, self.bandwidth, grid, least)
         cells, values = _cell_means(heat, edges, grid, self.bandwidth)
         surface = surface_of_cells(grid, self._surface.crs, cells, {"intensity": values})
-        notes = (*self._own_notes, Note("kernel_pooled", least=least))
-        return replace(self, _heat=heat, _surface=surface, _own_notes=notes)
+        notes = (*self._analysis_notes, Note("kernel_pooled", least=least))
+        return replace(self, _heat=heat, _surface=surface, _analysis_notes=notes)
 
     @property
     def _segment_layer(self) -> VectorLayer:

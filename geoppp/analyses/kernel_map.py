@@ -51,7 +51,7 @@ class KernelMap(Noted):
     bandwidth: float
     _study: Study
     _surface: Surface
-    _own_notes: tuple[Note, ...]
+    _analysis_notes: tuple[Note, ...]
 
     def __post_init__(self) -> None:
         for band in self._surface.bands.values():
@@ -145,7 +145,7 @@ class KernelMap(Noted):
         return Report(
             shown._heading(),
             aligned(list(shown._facts().items())),
-            (*study.notes, *shown._own_notes),
+            (*study.notes, *shown._analysis_notes),
             json=lambda: shown._json(disclosure),
             layers=shown._layers,
             sections=lambda: shown._sections(disclosure),

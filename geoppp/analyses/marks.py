@@ -43,7 +43,7 @@ from geoppp.report.references import LOCAL_BOOTSTRAP
 from geoppp.report.result import Request, Saved
 from geoppp.stats.estimating import Uncertainty, coefficient_table, critical_value
 from geoppp.stats.local_bootstrap import (
-    LEAST_FILLED,
+    MIN_FILLED,
     Lattice,
     Trial,
     choose,
@@ -350,7 +350,7 @@ def _blocks(plan: Plan, marks: Marks, influence: Floats) -> tuple[list[Trial], T
             "at one, to fill four blocks. Marks that may agree there give no honest interval."
         )
     trial = try_size(marks.bounds, size, marks.xy, influence, not plan.local)
-    if trial.blocks < LEAST_FILLED:
+    if trial.blocks < MIN_FILLED:
         raise InputError(
             f"Blocks of {amount(size, marks.unit)} are too few: the events are worth "
             f"{trial.blocks:.1f} evenly filled ones, and a bootstrap needs four. Use a smaller "

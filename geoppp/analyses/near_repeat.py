@@ -44,8 +44,8 @@ from geoppp.report.result import Request
 from geoppp.space.study import load_study, read_times
 from geoppp.stats.estimating import SIGNIFICANCE
 from geoppp.stats.knox import (
+    INTERVAL_LAGS,
     SAME_PLACE,
-    STRETCH_LAGS,
     KnoxTable,
     KnoxTest,
     Reach,
@@ -110,7 +110,7 @@ def default_days(times: EventTimes) -> Floats:
         ample = EVENTS_IN_BAND * period / len(times.days)
         fitting = [1, *(days for days in DAY_WIDTHS if 4 * days <= period + 1)]
         width = next((days for days in fitting[1:] if days >= ample), fitting[-1])
-    return width * np.arange(1.0 + np.clip(period // (2 * STRETCH_LAGS * width), 2, USUAL_BANDS))
+    return width * np.arange(1.0 + np.clip(period // (2 * INTERVAL_LAGS * width), 2, USUAL_BANDS))
 
 
 def default_distances(xy: Floats, times: EventTimes, days: Floats) -> Floats:
@@ -512,8 +512,8 @@ def _shuffle_notes(strata: Strata | None) -> list[Note]:
     if strata is None:
         return [Note("repeat_classical")]
     if strata.stretches == 1:
-        return [Note("repeat_one_stretch", days=strata.stretch_days, parts=strata.parts)]
-    return [Note("repeat_stretches", days=strata.stretch_days, parts=strata.parts)]
+        return [Note("repeat_one_stretch", days=strata.interval_days, parts=strata.parts)]
+    return [Note("repeat_stretches", days=strata.interval_days, parts=strata.parts)]
 
 
 def _tie_notes(pairs: int, test: KnoxTest, times: EventTimes) -> list[Note]:

@@ -159,9 +159,9 @@ class RelativeRisk(KernelMap):
             shown &= effective_counts(self._study.xy[group], self.bandwidth, grid) >= least
         bands = {name: np.where(shown, band, np.nan) for name, band in self._surface.items()}
         note = Note("risk_map_hidden", least=least, share=1 - shown.sum() / mapped.sum())
-        notes = (*self._own_notes, note) if (shown != mapped).any() else self._own_notes
+        notes = (*self._analysis_notes, note) if (shown != mapped).any() else self._analysis_notes
         surface = replace(self._surface, bands=bands)
-        return replace(self, _surface=surface, _own_notes=notes)
+        return replace(self, _surface=surface, _analysis_notes=notes)
 
     def _sparse(self) -> Bools:
         """Cells, unless of raised risk, with less than one of the rarer kind expected nearby."""
@@ -368,7 +368,7 @@ def relative_risk(
         p_value=test.p_value,
         _study=study,
         _surface=surface,
-        _own_notes=notes,
+        _analysis_notes=notes,
         _raised=_raised_risk(study, is_case, surface, areas),
         _nearby=nearby,
         _case=label,

@@ -20,10 +20,10 @@ from geoppp.io.numbers import (
     certain_codes,
     coded_note,
     decimal_mark,
-    doubt_note,
-    doubtful_codes,
     is_padded,
     read_numerals,
+    suspect_codes,
+    suspect_codes_note,
 )
 
 # --------------------------------------------------------------------------------------------------
@@ -213,11 +213,11 @@ def _without_blanks(
             notes += (coded_note(name, np.repeat(numbers[coded], counts[coded])),)
         blank |= coded
         rows = np.repeat(numbers[~blank], counts[~blank])
-        doubtful = doubtful_codes(rows, classes=True)
+        doubtful = suspect_codes(rows, classes=True)
         if np.isfinite(numbers[~blank]).sum() == 1 < (~blank).sum():  # a lone number among words
-            doubtful = doubtful_codes(np.append(rows, 0), classes=True)[:-1]
+            doubtful = suspect_codes(np.append(rows, 0), classes=True)[:-1]
         if doubtful.any():
-            notes += (doubt_note(name, rows[doubtful]),)
+            notes += (suspect_codes_note(name, rows[doubtful]),)
     return ["" if is_blank else text for text, is_blank in zip(texts, blank, strict=True)], notes
 
 
@@ -263,6 +263,6 @@ def _without_codes(series: pd.Series, values: Floats, name: str) -> Column:
     if (coded := certain_codes(values)).any():
         notes += (coded_note(name, values[coded]),)
         values = np.where(coded, np.nan, values)
-    if (doubtful := doubtful_codes(values)).any():
-        notes += (doubt_note(name, values[doubtful]),)
+    if (doubtful := suspect_codes(values)).any():
+        notes += (suspect_codes_note(name, values[doubtful]),)
     return pd.Series(values, index=series.index, name=series.name), notes

@@ -34,7 +34,7 @@ from geoppp.io.dates import (
     times_of_day,
 )
 from geoppp.io.names import distinct_texts, find_column, fold, fold_text, name_words
-from geoppp.io.numbers import doubt_note, doubtful_codes, read_numerals, to_number
+from geoppp.io.numbers import read_numerals, suspect_codes, suspect_codes_note, to_number
 
 # --------------------------------------------------------------------------------------------------
 # Which of a filter's values describe the study, and which may belong to one person.
@@ -319,7 +319,7 @@ class Operand:
         self.notes.extend(note for note in notes if note.kind in _BLANKING)
         if any(note.kind == "possible_no_data_code" for note in notes):
             numbers = read_numerals(self.series).rows
-            self.doubts.append((doubtful_codes(numbers) & ~met, numbers))
+            self.doubts.append((suspect_codes(numbers) & ~met, numbers))
         return _verdict(pd.Series(met), labels) | met
 
     def _is_of_dates(self, values: list[str]) -> bool:
@@ -340,7 +340,7 @@ class Operand:
     def _numbers(self) -> pd.Series:
         numbers, notes = as_numbers(self.series, self.name)
         self.notes.extend(note for note in notes if note.kind != "possible_no_data_code")
-        self.doubts.append((doubtful_codes(numbers.to_numpy()), numbers.to_numpy()))
+        self.doubts.append((suspect_codes(numbers.to_numpy()), numbers.to_numpy()))
         return numbers
 
     def _number(self, value: str) -> float:
@@ -420,7 +420,7 @@ def filter_rows(
     for column in columns:
         for doubtful, numbers in column.doubts:
             if (doubtful & keep).any():
-                notes.append(doubt_note(column.name, numbers[doubtful & keep]))
+                notes.append(suspect_codes_note(column.name, numbers[doubtful & keep]))
     if private:
         withhold(values := {value for column in columns for value in column.private})
         where = filter_without(where, values)

@@ -35,7 +35,7 @@ class InputLayer:
     name: str
     path: Path | None
     other_paths: tuple[Path, ...] = ()  # of files that were stacked under it or joined to it
-    own_crs: bool = True  # or else it took the one that crs= names, or still has none
+    declares_crs: bool = True  # or else it took the one that crs= names, or still has none
     vetted: bool = False  # these very rows were already looked through for repeats
     count: str | None = None  # the column of counts, if each row is a total and not an event
 
@@ -126,10 +126,12 @@ def stack_layers(
         notes.append(Note("files_empty", files=empty))
     notes += _column_notes(filled) + _copy_notes(filled) + _shortened(filled)
     paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
-    own_crs = all(part.own_crs for part in filled)
+    declares_crs = all(part.declares_crs for part in filled)
     count = next((part.count for part in reversed(filled) if part.count), None)
     first = next(iter(paths), None)
-    return InputLayer(_joined(filled), tuple(notes), name, first, paths[1:], own_crs, count=count)
+    return InputLayer(
+        _joined(filled), tuple(notes), name, first, paths[1:], declares_crs, count=count
+    )
 
 
 def _respelt(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def join_table(
     [3038, 2001]
     """
     layer = read_layer(polygons, role="polygons", kind="polygon", needs_crs=False)
-    return with_origin(joined_layer(layer, table, on), crs_pending=not layer.own_crs)
+    return with_origin(joined_layer(layer, table, on), crs_pending=not layer.declares_crs)
 
 
 def joined_layer(layer: InputLayer, source: Source, on: str | Sequence[str] | None) -> InputLayer:

@@ -74,8 +74,10 @@ def read_layer(
             table = table.rename(columns={"geometry": "geometry (attribute)"})
             shapes = gpd.array.GeometryArray(geometry, crs=layer_crs)
             table = gpd.GeoDataFrame(table, geometry=shapes, copy=False)
-        own_crs = places.crs is not None or named is not None
-        return replace(read, table=table, notes=read.notes + places.notes + notes, own_crs=own_crs)
+        declares_crs = places.crs is not None or named is not None
+        return replace(
+            read, table=table, notes=read.notes + places.notes + notes, declares_crs=declares_crs
+        )
 
     if is_in_local_metres(source):
         crs, needs_crs = LOCAL, True

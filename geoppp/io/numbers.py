@@ -148,7 +148,7 @@ def coded_note(name: str, codes: Floats) -> Note:
     return Note("no_data_code", name=name, values=len(codes), codes=_spelt(codes), verb=verb)
 
 
-def doubtful_codes(values: Floats, *, classes: bool = False) -> Bools:
+def suspect_codes(values: Floats, *, classes: bool = False) -> Bools:
     """Which values look like codes, and stand apart from the rest of their column."""
     finite = values[np.isfinite(values)]
     if not _may_hold_codes(finite):
@@ -158,7 +158,7 @@ def doubtful_codes(values: Floats, *, classes: bool = False) -> Bools:
     return np.isin(values, found)
 
 
-def doubt_note(name: str, codes: Floats) -> Note:
+def suspect_codes_note(name: str, codes: Floats) -> Note:
     """The warning that ``codes``, one for each row that has one, were used as they stand."""
     first = _spelt(codes[:1])
     return Note(

@@ -12,7 +12,7 @@ from geoppp._util.grid import longer_side
 from geoppp._util.notes import Note
 from geoppp.io.content import Bullets, Layer, Picture, Section, Table
 from geoppp.regression.error_methods import METHODS, NEED_POINTS, SUITED, Method
-from geoppp.regression.errors import LEAST_BLOCKS
+from geoppp.regression.errors import MIN_BLOCKS
 from geoppp.regression.fitted import Fitted, uncertainty_of
 from geoppp.regression.solution import Solution
 from geoppp.report.drawings import Curve, CurvePlot, IntervalPlot, Panel
@@ -168,7 +168,7 @@ def _tilings(model: Solution) -> list[Tiling]:
     across = np.geomspace(most, fewest, COMPARED_SIZES).round()
     sizes = [size for size in np.unique(side / across) if size >= model.smallest_block]
     tilings = [Tiling.covering(layout.bounds, size) for size in sizes]
-    if tilings := [each for each in tilings if each.labels(model.equation.xy)[1] >= LEAST_BLOCKS]:
+    if tilings := [each for each in tilings if each.labels(model.equation.xy)[1] >= MIN_BLOCKS]:
         return tilings
     raise FitError("Too few blocks: the data fill fewer than four, whatever their size.")
 

@@ -38,7 +38,7 @@ from geoppp.stats.placebo import (
     with_variances,
 )
 from geoppp.stats.subsampling import (
-    LEAST_SHARE,
+    MIN_SHARE,
     Dependence,
     candidate_sizes,
     choose_size,
@@ -50,7 +50,7 @@ from geoppp.stats.tiling import Tiling
 # --------------------------------------------------------------------------------------------------
 # What the block methods share: the choice of size, its checks, and the words that record it.
 
-LEAST_BLOCKS = 4  # a judgement: two by two
+MIN_BLOCKS = 4  # a judgement: two by two
 DOUBTFUL_SHARE = 0.75  # of the variance: with less, errors are over 13% too small
 SIZE_ARGUMENT = "size=, --block-size"
 
@@ -94,7 +94,7 @@ class BlockSize:
         size, raised = self.metres, float(np.sqrt(self.correction) - 1)
         if self.chosen:
             raising = Note("block_errors_raised", share=raised) if raised >= 0.005 else None
-            doubt = Note("clusters_fill_blocks") if self.captured <= LEAST_SHARE else None
+            doubt = Note("clusters_fill_blocks") if self.captured <= MIN_SHARE else None
             return (Note("block_size_chosen", size=size, raising=raising, doubt=doubt),)
         if self.captured >= DOUBTFUL_SHARE:
             return ()
@@ -114,7 +114,7 @@ def refuse_large(size: float, bounds: Bounds, argument: str) -> None:
 
 def refuse_few(blocks: int, columns: int, noun: str, size: float, argument: str) -> None:
     """Refuse a given size that leaves too few blocks for a covariance of so many ``columns``."""
-    if blocks < (least := max(LEAST_BLOCKS, columns + 1)):
+    if blocks < (least := max(MIN_BLOCKS, columns + 1)):
         raise InputError(
             f"Too few blocks: a size of {amount(size)} gives {counted(blocks, 'block')}, and the "
             f"errors of {counted(columns, noun)} need at least {least:,}. Use smaller blocks, or "
@@ -217,7 +217,7 @@ def _refuse_too_few(solution: Solution, size: BlockSize) -> None:
     _, blocks = Tiling.covering(solution.layout.bounds, size.metres).labels(solution.equation.xy)
     if not size.chosen:
         refuse_few(blocks, len(solution.estimate), "coefficient", size.metres, SIZE_ARGUMENT)
-    elif blocks < LEAST_BLOCKS:
+    elif blocks < MIN_BLOCKS:
         raise FitError(
             f"Too few blocks: however they are cut, the data fill only {counted(blocks, 'block')}. "
             "Check the coordinates and the cell size. If events are independent, use "
@@ -341,10 +341,10 @@ def placebo_uncertainty(solution: Solution, method: se.Placebo) -> Uncertainty:
     """
     standard, back = solution.standard_form()
     sandwich, widths = side_by_side(
-        lambda: standard.own_errors(None), lambda: PlaceboWidths.of(standard, method.replicates)
+        lambda: standard.model_errors(None), lambda: PlaceboWidths.of(standard, method.replicates)
     )
     if widths is None:
-        return sandwich if standard is solution else solution.own_errors(None)
+        return sandwich if standard is solution else solution.model_errors(None)
     progress.report("Trying placebos")
     errors = _combined(standard, widths, sandwich, method)
     degrees = np.array([contrast_degrees(row[None], errors) for row in back])

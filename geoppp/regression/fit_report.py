@@ -138,21 +138,23 @@ ERRORS = {
 }
 
 
-def sections(fit: Fitted, maps: Maps, own_checks: Report, disclosure: Disclosure) -> list[Section]:
+def sections(
+    fit: Fitted, maps: Maps, model_checks: Report, disclosure: Disclosure
+) -> list[Section]:
     """With those of the model's own checks.
 
     The main map is the model's own, or its surface, or else that of the residuals.
     """
-    model, own = fit.solution, list(own_checks.sections())
+    model, own = fit.solution, list(model_checks.sections())
     zones = study_zones(model.study, maps.zones) if maps.zones else None
-    found = model.own_sections(fit.uncertainty, disclosure)
+    found = model.model_sections(fit.uncertainty, disclosure)
     found += _surfaces(fit, maps, zones, may_lead=not _has_lead(own))
     if maps.residuals and zones:
         counts = counts_by_type(disclosure.layer(maps.residuals), zones)
         found += miss_sections(counts, leads=not _has_lead([*own, *found]))
     table, (text, cited) = ratio_table(fit), methods(fit)
     return [
-        *_findings(fit, table, own_checks.heading),
+        *_findings(fit, table, model_checks.heading),
         *own,
         _estimates(fit, table, leads=not _has_lead([*own, *found])),
         *found,
@@ -317,12 +319,12 @@ def fit_report(fit: Fitted, request: Request) -> Report:
     points, point_notes = points_layer(fit) if with_points else (None, ())
     zones = maps.residuals.revealing.counts if maps.residuals and maps.residuals.revealing else None
     beside = replace(request, disclosure=disclosure.beside(zones))
-    checks = [check._report(beside) for check in model.own_checks(fit.uncertainty)]
+    checks = [check._report(beside) for check in model.model_checks(fit.uncertainty)]
     own = replace(Report().including(*checks), heading=[s for c in checks for s in c.heading])
 
     def layers() -> list[Layer]:
         vectors = [layer for layer in (maps.residuals, points) if layer]
-        return [*model.own_layers(fit.uncertainty), *vectors, *maps.rasters, *tables(fit)]
+        return [*model.model_layers(fit.uncertainty), *vectors, *maps.rasters, *tables(fit)]
 
     def json() -> dict[str, object]:
         others = {each.name: each.table for each in model.tables if each.name == "concentration"}

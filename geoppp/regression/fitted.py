@@ -119,7 +119,7 @@ def _in_space(method: Method, solution: Solution) -> Uncertainty:
         return placebo_uncertainty(solution, method)
     if isinstance(method, se.Jackknife | se.Subsampling):
         return block_uncertainty(solution, method)
-    return solution.own_errors(method)
+    return solution.model_errors(method)
 
 
 @dataclass(frozen=True, eq=False)

@@ -441,7 +441,7 @@ def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
         points, point_notes = points_layer(fit)
         vectors += [points] if points else []
         notes += point_notes
-    own = fit.solution.own_layers(fit.uncertainty)
+    own = fit.solution.model_layers(fit.uncertainty)
     own_rows = [layer for layer in own if isinstance(layer, VectorLayer | Table)]
     layers = [disclosure.layer(layer) for layer in (*own_rows, *vectors, *tables(fit))]
     return _Part(layers, notes)

@@ -288,7 +288,7 @@ def plot(fit: Fitted, kind: str) -> Figure:
         "errors": ErrorComparison(fit).method_plot,
         "block-size": ErrorComparison(fit).block_size_plot,
     }
-    kinds |= {name: own.draw for name, own in fit.solution.own_plots(fit.uncertainty).items()}
+    kinds |= {name: own.draw for name, own in fit.solution.model_plots(fit.uncertainty).items()}
     require_choice("kind", kind, kinds)
     return as_figure(kinds[kind]())
 

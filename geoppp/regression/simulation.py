@@ -345,5 +345,5 @@ def events_table(
     crs = window_of(study).table.crs
     own = study.frame.transform_to(xy, crs)
     table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*own.T, crs=crs))
-    own_notes = tuple(Note("from_simulation", note=n) for n in distinct([*study.notes, *notes]))
-    return with_origin(InputLayer(table, own_notes, "the simulated events", None))
+    labelled = tuple(Note("from_simulation", note=n) for n in distinct([*study.notes, *notes]))
+    return with_origin(InputLayer(table, labelled, "the simulated events", None))

@@ -67,7 +67,7 @@ class Smoothed(ABC):
     fit: Fitted[Any]
     wording: SmoothedWording
     posteriors: Mapping[str, Posterior[Any]]  # by what each is of
-    own_notes: tuple[Note, ...]
+    smoothing_notes: tuple[Note, ...]
     least: int = 1  # above 1, the surfaces are of pools that hold this many events or more
 
     @abstractmethod
@@ -103,7 +103,7 @@ class Smoothed(ABC):
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        return (*(_scale_note(*each) for each in self.posteriors.items()), *self.own_notes)
+        return (*(_scale_note(*each) for each in self.posteriors.items()), *self.smoothing_notes)
 
     @property
     def scales(self) -> pd.DataFrame:

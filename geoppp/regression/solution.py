@@ -111,19 +111,19 @@ class Solution(ABC):
         """By a method that allows for clustering, which ``in_space`` applies to any solution."""
         return in_space(self)
 
-    def own_checks(self, errors: Uncertainty) -> list[Reporting]:
+    def model_checks(self, errors: Uncertainty) -> list[Reporting]:
         """What every output includes. Their headings go before the findings on the terms."""
         return []
 
-    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+    def model_layers(self, errors: Uncertainty) -> list[Layer]:
         """What only this model adds to the GeoPackage."""
         return []
 
-    def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
+    def model_plots(self, errors: Uncertainty) -> dict[str, Picture]:
         """By kind, the plots that this model adds, or draws in its own way."""
         return {}
 
-    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
+    def model_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
         """What only this model adds to the report."""
         return []
 
@@ -136,7 +136,7 @@ class Solution(ABC):
         """Of a formula on the same data, with terms standardised over the events."""
 
     @abstractmethod
-    def own_errors(self, method: Method | None) -> Uncertainty:
+    def model_errors(self, method: Method | None) -> Uncertainty:
         """By a method that only this model has or, for None, by its usual sandwich."""
 
     @abstractmethod

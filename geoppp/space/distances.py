@@ -105,7 +105,7 @@ def load_features(
     like_degrees = (np.abs(layer.table.total_bounds) <= (360, 90, 360, 90)).all()
     degrees_as_metres = like_degrees and not (layer.table.crs and layer.table.crs.is_geographic)
     too_far = gap > WRONG_CRS_GAP or (degrees_as_metres and gap > WRONG_CRS_EXTENTS * extent)
-    if not layer.own_crs and gap > extent and too_far:
+    if not layer.declares_crs and gap > extent and too_far:
         example = "EPSG:4326, as they look like degrees" if degrees_as_metres else "CRS"
         raise InputError(
             f"{layer.name} has no CRS, and in the one that crs= (--crs) names its nearest feature "

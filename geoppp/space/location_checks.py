@@ -95,7 +95,7 @@ _COMPASS = (
 
 def explain_outside(
     layer: InputLayer,
-    own_xy: Floats,
+    file_xy: Floats,
     outside: Bools,
     frame: Frame,
     window: Window,
@@ -105,15 +105,15 @@ def explain_outside(
 
     ``given`` is the CRS that crs= names.
     """
-    crs, missed = layer.table.crs, own_xy[outside]
+    crs, missed = layer.table.crs, file_xy[outside]
     swapped = (window.locate(frame.transform_from(missed[:, ::-1], crs)) >= 0).sum()
     # Where x and y span the same numbers, as in a local plot, a swap lands inside by chance.
     corners = frame.transform_to(np.reshape(window.bounds, (2, 2)), crs)
     by_chance = corners.min(axis=0).max() < corners.max(axis=0).min()
-    inside = len(own_xy) - len(missed)
-    if swapped > len(own_xy) / 2 and (not by_chance or swapped == len(missed) > 4 * inside):
+    inside = len(file_xy) - len(missed)
+    if swapped > len(file_xy) / 2 and (not by_chance or swapped == len(missed) > 4 * inside):
         raise InputError(
-            f"The axes of {layer.name} look swapped: {inside:,} of its {len(own_xy):,} events lie "
+            f"The axes of {layer.name} look swapped: {inside:,} of its {len(file_xy):,} events lie "
             f"in the window, and {swapped:,} more would with x and y exchanged. {swap_advice()}"
         )
     slips = _slips(
@@ -129,8 +129,8 @@ def explain_outside(
                 'end its path with "|crs=EPSG:4326" or the like.'
             )
         raise InputError(
-            f"None of the {len(own_xy):,} events of {layer.name} lies in the window. The events "
-            f"are near {_rough_position(np.median(own_xy, axis=0), crs)} and {window.name} is near "
+            f"None of the {len(file_xy):,} events of {layer.name} lies in the window. The events "
+            f"are near {_rough_position(np.median(file_xy, axis=0), crs)} and {window.name} is near "
             f"{_rough_position(corners.mean(axis=0), crs)}, both in "
             f"{crs.name if crs else 'plain metres'}. {' '.join([*slips, advice])}"
         )

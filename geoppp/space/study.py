@@ -114,23 +114,23 @@ def load_study(
     events: Source, window: Source | shapely.Geometry | None = None, crs: CrsLike = None
 ) -> Study:
     """Read the events and the window, choose the working CRS, and keep the events inside."""
-    layer, own_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
+    layer, file_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
     if window is None:
-        study = _without_window(layer, own_xy, crs)
+        study = _without_window(layer, file_xy, crs)
     else:
-        study = _within_window(layer, own_xy, window, crs)
+        study = _within_window(layer, file_xy, window, crs)
     return _with_place_notes(study)
 
 
 def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> Study:
     """Read events whose window is only an ``outline``, and keep even those outside it."""
-    layer, own_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
-    study = _all_events(layer, own_xy, frame, crs)
+    layer, file_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
+    study = _all_events(layer, file_xy, frame, crs)
     hints: tuple[Note, ...] = ()
     if (outside := outline.locate(study.xy) < 0).any():
-        hints = explain_outside(layer, own_xy, outside, frame, outline, parse_crs(crs))
+        hints = explain_outside(layer, file_xy, outside, frame, outline, parse_crs(crs))
     notes = study.notes + tuple(hint for hint in hints if hint.level == "warning")
-    zone = np.zeros(len(own_xy), np.int64)
+    zone = np.zeros(len(file_xy), np.int64)
     return _with_place_notes(replace(study, window=outline, zone=zone, notes=notes))
 
 
@@ -140,11 +140,11 @@ def _with_place_notes(study: Study) -> Study:
     return replace(study, notes=study.notes + notes).with_datum_notes()
 
 
-def _all_events(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
+def _all_events(layer: InputLayer, file_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
     return Study(
         frame=frame,
         events=renumbered(layer.table),
-        xy=np.ascontiguousarray(frame.transform_from(own_xy, layer.table.crs)),
+        xy=np.ascontiguousarray(frame.transform_from(file_xy, layer.table.crs)),
         window=None,
         zone=None,
         notes=layer.notes,
@@ -155,24 +155,24 @@ def _all_events(layer: InputLayer, own_xy: Floats, frame: Frame, crs: CrsLike) -
     )
 
 
-def _without_window(layer: InputLayer, own_xy: Floats, crs: CrsLike) -> Study:
-    strays, notes = find_strays(own_xy, layer.table.crs)
-    study = _all_events(layer, own_xy, choose_frame(own_xy[~strays], layer.table.crs), crs)
+def _without_window(layer: InputLayer, file_xy: Floats, crs: CrsLike) -> Study:
+    strays, notes = find_strays(file_xy, layer.table.crs)
+    study = _all_events(layer, file_xy, choose_frame(file_xy[~strays], layer.table.crs), crs)
     study = study.keep(np.isfinite(study.xy[:, 0]), "for being too far away to map")
     return replace(study, notes=study.notes + notes)
 
 
 def _within_window(
-    layer: InputLayer, own_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
+    layer: InputLayer, file_xy: Floats, source: Source | shapely.Geometry, crs: CrsLike
 ) -> Study:
     frame, window, notes = load_window(source, crs)
-    study = _all_events(layer, own_xy, frame, crs)
+    study = _all_events(layer, file_xy, frame, crs)
     report("Placing the events in the window")
     zone = window.locate(study.xy)
     outside = zone < 0
     hints: tuple[Note, ...] = ()
     if outside.any():
-        hints = explain_outside(layer, own_xy, outside, frame, window, parse_crs(crs))
+        hints = explain_outside(layer, file_xy, outside, frame, window, parse_crs(crs))
     study = replace(
         study,
         window=window,

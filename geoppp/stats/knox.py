@@ -143,7 +143,7 @@ def _count(
 
 SAME_PLACE = 1.0  # metres: a first band no wider than this is of repeats at one address
 # Judgements, checked by validation/scans.py.
-STRETCH_BANDS, STRETCH_LAGS = 8, 3  # a stretch, in widest bands of days and in longest lags
+STRETCH_BANDS, INTERVAL_LAGS = 8, 3  # a stretch, in widest bands of days and in longest lags
 WANTED_STRETCHES = 3  # for which a stretch may shrink to half of that
 PART_DISTANCES = 10  # the least side of a part of the map, in longest distances
 STRETCH_EVENTS, PART_EVENTS = 30, 200  # on average, in a stretch and in a stretch of a part
@@ -156,7 +156,7 @@ class Strata:
     incident: Ints  # (n,)
     groupings: tuple[Ints, ...]  # (m,) each
     stretches: int = 1
-    stretch_days: float = 0.0
+    interval_days: float = 0.0
     parts: int = 1
     neighbours: int = 0  # pairs of events at one place, in one stretch and in different incidents
 
@@ -174,7 +174,7 @@ class Strata:
         """
         _, first, records = np.unique(incident, return_index=True, return_counts=True)
         period, widest = usual_span(days), np.diff(lags, prepend=0).max()
-        fitting = period / max(STRETCH_BANDS * widest, STRETCH_LAGS * lags[-1])
+        fitting = period / max(STRETCH_BANDS * widest, INTERVAL_LAGS * lags[-1])
         stretches = max(round(fitting), min(WANTED_STRETCHES, int(2 * fitting)))
         stretches = max(1, min(stretches, len(first) // STRETCH_EVENTS))
         stretch = _slices(days, period, stretches)

@@ -182,7 +182,7 @@ def retained_share(lattice: Lattice, sources: list[Net], xy: Floats, sizes: Floa
 # Judgements, tuned on simulations and checked on other seeds by validation/garner_politis.py.
 BLOCKS_AT_LARGEST = 8  # the effective number of blocks at the largest size that is tried
 SIZES = 5  # that are tried, each with twice as many blocks as the last
-LEAST_FILLED = 3.5  # the least effective number of blocks: four with nearly equal counts
+MIN_FILLED = 3.5  # the least effective number of blocks: four with nearly equal counts
 LEAST_GAIN = 1.1  # the factor in that number that makes a smaller size worth trying
 SPARSEST = 4  # the fewest events to a block
 TOLERATED_SHORTFALL = 0.12  # the most 1 − V(b/2)/V(b) of the size that is chosen
@@ -244,7 +244,7 @@ def try_sizes(bounds: Bounds, xy: Floats, centred: Floats, replica: bool) -> lis
         trial = try_size(bounds, size, xy, centred, replica)
         if trials and trial.blocks < LEAST_GAIN * trials[0].blocks:
             break
-        if trial.blocks >= LEAST_FILLED:
+        if trial.blocks >= MIN_FILLED:
             trials.insert(0, trial)
     return trials
 

@@ -21,7 +21,7 @@ _LOG_SHAPES = np.linspace(np.log(0.02), np.log(1e7), 2000)  # from the most skew
 
 
 @dataclass(frozen=True, eq=False)
-class RateBelief:
+class RatePosterior:
     """Of m positive numbers, each a gamma variable times a log-normal one.
 
     The log of one is taken to be a multiple of the log of a gamma variable, plus a constant, with
@@ -32,14 +32,14 @@ class RateBelief:
     log_variance: Floats  # of the log-normal factor
     shape: Floats  # of the gamma factor
 
-    def times(self, factor: Floats | float) -> "RateBelief":
+    def times(self, factor: Floats | float) -> "RatePosterior":
         return replace(self, mean=self.mean * factor)
 
-    def per(self, amount: Floats) -> "RateBelief":
+    def per(self, amount: Floats) -> "RatePosterior":
         return self.times(1 / amount)
 
-    def take(self, rows: Ints) -> "RateBelief":
-        return RateBelief(self.mean[rows], self.log_variance[rows], self.shape[rows])
+    def take(self, rows: Ints) -> "RatePosterior":
+        return RatePosterior(self.mean[rows], self.log_variance[rows], self.shape[rows])
 
     def columns(self, name: str) -> dict[str, Floats]:
         """The mean, its standard error and its 95% interval."""
@@ -77,14 +77,14 @@ def _standard_quantiles() -> list[Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class ShareBelief:
+class SharePosterior:
     """Of m probabilities, each a beta variable."""
 
     mean: Floats
     size: Floats  # the sum of the beta's two parameters
 
     @classmethod
-    def of(cls, mean: Floats, variance: Floats) -> "ShareBelief":
+    def of(cls, mean: Floats, variance: Floats) -> "SharePosterior":
         mean = mean.clip(1e-12, 1 - 1e-12)
         return cls(mean, (mean * (1 - mean) / variance.clip(1e-300) - 1).clip(0.01, 1e9))
 
@@ -120,7 +120,7 @@ class _AtPlaces(NamedTuple):
 
 def smoothed_shares(
     posteriors: Sequence[Posterior[UnitShares]], places: SharePlaces, means: sparse.csr_array | None
-) -> list[ShareBelief]:
+) -> list[SharePosterior]:
     """Of each type at the n places, or of the ``means`` (m, n) of those.
 
     There is a posterior for each type or, of two types, for the first.
@@ -144,9 +144,9 @@ def smoothed_shares(
         variance = found.variance_of(places.rows.combined(slopes))
         variance += (effects @ by_cell).power(2).sum(axis=1)
         mean = np.where(means.sum(axis=1) > 0, means @ (one.mean / total), np.nan)
-        beliefs.append(ShareBelief.of(mean, variance))
+        beliefs.append(SharePosterior.of(mean, variance))
     if len(beliefs) == 1:
-        beliefs.append(ShareBelief(1 - beliefs[0].mean, beliefs[0].size))
+        beliefs.append(SharePosterior(1 - beliefs[0].mean, beliefs[0].size))
     return beliefs
 
 

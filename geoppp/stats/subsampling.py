@@ -163,7 +163,7 @@ def _invert(remainders: Floats, norms: Floats) -> tuple[Floats, Floats, Floats]:
 FEWEST_BLOCKS = 6  # the least effective number: a square window is cut at least three by three
 MOST_BLOCKS = 45  # with this many, the t quantile is within 3% of the normal one
 WANTED_SHARE = 0.93  # of the variance, that the chosen size must capture
-LEAST_SHARE = 0.4  # so no variance is raised more than 2.5 times
+MIN_SHARE = 0.4  # so no variance is raised more than 2.5 times
 _CELLS_TO_A_BLOCK = 20  # along the side of the largest block
 _TORUS = 96  # cells. Places a whole turn apart share a cell, which adds noise but no bias
 _RINGS = np.array([0, 1.5, 2.5, 4, 6, 8, 11, 15])  # the reaches to choose from, in cells
@@ -205,7 +205,7 @@ class Dependence:
         whole = self.autocovariance.sum()
         if whole <= 0:
             return 1.0
-        return float(np.clip(up @ self.autocovariance @ across / whole, LEAST_SHARE, 1.0))
+        return float(np.clip(up @ self.autocovariance @ across / whole, MIN_SHARE, 1.0))
 
 
 def measure_dependence(layout: Layout, xy: Floats, scores: Scores) -> Dependence:

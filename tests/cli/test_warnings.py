@@ -6,7 +6,7 @@ import pytest
 
 import geoppp
 from tests.ground import FOLDER, TRACTS, printed, run, run_table
-from tests.output.page import Page
+from tests.report.page import Page
 
 PILES = "density piles.csv --window tracts.geojson --bandwidth 300"
 

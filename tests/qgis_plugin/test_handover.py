@@ -13,7 +13,7 @@ import rasterio
 
 from geoppp.io.geopackage import write_geopackage
 from geoppp.io.layers import read_layer
-from tests.output.samples import raster, zones
+from tests.report.samples import raster, zones
 
 RECORDER = """
 import json, os, pathlib, re, shutil, sys

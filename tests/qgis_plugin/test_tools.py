@@ -12,7 +12,7 @@ import pytest
 import geoppp
 from geoppp.io import colours as scales
 from geoppp.io.geopackage import write_geopackage
-from tests.output.samples import FORMAT_1, ODD, raster, zones
+from tests.report.samples import FORMAT_1, ODD, raster, zones
 
 NUMBERS = ["estimate", "se", "ci_low", "ci_high"]
 

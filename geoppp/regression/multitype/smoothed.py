@@ -38,7 +38,7 @@ from geoppp.stats.latent_field import (
 )
 from geoppp.stats.multinomial.regression import log_probabilities
 from geoppp.stats.pooling import pool_labels
-from geoppp.stats.posterior_rates import ShareBelief, SharePlaces, smoothed_shares
+from geoppp.stats.posterior_rates import SharePlaces, SharePosterior, smoothed_shares
 
 FEWEST_NODES = 8000  # a budget of time, as is two nodes for each event beyond that
 
@@ -92,11 +92,11 @@ class SmoothedTypes(Smoothed):
         return 1 / (1 + shape)
 
     @cached_property
-    def _in_cells(self) -> list[ShareBelief]:
+    def _in_cells(self) -> list[SharePosterior]:
         places = self._places(self.map.xy, self._typical(self.map.xy))
         return self._shares(places) if self.least == 1 else self._pooled(places)
 
-    def _pooled(self, cells: SharePlaces) -> list[ShareBelief]:
+    def _pooled(self, cells: SharePlaces) -> list[SharePosterior]:
         """Each type has its own pools, with enough events both of it and of the rest."""
         model, grid, found = self.fit.solution, self.map.grid, []
         events = self._places(model.study.xy, self._at_events)
@@ -110,14 +110,14 @@ class SmoothedTypes(Smoothed):
             pooled = self._shares(events, means)[kind]
             change = logit(pooled.mean) - logit(means @ events.trend[:, kind])
             mean = expit(logit(cells.trend[:, kind]) + change[pool[of_cell]])
-            found.append(ShareBelief(mean, pooled.size[pool[of_cell]]))
+            found.append(SharePosterior(mean, pooled.size[pool[of_cell]]))
         if len(found) == 1:
             return [found[0], replace(found[0], mean=1 - found[0].mean)]
         return [replace(each, mean=each.mean / sum(one.mean for one in found)) for each in found]
 
     def _shares(
         self, places: SharePlaces, means: sparse.csr_array | None = None
-    ) -> list[ShareBelief]:
+    ) -> list[SharePosterior]:
         return smoothed_shares(list(self.posteriors.values()), places, means)
 
     def _places(self, xy: Floats, matrix: Floats) -> SharePlaces:
@@ -148,12 +148,12 @@ class SmoothedTypes(Smoothed):
         }
         return model.design.matrix(data.assign(**typical))
 
-    def _columns(self, shares: list[ShareBelief], prefix: str) -> dict[str, Floats]:
+    def _columns(self, shares: list[SharePosterior], prefix: str) -> dict[str, Floats]:
         names = (f"{prefix}_{slug}" for slug in slugs(self.fit.solution.types))
-        each = map(ShareBelief.columns, shares, names)
+        each = map(SharePosterior.columns, shares, names)
         return {name: values for columns in each for name, values in columns.items()}
 
-    def _chances(self, shares: list[ShareBelief], ratio: float) -> dict[str, Floats]:
+    def _chances(self, shares: list[SharePosterior], ratio: float) -> dict[str, Floats]:
         model = self.fit.solution
         limits = expit(logit(_trend(model, self._at_events).mean(axis=0)) + math.log(ratio))
         named = zip(slugs(model.types), shares, limits, strict=True)
@@ -188,7 +188,7 @@ def smooth_types(fit: Fitted[MultitypeSolution]) -> SmoothedTypes:
         fit=fit,
         wording=_wording(model, len(posteriors)),
         posteriors=posteriors,
-        own_notes=tuple(notes),
+        smoothing_notes=tuple(notes),
         map=_Map(grid, cells, centres, occupied, basis),
     )
 

@@ -284,7 +284,7 @@ class MultitypeSolution(Solution):
         data = (self.equation, self.design, self.event_data, self.site, self.codes)
         return with_drift(in_space(self), *data, replicates_of(method))
 
-    def own_errors(self, method: Method | None) -> Uncertainty:
+    def model_errors(self, method: Method | None) -> Uncertainty:
         if isinstance(method, se.PCFRatios):
             return ratio_uncertainty(self.equation, method, self._commonest, self.seed)
         ratios = by_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed)
@@ -378,10 +378,10 @@ class MultitypeSolution(Solution):
         columns = {"length_km": network.length / KM, **self.response(matrix, errors)}
         return with_columns(network.table, columns)
 
-    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+    def model_layers(self, errors: Uncertainty) -> list[Layer]:
         return [self._segment_layer(errors)] if self._has_segment_map else []
 
-    def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
+    def model_plots(self, errors: Uncertainty) -> dict[str, Picture]:
         """On streets, the "surface" is of the first type, and each type has a plot of its own."""
         if (support := self.support) is None:
             return {}
@@ -394,11 +394,11 @@ class MultitypeSolution(Solution):
         maps = {f"probability_{s}": Picture(partial(draw, s), caption) for s in slugs(self.types)}
         return {"surface": next(iter(maps.values())), **maps}
 
-    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
+    def model_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
         """Of two types, the baseline only mirrors the other. A flat map is not drawn."""
         if not (self._has_segment_map and self.design.formula.terms):
             return []
-        _, *maps = self.own_plots(errors).values()
+        _, *maps = self.model_plots(errors).values()
         return [
             Section("Probabilities by street", maps[:1] if len(maps) == 2 else maps, role="lead")
         ]

@@ -16,7 +16,7 @@ from geoppp._util.notes import Note
 from geoppp._util.text import amount
 from geoppp.regression.error_methods import method_name
 from geoppp.regression.errors import (
-    LEAST_BLOCKS,
+    MIN_BLOCKS,
     SIZE_ARGUMENT,
     BlockSize,
     block_areas,
@@ -192,10 +192,10 @@ def _size(fit: MovedBlocks, method: Moved, dependence: Dependence) -> BlockSize:
     if method.size is not None:
         size = BlockSize.given(method.size, dependence, SIZE_ARGUMENT)
         refuse_within_cell(fit.solution, method.size)
-        if (count := fit.fitting(method.size)) < LEAST_BLOCKS:
+        if (count := fit.fitting(method.size)) < MIN_BLOCKS:
             raise InputError(
                 f"Too few blocks: the window holds {counted(count, 'whole block')} of "
-                f"{amount(method.size)}, and at least {LEAST_BLOCKS} are needed. Use "
+                f"{amount(method.size)}, and at least {MIN_BLOCKS} are needed. Use "
                 f"smaller blocks ({SIZE_ARGUMENT}), or {fit.fallback}, which "
                 "uses the blocks at the window's edge too."
             )

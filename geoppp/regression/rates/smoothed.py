@@ -38,7 +38,7 @@ from geoppp.stats.latent_field import (
     vague_basis,
 )
 from geoppp.stats.pooling import pool_labels
-from geoppp.stats.posterior_rates import RateBelief
+from geoppp.stats.posterior_rates import RatePosterior
 from geoppp.stats.score_equation import Shares
 
 # Budgets of time. Past them, square blocks of cells share the field's value.
@@ -136,7 +136,7 @@ class SmoothedRates(Smoothed):
         table = streets.counts.table(self._group_columns(shares, events, ratio))
         return smoothed_segment_layer(streets.counts, table, self.wording, ratio)
 
-    def _in_groups(self, shares: Shares, group: Ints) -> tuple[Floats, RateBelief]:
+    def _in_groups(self, shares: Shares, group: Ints) -> tuple[Floats, RatePosterior]:
         """The observed and the smoothed events of zones or segments. ``group`` is each entry's."""
         pieces, units, seen = self.pieces, self.units, self.posterior.likelihood
         of_piece, shape = units.of_piece[shares.place], (shares.zones, len(seen.observed))
@@ -150,7 +150,7 @@ class SmoothedRates(Smoothed):
         return observed, self._totals(weighted + effects).times(self.scale)
 
     def _group_columns(
-        self, shares: Shares, events: RateBelief, ratio: float = 1.0
+        self, shares: Shares, events: RatePosterior, ratio: float = 1.0
     ) -> dict[str, Floats]:
         pieces = self.pieces
         expected, size, weight = shares.totals(
@@ -192,7 +192,7 @@ class SmoothedRates(Smoothed):
         return super().settings | ({"half_life_days": self.half_life} if is_timed else {})
 
     @cached_property
-    def _factors(self) -> RateBelief:
+    def _factors(self) -> RatePosterior:
         """Each unit's smoothed rate over its trend; or that of its pool."""
         seen = self.posterior.likelihood
         pool: Ints = np.arange(len(seen.observed))
@@ -203,7 +203,7 @@ class SmoothedRates(Smoothed):
         totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shape))
         return totals.times(1 / sum_by(pool, self._trend)).take(pool)
 
-    def _totals(self, sizes: sparse.csr_array) -> RateBelief:
+    def _totals(self, sizes: sparse.csr_array) -> RatePosterior:
         """Of sums of the events that parts of units expect.
 
         Given the field, a part's is p times a gamma variable. The shape of that is its entry in
@@ -215,7 +215,7 @@ class SmoothedRates(Smoothed):
         )
         mean = (sizes @ trust).clip(1e-150)
         of_field = posterior.variance_of(posterior.units.combined(sizes.multiply(slope).tocsr()))
-        return RateBelief(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
+        return RatePosterior(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
 
     @cached_property
     def _main_piece(self) -> Ints:
@@ -223,22 +223,22 @@ class SmoothedRates(Smoothed):
         return largest_by(self.units.of_piece, self.pieces.expected)
 
     @cached_property
-    def _cell_events(self) -> tuple[Ints, RateBelief]:
+    def _cell_events(self) -> tuple[Ints, RatePosterior]:
         return self._in_cells(self._factors)
 
-    def _in_cells(self, factors: RateBelief) -> tuple[Ints, RateBelief]:
+    def _in_cells(self, factors: RatePosterior) -> tuple[Ints, RatePosterior]:
         """The cells with pieces, and their events. One on a border has its main unit's variance."""
         main, unit = largest_by(self._cell_of_piece, self.pieces.expected), self.units.of_piece
         mean = self._by_cell(self.pieces.expected * factors.mean[unit])
         return self.pieces.cells.cell[main], replace(factors.take(unit[main]), mean=mean)
 
     @cached_property
-    def _without_effects(self) -> RateBelief:
+    def _without_effects(self) -> RatePosterior:
         """The events of each cell by the trend and the field alone."""
         posterior = self.posterior
         variance = posterior.variance_of(posterior.units)
         mean = np.exp(posterior.units.values(posterior.mean) + variance / 2)
-        return self._in_cells(RateBelief(mean, variance, np.full(len(mean), SHAPE_RANGE[1])))[1]
+        return self._in_cells(RatePosterior(mean, variance, np.full(len(mean), SHAPE_RANGE[1])))[1]
 
     @cached_property
     def _cell_of_piece(self) -> Ints:
@@ -255,7 +255,7 @@ class SmoothedRates(Smoothed):
     def _by_cell(self, values: Floats) -> Floats:
         return sum_by(self._cell_of_piece, values)
 
-    def _columns(self, events: RateBelief, area: Floats, weight: Floats) -> dict[str, Floats]:
+    def _columns(self, events: RatePosterior, area: Floats, weight: Floats) -> dict[str, Floats]:
         events = events.times(1 / self.fit.solution.years)
         columns = events.per(area).columns("intensity")
         if self.fit.solution.exposure is not None:
@@ -300,7 +300,7 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
         fit=fit,
         wording=_wording(model),
         posteriors={_SMOOTHED: posterior},
-        own_notes=tuple(notes),
+        smoothing_notes=tuple(notes),
         pieces=pieces,
         units=units,
         weighted=weighted,

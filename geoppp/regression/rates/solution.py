@@ -119,7 +119,7 @@ class RateSolution(Solution):
             return with_blocks_of_time(in_space(self), self.equation, period)
         return space_time_uncertainty(self.fit, in_space(self.spatial), replicates_of(method))
 
-    def own_errors(self, method: Method | None) -> Uncertainty:
+    def model_errors(self, method: Method | None) -> Uncertainty:
         assert self.data.rows.period is None  # `errors` asks this of `spatial`
         if (clustering := self.fit.clustering) is None:
             if method is not None:
@@ -240,13 +240,13 @@ class RateSolution(Solution):
             )
         return OverTime(self.fit, self.areas, errors, zones)
 
-    def own_checks(self, errors: Uncertainty) -> list[Reporting]:
+    def model_checks(self, errors: Uncertainty) -> list[Reporting]:
         return [self.over_time(errors)] if self.data.rows.period else []
 
-    def own_layers(self, errors: Uncertainty) -> list[Layer]:
+    def model_layers(self, errors: Uncertainty) -> list[Layer]:
         return [presentation.fit_segment_layer(self.fit, errors)] if self.segment_pieces else []
 
-    def own_plots(self, errors: Uncertainty) -> dict[str, Picture]:
+    def model_plots(self, errors: Uncertainty) -> dict[str, Picture]:
         plots = {}
         if streets := self.segment_pieces:
             layer = partial(presentation.fit_segment_layer, self.fit, errors)
@@ -257,7 +257,7 @@ class RateSolution(Solution):
                 plots["residuals"] = plots["segments"]
         return plots | (self.over_time(errors).pictures if self.data.rows.period else {})
 
-    def own_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
+    def model_sections(self, errors: Uncertainty, disclosure: Disclosure) -> list[Section]:
         if self.segment_pieces is None or self.concentration is None:
             return []
         layer = disclosure.layer(presentation.fit_segment_layer(self.fit, errors))

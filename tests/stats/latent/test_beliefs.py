@@ -4,7 +4,7 @@ from scipy import stats
 
 from geoppp._util.grid import Grid
 from geoppp.stats.pooling import pool_labels
-from geoppp.stats.posterior_rates import RateBelief, ShareBelief
+from geoppp.stats.posterior_rates import RatePosterior, SharePosterior
 
 
 @pytest.mark.parametrize(("variance", "shape"), [(0, 0.4), (0, 30), (0.8, 1e6), (0.3, 1.5), (1, 5)])
@@ -12,7 +12,7 @@ def test_a_rate_has_the_quantiles_of_a_gamma_times_a_log_normal(variance, shape)
     random = np.random.default_rng(0)
     draws = random.gamma(shape, 7 / shape, 200_000)
     draws *= random.lognormal(-variance / 2, np.sqrt(variance), len(draws))
-    belief = RateBelief(*np.array([[7.0], [variance], [shape]]))
+    belief = RatePosterior(*np.array([[7.0], [variance], [shape]]))
     _, error, low, high = (values[0] for values in belief.columns("rate").values())
     assert error == pytest.approx(draws.std(), rel=0.03)
     assert [np.mean(draws < low), np.mean(draws > high)] == pytest.approx([0.025] * 2, abs=0.003)
@@ -21,7 +21,7 @@ def test_a_rate_has_the_quantiles_of_a_gamma_times_a_log_normal(variance, shape)
 
 def test_a_share_is_the_beta_with_its_moments():
     beta = stats.beta(2, 9)
-    belief = ShareBelief.of(np.array([beta.mean()]), np.array([beta.var()]))
+    belief = SharePosterior.of(np.array([beta.mean()]), np.array([beta.var()]))
     found = np.ravel(list(belief.columns("p").values()))
     np.testing.assert_allclose(found, [beta.mean(), beta.std(), *beta.interval(0.95)])
     assert belief.chance_over(0.3)[0] == pytest.approx(beta.sf(0.3))
