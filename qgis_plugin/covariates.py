@@ -176,41 +176,41 @@ class Covariates:
 
 def gather(request: Request, event_fields: bool) -> Covariates:
     """Everything that was picked. A model can use the ``event_fields``, or else the streets'."""
-    found, handover = Covariates(request), request.handover
+    chosen, handover = Covariates(request), request.handover
     for name, form in _picked(request, WINDOW_FIELDS):
-        found.terms[name] = form.format(quoted(name))
+        chosen.terms[name] = form.format(quoted(name))
         if event_fields and free_name(name, request.copy("EVENTS").fields.values()) != name:
             # The events have a field of that name too, and the picker has said which is meant.
-            found.flags.append(f"--polygons={name}={request.copy('WINDOW').path}")
+            chosen.flags.append(f"--polygons={name}={request.copy('WINDOW').path}")
     for name, form in _picked(request, EVENT_FIELDS) if event_fields else ():
-        if name in found.terms:
+        if name in chosen.terms:
             raise QgsProcessingException(
                 f"'{name}' is picked from both the study area and the events. Rename one of them."
             )
-        found.terms[name] = form.format(quoted(name))
+        chosen.terms[name] = form.format(quoted(name))
     for name, form in () if event_fields else _picked(request, STREET_FIELDS):
-        found.terms[name] = form.format(quoted(name))
+        chosen.terms[name] = form.format(quoted(name))
     classes = [(layer, "C({})") for layer in CLASS_RASTERS.values(request)]
     for layer, form in _picked(request, RASTERS) + classes:
-        name = found.define("raster", layer.name(), handover.raster(layer))
-        found.terms[name] = form.format(name)
+        name = chosen.define("raster", layer.name(), handover.raster(layer))
+        chosen.terms[name] = form.format(name)
     for layer, form in _picked(request, DISTANCE_LAYERS):
-        name = found.define("distance", f"distance_to_{layer.name()}", handover.vector(layer).path)
-        found.terms[name] = form.format(name)
+        name = chosen.define("distance", f"distance_to_{layer.name()}", handover.vector(layer).path)
+        chosen.terms[name] = form.format(name)
     for layer, form in _picked(request, PATH_LAYERS):
         if (streets := request.copy("STREETS")) is None:
             raise QgsProcessingException("A distance along the streets needs the streets' layer.")
         source = f"{handover.vector(layer).path}|along={streets.path}"
-        name = found.define("distance", f"path_to_{layer.name()}", source)
-        found.terms[name] = form.format(name)
+        name = chosen.define("distance", f"path_to_{layer.name()}", source)
+        chosen.terms[name] = form.format(name)
     layers, radius = _picked(request, DENSITY_LAYERS), DENSITY_RADIUS.values(request)
     if bool(layers) != bool(radius):
         raise QgsProcessingException("A density needs both its layers and a radius in metres.")
     for layer, form in layers:
         source = f"{handover.vector(layer).path}@{radius[0]:f}"
-        name = found.define("density", f"density_of_{layer.name()}", source)
-        found.terms[name] = form.format(name)
-    return found
+        name = chosen.define("density", f"density_of_{layer.name()}", source)
+        chosen.terms[name] = form.format(name)
+    return chosen
 
 
 def with_time_terms(right_side: str, request: Request) -> str:

@@ -59,14 +59,14 @@ class Multitype(Tool):
         words = super().arguments(request)
         if len(request.values("TIME_FIELDS")) == 1:  # here the flag only joins several
             words = [word for word in words if not word.startswith("--time=")]
-        found = covariates.gather(request, event_fields=True)
-        if request.copy("STREETS") and not any("|along=" in flag for flag in found.flags):
+        chosen = covariates.gather(request, event_fields=True)
+        if request.copy("STREETS") and not any("|along=" in flag for flag in chosen.flags):
             raise QgsProcessingException(
                 "Here the streets serve only for distances along them. Pick some, or clear them."
             )
         (response,) = TYPE_FIELD.values(request)
-        terms = with_time_terms(found.right_side(), request)
-        return [*words, f"--formula={covariates.quoted(response)} ~ {terms}", *found.flags]
+        terms = with_time_terms(chosen.right_side(), request)
+        return [*words, f"--formula={covariates.quoted(response)} ~ {terms}", *chosen.flags]
 
 
 class Intensity(Tool):
@@ -79,8 +79,8 @@ class Intensity(Tool):
 
     def arguments(self, request: Request) -> list[str]:
         words = super().arguments(request)
-        found = covariates.gather(request, event_fields=False)
-        words.append(f"--formula=~ {with_time_terms(found.right_side(), request)}")
+        chosen = covariates.gather(request, event_fields=False)
+        words.append(f"--formula=~ {with_time_terms(chosen.right_side(), request)}")
         fields = request.values("EXPOSURE") + request.values("EXPOSURE_COLUMN")
         if len(fields) > 1:
             raise QgsProcessingException(
@@ -91,6 +91,6 @@ class Intensity(Tool):
                 raise QgsProcessingException(
                     "The population at risk is given as both a field and a raster. Clear one."
                 )
-            name = found.define("raster", layer.name(), request.handover.raster(layer))
+            name = chosen.define("raster", layer.name(), request.handover.raster(layer))
             words.append(f"--exposure={name}")
-        return [*words, *found.flags]
+        return [*words, *chosen.flags]

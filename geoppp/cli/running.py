@@ -54,7 +54,8 @@ def finish(
 ) -> None:
     """Write the files that were asked for, and print the result with its checks."""
     from geoppp.report.disclosure import Disclosure
-    from geoppp.report.result import Request, disclosed, save
+    from geoppp.report.files import save
+    from geoppp.report.result import Request, disclosed
 
     request = Request(
         Disclosure(events, given.min_count), zones, bool(given.output), bool(given.report)

@@ -15,8 +15,8 @@ PROCESSES = ("poisson", "lgcp", "thomas", "determinantal")
 def simulate(given: Given) -> None:
     from geoppp.io.content import VectorLayer
     from geoppp.io.inputs import notes_of, with_origin
+    from geoppp.report.files import save
     from geoppp.report.record import Report
-    from geoppp.report.result import save
 
     require_choice("PROCESS", given.process, PROCESSES)
     name, rate = _intensity(given.process, given.intensity, given.coefficient)

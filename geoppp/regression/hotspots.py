@@ -254,7 +254,7 @@ class Hotspots(gpd.GeoDataFrame):
             f"Events {self._unit.text}",
             window=cells.window.union,
             zones=self._zones,
-            ground=cells.modelled_region,
+            mask=cells.modelled_region,
             over={self._style.name: outlines},
         )
         return self._numbered(drawn)

@@ -23,11 +23,8 @@ from geoppp.report.result import Request, Saved
 from geoppp.space.study import Study
 from geoppp.stats.estimating import SIGNIFICANCE
 
-# --------------------------------------------------------------------------------------------------
-# What the near-repeat test and the scans share: their limits, and the face of their results.
-
 FEWEST_REPLICATES, MOST_REPLICATES = 19, 99_999  # with fewer, no p-value can reach 0.05
-LONGEST_SECONDS = 900.0  # a judgement of what anyone waits for, on one core
+LONGEST_SECONDS = 900.0  # on one core: a run that would take longer is refused
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -97,10 +94,6 @@ def with_nulls(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(object).where(table.notna(), None)
 
 
-# --------------------------------------------------------------------------------------------------
-# The map of a scan's clusters.
-
-
 def cluster_map(
     clusters: gpd.GeoDataFrame, backdrop: NamedZones, style: Shading, numbered: int
 ) -> Map:
@@ -126,15 +119,12 @@ def cluster_map(
     return replace(drawn, panels=[panel], labels=labels, zones=backdrop)
 
 
-# --------------------------------------------------------------------------------------------------
-# The result of a scan.
-
-TOLD = 10  # a judgement: the most clusters that are put in sentences, or numbered on the map
+TOLD = 10  # the most clusters that are put in sentences, or numbered on the map
 _FIRST_TOLD = 2  # on the first screen of a report
 _REVEALING = ("observed", "expected", "relative_risk", "llr", "locations", "radius", "start", "end")
 ROUGH_EDGES = (
     "A cluster is a reason to look closer, and does not show a cause. Its edge is rough, and its "
-    "relative risk leans high, as the scan picks what stands out most."
+    "relative risk tends to be too high, as the scan picks what stands out most."
 )
 
 
@@ -162,18 +152,18 @@ class Scan(MonteCarloResult):
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
-    >>> found = geoppp.scan(events, window=tracts, exposure="population", replicates=19)
-    >>> print(found.summary())
+    >>> result = geoppp.scan(events, window=tracts, exposure="population", replicates=19)
+    >>> print(result.summary())
     Poisson scan of 3,660 events in 83 polygons...
-    >>> print(found.notes[0])
+    >>> print(result.notes[0])
     Even outside the clusters, the counts vary 6.6 times as much as the scan assumes...
-    >>> list(found.clusters)
+    >>> list(result.clusters)
     ['rank', 'observed', 'expected', 'relative_risk', 'llr', 'p_value', 'radius', 'locations',
      'zones', 'sentence', 'geometry']
-    >>> found.plot().savefig("clusters.png")
-    >>> found.to_geopackage("clusters.gpkg")[:2]
+    >>> result.plot().savefig("clusters.png")
+    >>> result.to_geopackage("clusters.gpkg")[:2]
     ['clusters', 'significant_clusters']
-    >>> found.to_html("clusters.html")
+    >>> result.to_html("clusters.html")
     """
 
     _table: gpd.GeoDataFrame
@@ -239,8 +229,8 @@ class Scan(MonteCarloResult):
         risk = "and none elsewhere"
         if math.isfinite(row.relative_risk):
             risk = f"a relative risk of {ratio_text(row.relative_risk)}"
-        found = f"{counted(row.observed, self._wording.noun)} against {expected} expected"
-        return f"{where}, there were {found}, {risk}. {self._verdict(row)}"
+        counts = f"{counted(row.observed, self._wording.noun)} against {expected} expected"
+        return f"{where}, there were {counts}, {risk}. {self._verdict(row)}"
 
     def _verdict(self, row: Any) -> str:
         classical = p_clause(row.p_value)

@@ -114,10 +114,10 @@ class Disclosure:
         A fit makes the expected count of such a class equal the observed one. ``terms`` gives, by
         the words for each type, the sums (r, q) of the design's ``columns`` over each row's events.
         """
-        for kind, own in terms().items() if self._limit > 1 else ():
-            if own[:, 0].sum() < self._limit:
+        for kind, sums in terms().items() if self._limit > 1 else ():
+            if sums[:, 0].sum() < self._limit:
                 return f"the few events{kind}"
-            if (column := isolating_column(own, self._limit)) is not None:
+            if (column := isolating_column(sums, self._limit)) is not None:
                 return f"the few events{kind} that {columns[column]!r} sets apart"
         return None
 
@@ -157,8 +157,8 @@ class Disclosure:
             text = without_rare_labels(text)
         if not (always or self._has_small_count(text)):
             return text
-        found = _counts_in(text)
-        spans = {m.span(i + 1) for m in found for i, digits in enumerate(m.groups()) if digits}
+        matches = _counts_in(text)
+        spans = {m.span(i + 1) for m in matches for i, digits in enumerate(m.groups()) if digits}
         for start, stop in sorted(spans, reverse=True):
             text = text[:start] + HIDDEN + text[stop:]
         return text
@@ -184,11 +184,11 @@ class Disclosure:
 
     def _beside_segments(self, zones: int, counts: Counts, segment: Ints, zone: Ints) -> Bools:
         """The zones whose count, less those of their shown segments, gives a hidden one back."""
-        found, kept = np.zeros(zones, bool), self._hidden(counts)[segment] & (zone >= 0)
-        for own, segments in pd.Series(segment[kept]).groupby(zone[kept]):
+        reveals, kept = np.zeros(zones, bool), self._hidden(counts)[segment] & (zone >= 0)
+        for index, segments in pd.Series(segment[kept]).groupby(zone[kept]):
             parts = segments.value_counts().to_numpy(float)[:, None]
-            found[own] = len(parts) == 1 or total_reveals(parts, self._limit)[0]
-        return found
+            reveals[index] = len(parts) == 1 or total_reveals(parts, self._limit)[0]
+        return reveals
 
     def _has_small_count(self, text: str) -> bool:
         numbers = (_numbers(match.groups()) for match in _counts_in(text) if self._limit > 1)
@@ -227,10 +227,10 @@ def _for_hidden(style: Any, whole: pd.DataFrame, shown: pd.DataFrame) -> Any:
 
 
 def _counts_in(text: str) -> list[re.Match[str]]:
-    found = [match for pattern in _COUNTS for match in pattern.finditer(text)]
+    matches = [match for pattern in _COUNTS for match in pattern.finditer(text)]
     if (start := text.find(" events: ")) >= 0:
-        found += _TYPE_COUNT.finditer(text, start)
-    return found
+        matches += _TYPE_COUNT.finditer(text, start)
+    return matches
 
 
 def _numbers(texts: Iterable[str | None]) -> list[int]:

@@ -1,4 +1,7 @@
-"""Plots and maps, as data."""
+"""Plots and maps, as data.
+
+Maps have the colours of the QGIS styles, and none draws an event. All geometry is in metres.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,10 +30,10 @@ from geoppp.io.colours import (
 )
 from geoppp.io.content import Drawing, Outline, RasterLayer, Shading
 
-# --------------------------------------------------------------------------------------------------
-# Plots of intervals, of curves and of a grid of ratios, as data.
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from pandas import DataFrame
 
-# Judgements.
 MOST_DESCRIBED = 12  # curves or intervals that a description tells of
 WIDEST_RATIO = 3.0  # the colours of a grid go no further either way
 LARGEST_LOG = 700  # exp() of more overflows
@@ -182,12 +185,7 @@ def _first_of(lead: str, sentences: list[str]) -> str:
     return " ".join([lead, *sentences[:MOST_DESCRIBED], *more])
 
 
-# --------------------------------------------------------------------------------------------------
-# Maps of zones, surfaces and streets, as data.
-#
-# They have the colours of the QGIS styles, and none draws an event. All geometry is in metres.
-
-# Judgements of what a page can show.
+# What a page can show.
 LABEL_GAP = 0.06  # between a label and its shape, as a fraction of the map's side
 MOST_TIPS = 6000  # shapes in one picture that say what they are when pointed at
 
@@ -221,11 +219,11 @@ class Shapes:
 
 @dataclass(frozen=True, eq=False)
 class Ramp:
-    """A raster in continuous colours, painted only on ``ground`` if that is given."""
+    """A raster in continuous colours, painted only on ``mask`` if that is given."""
 
     layer: RasterLayer
     label: str
-    ground: Any = None
+    mask: Any = None
     is_of_log_ratios: bool = False  # its values are then shown as ratios
 
     @cached_property
@@ -271,7 +269,9 @@ class Map(Drawing):
         if not (ramps and self.tells_zone_values and 0 < len(polygons) <= MOST_TIPS):
             return [np.full(len(polygons), np.nan)] * len(self.panels)
         cells = _cells_of(polygons, ramps[0].layer.grid)
-        return [np.array([_median(ramp.layer.values.flat[own]) for own in cells]) for ramp in ramps]
+        return [
+            np.array([_median(ramp.layer.values.flat[each]) for each in cells]) for ramp in ramps
+        ]
 
     @property
     def description(self) -> str:
@@ -329,14 +329,16 @@ def _cells_of(polygons: np.ndarray, grid: Grid) -> list[Ints]:
     first, last = (np.divmod(grid.cell_of(corners[:, at]), grid.columns) for at in ([0, 3], [2, 1]))
     inside = grid.cell_of(shapely.get_coordinates(shapely.point_on_surface(polygons)))
     shapely.prepare(polygons)
-    found = []
-    for polygon, top, left, bottom, right, own in zip(polygons, *first, *last, inside, strict=True):
+    held = []
+    for polygon, top, left, bottom, right, middle in zip(
+        polygons, *first, *last, inside, strict=True
+    ):
         cells = (
             np.arange(top, bottom + 1)[:, None] * grid.columns + np.arange(left, right + 1)
         ).ravel()
         cells = cells[shapely.intersects_xy(polygon, *grid.centres(cells).T)]
-        found.append(cells if len(cells) else np.array([own]))
-    return found
+        held.append(cells if len(cells) else np.array([middle]))
+    return held
 
 
 def _median(values: Floats) -> float:
@@ -345,14 +347,6 @@ def _median(values: Floats) -> float:
     return float(np.median(known)) if len(known) > len(values) / 2 else math.nan
 
 
-# --------------------------------------------------------------------------------------------------
-# The three kinds of map: of zones, of surfaces and of streets.
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-    from pandas import DataFrame
-
-# Judgements.
 MOST_STREET_TIPS = 300  # the segments furthest along the scale
 _SPACIOUS = 0.012  # lines thin when streets are closer than this share of the map
 _POINTS_PER_MM = 2.83
@@ -400,19 +394,19 @@ def raster_map(
     *,
     window: Any = None,
     zones: NamedZones | None = None,
-    ground: Any = None,
+    mask: Any = None,
     over: Mapping[str, Shapes] | None = None,
     log_ratios: bool = False,
 ) -> Map:
     """A panel for each layer, by its title, with a colour bar that ``label`` explains.
 
-    Only ``ground``, by default the window, is painted. ``over`` is drawn on top, and in the legend.
+    Only ``mask``, by default the window, is painted. ``over`` is drawn on top, and in the legend.
     """
     bounds = next(iter(layers.values())).grid.bounds if window is None else window.bounds
-    over, ground = over or {}, window if ground is None else ground
+    over, mask = over or {}, window if mask is None else mask
     shapes = [*_border(window, 0.6), *over.values()]
     panels = [
-        MapPanel(title, shapes, Ramp(layer, label, ground, log_ratios))
+        MapPanel(title, shapes, Ramp(layer, label, mask, log_ratios))
         for title, layer in layers.items()
     ]
     return Map(panels, bounds, {name: each.ink for name, each in over.items()}, zones=zones)

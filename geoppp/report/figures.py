@@ -1,4 +1,9 @@
-"""The one renderer: any drawing as a matplotlib figure, without a screen or pyplot."""
+"""The one renderer: any drawing as a matplotlib figure, without a screen or pyplot.
+
+A drawing is laid out as panels that can each be drawn on any axes. `plot()` puts them on one
+figure. A report gives each its own picture, and sets the titles and legends as text round them, so
+that a narrow page can rearrange them. Sizes are in points.
+"""
 
 import io
 import math
@@ -31,18 +36,15 @@ from geoppp.report.drawings import (
     Shapes,
 )
 
-# --------------------------------------------------------------------------------------------------
-# A drawing as panels that can each be drawn on any axes, and the marks along those axes.
-#
-# `plot()` puts the panels on one figure. A report gives each its own picture, and sets the titles
-# and legends as text round them, so that a narrow page can rearrange them. Sizes are in points.
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.collections import Collection
     from matplotlib.colors import Normalize
+    from matplotlib.path import Path
 
-FONT_SIZE = 8.5  # this and the other sizes in the plots and maps are judgements
+
+FONT_SIZE = 8.5
 LINE_HEIGHT = 1.2 * FONT_SIZE
 AXIS_COLOUR = "#525c66"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -142,14 +144,6 @@ def _power_text(power: int) -> str:
     return tick_text(10.0**power) if abs(power) < 5 else f"10{str(power).translate(_SUPERSCRIPTS)}"
 
 
-# --------------------------------------------------------------------------------------------------
-# Plots of intervals, of curves and of a grid of ratios.
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-
-# Judgements.
 MOST_DOTTED = 14  # points of a curve that are each marked
 MOST_CLASS_LABELS = 16
 _DATE_FORMATS = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%S"]
@@ -323,14 +317,7 @@ def _mark_dates(axis: "Axis") -> None:
     axis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False, **formats))
 
 
-# --------------------------------------------------------------------------------------------------
-# Maps of zones, surfaces and streets.
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.path import Path
-
-# Judgements of what a map can show.
+# What a map can show.
 MOST_PIXELS = 1000  # along a side: a finer raster is thinned before it is drawn
 DETAIL = 1500  # lines are simplified to this fraction of the map's side
 MOST_VECTORS = 20_000  # shapes of a panel. With more, the large classes become images
@@ -415,8 +402,8 @@ def _draw_raster(axes: "Axes", ramp: Ramp, bar: ColourBar, paths: _Paths) -> Non
         norm=bar.norm,
         interpolation="none",
     )
-    if ramp.ground is not None:  # cells on the edge reach past it
-        image.set_clip_path(paths(np.array([ramp.ground]))[0], axes.transData)
+    if ramp.mask is not None:  # cells on the edge reach past it
+        image.set_clip_path(paths(np.array([ramp.mask]))[0], axes.transData)
 
 
 def _collection(shapes: Shapes, is_image: bool, paths: _Paths) -> Any:
@@ -493,12 +480,6 @@ def _paths(geometry: np.ndarray, tolerance: float) -> list["Path"]:
     starts = np.searchsorted(owner[part], np.arange(len(geometry) + 1))
     return [Path(xy[start:stop], codes[start:stop]) for start, stop in pairwise(starts)]
 
-
-# --------------------------------------------------------------------------------------------------
-# Any drawing as a matplotlib figure. It needs no screen and leaves pyplot alone.
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 FIGURE_WIDTH = 9.0  # inches
 _LAYOUTS: dict[type, Callable[[Any], PanelLayout]] = {

@@ -1,4 +1,8 @@
-"""A report as one HTML file that holds its pictures, runs no script and fetches nothing."""
+"""A report as one HTML file that holds its pictures, runs no script and fetches nothing.
+
+Each panel of a picture is a separate SVG, so that a narrow page can stack them. It is compact, has
+tooltips, and is the same on every run. Sizes are in points.
+"""
 
 import io
 import math
@@ -34,13 +38,13 @@ from geoppp.report.figures import (
     text_width,
 )
 
-# --------------------------------------------------------------------------------------------------
-# A matplotlib figure as SVG within a page: compact, with tooltips, and the same on every run.
-
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from matplotlib.path import Path
 
-_DPI = 250  # of shapes that are too many to write one by one; a judgement
+
+_DPI = 250  # of shapes that are too many to write one by one
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _LINK = "{http://www.w3.org/1999/xlink}href"
 _EXCESS_DIGITS = re.compile(r"(?<=\.\d)\d+")  # a tenth of a point is too small to see
@@ -167,16 +171,6 @@ def _ungrouped(parent: Element) -> list[Element]:
     return children
 
 
-# --------------------------------------------------------------------------------------------------
-# The pictures of a report. Each panel is an SVG of its own, so that a narrow page can stack them.
-#
-# Sizes are in points.
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-# Judgements.
 MOST_NAMED = 30  # zones whose names are written on the map
 PAGE_WIDTH = 870  # on a desktop. The main picture has half
 WIDEST_PANEL, SMALL_MAP = 290, 160  # a phone holds one, and two
@@ -352,10 +346,7 @@ def _within_budget(tipped: list[Shapes]) -> set[Shapes]:
     return {shapes for shapes, total in zip(tipped, totals, strict=True) if total <= MOST_TIPS}
 
 
-# --------------------------------------------------------------------------------------------------
-# Tables and single values as the text of a report.
-
-MOST_ROWS = 1000  # of a table in a report; a judgement
+MOST_ROWS = 1000  # of a table in a report
 HEADINGS = {
     "se": "Standard error",
     "se_poisson": "Poisson error",
@@ -416,10 +407,6 @@ def table_text(table: Table) -> dict[str, Any]:
 def _heading(column: str) -> str:
     words = re.sub("_se$", " error", column).replace("_", " ")
     return HEADINGS.get(column, words[:1].upper() + words[1:])
-
-
-# --------------------------------------------------------------------------------------------------
-# The report: one HTML file that holds its own pictures, runs no script and fetches nothing.
 
 
 def write_report(

@@ -18,7 +18,6 @@ from geoppp.space.streets import ON_CENTRE_LINE
 from geoppp.space.study import Study
 from geoppp.space.window import Window
 
-# Judgements, as are the words of headings below.
 MOST_OF_IT = 0.8  # zones are named until they hold this share of a hotspot
 MOST_NAMES = 3
 LONGEST_NAME = 60  # characters, in the median: longer texts are descriptions
@@ -43,8 +42,8 @@ def name_column(table: pd.DataFrame) -> str | None:
     Among equals, words come before numbers, and then the first column wins.
     """
     ranks = {name: _likeness(name, table[name]) for name in table if name != "geometry"}
-    found = {name: rank for name, rank in ranks.items() if rank is not None}
-    return max(found, key=found.__getitem__, default=None)
+    candidates = {name: rank for name, rank in ranks.items() if rank is not None}
+    return max(candidates, key=candidates.__getitem__, default=None)
 
 
 def is_label_column(heading: str, column: pd.Series) -> bool:
@@ -70,14 +69,14 @@ def _are_codes(column: pd.Series) -> bool:
 
 def street_names(table: pd.DataFrame, source: str) -> tuple[np.ndarray, list[Note]]:
     """Each segment's name, or None. Many share one, so its column is told by its heading alone."""
-    found = [
+    candidates = [
         column
         for column in table.columns.drop("geometry")
         if table[column].dtype.kind == "O" and any(map(_STREET_HEADING.search, name_words(column)))
     ]
-    if not found:
+    if not candidates:
         return np.full(len(table), None), []
-    column = max(found, key=lambda name: table[name].astype(str).nunique())
+    column = max(candidates, key=lambda name: table[name].astype(str).nunique())
     names = np.array([label or None for label in _labels(table[column])], dtype=object)
     return names, [Note("streets_named", column=column, source=source)]
 

@@ -8,14 +8,14 @@ from geoppp._util.text import significant
 from geoppp.io.content import RasterLayer
 from geoppp.io.names import name_words
 
-# Judgements. A name is of residents if it has one of the first words, and no other but the second.
+# A name is of residents if it has one of the first words, and no other but the second.
 _YEAR = r"(19|20)\d\d|[012]0"  # other numbers may be ages
 _RESIDENTS = re.compile(
     rf"(tot(al)?)?(pop|popn|population|residents?|inhabitants)(est|tot(al)?)?({_YEAR})?"
 )
 _ASIDES = re.compile(r"tot(al)?|est(imate)?|all|census|(19|20)\d\d")
 _PLURAL = re.compile(r"[a-z]{2,}[^\W\d_siu]s|people|children|men|women|staff")
-_CUSTOMARY = {1000: 1.0, 100_000: 0.1}  # each multiple, with the least rate that it is used for
+_CUSTOMARY = {1000: 1.0, 100_000: 0.1}  # each multiple, with the lowest rate that it is used for
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class RateUnit:
     def factor(self) -> int:
         if self.exposure is None or (self.mean >= 1 and not self._is_of_residents):
             return 1
-        fitting = (factor for factor, least in _CUSTOMARY.items() if factor * self.mean >= least)
+        fitting = (factor for factor, low in _CUSTOMARY.items() if factor * self.mean >= low)
         return next(fitting, int(10 ** math.ceil(-math.log10(self.mean))))
 
     @property
@@ -52,7 +52,7 @@ class RateUnit:
         return rate if self.is_yearly else f"{rate} over the period of the data"
 
     def of_band(self, name: str) -> "RateUnit":
-        """Of a band or a column: ``rate`` is per exposure, and the other is per ground."""
+        """Of a band or a column: ``rate`` is per exposure, and the other is per area or length."""
         return self if name == "rate" else replace(self, mean=math.nan, exposure=None)
 
     def scaled(self, layer: RasterLayer) -> RasterLayer:

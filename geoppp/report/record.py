@@ -11,9 +11,6 @@ import pandas as pd
 from geoppp._util.notes import Note, by_level, distinct
 from geoppp.io.content import Counts, Layer, Section
 
-# --------------------------------------------------------------------------------------------------
-# Results as plain text.
-
 LINE_WIDTH = 100
 _ESTIMATES = ["term", "estimate", "se", "ci_low", "ci_high"]
 
@@ -49,9 +46,6 @@ def coefficient_lines(table: pd.DataFrame) -> list[str]:
 
 def wrapped(lines: Iterable[str]) -> list[str]:
     return [textwrap.fill(line, LINE_WIDTH, subsequent_indent="  ") for line in lines]
-
-
-# --------------------------------------------------------------------------------------------------
 
 
 @dataclass(frozen=True, eq=False)

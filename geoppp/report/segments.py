@@ -24,9 +24,6 @@ from geoppp.space.study import Study
 from geoppp.space.window import Window
 from geoppp.stats.streets import Graph, HeatMap, length_holding, length_holding_by_chance
 
-# --------------------------------------------------------------------------------------------------
-# The heat kernel's view of the streets, and its map by segment.
-
 
 def street_graph(edges: Edges) -> Graph:
     """With the same positions as the edges. No link is of two segments."""
@@ -38,9 +35,6 @@ def heat_by_segment(heat: HeatMap, edges: Edges) -> Floats:
     segment = edges.segment[edges.edge_at(middles(heat.elements.fine.bounds))]
     return sum_by(segment, heat.elements.integrals(heat.values))
 
-
-# --------------------------------------------------------------------------------------------------
-# The table of segments, with its layer and its map.
 
 PER_KM = "Events per km"
 OBSERVED_STYLE = Shading("Observed events per km", "observed_per_km", "peaks", "Not modelled")
@@ -153,9 +147,6 @@ def needs_streets() -> InputError:
     return InputError("Only a result on streets has segments. Give their lines as streets=.")
 
 
-# --------------------------------------------------------------------------------------------------
-# The figure that analysts quote: how little of the streets holds half of the events.
-
 EVENT_SHARES = (0.25, 0.5, 0.75, 1.0)
 
 
@@ -181,8 +172,8 @@ class Concentration:
     @property
     def sentence(self) -> str:
         half = self.table.iloc[EVENT_SHARES.index(0.5)]
-        found, chance = percent_text(half.length_share), percent_text(half.by_chance)
-        return f"Half of the events lie on {found} of the street length; chance would give {chance}"
+        share, chance = percent_text(half.length_share), percent_text(half.by_chance)
+        return f"Half of the events lie on {share} of the street length; chance would give {chance}"
 
     @property
     def layer(self) -> Table:

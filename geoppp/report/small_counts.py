@@ -15,51 +15,48 @@ from geoppp.io.names import fold
 from geoppp.report.naming import is_label_column
 from geoppp.space.cells import Geometries
 
-# --------------------------------------------------------------------------------------------------
-# Which rows of a table of counts to blank, so that no small count can be worked out.
-
-_ROUNDING = 1e-7  # in the leverages of standardised columns; a judgement
+_ROUNDING = 1e-7  # in the leverages of standardised columns
 
 
-def is_small(counts: Floats, least: int) -> Bools:
-    return (counts > 0) & (counts < least)
+def is_small(counts: Floats, min_count: int) -> Bools:
+    return (counts > 0) & (counts < min_count)
 
 
 def rows_to_hide(
-    counts: Floats, least: int, sums: Floats | None = None, also: Bools | None = None
+    counts: Floats, min_count: int, sums: Floats | None = None, also: Bools | None = None
 ) -> Bools:
-    """The rows of ``counts`` (r, k) with one from 1 to ``least`` − 1, and others to mask them.
+    """The rows of ``counts`` (r, k) with one from 1 to ``min_count`` − 1, and others to mask them.
 
     ``sums`` (r, q) are the weights of the sums over rows that a reader knows: a column of ones for
     a total, and a regression's terms, against which its residuals add up to zero. Rows are added,
     smallest first, until those sums give no small count away. ``also`` are hidden in any case.
     """
-    small = np.asarray(is_small(counts, least).any(axis=1))
+    small = np.asarray(is_small(counts, min_count).any(axis=1))
     hidden = small.copy() if also is None else small | also
     if sums is None or not small.any():
         return hidden
     sums = sums / np.linalg.norm(sums, axis=0).clip(1e-300)
     size = counts.sum(axis=1)
     while True:
-        padding = counts[:, total_reveals(counts[hidden], least)].sum(axis=1) > 0
-        helpful = _unsettling(sums, hidden, small) | padding
+        padding = counts[:, total_reveals(counts[hidden], min_count)].sum(axis=1) > 0
+        helpful = _masking_rows(sums, hidden, small) | padding
         candidates = np.flatnonzero(helpful & ~hidden & (size > 0))
         if not len(candidates):
             return hidden
         hidden[candidates[size[candidates].argmin()]] = True
 
 
-def total_reveals(hidden: Floats, least: int) -> Bools:
+def total_reveals(hidden: Floats, min_count: int) -> Bools:
     """By column of some hidden counts (r, k): is their total small, or split in only one way?"""
     total, rows = hidden.sum(axis=0), len(hidden)
-    is_forced = total == rows * (least - 1)
+    is_forced = total == rows * (min_count - 1)
     if hidden.shape[1] == 1:
         is_forced |= total == rows
-    return is_small(total, least) | (is_forced & (rows > 0))
+    return is_small(total, min_count) | (is_forced & (rows > 0))
 
 
-def isolating_column(terms: Floats, least: int) -> int | None:
-    """A column by which a design tells fewer than ``least`` events from all the rest, if any does.
+def isolating_column(terms: Floats, min_count: int) -> int | None:
+    """Any column by which a design tells fewer than ``min_count`` events from all the rest.
 
     ``terms`` (r, q) are sums over the events of each row, and start with the intercept. Rows are
     told apart so if the design's other rows have a lower rank. Each then has a high leverage.
@@ -71,11 +68,11 @@ def isolating_column(terms: Floats, least: int) -> int | None:
     scaled /= np.linalg.norm(scaled, axis=0).clip(1e-300)
     basis, sizes, turn = np.linalg.svd(scaled, full_matrices=False)
     basis, sizes, turn = basis[:, sizes > 1e-9], sizes[sizes > 1e-9], turn[sizes > 1e-9]
-    high = (basis**2).sum(axis=1) / events > 1 / (least - 1) - _ROUNDING
+    high = (basis**2).sum(axis=1) / events > 1 / (min_count - 1) - _ROUNDING
     basis, events = basis[high], events[high]
     for row in basis:
         alike = np.argsort(-(basis @ row) / np.sqrt(events), kind="stable")
-        if len(few := alike[np.cumsum(events[alike]) < least]):
+        if len(few := alike[np.cumsum(events[alike]) < min_count]):
             _, shares, directions = np.linalg.svd(basis[few], full_matrices=False)
             if shares[0] > 1 - _ROUNDING:
                 return 1 + int(np.abs(directions[0] / sizes @ turn)[1:].argmax())
@@ -91,7 +88,7 @@ def blanked(table: pd.DataFrame, rows: Bools, columns: Iterable[str]) -> pd.Data
     return table
 
 
-def _unsettling(sums: Floats, hidden: Bools, small: Bools) -> Bools:
+def _masking_rows(sums: Floats, hidden: Bools, small: Bools) -> Bools:
     """The rows that enter an equation which now solves for a small count alone."""
     solver = np.linalg.pinv(sums[hidden], rcond=1e-10)
     leverage = np.einsum("hq,qh->h", sums[hidden], solver)
@@ -99,10 +96,7 @@ def _unsettling(sums: Floats, hidden: Bools, small: Bools) -> Bools:
     return np.asarray((np.abs(sums @ solver[:, solved]) > _ROUNDING).any(axis=1))
 
 
-# --------------------------------------------------------------------------------------------------
-# Zones with hidden counts, and the other areas in a file whose counts would give those back.
-
-_SLIVER = 1e-3  # of a zone's area: less is a difference in how borders were drawn; a judgement
+_SLIVER = 1e-3  # of a zone's area: less is a difference in how borders were drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +109,7 @@ class HiddenZones:
         """The areas whose count, set against those of the zones under them, leaves a small one."""
         polygons, sums = self.counts.zones, self.counts.sums
         assert polygons is not None and sums is not None
-        totals, found = self.counts.values.sum(axis=1), np.zeros(len(areas), bool)
+        totals, reveals = self.counts.values.sum(axis=1), np.zeros(len(areas), bool)
         area, zone = shapely.STRtree(polygons).query(areas, "intersects")
         overlap = shapely.intersection(areas[area], polygons[zone])
         share = shapely.area(overlap) / shapely.area(polygons[zone])
@@ -124,12 +118,12 @@ class HiddenZones:
             inside[zone[(area == index) & (share > 1 - _SLIVER)]] = True
             touched[zone[(area == index) & (share > _SLIVER)]] = True
             gaps = [count - totals[inside & ~self.rows].sum(), totals[touched].sum() - count]
-            found[index] = is_small(np.array(gaps), self.min_count).any()
-            if not found[index] and (inside == touched).all() and (inside & self.rows).any():
+            reveals[index] = is_small(np.array(gaps), self.min_count).any()
+            if not reveals[index] and (inside == touched).all() and (inside & self.rows).any():
                 more = np.column_stack([sums, inside])
-                found[index] = self._reveals(inside, more)
-                sums = sums if found[index] else more
-        return found
+                reveals[index] = self._reveals(inside, more)
+                sums = sums if reveals[index] else more
+        return reveals
 
     def _reveals(self, inside: Bools, sums: Floats) -> bool:
         """Whether the total of the zones ``inside`` may not be known, beside these ``sums``."""
@@ -139,10 +133,7 @@ class HiddenZones:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# The user's own columns beside hidden counts. Any of them may follow from the counts.
-
-_SAME_COUNTS = 0.8  # of the rows with events, as a few may have been left out; a judgement
+_SAME_COUNTS = 0.8  # of the rows with events, as a few may have been left out
 
 
 def without_copies(
@@ -154,14 +145,14 @@ def without_copies(
     only names, codes and the exposure stay. Each place may have several rows, one after another.
     """
     repeats = len(table) // len(hidden)
-    own = table.iloc[::repeats, : revealing.copied].drop(columns=table.active_geometry_name)
+    users = table.iloc[::repeats, : revealing.copied].drop(columns=table.active_geometry_name)
     totals, spared = counts.sum(axis=1), set(map(fold, revealing.covariates))
     at_risk = revealing.exposure and fold(revealing.exposure)
     here, everywhere = list[str](), list[str]()
     nearest = _nearest(np.asarray(table.geometry.array)[::repeats])
-    for name, column in own.items():
+    for name, column in users.items():
         values = pd.to_numeric(column.astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
-        is_constant = len(own) > 1 and column.astype(str).nunique(dropna=False) == 1
+        is_constant = len(users) > 1 and column.astype(str).nunique(dropna=False) == 1
         if _is_copy(values, np.column_stack([counts, totals])):
             here.append(name)
         elif not (is_constant or is_label_column(name, column) or fold(name) == at_risk):
@@ -205,10 +196,7 @@ def _nearest(shapes: Geometries) -> Ints:
     return np.asarray(KDTree(middles).query(middles, k=2)[1][:, 1] % len(shapes))
 
 
-# --------------------------------------------------------------------------------------------------
-# Outlines on a coarse grid, for places that must not be pointed at.
-
-FINEST_SQUARE = 500.0  # metres; a judgement
+FINEST_SQUARE = 500.0  # metres
 
 
 def squared_off(outline: shapely.Geometry) -> shapely.Geometry:
