@@ -21,11 +21,11 @@ from tests.report.test_project import project
 
 EVENTS, WEST, SOUTH, CRS = 300, 500_000, 5_800_000, "EPSG:32630"
 # Every planted text has one of these in it.
-MARKERS = ("zqx", "1931-07-", "03:47:29", "7700900", "47.1357", "96.2468", "888421")
+MARKERS = ("zqxjv", "1931-07-", "03:47:29", "7700900", "47.1357", "96.2468", "888421")
 FILTERS = [
-    "name != 'Zqx Name 7' and dob != '1931-07-09' and phone not in (7700900011, 7700900012)",
-    "dob > '1931-07-02' and age < 96.2468 and not (address like '%12 zqx%')",
-    "onset != '2022-06-15 03:47:29' and status != 'Zqx Stray'",
+    "name != 'Zqxjv Name 7' and dob != '1931-07-09' and phone not in (7700900011, 7700900012)",
+    "dob > '1931-07-02' and age < 96.2468 and not (address like '%12 zqxjv%')",
+    "onset != '2022-06-15 03:47:29' and status != 'Zqxjv Stray'",
 ]
 # What to give a flag: by its name, or else each of those for its kind of value in turn.
 BY_NAME = {"--window": ["zones.gpkg"], "--time": ["onset"], "--case": ["case"]}
@@ -47,7 +47,7 @@ COMMANDS = {
 def study(tmp_path_factory):
     """A simulated line list with the usual slips, in a folder with a marker in its own name."""
     folder, random = tmp_path_factory.mktemp("study"), np.random.default_rng(0)
-    (private := folder / "zqx patients").mkdir()
+    (private := folder / "zqxjv patients").mkdir()
     xy = random.uniform(100, 5900, (EVENTS, 2))
     xy[:40] = random.normal(2500, 150, (40, 2))
     xy[270:] = xy[270]  # a care home
@@ -55,11 +55,11 @@ def study(tmp_path_factory):
     days = pd.Timestamp("2022-01-01") + pd.to_timedelta(14 * random.integers(26, size=EVENTS), "D")
     table = pd.DataFrame(
         {
-            "name": [f"Zqx Name {each}" for each in row],
+            "name": [f"Zqxjv Name {each}" for each in row],
             "dob": [f"1931-07-{each % 28 + 1:02}" if each < 28 else "1980-01-01" for each in row],
             "phone": 7700900000 + row,
-            "address": [f"{each} Zqx Road" for each in row],
-            "wing": np.where((row >= 100) & (row < 120), "Zqx Wing", "Zqx Main"),
+            "address": [f"{each} Zqxjv Road" for each in row],
+            "wing": np.where((row >= 100) & (row < 120), "Zqxjv Wing", "Zqxjv Main"),
             "age": random.integers(20, 80, EVENTS).astype(float),
             "status": np.where((row < 40) | (random.random(EVENTS) < 0.25), "case", "control"),
             "onset": days.strftime("%Y-%m-%d 12:00:00"),
@@ -69,8 +69,8 @@ def study(tmp_path_factory):
     )
     table.loc[[50, 51], "age"] = 47.1357, 96.2468
     table.loc[52, "onset"] = "2022-06-15 03:47:29"
-    table.loc[[53, 54, 55, 56], "status"] = "Zqx Stray", "Zqx Twin", "zqx twin", "Zqx Away"
-    table.loc[[56, 57], "x"] = 888421.0, "Zqx Lane"
+    table.loc[[53, 54, 55, 56], "status"] = "Zqxjv Stray", "Zqxjv Twin", "zqxjv twin", "Zqxjv Away"
+    table.loc[[56, 57], "x"] = 888421.0, "Zqxjv Lane"
     table.loc[100:111, "y"] = None
     table.to_csv(private / "list.csv", index=False)
     corners = np.array(list(product(range(0, 6000, 1500), repeat=2))) + np.array([WEST, SOUTH])
@@ -142,7 +142,9 @@ def test_no_command_shows_a_row_or_a_place(name, study, tmp_path):
     ):
         written = outputs(flags, out := tmp_path / str(number))
         with chdir(folder):
-            done = run_geoppp(name, "zqx patients/list.csv", "--crs", CRS, *words, *more, *written)
+            done = run_geoppp(
+                name, "zqxjv patients/list.csv", "--crs", CRS, *words, *more, *written
+            )
         if done.exit_code:  # an error may quote a cell, but leaves no file
             assert not list(out.iterdir()), done.stderr
         else:
@@ -154,10 +156,10 @@ def test_no_command_shows_a_row_or_a_place(name, study, tmp_path):
 
 def test_the_search_finds_what_is_asked_for(study, tmp_path):
     (folder, xy), words = study, ["--formula", "status ~ age", "--se", "poisson", "--events"]
-    source = folder / "zqx patients" / "list.csv"
+    source = folder / "zqxjv patients" / "list.csv"
     done = run_geoppp("multitype", source, "--crs", CRS, *words, "-o", tmp_path / "a.gpkg")
     found = leaks(done.output, tmp_path, xy)
-    assert {"zqx", "1931-07-", "coordinates in text", "a shape on an event"} < set(found)
+    assert {"zqxjv", "1931-07-", "coordinates in text", "a shape on an event"} < set(found)
 
 
 @pytest.mark.parametrize(
@@ -165,18 +167,18 @@ def test_the_search_finds_what_is_asked_for(study, tmp_path):
     [
         "--by wing --where \"wing like '%main'\"",
         "--by address --where 'phone > 7700900290 or age > 0'",
-        "--merge 'case=case,ZQX stray' --missing 'Zqx Twin' --missing=name='Zqx Name 3'",
+        "--merge 'case=case,ZQXJV stray' --missing 'Zqxjv Twin' --missing=name='Zqxjv Name 3'",
         "--effects --smooth --cross-validate --window zones.gpkg",
     ],
 )
 def test_nor_do_other_flags(more, study, tmp_path):
     folder, xy = study
-    table = pd.read_csv(folder / "zqx patients" / "list.csv")
+    table = pd.read_csv(folder / "zqxjv patients" / "list.csv")
     table.assign(
-        wing=table.wing.str[4:].mask(table.index == 60, "Zqx main"),
+        wing=table.wing.str[6:].mask(table.index == 60, "Zqxjv main"),
         address=table.address.where(table.index.isin([61, 62]), "Elsewhere"),
-    ).to_csv(source := folder / "zqx patients" / "other.csv", index=False)
-    words = [f"{source}|subset=name != 'Zqx Name 9'", "--crs", CRS, "--formula", "status ~ age"]
+    ).to_csv(source := folder / "zqxjv patients" / "other.csv", index=False)
+    words = [f"{source}|subset=name != 'Zqxjv Name 9'", "--crs", CRS, "--formula", "status ~ age"]
     with chdir(folder):
         written = outputs(COMMANDS["multitype"], tmp_path / "out")
         done = run_geoppp("multitype", *words, "--se=poisson", *shlex.split(more), *written)
@@ -186,7 +188,7 @@ def test_nor_do_other_flags(more, study, tmp_path):
 
 def test_nor_does_python(study, tmp_path):
     folder, xy = study
-    events = geoppp.read_events(folder / "zqx patients" / "list.csv", crs=CRS, where=FILTERS[:2])
+    events = geoppp.read_events(folder / "zqxjv patients" / "list.csv", crs=CRS, where=FILTERS[:2])
     fit = geoppp.fit_multitype(events, "status ~ income", window=folder / "zones.gpkg")
     fit.to_geopackage(tmp_path / "a.gpkg")
     fit.to_html(tmp_path / "a.html")

@@ -184,6 +184,7 @@ SHAPES: tuple[Shape, ...] = (
     ("lgcp", None),
 )
 STARTING_SCALES = 10  # a judgement: scales tried for the start of each fit
+_STEP = 1e-6  # of the contrast's finite differences
 NEGLIGIBLE_VARIANCE = 1e-3  # a judgement: a part that adds less of a count's variance is dropped
 
 
@@ -219,8 +220,15 @@ class Contrast:
             model = nugget + scale**2 * disc_integral(*shape, variance, self.r / scale)
             return self.weight * ((self.base + model) ** self.power - target)
 
+        def jacobian(free: Floats) -> Floats:
+            """By a fixed step. MINPACK's is in proportion, so it is all rounding near a bound."""
+            moved = np.array([misfit(each) for each in free + _STEP * np.eye(len(free))])
+            return (moved - misfit(free)).T / _STEP
+
         start = self._start(shape, low, high)
-        free, _, result, *_ = leastsq(misfit, start, full_output=True, ftol=1e-7, factor=1.0)
+        free, _, result, *_ = leastsq(
+            misfit, start, Dfun=jacobian, full_output=True, ftol=1e-7, factor=1.0
+        )
         variance, scale, nugget = unpack(free)
         mass = scale**2 * disc_integral(*shape, variance, self.r[-1:] / scale)[0]
         negligible = NEGLIGIBLE_VARIANCE * self.spacing

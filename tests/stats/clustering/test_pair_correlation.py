@@ -53,6 +53,20 @@ def test_minimum_contrast_recovers_an_exact_curve(family, nu, variance, scale, n
     assert cost < contrast.fit(("cauchy" if family == "thomas" else "thomas", None))[1]
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_does_not_move_a_fit_whose_nugget_is_at_its_bound(seed):
+    """Or else a seeded simulation from it would differ between processors."""
+    r, random = np.linspace(2, 250, 125), np.random.default_rng(seed)
+    k = math.pi * r**2 + excess(PairCorrelation("thomas", 2, 30), r) * (1 - np.exp(-r / 20))
+    scales = [
+        k_contrast(r, k * (1 + 1e-14 * random.normal(size=len(r))), atom=300, spacing=1000)
+        .fit(("thomas", None))[0]
+        .scale
+        for _ in range(2)
+    ]
+    assert scales[0] == pytest.approx(scales[1], rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
