@@ -14,7 +14,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 BLOCK_VALUES = 1 << 18  # a memory budget: rows are taken in blocks of about this many values
-PACKED_ROWS = 1000  # a judgement: fewer are sorted as fast by `np.lexsort`
+PACKED_ROWS = 1000  # set by hand: fewer are sorted as fast by `np.lexsort`
 
 
 def sum_by(labels: Ints, values: Floats | Ints | Bools, count: int = 0) -> Floats:

@@ -78,10 +78,10 @@ def require_positive(name: str, value: object, *, optional: bool = True) -> None
         )
 
 
-def require_count(name: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+def require_count(name: str, value: object, minimum: int) -> None:
+    """Refuse anything but a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -1,4 +1,7 @@
-"""Units of length and area, bounding boxes, and the north-up grid that every map shares."""
+"""Units of length and area, bounding boxes, and the north-up grid that every map shares.
+
+Inside the package lengths are in m and areas in m². Users meet km of street, and km².
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,15 +12,9 @@ from geoppp._util.arrays import Floats, Ints, row_blocks
 from geoppp._util.errors import InputError, require_positive
 from geoppp._util.limits import MAX_CELLS
 
-# --------------------------------------------------------------------------------------------------
-# Inside the package lengths are in m and areas in m². Users meet km of street, and km².
-
 KM = 1e3  # m
 KM2 = 1e6  # m²
 
-
-# --------------------------------------------------------------------------------------------------
-# Bounding boxes.
 
 Bounds = tuple[float, float, float, float]  # west, south, east, north
 
@@ -37,10 +34,6 @@ def lattice(bounds: Bounds, side: int) -> Floats:
     """Evenly spaced points (side², 2) from corner to corner of ``bounds``."""
     x, y = np.meshgrid(np.linspace(*bounds[::2], side), np.linspace(*bounds[1::2], side))
     return np.column_stack([x.ravel(), y.ravel()])
-
-
-# --------------------------------------------------------------------------------------------------
-# A north-up grid of cells in the working CRS, which every layer of the package understands.
 
 
 @dataclass(frozen=True)
@@ -85,6 +78,11 @@ class Grid:
     def bounds(self) -> Bounds:
         south, east = self.north - self.rows * self.dy, self.west + self.columns * self.dx
         return self.west, south, east, self.north
+
+    @property
+    def transform(self) -> tuple[float, ...]:
+        """The affine coefficients from (column, row) to (x, y), in rasterio's order."""
+        return self.dx, 0.0, self.west, 0.0, -self.dy, self.north
 
     def centres(self, cells: Ints | None = None) -> Floats:
         """Centres (m, 2) of the numbered cells, or of every cell."""

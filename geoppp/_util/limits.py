@@ -1,6 +1,6 @@
 """The largest inputs geoppp takes. Each is checked before the memory is taken."""
 
-# Judgements of what a desktop computer can hold.
+# Set by hand, to what a desktop computer can hold.
 MAX_EVENTS = 20_000_000
 MAX_CELLS = 16_000_000
 MAX_TYPES = 50

@@ -8,7 +8,7 @@ from typing import TypeVar
 _Item = TypeVar("_Item")
 Listener = Callable[[str, float], None]
 
-LONG_ROWS = 250_000  # a judgement: a pass over fewer is over too soon to watch
+LONG_ROWS = 250_000  # set by hand: a pass over fewer is over too soon to watch
 
 _listener: ContextVar[Listener | None] = ContextVar("geoppp_progress", default=None)
 

@@ -2,9 +2,6 @@
 
 import math
 
-# --------------------------------------------------------------------------------------------------
-# Amounts and p-values as text. `geoppp._util.text` words estimates and ratios.
-
 
 def amount(value: float, unit: str = "m") -> str:
     """A whole number from 100 up, or else three significant digits, with its unit."""
@@ -15,10 +12,7 @@ def p_text(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-# --------------------------------------------------------------------------------------------------
-# Estimates, ratios and counts as summaries and reports word them.
-
-SMALLEST_RATIO, LARGEST_RATIO = 1e-4, 1e4  # judgements: past these, the digits mean nothing
+SMALLEST_RATIO, LARGEST_RATIO = 1e-4, 1e4  # set by hand: past these, the digits mean nothing
 
 
 def significant(value: float, error: float = math.inf) -> str:

@@ -16,14 +16,12 @@ from threadpoolctl import ThreadpoolController
 
 from geoppp._util.progress import listening, report, tracked
 
-# --------------------------------------------------------------------------------------------------
-# Compiled loops, and the threads that run them.
-
 _Arguments = ParamSpec("_Arguments")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-THREADED_VALUES = 200_000  # a judgement: waking threads costs more than work on fewer does
+THREADED_VALUES = 200_000  # set by hand: waking threads costs more than work on fewer does
+_WORKER_START = 4.0  # set by hand: seconds of work that repay starting processes
 COMPILING = "Compiling for this computer, which only the first run needs"
 
 _compiling = Lock()
@@ -127,18 +125,9 @@ def _work_for(context: Context, cores: int) -> None:
     _pool_thread.context, _pool_thread.cores = context, cores
 
 
-# --------------------------------------------------------------------------------------------------
-# The one parallel map. joblib decides where it runs: local cores, or a Dask cluster.
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_WORKER_START = 4.0  # a judgement: seconds of work that repay starting processes
-
-
 def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], label: str, *, heavy: bool = False
-) -> list[Result]:
+    function: Callable[[_Item], _Result], items: Iterable[_Item], label: str, *, heavy: bool = False
+) -> list[_Result]:
     """``function`` of each item, in order, with progress under ``label``.
 
     It follows ``joblib.parallel_config``. Without one it uses every core, unless the first item
@@ -150,12 +139,12 @@ def parallel_map(
 
 
 def _results(
-    function: Callable[[Item], Result], items: list[Item], heavy: bool
-) -> Iterator[Result]:
+    function: Callable[[_Item], _Result], items: list[_Item], heavy: bool
+) -> Iterator[_Result]:
     import joblib
 
     backend, workers = joblib.parallel.get_active_backend()
-    if workers is None and backend.nesting_level:  # inside a worker, whose fellows are busy too
+    if workers is None and backend.nesting_level:  # inside a worker, and the others are busy too
         workers = 1
     elif workers is None:
         short = False
@@ -173,10 +162,10 @@ def _results(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Task(Generic[Item, Result]):
-    function: Callable[[Item], Result]
-    item: Item
+class _Task(Generic[_Item, _Result]):
+    function: Callable[[_Item], _Result]
+    item: _Item
 
-    def __call__(self) -> Result:
+    def __call__(self) -> _Result:
         with listening(None):  # the item's own steps would only flicker in the progress display
             return self.function(self.item)

@@ -53,7 +53,7 @@ def treatment_areas(
         {"treated": [1, 0, 0], "buffer": [0, 1, 0]}, geometry=shapes, crs=frame.crs
     )
     notes += (Note("buffer_ring", buffer=buffer),) if buffer else ()
-    return with_origin(InputLayer(table[~table.is_empty], notes, area.name, area.path, area.paths))
+    return with_origin(InputLayer(table[~table.is_empty], notes, area.name, area.paths))
 
 
 def find_dates(events: pd.DataFrame) -> list[str]:

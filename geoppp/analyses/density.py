@@ -50,7 +50,7 @@ from geoppp.report.segments import Concentration, heat_by_segment, needs_streets
 from geoppp.space.cells import cell_areas, cell_within
 from geoppp.space.coverage import with_coverage
 from geoppp.space.network import Edges, middles
-from geoppp.space.street_support import MOST_SPANS, evenly_cut, served_area, street_grid
+from geoppp.space.street_support import MAX_SPANS, evenly_cut, served_area, street_grid
 from geoppp.space.streets import DEFAULT_SNAP, StreetStudy, load_street_study, require_snap
 from geoppp.space.window import Window
 from geoppp.space.zones import Surface, surface_of_cells, unpredicted, with_columns
@@ -382,7 +382,7 @@ def _cell_means(
     heat: HeatMap, edges: Edges, grid: Grid, bandwidth: float
 ) -> tuple[np.ndarray, Floats]:
     """The cells that hold streets, and the events per km of those."""
-    step = max(min(grid.dx, bandwidth) / 3, edges.offsets[-1] / MOST_SPANS)
+    step = max(min(grid.dx, bandwidth) / 3, edges.offsets[-1] / MAX_SPANS)
     bounds = evenly_cut(edges.offsets, step)
     middle, length = middles(bounds), np.diff(bounds)
     cells, cell = np.unique(grid.cell_of(edges.xy_at(middle)), return_inverse=True)

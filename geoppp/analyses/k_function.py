@@ -414,9 +414,7 @@ def _along_streets(
 
 
 def _table(columns: dict[str, Floats], notes: tuple[Note, ...]) -> pd.DataFrame:
-    return with_origin(
-        InputLayer(pd.DataFrame(columns), warnings_first(notes), "the K function", None)
-    )
+    return with_origin(InputLayer(pd.DataFrame(columns), warnings_first(notes), "the K function"))
 
 
 def _require_options(renormalise: object, se: object) -> None:

@@ -25,7 +25,7 @@ from geoppp.report.segments import SegmentCounts, street_graph
 from geoppp.space.cells import cell_areas, cell_within
 from geoppp.space.cuts import default_grid, sparse_window_notes
 from geoppp.space.network import middles
-from geoppp.space.street_support import MOST_SPANS, evenly_cut
+from geoppp.space.street_support import MAX_SPANS, evenly_cut
 from geoppp.space.study import Study, load_study
 from geoppp.space.window import Window
 from geoppp.space.zones import Surface
@@ -265,7 +265,7 @@ def pooled_density(
 def pooled_heat(counts: SegmentCounts, bandwidth: float, grid: Grid, min_count: int) -> HeatMap:
     """From the counts of pools of segments alone, each spread evenly along its streets."""
     edges = counts.streets.edges
-    bounds = evenly_cut(edges.offsets, max(bandwidth / 3, edges.offsets[-1] / MOST_SPANS))
+    bounds = evenly_cut(edges.offsets, max(bandwidth / 3, edges.offsets[-1] / MAX_SPANS))
     middle, length = middles(bounds), np.diff(bounds)
     segment = edges.segment[edges.edge_at(middle)]
     cell = np.zeros(len(counts.observed), np.int64)

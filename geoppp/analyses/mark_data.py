@@ -101,7 +101,7 @@ def _layer(events: Source, study: Study | None) -> InputLayer:
         layer = read_attributes(events, role="events", kind="point")
         refuse_counts(layer)
         return layer
-    return InputLayer(study.events, study.notes, study.inputs["events"], None)
+    return InputLayer(study.events, study.notes, study.inputs["events"])
 
 
 def _read_columns(

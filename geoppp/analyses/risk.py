@@ -331,12 +331,12 @@ def relative_risk(
     >>> risk.p_value
     0.005
     """
-    require_count("permutations", permutations, least=round(1 / SIGNIFICANCE) - 1)
+    require_count("permutations", permutations, minimum=round(1 / SIGNIFICANCE) - 1)
     if permutations > MOST_PERMUTATIONS:
         raise InputError(
             f"permutations is {permutations:,}, past the limit of {MOST_PERMUTATIONS:,}."
         )
-    require_count("seed", seed, least=0)
+    require_count("seed", seed, minimum=0)
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
     study, is_case, label, notes = _cases(study, column, case)
     if bandwidth is None:

@@ -38,16 +38,16 @@ Z_LABELS = (
 P_BREAKS = (0.01, 0.05)
 P_COLOURS = (SEQUENTIAL[6], SEQUENTIAL[3], SEQUENTIAL[0])
 P_LABELS = ("p up to 0.01", "p from 0.01 to 0.05", "p above 0.05: could be chance")
-LARGEST_P = 0.1  # p-values from here up share the palest colour; a judgement
+LARGEST_P = 0.1  # p-values from here up share the palest colour; set by hand
 SMALLEST_CHANCE = 0.5  # so do chances up to here
-LOG_SPANS = (4.0, 200.0)  # judgements: of a log scale's ends, so that a flat map looks flat
-PEAK_SHARES = (0.5, 0.75, 0.9, 0.95, 0.99)  # a judgement: of the values, below each break
+LOG_SPANS = (4.0, 200.0)  # set by hand: of a log scale's ends, so that a flat map looks flat
+PEAK_SHARES = (0.5, 0.75, 0.9, 0.95, 0.99)  # set by hand: of the values, below each break
 CHANCE_BREAKS = (0.5, 0.8, 0.9, 0.99)
 # Lines, with widths in mm. Pale colours would vanish on white, so the dullest class is grey.
 LINE_WIDTHS, CASING_WIDTH = (0.2, 0.8), 1.15
 DULL_LINE, MISSING_LINE = "#c4c4c4", ("#a6dba0", 0.2)
-SHADES = 96  # of a continuous scale; a judgement. More would only make its images larger
-TAIL = 0.5  # a judgement: per cent of values at each end that may lie beyond a continuous scale
+SHADES = 96  # of a continuous scale. More would only make its images larger
+TAIL = 0.5  # set by hand: per cent of values at each end that may lie beyond a continuous scale
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def is_even(values: Floats) -> bool:
 
 
 def value_range(values: Floats, kind: ScaleKind) -> tuple[float, float]:
-    """The ends of a continuous scale, which a few extreme values do not stretch."""
+    """The ends of a continuous scale, which a few outliers do not widen."""
     if kind == "p":
         return 0.0, LARGEST_P
     if kind == "chance":

@@ -26,9 +26,6 @@ from geoppp.io.numbers import (
     suspect_codes_note,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Which texts of a column are classes, and which of those a note may name.
-
 # What R, SAS, Stata, Python, databases and Excel write for a missing value. No person types them.
 _PROGRAM_BLANKS = (
     {"NA", "<NA>", "NA_character_", "NaN", "nan", "NaT", ".", "NULL", "null", "\\N"}
@@ -63,16 +60,14 @@ def perhaps_blank(labels: Sequence[str]) -> list[str]:
 def are_few(classes: int, rows: int) -> bool:
     """Whether a column's values are types, which notes may name, and not names or addresses.
 
-    Notes reach files that are shared without the events. The ratios are judgements.
+    Notes reach files that are shared without the events. The ratios are set by hand.
     """
     return classes <= min(MAX_TYPES, rows / 3) or classes <= min(10 * MAX_TYPES, rows / 200)
 
 
-# --------------------------------------------------------------------------------------------------
-
 Column = tuple[pd.Series, tuple[Note, ...]]
 
-FEW_CODES = 12  # a judgement: no more whole numbers than this may be the codes of classes
+FEW_CODES = 12  # set by hand: no more whole numbers than this may be the codes of classes
 _EXACT_DIGITS = 15  # a float loses any more
 # Digits cannot show whether "07" is an amount or a code, but the column's name often does.
 _CODE_WORD = re.compile(
@@ -100,13 +95,13 @@ def as_covariate(series: pd.Series, name: str) -> Column:
     numerals = read_numerals(series)
     finite = numerals.values[np.isfinite(numerals.values)]
     numbers, words = len(finite), count_words(numerals)
-    are_codes, doubt = _are_codes(numerals, name)
+    are_codes, guess_notes = _are_codes(numerals, name)
     # Among a few whole numbers a word is one more class, as ward 3A is. Otherwise it is a slip.
     measured = numbers > max(FEW_CODES, 4 * words) or (finite % 1 > 0).sum() > words
     if not are_codes and (measured or (numbers and not words)):
         advice = " If it holds classes, start each with a letter."
         values, notes = _from_text(series, numerals, name, advice)
-        return values, notes + doubt
+        return values, notes + guess_notes
     labels, notes = as_labels(series, name)
     if are_codes:
         notes += (Note("codes_as_classes", name=name),)
@@ -138,7 +133,7 @@ def as_labels(series: pd.Series, name: str) -> Column:
         if text:
             variants = spellings.setdefault(fold(text), {})
             variants[text] = variants.get(text, 0) + count
-    chosen = {key: max(sorted(found), key=found.__getitem__) for key, found in spellings.items()}
+    chosen = {key: max(sorted(tally), key=tally.__getitem__) for key, tally in spellings.items()}
     keys = list(chosen) if ordered else in_natural_order(list(chosen))
     place = {key: index for index, key in enumerate(keys)}
     recoded = np.array([place.get(fold(text), -1) for text in texts] + [-1])[codes]
@@ -148,8 +143,8 @@ def as_labels(series: pd.Series, name: str) -> Column:
         notes += (Note("labels_merged", name=name, labels=list(merged)),)
     elif merged:
         notes += (Note("labels_merged_unnamed", name=name, labels=len(merged)),)
-    if doubtful := perhaps_blank(list(labels.categories)):
-        notes += (Note("blank_as_class", name=name, labels=doubtful, first=doubtful[0]),)
+    if blank_like := perhaps_blank(list(labels.categories)):
+        notes += (Note("blank_as_class", name=name, labels=blank_like, first=blank_like[0]),)
     return pd.Series(labels, index=series.index, name=series.name), notes
 
 
@@ -213,18 +208,20 @@ def _without_blanks(
             notes += (coded_note(name, np.repeat(numbers[coded], counts[coded])),)
         blank |= coded
         rows = np.repeat(numbers[~blank], counts[~blank])
-        doubtful = suspect_codes(rows, classes=True)
+        suspect = suspect_codes(rows, classes=True)
         if np.isfinite(numbers[~blank]).sum() == 1 < (~blank).sum():  # a lone number among words
-            doubtful = suspect_codes(np.append(rows, 0), classes=True)[:-1]
-        if doubtful.any():
-            notes += (suspect_codes_note(name, rows[doubtful]),)
+            suspect = suspect_codes(np.append(rows, 0), classes=True)[:-1]
+        if suspect.any():
+            notes += (suspect_codes_note(name, rows[suspect]),)
     return ["" if is_blank else text for text, is_blank in zip(texts, blank, strict=True)], notes
 
 
 def _plain(series: pd.Series) -> pd.Series:
     """A column of Python objects under the type they share."""
-    if series.dtype != object:
-        return series
+    kind = types.infer_dtype(series) if series.dtype == object else None
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.to_numeric(series)
+    return series.astype("boolean") if kind == "boolean" else series
     kind = types.infer_dtype(series)
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
         return series.astype("boolean") if kind == "boolean" else pd.to_numeric(series)
@@ -263,6 +260,6 @@ def _without_codes(series: pd.Series, values: Floats, name: str) -> Column:
     if (coded := certain_codes(values)).any():
         notes += (coded_note(name, values[coded]),)
         values = np.where(coded, np.nan, values)
-    if (doubtful := suspect_codes(values)).any():
-        notes += (suspect_codes_note(name, values[doubtful]),)
+    if (suspect := suspect_codes(values)).any():
+        notes += (suspect_codes_note(name, values[suspect]),)
     return pd.Series(values, index=series.index, name=series.name), notes

@@ -1,7 +1,7 @@
 """The geometry and the CRS of a table, from its columns and what the user names."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -19,14 +19,12 @@ from geoppp.io.names import find_column
 from geoppp.io.numbers import NO_VALUE, read_numerals
 from geoppp.io.tables import are_degrees, coordinate_pairs, wkt_columns
 
-# --------------------------------------------------------------------------------------------------
-# Geometry for a plain table, from its coordinate columns or its well-known text.
-
+# A cell that ends in two angles, as "(38.9, -77.03)" does.
 _PAIR = (
     r"(?:^|[(\[])\s*(?P<first>[+-]?[0-9]{1,3}\.[0-9]+)°?\s*[,; ]"
     r"\s*(?P<second>[+-]?[0-9]{1,3}\.[0-9]+)°?\s*[)\]]?$"
 )
-_WKT_START = r"(?i)\s*(SRID=\d+;\s*)?(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)"
+_WKT_START = r"(?i)^\s*(SRID=\d+;\s*)?(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)"
 _ANGLE = re.compile(
     r"(?P<before>[-NSEW])? ?(?P<d>\d{1,3}(\.\d+)?)([°º] ?((?P<m>\d+(\.\d+)?)['′’] ?"
     r"((?P<s>\d+(\.\d+)?)(\"|″|”|''))?)?)? ?(?P<after>[NSEW])?",
@@ -70,9 +68,11 @@ def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -
     pairs = [pair for pair in named if table[list(pair)].notna().any(axis=None)] or named
     degrees = [pair for pair in pairs if are_degrees(*pair)]
     usual = degrees and coordinate_pairs(table.columns, rarer=False)
-    if not usual and (column := _wkt_column(table)):
+    if not usual and (names := _columns_matching(table, _WKT_START, 20)):  # or shapely objects
+        column = _only_column(wkt_columns(names) or names, "geometry")
         return _from_wkt(table[column], column, owner)
-    if not pairs and (column := _pair_column(table)):
+    if not pairs and (names := _columns_matching(table, _PAIR, 100)):
+        column = _only_column(names, "places")
         return _from_pair_column(table[column], column, owner)
     if not pairs:
         raise InputError(
@@ -109,7 +109,7 @@ def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note,
     for entry in np.flatnonzero(numerals.unreadable):
         numerals.values[entry] = _angle(numerals.texts[entry])
         numerals.unreadable[entry] = np.isnan(numerals.values[entry])
-    unreadable = np.append(numerals.unreadable, False)[numerals.codes]
+    unreadable = numerals.unreadable_rows
     if not (rows := unreadable.sum()):
         return numerals.rows, ()
     # A few phrases, such as "Total" or "20 rows selected", are rows without a place. Digits with
@@ -123,8 +123,9 @@ def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note,
             f"{examples}. Write them all as plain decimals, such as -77.0365, or leave them blank."
         )
     at = row_numbers(np.flatnonzero(unreadable))
-    note = Note("coordinate_not_number", rows=rows, source=owner, name=name, at=at)
-    return numerals.rows, (note,)
+    return numerals.rows, (
+        Note("coordinate_not_number", rows=rows, source=owner, name=name, at=at),
+    )
 
 
 def row_numbers(rows: Ints) -> str:
@@ -135,19 +136,21 @@ def row_numbers(rows: Ints) -> str:
     return f"rows {', '.join(numbers[:3])}{', …' if len(numbers) > 3 else ''}"
 
 
-def _pair_column(table: pd.DataFrame) -> str | None:
-    """The column whose cells end in two angles, as "(38.9, -77.03)" does."""
-    candidates = []
+def _columns_matching(table: pd.DataFrame, pattern: str, rows: int) -> list[str]:
+    """The columns in which ``pattern`` is found in most of the first ``rows`` values."""
+    names = []
     for name in table.columns:
         if not types.is_numeric_dtype(table[name]):
-            sample = table[name].dropna().head(100).astype(object).map(str)
-            if sample.str.extract(_PAIR)["first"].count() > len(sample) / 2:
-                candidates.append(name)
-    if len(candidates) > 1:
-        raise InputError(
-            f"The columns {listed(candidates)} all hold places. Keep only one of them."
-        )
-    return candidates[0] if candidates else None
+            sample = table[name].dropna().head(rows)
+            if sum(bool(re.search(pattern, str(cell))) for cell in sample) > len(sample) / 2:
+                names.append(name)
+    return names
+
+
+def _only_column(names: list[str], held: str) -> str:
+    if len(names) > 1:
+        raise InputError(f"The columns {listed(names)} all hold {held}. Keep only one of them.")
+    return names[0]
 
 
 def _from_pair_column(series: pd.Series, name: str, owner: str) -> Places:
@@ -184,22 +187,6 @@ def _angle(text: str) -> float:
     return angle if max(minutes, seconds) <= 60 else np.nan
 
 
-def _wkt_column(table: pd.DataFrame) -> str | None:
-    """The column that holds geometry as well-known text or as shapely objects."""
-    candidates = []
-    for name in table.columns:
-        if not types.is_numeric_dtype(table[name]):
-            sample = table[name].dropna().head(20).astype(object).map(str)  # bytes need not be text
-            if len(sample) and sample.str.match(_WKT_START).sum() > len(sample) / 2:
-                candidates.append(name)
-    candidates = wkt_columns(candidates) or candidates
-    if len(candidates) > 1:
-        raise InputError(
-            f"The columns {listed(candidates)} all hold geometry. Keep only one of them."
-        )
-    return candidates[0] if candidates else None
-
-
 def _from_wkt(series: pd.Series, name: str, owner: str) -> Places:
     texts = series.astype(object).where(series.notna(), "").astype(str).str.strip()
     codes = texts.str.extract(r"(?i)^SRID=(\d+);", expand=False).dropna().unique()
@@ -218,9 +205,6 @@ def _from_wkt(series: pd.Series, name: str, owner: str) -> Places:
     return Places(geometry, (name,), crs, notes)
 
 
-# --------------------------------------------------------------------------------------------------
-# The CRS of one input: its own or the one that was named, if its coordinates could be in that.
-
 Settled = tuple[pyproj.CRS | None, tuple[Note, ...]]
 
 _NAME_THE_CRS = 'Name the CRS with crs= (--crs), such as "EPSG:32618"'
@@ -233,12 +217,12 @@ _FOR_ONE_FILE = "For this file alone, end its path with |crs=CRS."
 
 def settle_crs(places: Places, crs: CrsLike, name: str, role: str) -> Settled:
     """The layer's CRS, after checking that its coordinates could be in it."""
-    columns, own, given = places.columns, places.crs, parse_crs(crs)
-    if own is None and is_local(crs):
+    columns, declared, given = places.columns, places.crs, parse_crs(crs)
+    if declared is None and is_local(crs):
         return None, ()
-    chosen = own or given
-    if own and not own.is_geographic:
-        return own, ()
+    chosen = declared or given
+    if declared and not declared.is_geographic:
+        return declared, ()
     x, y = _middle(places)
     if np.isnan(x) and chosen:
         return chosen, ()
@@ -263,7 +247,7 @@ def settle_crs(places: Places, crs: CrsLike, name: str, role: str) -> Settled:
             f"The axes of {name} look swapped: the latitudes are near {y:.5g}, and none can pass "
             f"90. {swap_advice(columns)}"
         )
-    if own and (is_local(crs) or (given and not given.is_geographic)):
+    if declared and (is_local(crs) or (given and not given.is_geographic)):
         return given, (Note("crs_overrules_degrees", source=name),)
     raise InputError(
         f"The coordinates of {name} should be degrees, but are near ({x:.7g}, {y:.7g}). "
@@ -273,19 +257,26 @@ def settle_crs(places: Places, crs: CrsLike, name: str, role: str) -> Settled:
 
 def impose_crs(places: Places, crs: str, name: str, role: str) -> Settled:
     """The CRS that follows a path. It is meant for this file, so it overrules the file's own."""
-    own, given = places.crs, parse_crs(crs)
+    declared, given = places.crs, parse_crs(crs)
     x, y = _middle(places)
     like_degrees = abs(x) <= 360 and abs(y) <= 90
-    if own and own.is_geographic and like_degrees and not (given and given.is_geographic):
+    in_degrees = declared and declared.is_geographic
+    if in_degrees and like_degrees and not (given and given.is_geographic):
         raise InputError(
             f"The coordinates of {name} are degrees, so they cannot be in {crs}. |crs= says what "
             "a file's CRS is, and converts nothing; leave it out."
         )
-    chosen, notes = settle_crs(Places(places.geometry, places.columns, None, ()), crs, name, role)
-    differs = own and not (given and own.equals(given, ignore_axis_order=True))
-    if own and differs and len(places.columns) == 1 and (like_degrees or not own.is_geographic):
-        return chosen, (Note("crs_replaced", source=name, own=own.name, crs=crs), *notes)
-    return chosen, (Note("crs_of_path", source=name, crs=crs), *notes)
+    chosen, notes = settle_crs(replace(places, crs=None), crs, name, role)
+    is_credible = len(places.columns) == 1 and (like_degrees or not in_degrees)
+    return chosen, (imposed_crs_note(declared if is_credible else None, crs, name), *notes)
+
+
+def imposed_crs_note(declared: pyproj.CRS | None, crs: str, name: str) -> Note:
+    """The record of the CRS that follows a path: a warning, if the file declares another."""
+    given = parse_crs(crs)
+    if declared and not (given and declared.equals(given, ignore_axis_order=True)):
+        return Note("crs_replaced", source=name, declared=declared.name, crs=crs)
+    return Note("crs_of_path", source=name, crs=crs)
 
 
 def swap_advice(columns: tuple[str, ...] = ()) -> Note:

@@ -19,8 +19,8 @@ LOCAL = "local"
 WGS84 = pyproj.CRS.from_epsg(4326)
 _EARTH_RADIUS = 6_371_000.0  # metres, the mean
 _WGS84_RADIUS = 6_378_137.0  # metres at the equator, and that of GRS 80 too
-TRUE_SCALE = 0.005  # a judgement: the share by which a working CRS may stretch or shrink a length
-# Judgements, in metres: an edge that bends visibly from one CRS to another, and its pieces.
+TRUE_SCALE = 0.005  # set by hand: the share by which a working CRS may stretch or shrink a length
+# Set by hand, in metres: an edge that bends visibly from one CRS to another, and its pieces.
 _LONG_EDGE, _EDGE_PIECE = 100_000.0, 2_000.0
 
 
@@ -28,7 +28,7 @@ _LONG_EDGE, _EDGE_PIECE = 100_000.0, 2_000.0
 class Frame:
     """The working CRS, which is None for local metres.
 
-    ``met`` gathers the CRS of every input that is laid over it, whichever module reads that.
+    ``met`` collects the CRS of every input that is laid over it, whichever module reads that.
     """
 
     crs: pyproj.CRS | None
@@ -103,9 +103,7 @@ def _is_modern(crs: pyproj.CRS) -> bool:
     """Whether a datum has the ellipsoid of WGS 84, or the sphere of a global raster. Nearly all
     such lie within a metre or two of WGS 84."""
     shape = crs.ellipsoid
-    if shape is None:
-        return False
-    return shape.semi_major_metre in (shape.semi_minor_metre, _WGS84_RADIUS)
+    return shape is not None and shape.semi_major_metre in (shape.semi_minor_metre, _WGS84_RADIUS)
 
 
 def is_local(crs: object) -> bool:
@@ -184,7 +182,7 @@ def _describe(crs: pyproj.CRS) -> str:
 
 
 def _same(first: pyproj.CRS | None, second: pyproj.CRS | None) -> bool:
-    return first is second or (first is not None and second is not None and first == second)
+    return first is second or first == second  # comparing two is slow
 
 
 @lru_cache(maxsize=32)

@@ -1,4 +1,7 @@
-"""Dates, clocks and time zones in their usual spellings."""
+"""Dates, clocks and time zones in their usual spellings.
+
+A column that could be read in two ways is refused.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -14,9 +17,6 @@ from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
 from geoppp.io.names import distinct_texts, name_words
 from geoppp.io.numbers import NO_VALUE, certain_codes, read_numerals
-
-# --------------------------------------------------------------------------------------------------
-# Times of day and offsets from UTC, as they are written after a date or on their own.
 
 DAY_SECONDS = 86_400
 CLOCK = re.compile(
@@ -38,10 +38,12 @@ def clock_seconds(clock: re.Match[str]) -> float:
     return total if minute < 60 and second < 61 and total <= DAY_SECONDS else np.nan
 
 
-def utc_offset(zone: str | None) -> float:
+def _utc_offset(zone: str | None) -> float:
     """Seconds ahead of UTC, or NaN for a time with no zone."""
-    if zone is None or zone[0] not in "+-":
-        return np.nan if zone is None else 0.0
+    if zone is None:
+        return np.nan
+    if zone[0] not in "+-":
+        return 0.0
     minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
     return 60.0 * minutes * (-1 if zone[0] == "-" else 1)
 
@@ -70,12 +72,9 @@ def times_of_day(series: pd.Series) -> tuple[Floats, Floats] | None:
         clock = CLOCK.fullmatch(text)
         if clock is None or np.isnan(second := clock_seconds(clock)):
             return None
-        parsed[:, entry] = second % DAY_SECONDS, utc_offset(clock["zone"])
+        parsed[:, entry] = second % DAY_SECONDS, _utc_offset(clock["zone"])
     return parsed[0, codes], parsed[1, codes]
 
-
-# --------------------------------------------------------------------------------------------------
-# Dates and times in their usual spellings. A column that could be read two ways is refused.
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 PART_NAMES = {"month": MONTHS, "weekday": ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")}
@@ -133,7 +132,7 @@ def read_dates(series: pd.Series, name: str) -> Times:
     if (times.written.dropna() == times.written.dropna().dt.normalize()).all():
         # Programs write midnight after a date that has no time.
         return replace(times, timed=np.zeros(len(series), dtype=bool))
-    if is_named_as_utc(name):
+    if _is_named_as_utc(name):
         return replace(times, offsets=np.nan_to_num(times.offsets))
     return times
 
@@ -149,7 +148,7 @@ def holds_numbers(series: pd.Series, name: str) -> bool:
     return False
 
 
-def is_named_as_utc(name: object) -> bool:
+def _is_named_as_utc(name: object) -> bool:
     """Whether a column's name says that its times are in UTC, as "date_utc" does."""
     return not {"utc", "gmt"}.isdisjoint(name_words(name))
 
@@ -240,7 +239,7 @@ def _parse(texts: pd.Series, name: str) -> Times:
     spelt = sorted(set(day_texts))
     days, notes = _days(spelt, name)
     seconds = np.array([clock_seconds(clock) if clock else 0.0 for clock in clocks])
-    offsets = np.array([utc_offset(clock["zone"] if clock else None) for clock in clocks])
+    offsets = np.array([_utc_offset(clock["zone"] if clock else None) for clock in clocks])
     times = days[day_texts].set_axis(texts.index).astype(_UNIT)
     times += pd.to_timedelta(seconds, unit="s").round("us").as_unit("us")
     _refuse(name, list(texts[times.isna()]))
@@ -313,11 +312,8 @@ def _refuse(name: str, unreadable: list[str]) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# Times that are written in UTC or with an offset, put on the clock of a named time zone.
-
 _TIME_WORD = re.compile(r"\w*(date|time|stamp|datum|zeit)\w*|dat|dt|ts|at|on|when|epoch|fecha|data")
-_SAMPLE_ROWS = 300  # a judgement: enough to show how a column is written
+_SAMPLE_ROWS = 300  # set by hand: enough to show how a column is written
 
 
 def find_zone(name: object) -> ZoneInfo:
@@ -339,7 +335,7 @@ def find_zone(name: object) -> ZoneInfo:
 
 def may_have_zone(series: pd.Series) -> bool:
     """Whether a column shows offsets from UTC, or is numbers under a name for times."""
-    if is_named_as_utc(series.name):
+    if _is_named_as_utc(series.name):
         return True
     if types.is_datetime64_any_dtype(series):
         return series.dt.tz is not None
@@ -348,6 +344,11 @@ def may_have_zone(series: pd.Series) -> bool:
     if any(re.fullmatch(r"\d{9,19}(\.\d+)?", text) for text in sample):
         return any(map(_TIME_WORD.fullmatch, name_words(series.name)))
     return any((clock := CLOCK.search(text)) and clock["zone"] for text in sample)
+
+
+def as_text(moments: pd.Series, timed: Bools) -> pd.Series:
+    """Datetimes in ISO form, so that those which are not ``timed`` do not pass for midnight."""
+    return moments.dt.strftime("%Y-%m-%d %H:%M:%S").where(timed, moments.dt.strftime("%Y-%m-%d"))
 
 
 def on_local_clock(
@@ -359,12 +360,12 @@ def on_local_clock(
     if not zoned.any():
         return series, ()
     local = times.instants.dt.tz_localize("UTC").dt.tz_convert(zone)
-    if is_named_as_utc(name):  # it keeps its zone, or its name would have it converted again
-        return local.where(zoned), (*times.notes, Note("times_to_zone", name=name, zone=str(zone)))
-    local = local.dt.tz_localize(None).where(zoned, times.written)
-    if (untimed := ~times.timed & local.notna().to_numpy()).any():  # as text, they stay untimed
-        local = local.dt.strftime("%Y-%m-%d %H:%M:%S").mask(untimed, local.dt.strftime("%Y-%m-%d"))
     notes = (*times.notes, Note("times_to_zone", name=name, zone=str(zone)))
+    if _is_named_as_utc(name):  # it keeps its zone, or its name would have it converted again
+        return local.where(zoned), notes
+    local = local.dt.tz_localize(None).where(zoned, times.written)
+    if (~times.timed & local.notna().to_numpy()).any():
+        local = as_text(local, times.timed)
     if bare := (times.timed & ~zoned).sum():
         notes += (Note("some_times_without_zone", rows=bare, name=name),)
     return local.rename(series.name), notes

@@ -36,9 +36,6 @@ from geoppp.io.row_checks import first_of_each, is_located, repeat_notes, unloca
 from geoppp.io.sources import Source, require_within_limit
 from geoppp.io.times import JOINED, as_column, join_times, time_columns
 
-# --------------------------------------------------------------------------------------------------
-# Events known only as counts: polygons or lines, and a column with the number in each.
-
 # What agencies print in place of a small count: "<5", "1-4", "*", "x", "[c]", "Suppressed".
 _SUPPRESSED = re.compile(
     r"(<=?|≤|less than|under)\s*\d+|[01]\s*(-|–|to)\s*\d+|[*.:~^#]+|[\[(]?[cdsx][\])]?"
@@ -112,6 +109,11 @@ def _whole_numbers(series: pd.Series, name: str, source: str) -> tuple[Floats, t
             notes += (Note("counts_suppressed", name=name, texts=sorted(marks)),)
     numbers, more = as_numbers(series, name)
     counts = numbers.to_numpy(float)
+    _require_counts(counts, name, source)
+    return counts, notes + more
+
+
+def _require_counts(counts: Floats, name: str, source: str) -> None:
     if (wrong := (counts < 0) | (counts % 1 > 0)).any():
         raise InputError(
             f"The column {name!r} must hold whole numbers of events to serve as count= (--count), "
@@ -120,11 +122,6 @@ def _whole_numbers(series: pd.Series, name: str, source: str) -> tuple[Floats, t
         )
     if not (counts > 0).any():
         raise InputError(f"Every count in the column {name!r} of {source} is zero or blank.")
-    return counts, notes + more
-
-
-# --------------------------------------------------------------------------------------------------
-# Events: one row and one point for each, with a count of every row that is left out.
 
 
 @dataclass(frozen=True)
@@ -324,14 +321,8 @@ def _repeat(layer: InputLayer, count: str) -> InputLayer:
     column = find_column(layer.table, count, layer.name)
     numbers, notes = as_numbers(layer.table[column], column)
     counts = numbers.fillna(0).to_numpy()
-    if (wrong := (counts < 0) | (counts % 1 != 0)).any():
-        raise InputError(
-            f"The column {column!r} must hold whole numbers of events to serve as count= "
-            f"(--count), but has {counts[wrong][0]:g}."
-        )
+    _require_counts(counts, column, layer.name)
     require_within_limit(counts.sum(), f"The counts in {column!r} add up to")
-    if not counts.any():
-        raise InputError(f"Every count in the column {column!r} of {layer.name} is zero or blank.")
     rows, events = (counts > 0).sum(), counts.sum()
     notes += (Note("rows_repeated", name=column, rows=rows, source=layer.name, events=events),)
     if blank := numbers.isna().sum():

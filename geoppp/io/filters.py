@@ -1,7 +1,11 @@
 """The `where` filter: comparisons joined by and, or and not. It is parsed here, and never run.
 
 Both spellings that analysts know are taken: QGIS's ``"ward" IN (1, 2) AND kind = 'Theft'`` and
-pandas's ``ward in [1, 2] & kind == "Theft"``.
+pandas's ``ward in [1, 2] & kind == "Theft"``. A column is compared as the numbers, dates or labels
+that it holds.
+
+Outputs quote the filter, so its values are sorted into those that describe the study, such as a
+class or a period, and those that may belong to one person, which are withheld.
 """
 
 import operator
@@ -36,27 +40,20 @@ from geoppp.io.dates import (
 from geoppp.io.names import distinct_texts, find_column, fold, fold_text, name_words
 from geoppp.io.numbers import read_numerals, suspect_codes, suspect_codes_note, to_number
 
-# --------------------------------------------------------------------------------------------------
-# Which of a filter's values describe the study, and which may belong to one person.
-
-# Judgements. In a large file even a surname has many rows, but few for the column's size.
+# Set by hand. In a large file even a surname has many rows, but few for the column's size.
 _ROWS_A_CLASS, _CLASS_SHARE = 10, 0.1
 _LONGEST_PERIOD = 30  # years: dates that span more are taken for dates of birth
 _BIRTH_WORD = re.compile(r"\w*(dob|birth|born|naissance|nacimiento|nasci|geburt|geboorte)\w*|bday")
 _ROUND = re.compile(r"[+-]?[0.]*\d\.?\d?[0.]*|\d\d?:[03]0")  # 65, 50000, 0.25, 18:30
 
 
-def is_shared(rows: float, total: int, distinct: int) -> bool:
+def _is_class(rows: float, total: int, distinct: int) -> bool:
     """Whether a value that ``rows`` have is a class, in a column of ``distinct`` values."""
     is_class = total >= _ROWS_A_CLASS * distinct or rows >= _CLASS_SHARE * total
     return rows >= MANY_ROWS and is_class
 
 
-def is_round(value: str) -> bool:
-    return bool(_ROUND.fullmatch(value))
-
-
-def dates_the_events(column: pd.Series, name: str) -> bool:
+def _is_event_date(column: pd.Series, name: str) -> bool:
     """Whether a bound on this column of dates is one of the study's period."""
     if any(map(_BIRTH_WORD.fullmatch, name_words(name))):
         return False
@@ -65,14 +62,11 @@ def dates_the_events(column: pd.Series, name: str) -> bool:
     return not years.quantile(0.95) - years.quantile(0.05) > _LONGEST_PERIOD
 
 
-# --------------------------------------------------------------------------------------------------
-# The tests of a filter on dates and clocks, and the year, month and hour of a column.
-
 Comparison = Callable[[Any, Any], Any]
 
 ISO_DAY = r"\d{4}[-/]\d\d?[-/]\d\d?"
 ISO_MONTH = r"\d{4}[-/](0?[1-9]|1[0-2])"
-# Judgements: with more than this share of the times at 00:00:00, and this many, some are unknown.
+# Set by hand: with more than this share of the times at 00:00:00, and this many, some are unknown.
 _MIDNIGHT_SHARE, _MIDNIGHT_ROWS = 0.15, 10
 
 
@@ -89,11 +83,13 @@ def date_part(series: pd.Series, name: str, part: str) -> Column:
     return pd.Series(days, times.written.index), times.notes + notes
 
 
-def compare_clocks(series: pd.Series, name: str, test: Comparison, value: str) -> Column:
+def _compare_clocks(series: pd.Series, name: str, test: Comparison, value: str) -> Column:
     """Test each row's time of day against one such as "22:00", which stands for that minute."""
     clock = CLOCK.fullmatch(value)
     if clock is None or np.isnan(second := clock_seconds(clock)):
-        raise InputError(f"The filter compares {name!r} with {value!r}, which no clock shows.")
+        raise InputError(
+            f"The filter compares {name!r} with {value!r}, which is not a time of day."
+        )
     if clock["zone"]:
         raise InputError(
             f"The filter gives {value!r} an offset from UTC. Leave it out, and write the time as "
@@ -102,10 +98,10 @@ def compare_clocks(series: pd.Series, name: str, test: Comparison, value: str) -
     seconds, notes = _seconds_of_day(series, name)
     if clock["second"] is None:
         seconds = seconds // 60 * 60
-    return test(seconds, second).astype("boolean").mask(seconds.isna()), notes
+    return _verdict(test(seconds, second), seconds), notes
 
 
-def compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -> Column:
+def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -> Column:
     """Test each row against a moment, or against the whole of a day or a month."""
     is_month = re.fullmatch(ISO_MONTH, value)
     if not (is_month or re.match(ISO_DAY, value)):
@@ -124,7 +120,7 @@ def compare_dates(series: pd.Series, name: str, test: Comparison, value: str) ->
     if is_month:
         met = test(12 * written.dt.year + written.dt.month, 12 * moment.year + moment.month)
         notes = (Note("part_in_utc", part="month", name=name),) if times.in_utc else ()
-        return met.astype("boolean").mask(written.isna()), times.notes + notes
+        return _verdict(met, written), times.notes + notes
     if re.fullmatch(ISO_DAY, value):
         written = written.dt.normalize()
     undecided = _undecided(times, test, moment) & written.notna()
@@ -176,9 +172,6 @@ def _seconds_of_day(series: pd.Series, name: str) -> Column:
     return seconds, notes
 
 
-# --------------------------------------------------------------------------------------------------
-# Comparing a column with a typed value, as the numbers, dates or labels that it holds.
-
 COMPARISONS: dict[str, Comparison] = {
     "=": operator.eq,
     "==": operator.eq,
@@ -203,7 +196,7 @@ class Operand:
     notes: list[Note] = field(default_factory=list)
     zone: ZoneInfo | None = None  # whose clock to read times on
     # The rows that may hold a no-data code, and their numbers. They matter only if they are kept.
-    doubts: list[tuple[Bools, Floats]] = field(default_factory=list)
+    suspects: list[tuple[Bools, Floats]] = field(default_factory=list)
     # Values that the column was compared with, and that may be one person's.
     private: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list)  # sentences on those, for an error only
@@ -216,18 +209,18 @@ class Operand:
             same = self.is_among([value])
             return same if test is operator.eq else ~same
         if CLOCK.fullmatch(value):
-            if not is_round(value):
+            if not _ROUND.fullmatch(value):
                 self.private.append(value)
-            return self._noted(compare_clocks(self.local_times(), self.name, test, value))
+            return self._noted(_compare_clocks(self.local_times(), self.name, test, value))
         if self._is_of_dates([value]) or re.fullmatch(ISO_MONTH, value):
-            if not dates_the_events(self.series, self.name):
+            if not _is_event_date(self.series, self.name):
                 self.private.append(value)
-            return self._noted(compare_dates(self.local_times(), self.name, test, value))
+            return self._noted(_compare_dates(self.local_times(), self.name, test, value))
         if types.is_numeric_dtype(self.series) or np.isfinite(to_number(value, ".")):
             numbers, limit = self._numbers(), self._number(value)
             met, equal = _verdict(test(numbers, limit), numbers), (numbers == limit).sum()
             marks_a_row = equal and are_few_rows(min(met.sum(), (~met).sum()))
-            if marks_a_row or not (self.is_date_part or is_round(value)):
+            if marks_a_row or not (self.is_date_part or _ROUND.fullmatch(value)):
                 self._keep_private_if_rare(value, equal)
             return met
         raise InputError(
@@ -237,9 +230,9 @@ class Operand:
 
     def is_among(self, values: list[str]) -> pd.Series:
         if all(map(CLOCK.fullmatch, values)) and times_of_day(self.series):
-            return self._at_any(compare_clocks, self.series, values)
+            return self._at_any(_compare_clocks, self.series, values)
         if self._is_of_dates(values):
-            return self._at_any(compare_dates, self.local_times(), values)
+            return self._at_any(_compare_dates, self.local_times(), values)
         if types.is_numeric_dtype(self.series):
             wanted, numbers = [self._number(value) for value in values], self.series.astype(float)
             met = numbers.isin(wanted)
@@ -249,22 +242,22 @@ class Operand:
             return _verdict(met, self._numbers()) | met
         codes, texts = distinct_texts(self.series)
         keys, wanted_keys = [_label_key(text) for text in texts], set(map(_label_key, values))
-        found = [bool(text) and key in wanted_keys for text, key in zip(texts, keys, strict=True)]
+        matches = [bool(text) and key in wanted_keys for text, key in zip(texts, keys, strict=True)]
         sizes = np.bincount(codes + 1, minlength=len(texts) + 1)[1:]
         rows = pd.Series(sizes).groupby(keys).sum()
         for value in values:
             self._keep_private_if_rare(value, rows.get(_label_key(value), 0))
             if _label_key(value) not in rows.index:
                 self._note_absence(value)
-        return self._text_verdict(np.array([*found, False])[codes])
+        return self._text_verdict(np.array([*matches, False])[codes])
 
     def is_like(self, pattern: str) -> pd.Series:
         """SQL's LIKE, in any case: % stands for any text and _ for one character."""
         wildcards = {"%": "*", "_": "?", "*": "[*]", "?": "[?]", "[": "[[]"}
         glob = "".join(wildcards.get(character, character) for character in fold_text(pattern))
         codes, texts = distinct_texts(self.series)
-        found = [bool(text) and fnmatchcase(fold_text(text), glob) for text in texts]
-        met = np.array([*found, False])[codes] & ~self.is_blank().to_numpy(bool)
+        matches = [bool(text) and fnmatchcase(fold_text(text), glob) for text in texts]
+        met = np.array([*matches, False])[codes] & ~self.is_blank().to_numpy(bool)
         self._keep_private_if_rare(pattern, met.sum())
         return self._text_verdict(met)
 
@@ -290,12 +283,12 @@ class Operand:
     ) -> pd.Series:
         tests = [self._noted(compare(times, self.name, operator.eq, value)) for value in values]
         for value, met in zip(values, tests, strict=True):
-            if not (re.fullmatch(ISO_MONTH, value) and dates_the_events(self.series, self.name)):
+            if not (re.fullmatch(ISO_MONTH, value) and _is_event_date(self.series, self.name)):
                 self._keep_private_if_rare(value, met.sum())
         return reduce(operator.or_, tests)
 
     def _keep_private_if_rare(self, value: str, rows: int) -> None:
-        if not is_shared(rows, len(self.series), self._distinct):
+        if not _is_class(rows, len(self.series), self._distinct):
             self.private.append(value)
 
     @cached_property
@@ -307,7 +300,7 @@ class Operand:
         rows = as_labels(self.series, self.name)[0].value_counts(sort=False)[:1000]
         total = len(self.series)
         classes = [
-            label for label, count in rows.items() if is_shared(count, total, self._distinct)
+            label for label, count in rows.items() if _is_class(count, total, self._distinct)
         ]
         hint = suggest(value, classes)
         self.notes.append(Note("filter_value_absent", name=self.name, suggestion=hint))
@@ -319,7 +312,7 @@ class Operand:
         self.notes.extend(note for note in notes if note.kind in _BLANKING)
         if any(note.kind == "possible_no_data_code" for note in notes):
             numbers = read_numerals(self.series).rows
-            self.doubts.append((suspect_codes(numbers) & ~met, numbers))
+            self.suspects.append((suspect_codes(numbers) & ~met, numbers))
         return _verdict(pd.Series(met), labels) | met
 
     def _is_of_dates(self, values: list[str]) -> bool:
@@ -340,7 +333,7 @@ class Operand:
     def _numbers(self) -> pd.Series:
         numbers, notes = as_numbers(self.series, self.name)
         self.notes.extend(note for note in notes if note.kind != "possible_no_data_code")
-        self.doubts.append((suspect_codes(numbers.to_numpy()), numbers.to_numpy()))
+        self.suspects.append((suspect_codes(numbers.to_numpy()), numbers.to_numpy()))
         return numbers
 
     def _number(self, value: str) -> float:
@@ -380,17 +373,16 @@ def _label_key(text: str) -> str:
 
 
 def _verdict(met: pd.Series, values: pd.Series) -> pd.Series:
+    """As in SQL, a test of a null is neither true nor false."""
     return met.astype("boolean").mask(values.isna())
 
-
-# --------------------------------------------------------------------------------------------------
 
 _TOKEN = re.compile(
     r"""\s*('(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\d{4}-\d\d(?:-\d\d)?(?!\d)|\d\d?(?::\d\d)+"""
     r"|[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)|\w+|[<>=!]=|<>|&&|\|\||\S)"
 )
 _BARE_VALUE = re.compile(r"[+-]?\.?\d.*|true|false", re.IGNORECASE)
-_MAX_DEPTH = 50  # a judgement, well inside Python's limit on recursion
+_MAX_DEPTH = 50  # well inside Python's limit on recursion
 
 
 def filter_rows(
@@ -418,9 +410,9 @@ def filter_rows(
         hints = [*said, *(hint for column in columns for hint in column.absent)]
         raise InputError(" ".join([f"No row of {owner} meets the filter {where!r}.", *hints]))
     for column in columns:
-        for doubtful, numbers in column.doubts:
-            if (doubtful & keep).any():
-                notes.append(suspect_codes_note(column.name, numbers[doubtful & keep]))
+        for suspect, numbers in column.suspects:
+            if (suspect & keep).any():
+                notes.append(suspect_codes_note(column.name, numbers[suspect & keep]))
     if private:
         withhold(values := {value for column in columns for value in column.private})
         where = filter_without(where, values)
@@ -564,8 +556,8 @@ class _Parser:
 
     def take(self, *words: str) -> str | None:
         """Consume the next token if it is one of ``words``."""
-        found = self.tokens and self.tokens[0].lower() in words
-        return self.tokens.pop(0).lower() if found else None
+        is_next = self.tokens and self.tokens[0].lower() in words
+        return self.tokens.pop(0).lower() if is_next else None
 
     def require(self, *words: str) -> str:
         if word := self.take(*words):
@@ -573,10 +565,10 @@ class _Parser:
         raise self.expected(repr(words[0]))
 
     def expected(self, what: str) -> InputError:
-        found = f"has {self.tokens[0]!r}" if self.tokens else "ends"
+        instead = f"has {self.tokens[0]!r}" if self.tokens else "ends"
         return InputError(
-            f"The filter {self.where!r} (where=, --where) {found} where it needs {what}. A filter "
-            "looks like this: offense in ('Robbery', 'Burglary') and `report year` >= 2020"
+            f"The filter {self.where!r} (where=, --where) {instead} where it needs {what}. A "
+            "filter looks like this: offense in ('Robbery', 'Burglary') and `report year` >= 2020"
         )
 
 

@@ -33,13 +33,13 @@ from geoppp.io.sources import (
 )
 from geoppp.io.tables import is_table, read_table, to_frame
 
-# --------------------------------------------------------------------------------------------------
-# Tables that carry their own types: Parquet, Feather and Stata.
+Rows = tuple[pd.DataFrame, tuple[Note, ...]]
 
+# Formats that carry their columns' types, and that GDAL does not read.
 BINARY_TABLES = (".parquet", ".geoparquet", ".feather", ".arrow", ".ipc", ".dta")
 
 
-def read_binary(path: Path, layer: str | None) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+def _read_binary(path: Path, layer: str | None) -> Rows:
     """The rows of a file whose suffix is one of `BINARY_TABLES`."""
     if layer is not None:
         raise InputError(f"{path.name} is one table, so it has no layer {layer!r}. Name none.")
@@ -71,7 +71,7 @@ def _read_feather(path: Path) -> pd.DataFrame:
     return gpd.read_feather(path) if spatial else pd.read_feather(path)
 
 
-def _read_stata(path: Path) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+def _read_stata(path: Path) -> Rows:
     """A variable whose values all have labels is those labels. Any other stays numbers."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -103,10 +103,6 @@ def _stata_labels(path: Path, names: list[str]) -> dict[str, pd.Series]:
         return _stata_labels(path, names[:half]) | _stata_labels(path, names[half:])
     return dict(table.select_dtypes("category").items())
 
-
-# --------------------------------------------------------------------------------------------------
-
-Rows = tuple[pd.DataFrame, tuple[Note, ...]]
 
 ROW_NUMBERS = ("", "fid", "objectid", "ogc_fid", "gid", "id", "index")
 # As column keys, the names under which programs number the rows that they export.
@@ -140,7 +136,7 @@ def _read_by_format(path: Path, layer: str | None, kind: str | None, encoding: s
     suffix, start = path.suffix.lower(), first_bytes(path)
     if suffix in BINARY_TABLES:
         require_no_encoding(path.name, encoding)
-        return read_binary(path, layer)
+        return _read_binary(path, layer)
     if suffix == ".zip":
         return _read_zip(path, layer, kind, encoding)
     if is_table(path) or suffix == ".xls":  # many a web site's ".xls" is text, or a newer workbook
@@ -231,7 +227,11 @@ def _read_gdal(
             if shape and (kind is None or kind in shape or shape == "unknown")
         ]
         if layer is None and len(shapes) > 1 and len(fitting) != 1 and isinstance(address, str):
-            fitting = [name for name in fitting or shapes if _has_rows(address, name)]
+            fitting = [
+                name
+                for name in fitting or shapes
+                if len(pyogrio.read_dataframe(address, layer=name, max_features=1))
+            ]
         name, notes = choose_layer(list(shapes), layer, fitting, owner)
         chosen = name if isinstance(address, str) else None  # bytes get a new name at each call
         info = pyogrio.read_info(address, layer=chosen, encoding=encoding)
@@ -262,10 +262,6 @@ def _read_gdal(
     )
     notes += tuple(Note("gdal_message", file=owner, message=text) for text in list(said)[:3])
     return table, notes
-
-
-def _has_rows(address: str, layer: str) -> bool:
-    return bool(len(pyogrio.read_dataframe(address, layer=layer, max_features=1)))
 
 
 def _without_values(message: str) -> str:

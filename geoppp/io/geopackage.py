@@ -31,9 +31,6 @@ from geoppp.io.names import beside, double_quoted, free_name
 from geoppp.io.qgis_project import Styles, layer_styles, store_project, xml_text
 from geoppp.io.safe_writing import PathLike, check_target, replacing, scratch_database
 
-# --------------------------------------------------------------------------------------------------
-# Vector layers and tables inside a GeoPackage.
-
 GEOPACKAGE_VERSION = "1.2"  # GDAL 3.6, as in QGIS 3.22, warns about later ones
 MAX_COLUMNS = 1998  # SQLite's 2,000, less the key and the geometry
 ROWS_AT_ONCE = 50_000  # a memory budget: rows whose geometry is encoded together
@@ -48,7 +45,7 @@ GATHERERS = {
 }
 
 
-def append_rows(path: Path, layers: Sequence[VectorLayer | Table]) -> None:
+def _append_rows(path: Path, layers: Sequence[VectorLayer | Table]) -> None:
     """Add the layers to a GeoPackage, which is made if there is none."""
     done, total = 0, sum(len(layer.table) + 1 for layer in layers)
 
@@ -63,7 +60,7 @@ def append_rows(path: Path, layers: Sequence[VectorLayer | Table]) -> None:
             count(1)
 
 
-def require_all_rows(database: sqlite3.Connection, tables: Sequence[VectorLayer | Table]) -> None:
+def _require_all_rows(database: sqlite3.Connection, tables: Sequence[VectorLayer | Table]) -> None:
     """GDAL commits as it closes a file, where pyogrio hears of no failure."""
     for layer in tables:
         (stored,) = database.execute(f"SELECT count(*) FROM {double_quoted(layer.name)}").fetchone()
@@ -181,13 +178,10 @@ def _storable(column: pd.Series) -> pd.Series:
     return texts.where(column.notna().to_numpy())
 
 
-# --------------------------------------------------------------------------------------------------
-# Float rasters inside a GeoPackage.
-
 NODATA = -9999.0  # the usual code in GIS programs
 
 
-def append_rasters(path: Path, layers: Sequence[RasterLayer]) -> None:
+def _append_rasters(path: Path, layers: Sequence[RasterLayer]) -> None:
     """Add the rasters to a GeoPackage, and read them back: GDAL hides some failed writes."""
     import rasterio
     from rasterio.errors import RasterioError
@@ -197,7 +191,10 @@ def append_rasters(path: Path, layers: Sequence[RasterLayer]) -> None:
         with rasterio.Env(**UNJOURNALLED):
             for layer in tracked(layers, "Writing the rasters", len(layers)):
                 _append_raster(path, layer)
-            _declare_nodata(path)
+            with scratch_database(path) as database:  # rasterio loses this value in this format
+                database.execute(
+                    "UPDATE gpkg_2d_gridded_coverage_ancillary SET data_null = ?", [NODATA]
+                )
             whole = all(list(threaded(partial(_is_stored, path), layers)))
     except (RasterioError, TypeError) as error:  # rasterio 1.4 gives TypeError on a full disk
         raise failure from error
@@ -205,7 +202,7 @@ def append_rasters(path: Path, layers: Sequence[RasterLayer]) -> None:
         raise failure
 
 
-def crs_layers(layers: Sequence[Layer]) -> list[VectorLayer]:
+def _crs_layers(layers: Sequence[Layer]) -> list[VectorLayer]:
     """An empty vector layer in the rasters' CRS, if no other is in it.
 
     QGIS opens a raster with the file's vector layers, and from GDAL 3.12 is then told their CRS,
@@ -240,7 +237,7 @@ def _append_raster(path: Path, layer: RasterLayer) -> None:
         count=1,
         dtype="float32",
         crs=layer.crs and layer.crs.to_wkt(),
-        transform=rasterio.Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north),
+        transform=rasterio.Affine(*grid.transform),
         nodata=NODATA,
         RASTER_TABLE=layer.name,
         RASTER_DESCRIPTION=layer.description,
@@ -252,20 +249,12 @@ def _append_raster(path: Path, layer: RasterLayer) -> None:
         raster.write(_pixels(layer), 1)
 
 
-def _declare_nodata(path: Path) -> None:
-    """rasterio loses the nodata value in this format."""
-    with scratch_database(path) as database:
-        database.execute("UPDATE gpkg_2d_gridded_coverage_ancillary SET data_null = ?", [NODATA])
-
-
 def _is_stored(path: Path, layer: RasterLayer) -> bool:
     import rasterio
 
     with rasterio.open(path, TABLE=layer.name) as raster:
         return np.array_equal(raster.read(1), _pixels(layer))
 
-
-# --------------------------------------------------------------------------------------------------
 
 FORMAT_VERSION = 1
 STYLES_TABLE = """
@@ -292,20 +281,22 @@ def write_geopackage(
     """
     target = check_target(path, overwrite, inputs, ".gpkg")
     listed = [*layers, _run_table(run)]
-    layers = [*listed, *crs_layers(layers)]
-    _require_distinct(layers)
+    layers = [*listed, *_crs_layers(layers)]
+    names = [layer.name.casefold() for layer in layers]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two layers would be called {repeated[0]!r}. Include each check once.")
     failures = (DataLayerError, DataSourceError, sqlite3.Error)
     with (
-        replacing(target, *failures, overwrite=overwrite) as partial,
-        _reachable(partial) as scratch,
+        replacing(target, *failures, overwrite=overwrite) as unfinished,
+        _reachable(unfinished) as scratch,
     ):
         tables = [layer for layer in layers if not isinstance(layer, RasterLayer)]
-        append_rows(scratch, tables)
+        _append_rows(scratch, tables)
         if rasters := [layer for layer in layers if isinstance(layer, RasterLayer)]:
-            append_rasters(scratch, rasters)
+            _append_rasters(scratch, rasters)
         with scratch_database(scratch) as database:
             report("Counting the rows")
-            require_all_rows(database, tables)
+            _require_all_rows(database, tables)
             styles = {
                 layer.name: layer_styles(layer)
                 for layer in tracked(layers, "Styling the layers", len(layers))
@@ -337,13 +328,6 @@ def _run_table(run: Mapping[str, object]) -> Table:
     return Table("run", table, "Inputs, settings and notes of the run that made this file")
 
 
-def _require_distinct(layers: Sequence[Layer]) -> None:
-    names = [layer.name.casefold() for layer in layers]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"Two layers would be called {name!r}. Include each check once.")
-
-
 def _write_styles(database: sqlite3.Connection, styles: Styles) -> None:
     database.execute(STYLES_TABLE)
     database.execute(
@@ -353,8 +337,8 @@ def _write_styles(database: sqlite3.Connection, styles: Styles) -> None:
     columns = dict(database.execute("SELECT table_name, column_name FROM gpkg_geometry_columns"))
     rows = [
         (name, columns.get(name, ""), style.name, xml_text(style.document), not index)
-        for name, own in styles.items()
-        for index, style in enumerate(own)
+        for name, of_layer in styles.items()
+        for index, style in enumerate(of_layer)
     ]
     database.executemany(
         "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, "

@@ -18,10 +18,7 @@ from geoppp.io.coordinates import geometry_column
 from geoppp.io.formats import EXPORT_KEYS
 from geoppp.io.names import column_key, tidy
 from geoppp.io.sources import require_within_limit
-from geoppp.io.tables import coordinate_pairs
-
-# --------------------------------------------------------------------------------------------------
-# An input as it was read, and how a table carries that record to the next function.
+from geoppp.io.tables import coordinate_columns
 
 _ORIGIN = "geoppp"  # the key in DataFrame.attrs for the name, the paths and the notes' records
 
@@ -33,16 +30,10 @@ class InputLayer:
     table: gpd.GeoDataFrame
     notes: tuple[Note, ...]
     name: str
-    path: Path | None
-    other_paths: tuple[Path, ...] = ()  # of files that were stacked under it or joined to it
+    paths: tuple[Path, ...] = ()  # every file that was read, none of which an output may replace
     declares_crs: bool = True  # or else it took the one that crs= names, or still has none
     vetted: bool = False  # these very rows were already looked through for repeats
     count: str | None = None  # the column of counts, if each row is a total and not an event
-
-    @property
-    def paths(self) -> tuple[Path, ...]:
-        """Every file that was read, none of which an output may replace."""
-        return (*filter(None, [self.path]), *self.other_paths)
 
 
 def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataFrame:
@@ -54,8 +45,7 @@ def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataF
     table.attrs["notes"] = [str(note) for note in layer.notes]  # plain types, as users save tables
     table.attrs[_ORIGIN] = {
         "name": layer.name,
-        "path": layer.path and str(layer.path),
-        "other_paths": [str(path) for path in layer.other_paths],
+        "paths": [str(path) for path in layer.paths],
         "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None and not crs_pending,
         "rows": len(table),
         "count": layer.count,
@@ -73,8 +63,7 @@ def from_table(source: pd.DataFrame, role: str) -> InputLayer:
         table,
         notes_of(source),
         origin.get("name") or f"the {role} table",
-        Path(origin["path"]) if origin.get("path") else None,
-        tuple(map(Path, origin.get("other_paths", ()))),
+        tuple(map(Path, origin.get("paths", ()))),
         vetted=len(table) <= origin.get("rows", -1),
         count=origin.get("count"),
     )
@@ -97,10 +86,7 @@ def notes_of(table: pd.DataFrame) -> tuple[Note, ...]:
     return recognised(table.attrs.get("notes", ()), table.attrs[_ORIGIN].get("notes", ()))
 
 
-# --------------------------------------------------------------------------------------------------
-# Several files as one table: the rows of each in turn, under the columns' names.
-
-_ALIKE_NOTES = 3  # a judgement: more routine notes of one kind are only counted
+_ALIKE_NOTES = 3  # set by hand: more routine notes of one kind are only counted
 
 
 def stack_layers(
@@ -128,10 +114,7 @@ def stack_layers(
     paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
     declares_crs = all(part.declares_crs for part in filled)
     count = next((part.count for part in reversed(filled) if part.count), None)
-    first = next(iter(paths), None)
-    return InputLayer(
-        _joined(filled), tuple(notes), name, first, paths[1:], declares_crs, count=count
-    )
+    return InputLayer(_joined(filled), tuple(notes), name, paths, declares_crs, count=count)
 
 
 def _respelt(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFrame:
@@ -142,9 +125,8 @@ def _respelt(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFrame:
 
 
 def _attributes(part: InputLayer) -> set[str]:
-    coordinates = {name for pair in coordinate_pairs(part.table.columns) for name in pair}
     names = {name for name in part.table.columns if column_key(name) not in EXPORT_KEYS}
-    return names - coordinates - {geometry_column(part.table)}
+    return names - coordinate_columns(part.table.columns) - {geometry_column(part.table)}
 
 
 def _require_one_kind(parts: list[InputLayer], name: str) -> None:
@@ -170,7 +152,7 @@ def _column_notes(parts: list[InputLayer]) -> list[Note]:
     shared, every = set.intersection(*columns), set.union(*columns)
     if shared == every:
         return []
-    lacking = [part.name for part, own in zip(parts, columns, strict=True) if own != every]
+    lacking = [part.name for part, names in zip(parts, columns, strict=True) if names != every]
     return [Note("columns_not_in_all", names=sorted(every - shared), files=lacking)]
 
 

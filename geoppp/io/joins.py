@@ -16,6 +16,7 @@ from geoppp.io.formats import EXPORT_KEYS
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_attributes, read_layer
 from geoppp.io.names import (
+    attribute_columns,
     column_key,
     distinct_texts,
     find_column,
@@ -28,7 +29,7 @@ from geoppp.io.sources import Source
 from geoppp.io.tables import retyped
 
 _CENSUS_PREFIX = re.compile(r"^\d{3}[0-9a-z]{2,4}us(?=\w)")  # the summary level, as in 1400000US
-# Judgements.
+# Set by hand.
 _MATCHED_SHARE = 0.5  # two columns match if this share of the shorter one does
 _DISTINCT_SHARE = 0.9  # a column with a smaller share of distinct values is no identifier
 
@@ -101,13 +102,12 @@ def joined_layer(layer: InputLayer, source: Source, on: str | Sequence[str] | No
                 else Note("joined_text_renamed", name=name, table=other.name, new=new)
             )
     table = pd.concat([table, pd.DataFrame(added, index=table.index)], axis="columns")
-    paths = (*layer.other_paths, *other.paths)
-    return replace(layer, table=table, notes=tuple(notes), other_paths=paths)
+    return replace(layer, table=table, notes=tuple(notes), paths=layer.paths + other.paths)
 
 
 def _without_labels(other: InputLayer) -> InputLayer:
     """The table's own columns, without a first row that has words above columns of numbers."""
-    names = [name for name, kind in other.table.dtypes.items() if kind.name != "geometry"]
+    names = attribute_columns(other.table)
     table = pd.DataFrame(other.table[names]).reset_index(drop=True)
     has_words = [bool(re.search(r"[^\W\d]{3}", str(cell))) for cell in table.iloc[0].dropna()]
     if len(table) > 2 and len(has_words) > 1 and np.mean(has_words) > 0.9:
@@ -122,7 +122,7 @@ def _without_labels(other: InputLayer) -> InputLayer:
 
 def _is_label_over_numbers(column: pd.Series) -> bool:
     numerals = read_numerals(column)
-    words = np.append(numerals.unreadable, False)[numerals.codes]
+    words = numerals.unreadable_rows
     return bool(words[0] and not words[1:].any() and np.isfinite(numerals.values).any())
 
 
@@ -175,8 +175,8 @@ def _only_match(layer: InputLayer, other: InputLayer) -> _Match:
         keys = _keys(other.table[theirs])
         for name, wanted in ours.items():
             rows, distinct = _rows_of(wanted, keys), len(set(wanted) - {""})
-            least = max(_MATCHED_SHARE * min(distinct, len(column)), min(2, len(wanted)))
-            if len(set(rows[rows >= 0])) >= least:
+            min_matches = max(_MATCHED_SHARE * min(distinct, len(column)), min(2, len(wanted)))
+            if len(set(rows[rows >= 0])) >= min_matches:
                 matches.append(_Match(name, theirs, rows))
     if not matches:
         shared = [name for name in ours if matching_columns(other.table, name)]
@@ -204,32 +204,31 @@ def _identifiers(table: pd.DataFrame) -> list[str]:
     """The columns that could be identifiers: not measurements, nor an export's row numbers."""
     return [
         name
-        for name, kind in table.dtypes.items()
-        if kind.name != "geometry"
-        and column_key(name) not in EXPORT_KEYS
-        and not (types.is_float_dtype(kind) and (table[name].dropna() % 1).any())
+        for name in attribute_columns(table)
+        if column_key(name) not in EXPORT_KEYS
+        and not (types.is_float_dtype(table[name]) and (table[name].dropna() % 1).any())
         and all(map(types.is_hashable, table[name].head(100)))
     ]
 
 
 def _match_notes(layer: InputLayer, other: InputLayer, match: _Match) -> list[Note]:
-    found = match.rows >= 0
+    matched = match.rows >= 0
     spare = ~pd.Series(_keys(other.table[match.theirs])).isin(
         set(_keys(layer.table[match.ours])) - {""}
     )
     notes = [
         Note(
             "table_joined", table=other.name, source=layer.name, ours=match.ours,
-            theirs=match.theirs, matched=found.sum(), polygons=len(found), spare=spare.sum(),
+            theirs=match.theirs, matched=matched.sum(), polygons=len(matched), spare=spare.sum(),
             rows=len(spare),
         )
     ]  # fmt: skip
-    if not found.all():
-        keys = _examples(layer.table[match.ours][~found])
+    if not matched.all():
+        keys = _examples(layer.table[match.ours][~matched])
         notes.append(
-            Note("polygons_unmatched", polygons=(~found).sum(), table=other.name, keys=keys)
+            Note("polygons_unmatched", polygons=(~matched).sum(), table=other.name, keys=keys)
         )
-    if shared := pd.Series(match.rows[found]).duplicated(keep=False).sum():
+    if shared := pd.Series(match.rows[matched]).duplicated(keep=False).sum():
         notes.append(Note("joined_rows_shared", polygons=shared, table=other.name))
     return notes
 

@@ -13,15 +13,10 @@ from geoppp.io.coordinates import find_places, geometry_column, impose_crs, sett
 from geoppp.io.crs import LOCAL, CrsLike, parse_crs
 from geoppp.io.filters import all_of, filter_rows
 from geoppp.io.formats import read_file
-from geoppp.io.inputs import (
-    InputLayer,
-    from_table,
-    is_in_local_metres,
-    stack_layers,
-)
+from geoppp.io.inputs import InputLayer, from_table, is_in_local_metres, stack_layers
 from geoppp.io.names import distinct_names
 from geoppp.io.recoding import blank_missing, missing_codes, require_columns
-from geoppp.io.sources import Member, Source, find_batch, parse_address, require_within_limit
+from geoppp.io.sources import Source, find_batch, parse_address, require_within_limit
 
 # What is done to each file before files are stacked. It is given the CRS that follows the path.
 _Step = Callable[[InputLayer, str | None], InputLayer]
@@ -113,7 +108,8 @@ def _read(
 
     def files() -> Iterator[InputLayer]:
         for member in batch.members:
-            read = _read_member(member, kind, address.encoding)
+            table, notes = read_file(member.path, member.layer, kind, address.encoding)
+            read = InputLayer(table, notes, member.name, (member.path.absolute(),))
             is_empty_part = not len(read.table) and (len(batch.members) > 1 or not alone)
             yield read if is_empty_part else step(_tidied(read, role), address.crs)
 
@@ -128,11 +124,6 @@ def _read(
         keep, notes = filter_rows(read.table, subset, read.name, private=role in _EVENT_ROLES)
         read = replace(read, table=read.table[keep], notes=read.notes + notes)
     return read
-
-
-def _read_member(member: Member, kind: str | None, encoding: str | None) -> InputLayer:
-    table, notes = read_file(member.path, member.layer, kind, encoding)
-    return InputLayer(table, notes, member.name, member.path.absolute())
 
 
 def _tidied(read: InputLayer, role: str) -> InputLayer:

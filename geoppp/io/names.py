@@ -12,9 +12,6 @@ from geoppp._util.arrays import Ints
 from geoppp._util.errors import InputError, listed, suggest
 from geoppp._util.notes import Note
 
-# --------------------------------------------------------------------------------------------------
-# Column names and text as people type them: in any case, with stray spaces.
-
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 _TYPOGRAPHY = str.maketrans("‘’“”‐–—", "''\"\"---")
 
@@ -83,6 +80,11 @@ def find_column(table: pd.DataFrame, name: object, owner: str = "the table") -> 
     return matches[0]
 
 
+def attribute_columns(table: pd.DataFrame) -> list[str]:
+    """The columns that hold no geometry."""
+    return [name for name, kind in table.dtypes.items() if kind.name != "geometry"]
+
+
 def renumbered(table: pd.DataFrame) -> pd.DataFrame:
     """The rows numbered from 0. An index with a name, as dissolve() leaves, becomes a column."""
     named = [name for name in table.index.names if name is not None and name not in table.columns]
@@ -100,9 +102,6 @@ def distinct_names(header: list[object], owner: str) -> tuple[list[str], tuple[N
     changed = [new for new, old in zip(renamed, names, strict=True) if new != old]
     return renamed, (Note("columns_share_name", source=owner, names=changed),) if changed else ()
 
-
-# --------------------------------------------------------------------------------------------------
-# The order in which people expect classes: "<5", "5-9", "10-14", "65+"; "Ward 2", "Ward 10".
 
 _BELOW = r"<=?|≤|\b(?:under|below|less than|fewer than|younger than|up to)"
 _ABOVE = r">=?|≥|\b(?:over|above|more than|older than|at least)"
@@ -134,10 +133,7 @@ def _place(key: str) -> tuple[str, float, int, str]:
     return words[: lead_in.start()].rstrip(), float(amount[0].replace(",", "")), side, rest
 
 
-# --------------------------------------------------------------------------------------------------
-# Names for the columns and layers that results add to the user's own.
-
-LONGEST_SLUG = 40  # a judgement: still readable as the heading of a column
+LONGEST_SLUG = 40  # set by hand: still readable as the heading of a column
 SUFFIXES = ("_se", "_low", "_high")  # results append these to a slug
 
 
@@ -186,22 +182,18 @@ def _stem(text: str) -> str:
     return "_".join(kept.split())[:LONGEST_SLUG].rstrip("_") or "type"
 
 
-# --------------------------------------------------------------------------------------------------
-# Results beside the user's own columns.
+def beside(original: pd.DataFrame, results: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+    """The user's columns followed by the results, row for row, with a note for each one renamed.
 
-
-def beside(own: pd.DataFrame, ours: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Note, ...]]:
-    """The user's columns followed by ours, row for row, with a note for each one renamed.
-
-    Names are compared without regard to case, as a GeoPackage compares them. Ours never change.
-    The result has the index of ``own``, and its geometry if it has one.
+    Names are compared without regard to case, as a GeoPackage compares them. Only the user's
+    are changed. The table has the index of ``original``, and its geometry if it has one.
 
     >>> table, notes = beside(pd.DataFrame({"Z": [120]}), pd.DataFrame({"z": [-0.4]}))
     >>> list(table), notes
     (['Z_input', 'z'], ("The column 'Z' is called 'Z_input' in the results, ...",))
     """
-    given = [str(name) for name in own.columns]
-    taken = {str(name).casefold(): str(name) for name in ours.columns}
+    given = [str(name) for name in original.columns]
+    taken = {str(name).casefold(): str(name) for name in results.columns}
     names, notes = [], []
     for old in given:
         name = old
@@ -210,8 +202,10 @@ def beside(own: pd.DataFrame, ours: pd.DataFrame) -> tuple[pd.DataFrame, tuple[N
             notes.append(Note("result_column_clash", old=old, new=name, rival=rival))
         taken[name.casefold()] = name
         names.append(name)
-    table = own.set_axis(names, axis="columns")
+    table = original.set_axis(names, axis="columns")
     # The class is asked, since a plain table would answer with a column of that name.
-    if hasattr(type(own), "active_geometry_name") and (geometry := own.active_geometry_name):
+    if hasattr(type(original), "active_geometry_name") and (
+        geometry := original.active_geometry_name
+    ):
         table = table.set_geometry(names[given.index(str(geometry))])
-    return pd.concat([table, ours.set_axis(own.index)], axis="columns"), tuple(notes)
+    return pd.concat([table, results.set_axis(original.index)], axis="columns"), tuple(notes)

@@ -1,4 +1,8 @@
-"""Numbers in cells: as text, and as codes for a missing value."""
+"""Numbers in cells: as text, and as codes for a missing value.
+
+Text may be "1,234", "1.234,5", "12%", "$40", "−3" or "(X)". A code is certain if it cannot be a
+measurement, and suspect if it only stands apart. The lists of codes and the gaps are set by hand.
+"""
 
 import re
 from collections.abc import Iterable
@@ -11,9 +15,6 @@ import pandas as pd
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.notes import Note
 from geoppp.io.names import distinct_texts
-
-# --------------------------------------------------------------------------------------------------
-# Numbers written as text: "1,234", "1.234,5", "12%", "$40", "−3", "(X)".
 
 SPECIAL_MISSING = frozenset(f".{letter}" for letter in "_" + ascii_lowercase)  # of SAS and Stata
 # What spreadsheets, databases and statistical offices write where there is no number.
@@ -53,6 +54,10 @@ class Numerals:
     def rows(self) -> Floats:
         """The number in each row."""
         return np.append(self.values, np.nan)[self.codes]
+
+    @property
+    def unreadable_rows(self) -> Bools:
+        return np.append(self.unreadable, False)[self.codes]
 
     def where(self, mask: Bools) -> list[str]:
         """The distinct texts that ``mask`` picks, sorted."""
@@ -108,11 +113,6 @@ def _bare(text: str) -> str:
     return text[:-1] if _OPEN_ENDED.fullmatch(text) else text
 
 
-# --------------------------------------------------------------------------------------------------
-# Numbers that stand for "no value": those that can only be codes, and those that may be.
-#
-# The lists of codes, and how far is far, are judgements.
-
 # The American Community Survey's annotations, which are never measurements.
 _CENSUS_CODES = -111_111_111.0 * np.array([2, 3, 5, 6, 8, 9])
 # Codes that could be measurements, and count as missing only when far below all the rest.
@@ -154,8 +154,8 @@ def suspect_codes(values: Floats, *, classes: bool = False) -> Bools:
     if not _may_hold_codes(finite):
         return np.zeros(len(values), dtype=bool)
     distinct, counts = np.unique(finite, return_counts=True)
-    found = [*_above(distinct, counts), *_below(distinct, classes), *_heaped(distinct, counts)]
-    return np.isin(values, found)
+    codes = [*_above(distinct, counts), *_below(distinct, classes), *_heaped(distinct, counts)]
+    return np.isin(values, codes)
 
 
 def suspect_codes_note(name: str, codes: Floats) -> Note:

@@ -1,4 +1,8 @@
-"""The QGIS styles of layers, and the project that a GeoPackage stores them in."""
+"""The QGIS styles of layers, and the project that a GeoPackage stores them in.
+
+QGIS finds the styles (QML) in the table ``layer_styles``. The project opens every layer in its
+place and style, and the plugin too reads from it the order of the layers and which of them show.
+"""
 
 import io
 import re
@@ -29,9 +33,6 @@ from geoppp.io.colours import (
 )
 from geoppp.io.content import Layer, Outline, RasterLayer, Shading, Table, VectorLayer
 from geoppp.io.names import double_quoted
-
-# --------------------------------------------------------------------------------------------------
-# QGIS styles (QML), which QGIS finds in a GeoPackage's ``layer_styles`` table.
 
 QGIS_VERSION = "3.22.0"  # the oldest that is supported; later ones read its styles
 NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -208,16 +209,11 @@ def _add_symbols(renderer: Element, symbols: list[Element]) -> None:
         parent.append(symbol)
 
 
-# --------------------------------------------------------------------------------------------------
-# A QGIS project, stored in the GeoPackage, that opens every layer in its place and style.
-#
-# The plugin reads the order of the layers, and which of them show, from this project too.
-
 Styles = Mapping[str, list[NamedStyle]]  # by the name of the layer
 
 PROJECT_NAME = "maps"
 UNLISTED = ("covariance",)  # tables for programs rather than for people
-MARGIN = 0.06  # round the first view, as a share of its longer side; a judgement
+MARGIN = 0.06  # round the first view, as a share of its longer side; set by hand
 
 
 def store_project(
@@ -338,9 +334,9 @@ def _raster_source(path: Path, table: str) -> str:
 
 def _extents(layers: Sequence[Layer]) -> list[tuple[CRS | None, Bounds]]:
     """The CRS and the bounds of each raster, and then of each layer that has features."""
-    found = [(r.crs, r.grid.bounds) for r in layers if isinstance(r, RasterLayer)]
-    found += [(v.table.crs, v.table.total_bounds) for v in layers if isinstance(v, VectorLayer)]
-    return [(crs, bounds) for crs, bounds in found if np.isfinite(bounds).all()]
+    extents = [(r.crs, r.grid.bounds) for r in layers if isinstance(r, RasterLayer)]
+    extents += [(v.table.crs, v.table.total_bounds) for v in layers if isinstance(v, VectorLayer)]
+    return [(crs, bounds) for crs, bounds in extents if np.isfinite(bounds).all()]
 
 
 def _add_crs(parent: Element, tag: str, crs: CRS | None) -> None:

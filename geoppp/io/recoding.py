@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from geoppp._util.arrays import Bools
+from geoppp._util.arrays import Bools, as_list
 from geoppp._util.errors import InputError, is_number, listed, suggest
 from geoppp._util.notes import Note
 from geoppp._util.private import MANY_ROWS, Unquoted, if_shared, withhold
@@ -18,9 +18,9 @@ from geoppp.io.dates import may_have_zone, on_local_clock
 from geoppp.io.inputs import InputLayer
 from geoppp.io.names import distinct_texts, find_column, fold, matching_columns, tidy
 from geoppp.io.numbers import decimal_mark, to_number
-from geoppp.io.tables import coordinate_pairs, retyped
+from geoppp.io.tables import coordinate_columns, retyped
 
-_MOST_LABELS = 5000  # a judgement: a column with more values holds no types
+_MAX_LABELS = 5000  # set by hand: a column with more values holds no types
 _CODE = re.compile(r".{0,2}|-?(\d)\1*\.?\d?")
 
 Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
@@ -74,16 +74,16 @@ def blank_missing(
 ) -> InputLayer:
     """The layer with blanks for the codes. Coordinates, and the ``spared`` columns, stay."""
     table, notes = layer.table.copy(deep=False), []
-    places = {name for pair in coordinate_pairs(table.columns) for name in pair}
+    places = coordinate_columns(table.columns)
     places.update(name for each in spared for name in matching_columns(table, each))
     for code in codes:
         names = [name for name in table.columns if name not in places]
         if code.column is not None:
             names = matching_columns(table, code.column)
         for name in names:
-            if (found := _holds(table[name], code.value)).any():
-                table[name] = _blanked(table[name], found)
-                rows, source = found.sum(), layer.name
+            if (is_code := _holds(table[name], code.value)).any():
+                table[name] = _blanked(table[name], is_code)
+                rows, source = is_code.sum(), layer.name
                 value = _shown_code(code.value, rows)
                 note = Note("missing_as_asked", rows=rows, value=value, name=name, source=source)
                 notes.append(note)
@@ -116,16 +116,16 @@ def find_merges(table: pd.DataFrame, merges: Merges, likely: str | None) -> list
         raise InputError(
             f"merge= must be a dict such as {{'Violent': ['Robbery', 'Assault']}}, not {merges!r}."
         )
-    found = [_find_merge(table, tidy(name), given, likely) for name, given in merges.items()]
+    resolved = [_find_merge(table, tidy(name), given, likely) for name, given in merges.items()]
     taken: dict[tuple[str, str], str] = {}
-    for merge in found:
+    for merge in resolved:
         for label in merge.labels:
             if (other := taken.setdefault((merge.column, fold(label)), merge.name)) != merge.name:
                 raise InputError(
                     f"merge= (--merge) puts {label!r} in both {other!r} and {merge.name!r}. A type "
                     "can be in only one."
                 )
-    return found
+    return resolved
 
 
 def apply_merges(layer: InputLayer, merges: Iterable[Merge]) -> InputLayer:
@@ -157,13 +157,11 @@ def _shown_code(value: str, rows: int) -> str:
 
 
 def _texts(values: object) -> list[str]:
-    items = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
-    texts = []
+    items = as_list(values)
     for value in items:
         if not (isinstance(value, str) or is_number(value)):
             raise InputError(f"missing= takes numbers or text, such as [888, 'NK'], not {value!r}.")
-        texts.append(tidy(value))
-    return texts
+    return [tidy(value) for value in items]
 
 
 def _plain_columns(table: pd.DataFrame) -> list[str]:
@@ -185,8 +183,8 @@ def _holds(series: pd.Series, value: str) -> Bools:
         return series.to_numpy(dtype=float, na_value=np.nan) == as_stored(number, series)
     codes, texts = distinct_texts(series)
     mark, keys = decimal_mark(texts), (fold(value), fold(f"{value} 00:00:00"))
-    found = [fold(text) in keys or to_number(text, mark) == number for text in texts]
-    return np.array([*found, False])[codes]
+    matches = [fold(text) in keys or to_number(text, mark) == number for text in texts]
+    return np.array([*matches, False])[codes]
 
 
 def _blanked(series: pd.Series, rows: Bools) -> pd.Series:
@@ -203,15 +201,12 @@ def _find_merge(table: pd.DataFrame, name: str, given: object, likely: str | Non
     columns = _plain_columns(table)
     if colon and matching_columns(table, prefix.strip()):
         columns, name = [find_column(table, prefix.strip())], rest.strip()
-    if isinstance(given, str):
-        pieces = given.split(",")
-    else:
-        pieces = [tidy(each) for each in given] if isinstance(given, Iterable) else [tidy(given)]
+    pieces = given.split(",") if isinstance(given, str) else list(map(tidy, as_list(given)))
     if not name or not pieces:
         raise InputError('merge= (--merge) needs a name and its types: "Violent=Robbery,Assault".')
     labels = {}
     for column in columns:
-        if table[column].nunique() <= _MOST_LABELS:
+        if table[column].nunique() <= _MAX_LABELS:
             labels[column] = {fold(text): text for text in distinct_texts(table[column])[1]}
     matches = {column: _matched(pieces, known) for column, known in labels.items()}
     whole = [column for column, (_, unknown) in matches.items() if not unknown]
@@ -235,13 +230,13 @@ def _find_merge(table: pd.DataFrame, name: str, given: object, likely: str | Non
 
 def _matched(pieces: list[str], known: dict[str, str]) -> tuple[list[str], list[str]]:
     """The labels that the pieces name, and the pieces left over. A label may hold commas."""
-    found, unknown, start = [], [], 0
+    labels, unknown, start = [], [], 0
     while start < len(pieces):
         spans = {end: fold(",".join(pieces[start:end])) for end in range(len(pieces), start, -1)}
         end = next((end for end, key in spans.items() if key and key in known), None)
         if end is None:
             unknown.append(pieces[start].strip())
         else:
-            found.append(known[spans[end]])
+            labels.append(known[spans[end]])
         start = end or start + 1
-    return found, unknown
+    return labels, unknown

@@ -1,4 +1,8 @@
-"""Rows that repeat an event, and rows that have no location."""
+"""Rows that are one event written twice, and rows that have no location.
+
+Different events at one place are normal, so a repeat counts only with an identifier, or in a run.
+Rows with no location are counted by cause, and by type in case some types lose more.
+"""
 
 import math
 import re
@@ -17,16 +21,13 @@ from geoppp._util.progress import LONG_ROWS, report
 from geoppp.io.columns import are_few, as_labels
 from geoppp.io.coordinates import row_numbers
 from geoppp.io.formats import EXPORT_KEYS
-from geoppp.io.names import column_key, find_column, name_words
-from geoppp.io.tables import coordinate_pairs
+from geoppp.io.names import attribute_columns, column_key, find_column, name_words
+from geoppp.io.tables import coordinate_columns
 
-# --------------------------------------------------------------------------------------------------
-# Rows that are one event written twice. Different events at one place are normal.
-
-# Judgements.
+# Set by hand.
 _DISTINCT = 0.9  # an identifier has at least this share of distinct values, repeats apart
 _PASTED_ROWS = 20  # so many rows that recur in the same order were pasted twice
-_FEWEST_ROWS = 10  # in fewer, any column may look like an identifier
+_MIN_ROWS = 10  # in fewer, any column may look like an identifier
 
 _EVENT_ID = re.compile(
     r"id|uid|uuid|ccn|dr no|(crime|incident|case|event|report|record|call) ?(id|no|num|number|ref)"
@@ -42,19 +43,19 @@ def site_numbers(xy: Floats) -> Ints:
     # Hashing is slow where nearly all places differ, so only those that may not are hashed.
     shared = pd.Series(key).isin(tied).to_numpy() if 4 * len(tied) < len(key) else ~np.isnan(key)
     site, places = np.empty(len(key), np.int64), xy[shared]
-    site[shared], found = pd.factorize(places[:, 0] + 1j * places[:, 1])
-    site[~shared] = len(found) + np.arange(len(key) - len(places))
+    site[shared], sites = pd.factorize(places[:, 0] + 1j * places[:, 1])
+    site[~shared] = len(sites) + np.arange(len(key) - len(places))
     return site
 
 
 def repeat_notes(table: pd.DataFrame, xy: Floats | None, source: str) -> tuple[Note, ...]:
     """Warn of rows that repeat an earlier one, where more than chance or geocoding must do it."""
-    if len(table) < _FEWEST_ROWS:
+    if len(table) < _MIN_ROWS:
         return ()
     if len(table) > LONG_ROWS:
         report("Looking for repeated rows")
     site = np.zeros(len(table), int) if xy is None else site_numbers(xy)
-    columns = [name for name, kind in table.dtypes.items() if kind.name != "geometry"]
+    columns = attribute_columns(table)
     for name in (name for name in columns if _EVENT_ID.fullmatch(" ".join(name_words(name)))):
         repeated = (_first_alike(table, [name], site) >= 0) & table[name].notna().to_numpy()
         if repeated.any() and _identifies(table[name][~repeated]):
@@ -64,7 +65,7 @@ def repeat_notes(table: pd.DataFrame, xy: Floats | None, source: str) -> tuple[N
     first = _first_alike(table, columns, site)
     if not (repeated := first >= 0).any():
         return ()
-    places = {name for pair in coordinate_pairs(columns) for name in pair}
+    places = coordinate_columns(columns)
     for name in columns:
         known = repeated & table[name].notna().to_numpy()
         is_place = name in places or any(map(_PLACE_WORD.fullmatch, name_words(name)))
@@ -136,7 +137,7 @@ def _first_alike(table: pd.DataFrame, columns: Iterable[str], site: Ints) -> Int
 def _identifies(series: pd.Series) -> bool:
     """Whether nearly every row has a value of its own, which is no measurement or address."""
     values = series.dropna()
-    if len(values) < _FEWEST_ROWS / 2 or (types.is_float_dtype(values) and (values % 1).any()):
+    if len(values) < _MIN_ROWS / 2 or (types.is_float_dtype(values) and (values % 1).any()):
         return False
     if values.dtype == object:
         values = values.map(str)
@@ -156,13 +157,10 @@ def _longest_run(first: Ints) -> int:
     return int(np.diff(breaks).max())
 
 
-# --------------------------------------------------------------------------------------------------
-# Rows with no usable location: which they are, why, and whether some types lose more.
-
-# Judgements.
+# Set by hand.
 _MANY = 0.1  # to lose more than this share of the rows is a warning
 _EXCESS, _CHANCE = 0.05, 0.001  # a class loses this much more than the rest, and not by chance
-_MOST_WARNINGS = 4
+_MAX_WARNINGS, _MAX_NAMED = 4, 8  # columns that are warned of, and classes named for each
 _TYPE_WORD = re.compile(
     r"\w*(type|offen[cs]e|crime|categor|status|diagnos|disease|class)\w*|cases?"
 )
@@ -178,7 +176,7 @@ def is_located(xy: Floats, table: gpd.GeoDataFrame) -> Bools:
         return located
     others = xy[located & ~zero.any(axis=1)]
     far = np.zeros(2, dtype=bool)  # for each axis, whether zero lies well beyond the other points
-    if len(others) >= 20:  # this, and twice the spread of the middle 90%, are judgements
+    if len(others) >= 20:  # this, and twice the spread of the middle 90%, are set by hand
         low, high = np.quantile(others, [0.05, 0.95], axis=0)
         far = np.maximum(low, -high) > 2 * (high - low).max()
     if table.crs is None:  # the corner of a local plot is a real place
@@ -191,11 +189,12 @@ def unlocated_notes(
 ) -> tuple[Note, ...]:
     """Count the rows that are not ``located``, by cause and by type."""
     lost = ~located
-    points, total = counted(lost.sum(), noun), len(table)
-    if lost.mean() > _MANY:
-        count = Note("many_without_location", points=points, total=total, source=source)
-    else:
-        count = Note("no_location", points=points, total=total, source=source)
+    count = Note(
+        "many_without_location" if lost.mean() > _MANY else "no_location",
+        points=counted(lost.sum(), noun),
+        total=len(table),
+        source=source,
+    )
     return (*_by_class(table, lost, noun), *_causes(table, xy, located), count)
 
 
@@ -229,7 +228,7 @@ def _causes(table: gpd.GeoDataFrame, xy: Floats, located: Bools) -> list[Note]:
 
 
 def _by_class(table: pd.DataFrame, lost: Bools, noun: str) -> list[Note]:
-    """The loss in the column likeliest to hold types, and in any where it is lopsided."""
+    """The loss in the column likeliest to hold types, and in any where it is uneven."""
     names = [name for name in table.columns if _holds_classes(table[name])]
     names.sort(key=lambda name: (not is_named_as_type(name), types.is_numeric_dtype(table[name])))
     warnings, routine = [], []
@@ -237,13 +236,13 @@ def _by_class(table: pd.DataFrame, lost: Bools, noun: str) -> list[Note]:
         labels = as_labels(table[name], name)[0]
         counts = pd.Series(lost).groupby(labels.array, observed=True).agg(["sum", "size"])
         counts = counts[counts["sum"] > 0].sort_values("sum", ascending=False, kind="stable")
-        if len(worst := counts[_lopsided(counts, lost)]):
+        if len(worst := counts[_is_uneven(counts, lost)]):
             others = f"{lost.sum() - worst['sum'].sum():,} of {len(lost) - worst['size'].sum():,}"
             losses = _spelt(worst, noun)
             warnings.append(Note("unlocated_lopsided", cells_of=name, losses=losses, others=others))
         elif name == names[0] and len(counts):
             routine.append(Note("unlocated_by_class", cells_of=name, losses=_spelt(counts, noun)))
-    return warnings[:_MOST_WARNINGS] + routine
+    return warnings[:_MAX_WARNINGS] + routine
 
 
 def is_named_as_type(name: str) -> bool:
@@ -260,7 +259,7 @@ def _holds_classes(series: pd.Series) -> bool:
     return (classes := series.nunique()) > 1 and are_few(classes, series.count())
 
 
-def _lopsided(counts: pd.DataFrame, lost: Bools) -> Bools:
+def _is_uneven(counts: pd.DataFrame, lost: Bools) -> Bools:
     """The classes that vanish, or that lose more than the other rows' rate can explain."""
     gone, size = counts["sum"].to_numpy(), counts["size"].to_numpy()
     rate = (lost.sum() - gone + 0.5) / (len(lost) - size + 1)
@@ -268,11 +267,11 @@ def _lopsided(counts: pd.DataFrame, lost: Bools) -> Bools:
     return ((gone == size) & (size > 1)) | (unlikely & (gone > 2) & (gone / size > rate + _EXCESS))
 
 
-def _spelt(counts: pd.DataFrame, noun: str, most: int = 8) -> str:
+def _spelt(counts: pd.DataFrame, noun: str) -> str:
     parts = [
         f"all {counted(size, noun)} of {label!r}"
         if gone == size
         else f"{gone:,} of the {size:,} of {label!r}"
-        for label, gone, size in counts.head(most).itertuples()
+        for label, gone, size in counts.head(_MAX_NAMED).itertuples()
     ]
-    return ", ".join(parts) + (", and some of others" if len(counts) > most else "")
+    return ", ".join(parts) + (", and some of others" if len(counts) > _MAX_NAMED else "")

@@ -12,7 +12,7 @@ from geoppp._util.errors import InputError
 from geoppp._util.signals import unwinding
 
 PathLike = str | os.PathLike[str]
-_LOCK_WAIT = 0.5  # seconds for another program to finish a query; a judgement
+_LOCK_WAIT = 0.5  # seconds for another program to finish a query; set by hand
 _WINDOWS = os.name == "nt"
 _EXISTS = "it exists. Choose another name, or replace it (overwrite=True, --overwrite)"
 

@@ -24,9 +24,6 @@ from geoppp._util.errors import InputError, listed, suggest
 from geoppp._util.notes import Note
 from geoppp.io.names import fold
 
-# --------------------------------------------------------------------------------------------------
-# From what a user passes as an input to a file on disk and a layer in it.
-
 Source = str | os.PathLike[str] | pd.DataFrame | Sequence[str | os.PathLike[str] | pd.DataFrame]
 File = Path | zipfile.Path
 
@@ -170,9 +167,6 @@ def _similar_file(path: Path) -> str:
     return suggest(path.name, [names[key] for key in near])
 
 
-# --------------------------------------------------------------------------------------------------
-# The files that one path stands for: those in a folder or a zip, or those that fit a pattern.
-
 # A folder is read as its files of the first of these kinds that it has.
 _KINDS = (
     (".csv", ".tsv", ".psv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet", ".feather", ".dta"),
@@ -290,18 +284,15 @@ def _zipped_tables(path: Path, layer: str | None) -> list[str]:
         return data if tables and len(members) > 1 else []
     if "*" not in layer:
         return []
-    found = [
+    fitting = [
         key
         for key, entry in members.items()
         if fnmatchcase(key, layer) or fnmatchcase(entry, layer)
     ]
-    if not found:
+    if not fitting:
         raise InputError(f"Nothing in {path.name} fits {layer!r}. It holds {listed(members)}.")
-    return found
+    return fitting
 
-
-# --------------------------------------------------------------------------------------------------
-# The text of a file, whatever it is encoded in.
 
 _USUAL = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _FIX = (
@@ -337,9 +328,6 @@ def read_utf8(file: File, encoding: str | None) -> tuple[bytes, tuple[Note, ...]
         )
     return data.removeprefix(BOM_UTF8), notes
 
-
-# --------------------------------------------------------------------------------------------------
-# What a file is by its first bytes, for when its name does not tell or GDAL does not know it.
 
 _OF_R = "is one of R's own files. Save it with write.csv() or st_write()."
 _AS_CSV = "Export it as CSV."

@@ -1,4 +1,8 @@
-"""Delimited text and workbooks, as offices save them, as DataFrames."""
+"""Delimited text and workbooks, as offices save them, as DataFrames.
+
+Both are first split into cells of text, below any title. The header is known by the names of its
+coordinate columns, if it has any. Plain numbers then become numbers, and the rest stays text.
+"""
 
 import csv
 import io
@@ -35,9 +39,6 @@ from geoppp.io.sources import (
     require_within_limit,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Which row of a table is its header, and which of its columns say where a row is.
-
 _LONGITUDE = ("longitude", "lon", "long", "lng")
 _LATITUDE = ("latitude", "lat")
 _PLANAR = (
@@ -66,7 +67,7 @@ _OTHER_PLANAR = (
     (f"{_COORDINATE}x|x{_COORDINATE}", f"{_COORDINATE}y|y{_COORDINATE}"),
     ("rechtswert|ostwert|ost|east|este|est|leste", "hochwert|nordwert|nord|north|norte"),
 )
-_TITLE_ROWS = 30  # a judgement: the most rows above a header
+_TITLE_ROWS = 30  # set by hand: the most rows above a header
 _WKT = ("wkt", "geometry", "geom", "thegeom", "wktgeom", "shape")
 
 
@@ -87,6 +88,10 @@ def coordinate_pairs(names: Iterable[str], *, rarer: bool = True) -> list[tuple[
     if usual or not rarer:
         return usual
     return _rarer_pairs(keys, _OTHER_DEGREES) + _rarer_pairs(keys, _OTHER_PLANAR)
+
+
+def coordinate_columns(names: Iterable[str]) -> set[str]:
+    return {name for pair in coordinate_pairs(names) for name in pair}
 
 
 def are_degrees(x: str, y: str) -> bool:
@@ -115,17 +120,17 @@ def wkt_columns(names: Iterable[str]) -> list[str]:
     return [name for name in names if _key(name) in _WKT]
 
 
-def names_places(row: Sequence[str]) -> bool:
+def _names_places(row: Sequence[str]) -> bool:
     """Whether a row names coordinate columns, as only a header does."""
     return bool(coordinate_pairs(row, rarer=False)) or (len(row) > 1 and bool(wkt_columns(row)))
 
 
-def header_row(rows: Sequence[Sequence[str]]) -> int:
+def _header_row(rows: Sequence[Sequence[str]]) -> int:
     """The place of the header among the first rows of a table, below any title."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     usual = max(Counter(filter(None, filled)).items(), key=lambda item: item[::-1])[0]
     for place, row in enumerate(rows):
-        if names_places(row):
+        if _names_places(row):
             return place
     for place, row in enumerate(rows[:_TITLE_ROWS]):
         if any(are_degrees(*pair) for pair in coordinate_pairs(row)):
@@ -144,12 +149,9 @@ def _key(name: str) -> str:
     return column_key(re.sub(r"[(\[](?!column ).*[)\]]$|^#", "", fold(name)))
 
 
-# --------------------------------------------------------------------------------------------------
-# Delimited text as offices save it: any common encoding and separator, under any title.
-
 _SEPARATORS = "\t;|,"  # on a tie the first wins, since commas also occur in numbers
 _FEED, _RETURN = ord("\n"), ord("\r")
-SAMPLE_LINES = 200  # a judgement: enough to find the separator, and the header below any title
+SAMPLE_LINES = 200  # set by hand: enough to find the separator, and the header below any title
 _BATCH_ROWS = 50_000  # a memory budget: rows held as Python objects at once
 
 
@@ -164,7 +166,7 @@ class Cells:
     notes: tuple[Note, ...]
 
 
-def read_delimited(file: File, encoding: str | None) -> Cells:
+def _read_delimited(file: File, encoding: str | None) -> Cells:
     """Split a text file into cells."""
     _require_few_lines(file)
     data, notes = read_utf8(file, encoding)
@@ -173,7 +175,7 @@ def read_delimited(file: File, encoding: str | None) -> Cells:
     rows, ends = _sample_rows(sample, separator)
     if not any(cell.strip() for row in rows for cell in row):
         raise InputError(f"{file.name} is empty.")
-    place = header_row(rows)
+    place = _header_row(rows)
     header, skip = rows[place], ends[place]
     columns = None
     if not any(f'{separator} "' in line for line in sample):
@@ -185,7 +187,7 @@ def read_delimited(file: File, encoding: str | None) -> Cells:
     return Cells(title, header, columns, separator, notes)
 
 
-def to_columns(rows: Iterator[list[str]], width: int) -> list[pa.ChunkedArray]:
+def _to_columns(rows: Iterator[list[str]], width: int) -> list[pa.ChunkedArray]:
     """Rows of ``width`` cells as columns, without holding them all as Python objects."""
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while batch := list(islice(rows, _BATCH_ROWS)):
@@ -238,7 +240,7 @@ def _separator(sample: list[str]) -> str:
     def merit(separator: str) -> tuple[bool, int]:
         rows, _ = _sample_rows(sample, separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        named = any(names_places(row) or coordinate_pairs(row) for row in rows[:30])
+        named = any(_names_places(row) or coordinate_pairs(row) for row in rows[:30])
         return named, max(widths.values(), default=0)
 
     text = "".join(sample)
@@ -287,7 +289,7 @@ def _irregular_columns(
 
     limit = csv.field_size_limit(2**31 - 1)
     try:
-        columns = to_columns(rows(), width)
+        columns = _to_columns(rows(), width)
     finally:
         csv.field_size_limit(limit)
     full = min(width, max(lengths, default=0))
@@ -312,13 +314,10 @@ def _check_row(row: list[str], width: int, separator: str, place: str) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# Excel workbooks, as the same cells of text that a CSV file gives.
-
 _EXCEL_ROWS = 1_048_576  # Excel's limit for a sheet
 
 
-def read_workbook(file: File, sheet: str | None) -> Cells:
+def _read_workbook(file: File, sheet: str | None) -> Cells:
     """The cells of the sheet named, else of the only sheet with data or with coordinates."""
     import openpyxl
 
@@ -336,14 +335,14 @@ def read_workbook(file: File, sheet: str | None) -> Cells:
 def _read_sheet(book: Any, sheet: str | None, owner: str) -> Cells:
     samples = {each.title: list(islice(_rows(each), SAMPLE_LINES)) for each in book.worksheets}
     used = [title for title, rows in samples.items() if any(map(any, rows))]
-    located = [title for title in used if any(map(names_places, samples[title]))]
+    located = [title for title in used if any(map(_names_places, samples[title]))]
     title, notes = choose_layer(used, sheet, located, owner)
     sample = samples[title]
-    place = header_row(sample)
+    place = _header_row(sample)
     width = max(map(len, sample))
     rows = chain(sample[place:], islice(_rows(book[title]), len(sample), None))
     padded = (row[:width] + [""] * (width - len(row)) for row in rows)
-    header, columns = next(padded), to_columns(padded, width)
+    header, columns = next(padded), _to_columns(padded, width)
     if place + 1 + len(columns[0]) == _EXCEL_ROWS and any(each[-1].as_py() for each in columns):
         notes += (Note("workbook_full", file=owner),)
     return Cells(sample[:place], header, columns, None, notes)
@@ -363,9 +362,6 @@ def _text(cell: Any) -> str:
     return str(cell.value).strip()
 
 
-# --------------------------------------------------------------------------------------------------
-# Text files and workbooks as DataFrames: plain numbers become numbers, and the rest stays text.
-
 _WORKBOOKS = (".xlsx", ".xlsm")
 _TEXT = tuple(
     text + packing
@@ -378,7 +374,7 @@ _WHOLE = r"-?(0|[1-9]\d{0,14})"
 _PLAIN = rf"^({_WHOLE}|[+-]?(\d+\.\d*|\.\d+)([eE][+-]?\d+)?|-?\d[eE][+-]\d+)$"
 _GROUPED_BY_POINTS = r"^-?([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d+([eE][+-]?\d+)?)?$"
 _SHIELDED = r'^="(.*)"$'  # how some exports keep Excel from dropping leading zeros
-_SAMPLE_ROWS = 300  # a judgement: enough to show how a column is written
+_SAMPLE_ROWS = 300  # set by hand: enough to show how a column is written
 _NULLABLE = {
     pa.bool_(): pd.BooleanDtype(),
     **dict.fromkeys((pa.int16(), pa.int32(), pa.int64()), pd.Int64Dtype()),
@@ -396,9 +392,9 @@ def read_table(
     """The rows of a table, and notes on how it was read. A ``workbook`` may have any name."""
     if file.suffix.lower() in _WORKBOOKS or workbook:
         require_no_encoding(file.name, encoding)
-        cells = read_workbook(file, sheet)
+        cells = _read_workbook(file, sheet)
     elif sheet is None:
-        cells = read_delimited(file, encoding)
+        cells = _read_delimited(file, encoding)
     else:
         raise InputError(f"{file.name} is a text file, so it has no layer {sheet!r}. Name none.")
     columns, notes = _data_rows(cells, file.name)

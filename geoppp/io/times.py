@@ -12,12 +12,17 @@ from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.days import days_of
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
-from geoppp.io.dates import MONTHS, Times, as_times, holds_numbers, read_dates, times_of_day
+from geoppp.io.dates import (
+    MONTHS,
+    Times,
+    as_text,
+    as_times,
+    holds_numbers,
+    read_dates,
+    times_of_day,
+)
 from geoppp.io.names import distinct_texts, find_column, matching_columns, name_words
 from geoppp.io.numbers import NO_VALUE
-
-# --------------------------------------------------------------------------------------------------
-# One time from several columns: a date and a clock, or a year, a month, a day and so on.
 
 JOINED = "time"  # the name of the column that several make
 _SPANS = {
@@ -50,8 +55,9 @@ def join_times(table: pd.DataFrame, columns: Sequence[str]) -> Times:
     if rest and times_of_day(table[first]) and not holds_numbers(table[first], first):
         first, rest = rest[0], [first, *rest[1:]]
     has_clock = len(rest) == 1 and times_of_day(table[rest[0]])
-    if _roles(columns, list(_SPANS)) or (holds_numbers(table[first], first) and not has_clock):
-        roles = _roles(columns, list(_SPANS)) or dict(zip(_SPANS, columns, strict=False))
+    roles = _roles(columns, list(_SPANS))
+    if roles or (holds_numbers(table[first], first) and not has_clock):
+        roles = roles or dict(zip(_SPANS, columns, strict=False))
         _require_no_more(columns, len(_SPANS))
         days = _calendar_days(table, roles)
         clock = [roles[role] for role in _SECONDS if role in roles]
@@ -76,13 +82,12 @@ def as_column(times: Times) -> pd.Series:
     """Joined times as a column that `read_dates` reads back alike."""
     if times.monthly:
         return times.written.dt.strftime("%Y-%m")
-    if times.timed.any() and (untimed := ~times.timed & times.written.notna()).any():
-        texts = times.written.dt.strftime("%Y-%m-%d %H:%M:%S")
-        return texts.mask(untimed, texts.str[:10])
+    if times.timed.any() and (~times.timed & times.written.notna()).any():
+        return as_text(times.written, times.timed)
     return times.written
 
 
-def is_year(series: pd.Series, name: str) -> bool:
+def _is_year(series: pd.Series, name: str) -> bool:
     """Whether a column is named as a year, and holds years."""
     if _roles([name], ["year"]) is None or not holds_numbers(series, name):
         return False
@@ -160,9 +165,6 @@ def _whole_numbers(table: pd.DataFrame, column: str, role: str) -> Floats:
     return values[codes]
 
 
-# --------------------------------------------------------------------------------------------------
-# When each row of a table happened, and how precisely that is known.
-
 Precision = Literal["clock", "day", "month", "year"]
 
 
@@ -201,7 +203,7 @@ def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> Eve
     if len(columns) > 1:
         return _from_dates(JOINED, join_times(table, columns))
     name, series = columns[0], table[columns[0]]
-    if is_year(series, name):
+    if _is_year(series, name):
         years = replace(join_times(table, columns), notes=())
         return replace(_from_dates(name, years), precision="year")
     if numbers and holds_numbers(series, name):

@@ -346,4 +346,4 @@ def events_table(
     own = study.frame.transform_to(xy, crs)
     table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*own.T, crs=crs))
     labelled = tuple(Note("from_simulation", note=n) for n in distinct([*study.notes, *notes]))
-    return with_origin(InputLayer(table, labelled, "the simulated events", None))
+    return with_origin(InputLayer(table, labelled, "the simulated events"))

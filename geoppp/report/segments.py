@@ -73,9 +73,7 @@ class SegmentCounts:
         }
         table, renamed = beside(self.streets.network.table, pd.DataFrame(ours))
         table.attrs = {}
-        return with_origin(
-            InputLayer(table, warnings_first([*notes, *renamed]), "the segments", None)
-        )
+        return with_origin(InputLayer(table, warnings_first([*notes, *renamed]), "the segments"))
 
     def true_counts(self) -> Counts:
         """Every layer of the segments hides the same ones."""

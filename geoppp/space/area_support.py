@@ -1,4 +1,9 @@
-"""The pieces of the window over which an intensity is integrated, and each event's piece."""
+"""The pieces of the window over which an intensity is integrated, and each event's piece.
+
+The window is cut a strip of rows at a time. Rasters are read on a mesh finer than the grid. Its
+parts are then joined into pieces: those of one cell and one patch, unless they differ in a raster
+that is not averaged or lie close to a feature.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -38,16 +43,9 @@ from geoppp.space.study import Study
 from geoppp.space.support import Points, Support
 from geoppp.space.window import Window
 
-# --------------------------------------------------------------------------------------------------
-# Cutting the window into pieces, a strip of rows at a time.
-#
-# Rasters are read on a mesh finer than the grid. Its parts are then joined into pieces: those of
-# one cell and one patch, unless they differ in a raster that is not averaged or lie close to a
-# feature.
-
 # Budgets of memory and time, in cells of the mesh.
 STRIP_CELLS = 250_000  # cut at once
-MOST_PIXEL_PIECES = 1_500_000  # on a larger mesh, cells are not split at every pixel's border
+MAX_PIXEL_PIECES = 1_500_000  # on a larger mesh, cells are not split at every pixel's border
 
 Reason = tuple[str, str]  # a name, and "missing" or "zero"
 
@@ -83,22 +81,21 @@ class CuttingPlan:
 
 @dataclass(frozen=True)
 class Pieces:
-    """The usable pieces in order of cell, and the area left out."""
+    """The usable pieces in order of cell."""
 
     patch: Ints
     xy: Floats
     area: Floats  # m²
     weight: Floats  # km², or exposure
-    values: dict[str, Floats]  # of the rasters
-    lost: Mapping[Reason, float]  # m²
+    values: Mapping[str, Floats]  # of the rasters
 
 
-def plan_cuts(
+def _plan_cuts(
     window: Window, grid: Grid, fields: Mapping[str, Field], exposure: str | None
 ) -> CuttingPlan:
     rasters = {name: field for name, field in fields.items() if isinstance(field, RasterField)}
     mesh, exact = reading_mesh(grid, list(rasters.values()))
-    may_split = (len(mesh.across) - 1) * (len(mesh.down) - 1) <= max(MOST_PIXEL_PIECES, grid.size)
+    may_split = (len(mesh.across) - 1) * (len(mesh.down) - 1) <= max(MAX_PIXEL_PIECES, grid.size)
     splitting = tuple(
         name
         for name, raster in rasters.items()
@@ -116,8 +113,8 @@ def plan_cuts(
     )
 
 
-def cut_pieces(plan: CuttingPlan) -> Pieces:
-    """Cut the window, read the covariates and spread the exposure."""
+def _cut_pieces(plan: CuttingPlan) -> tuple[Pieces, Mapping[Reason, float]]:
+    """Cut the window, read the covariates and spread the exposure. Also gives the m² left out."""
     polygons = plan.patches.polygons
     rasters = [name for name, field in plan.fields.items() if isinstance(field, RasterField)]
     lost: dict[Reason, float] = defaultdict(float)
@@ -143,7 +140,7 @@ def cut_pieces(plan: CuttingPlan) -> Pieces:
         some = weight > 0
         lost[plan.exposure, "zero"] += area[~some].sum()
         patch, xy, area, weight, *columns = (v[some] for v in (patch, xy, area, weight, *columns))
-    return Pieces(patch, xy, area, weight, dict(zip(rasters, columns, strict=True)), lost)
+    return Pieces(patch, xy, area, weight, dict(zip(rasters, columns, strict=True))), lost
 
 
 def _strips(plan: CuttingPlan) -> Iterator[Parts]:
@@ -159,7 +156,7 @@ def _strips(plan: CuttingPlan) -> Iterator[Parts]:
 
 def _values(plan: CuttingPlan, parts: Parts) -> dict[str, Floats]:
     return {
-        name: field.values[plan.patches.polygon_in(field)][parts.polygon]
+        name: plan.patches.values_of(field)[parts.polygon]
         if isinstance(field, ZoneField)
         else field.at(parts.xy)
         for name, field in plan.fields.items()
@@ -172,7 +169,7 @@ def _weight(plan: CuttingPlan, parts: Parts, values: Mapping[str, Floats]) -> Fl
     field, counts = plan.fields[plan.exposure], values[plan.exposure]
     refuse_negative(plan.exposure, counts)
     if isinstance(field, RasterField):
-        return counts * parts.area / field.placement.pixel_area(parts.xy)
+        return counts * parts.area / field.placement.counted_area(parts.xy)
     return per_km2(field)[plan.patches.polygon_in(field)][parts.polygon] * parts.area / KM2
 
 
@@ -204,9 +201,7 @@ def _joined(
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-
-# Judgements, as are the thresholds of the notes below.
+# Set by hand, as are the thresholds of the notes below.
 NEGLIGIBLE_AREA = 1e-9  # a smaller share of the window is rounding error
 SLIVER = 1e-7  # of a cell: a zone that has less of it only touches it, but for rounding
 ON, NEAR = 1, 20  # metres: by chance, few events within the second are within the first
@@ -218,15 +213,16 @@ class AreaSupport(Support):
 
     _sampler: Sampler
     _plan: CuttingPlan
-    _pieces: Pieces
+    _rasters: Mapping[str, Floats]  # (m,) the values of each, as they were read
 
     def locate(self, xy: Floats, tolerance: float = 1.0) -> Ints:
         zone = self._plan.patches.layers[0].locate(xy, tolerance)
-        own = self._sampler.values_at(xy, zone, self._plan.fields)
+        at_points = self._sampler.values_at(xy, zone, self._plan.fields)
         usable = zone >= 0
-        for _, places in self._plan.unusable(own):
+        for _, places in self._plan.unusable(at_points):
             usable &= ~places
-        return _event_pieces(self._plan, self._pieces, xy, zone, own, usable)
+        pieces = Pieces(self.patch, self.xy, self.area, self.weight, self._rasters)
+        return _event_pieces(self._plan, pieces, xy, zone, at_points, usable)
 
     def covariates_at(self, xy: Floats) -> tuple[pd.DataFrame, Floats]:
         data = self._sampler.at_points(xy)
@@ -253,9 +249,8 @@ class AreaSupport(Support):
         return table["zone"].to_numpy(), table["piece"].to_numpy(), share
 
     def only(self, kept: Bools) -> Self:
-        some, values = super().only(kept), {n: v[kept] for n, v in self._pieces.values.items()}
-        pieces = Pieces(some.patch, some.xy, some.area, some.weight, values, self._pieces.lost)
-        return replace(some, _pieces=pieces)
+        rasters = {name: values[kept] for name, values in self._rasters.items()}
+        return replace(super().only(kept), _rasters=rasters)
 
 
 def build_quadrature(
@@ -266,24 +261,24 @@ def build_quadrature(
     if exposure is not None:
         require_counts(exposure, sampler.fields[exposure])
     grid = default_grid(study.window, sampler.fields.values(), cell_size, len(study.xy))
-    plan = plan_cuts(study.window, grid, sampler.fields, exposure)
-    pieces = cut_pieces(plan)
+    plan = _plan_cuts(study.window, grid, sampler.fields, exposure)
+    pieces, lost_area = _cut_pieces(plan)
 
-    own = sampler.values_at(study.xy, study.zone)
+    at_points = sampler.values_at(study.xy, study.zone)
     if exposure is not None:
-        refuse_negative(exposure, own[exposure])
+        refuse_negative(exposure, at_points[exposure])
     usable, lost_events = np.ones(len(study.xy), dtype=bool), {}
-    for reason, events in plan.unusable(own):
+    for reason, events in plan.unusable(at_points):
         lost_events[reason] = int(events.sum())
         usable &= ~events
-    losses = _loss_notes(pieces.lost, lost_events, study.window.area)
+    losses = _loss_notes(lost_area, lost_events, study.window.area)
     if not len(pieces.area) or (len(usable) and not usable.any()):
         left = "event" if len(pieces.area) else "part of the window"
         raise InputError(
             f"No {left} is left to fit. {' '.join(losses)} Check that the covariates cover the "
             "window, and that each has the right CRS."
         )
-    event_piece = _event_pieces(plan, pieces, study.xy, study.zone, own, usable)
+    event_piece = _event_pieces(plan, pieces, study.xy, study.zone, at_points, usable)
     if stranded := int((usable & (event_piece < 0)).sum()):
         losses += (Note("events_without_piece", events=stranded),)
 
@@ -291,7 +286,7 @@ def build_quadrature(
     # Both sides of the likelihood must see the same covariate: an event's own pixel, set against
     # averages in the integral, would inflate the coefficient.
     for name in plan.fields.keys() - plan.splitting:
-        own[name] = np.where(event_piece < 0, own[name], values[name][event_piece])
+        at_points[name] = np.where(event_piece < 0, at_points[name], values[name][event_piece])
     notes = _grid_notes(plan, pieces, sampler.fields)
     if cell_size is None:
         chosen = Note("cell_size_chosen", size=_sides(grid))
@@ -306,19 +301,19 @@ def build_quadrature(
         weight=pieces.weight,
         data=sampler.table(values, len(pieces.area)),
         exposure=exposure,
-        notes=notes + losses + touching_notes(own, sampler),
+        notes=notes + losses + touching_notes(at_points, sampler),
         _sampler=sampler,
         _plan=plan,
-        _pieces=pieces,
+        _rasters=pieces.values,
     )
-    return support, Points(event_piece, sampler.table(own, len(study.xy)))
+    return support, Points(event_piece, sampler.table(at_points, len(study.xy)))
 
 
 def _on_pieces(name: str, field: Field, plan: CuttingPlan, pieces: Pieces) -> Floats:
     if isinstance(field, RasterField):
         return pieces.values[name]
     if isinstance(field, ZoneField):
-        return field.values[plan.patches.polygon_in(field)][pieces.patch]
+        return plan.patches.values_of(field)[pieces.patch]
     if isinstance(field, DistanceField):
         return distance_over(field, pieces.xy, pieces.area)
     return field.at(pieces.xy)
@@ -329,20 +324,22 @@ def _event_pieces(
     pieces: Pieces,
     xy: Floats,
     zone: Ints,
-    own: Mapping[str, Floats],
+    at_points: Mapping[str, Floats],
     usable: Bools,
 ) -> Ints:
     """The piece that each event lies in or, for one on an edge, the nearest one like it."""
     report("Placing the events on the grid")
     patch = plan.patches.locate(xy, zone)
-    piece = match_rows(plan.keys(pieces.patch, pieces.xy, pieces.values), plan.keys(patch, xy, own))
+    piece = match_rows(
+        plan.keys(pieces.patch, pieces.xy, pieces.values), plan.keys(patch, xy, at_points)
+    )
     piece[~usable] = -1
     alike: list[tuple[Ints | Floats, Ints | Floats]] = [
         (plan.patches.member[0][pieces.patch], zone),
         (pieces.patch, patch),
     ]
     alike += [
-        (pieces.values[name], own[name])
+        (pieces.values[name], at_points[name])
         for name, field in plan.fields.items()
         if isinstance(field, RasterField) and field.is_classes
     ]
@@ -409,13 +406,13 @@ def _grid_notes(plan: CuttingPlan, pieces: Pieces, fields: Mapping[str, Field]) 
     return tuple(notes)
 
 
-def touching_notes(own: Mapping[str, Floats], sampler: Sampler) -> tuple[Note, ...]:
+def touching_notes(at_points: Mapping[str, Floats], sampler: Sampler) -> tuple[Note, ...]:
     """Geocoders put events on the very addresses or street lines that features mark."""
     notes = []
     for name, field in sampler.fields.items():
         if isinstance(field, DistanceField) and field.interior is None:
-            touching, near = (int((own[name] < reach).sum()) for reach in (ON, NEAR))
-            if max(5, near / 3) <= touching < len(own[name]):
+            touching, near = (int((at_points[name] < reach).sum()) for reach in (ON, NEAR))
+            if max(5, near / 3) <= touching < len(at_points[name]):
                 notes.append(Note("events_on_features", events=touching, reach=ON, name=name))
     return tuple(notes)
 

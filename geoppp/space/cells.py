@@ -1,4 +1,10 @@
-"""Polygons on a grid of cells, and polygons from its cells."""
+"""Polygons on a grid of cells, and polygons from its cells.
+
+The area and centroid that a polygon has in each cell are exact, and nothing is clipped. By Green's
+theorem, each edge of a boundary adds or takes away the area to its east. So the cells that a
+boundary crosses follow from the edges inside them, and the cells between are wholly in or out. The
+work grows with the length of the boundaries.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,16 +16,9 @@ from numpy.typing import NDArray
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.grid import Grid
 
-# --------------------------------------------------------------------------------------------------
-# The exact area and centroid of what each polygon has in each cell of a grid.
-#
-# Nothing is clipped. By Green's theorem, each stretch of a boundary adds or takes away the area to
-# its east, so the cells that a boundary crosses follow from the stretches inside them, and the
-# cells between are wholly in or out. The work grows with the length of the boundaries.
-
 Geometries = NDArray[Any]
 
-ROUNDING = 1e-12  # a judgement: a smaller share of a cell is rounding error
+ROUNDING = 1e-12  # set by hand: a smaller share of a cell is rounding error
 WHOLE_CELL = np.array([[1.0], [0.5], [0.5]])  # the share and the centroid of a whole cell
 
 
@@ -37,9 +36,13 @@ class Mesh:
         across, down = np.arange(grid.columns + 1.0), np.arange(grid.rows + 1.0)
         return cls(grid.west, grid.north, across * grid.dx, down * grid.dy)
 
-    def halved(self) -> "Mesh":
-        """The mesh with each cell cut in four."""
-        return Mesh(self.west, self.north, subdivided(self.across, 2), subdivided(self.down, 2))
+    def subdivided(self, times: int) -> "Mesh":
+        """The mesh with each side of each cell cut into ``times`` equal parts."""
+        across, down = (
+            np.append(at[:-1, None] + np.diff(at)[:, None] * (np.arange(times) / times), at[-1])
+            for at in (self.across, self.down)
+        )
+        return Mesh(self.west, self.north, across, down)
 
     def sides(self, row: Ints, column: Ints) -> tuple[Floats, Floats]:
         """The width and height of each given cell."""
@@ -128,8 +131,8 @@ def coverage(polygons: Geometries, mesh: Mesh) -> Coverage:
         np.ravel_multi_index((row, polygon, column + 1), shape), return_inverse=True
     )
 
-    def summed(mean_along_stretch: Floats | float) -> Floats:
-        return sum_by(entry, (y1 - y0) * mean_along_stretch, len(keys))
+    def summed(mean_along_edge: Floats | float) -> Floats:
+        return sum_by(entry, (y1 - y0) * mean_along_edge, len(keys))
 
     # Each row of each polygon sums to zero, so one running total serves them all.
     height, height_moment = np.cumsum(summed(1.0)), np.cumsum(summed((y0 + y1) / 2))
@@ -157,12 +160,12 @@ def cell_areas(geometry: shapely.Geometry, grid: Grid) -> Floats:
 
 
 def quartered(parts: Parts, polygons: Geometries, mesh: Mesh) -> Parts:
-    """Parts on ``mesh``, cut along the lines of ``mesh.halved()``."""
+    """Parts on ``mesh``, cut along the lines of ``mesh.subdivided(2)``."""
     width, height = mesh.sides(parts.row, parts.column)
     whole = np.repeat(parts.area == width * height, 4)
     polygon = np.repeat(parts.polygon, 4)
     row, column = quarters_of(parts.row, parts.column)
-    finer = mesh.halved()
+    finer = mesh.subdivided(2)
     quarters = finer.parts(polygon[whole], row[whole], column[whole])
     if whole.all():
         return quarters
@@ -177,16 +180,20 @@ def quarters_of(row: Ints, column: Ints) -> tuple[Ints, Ints]:
     return rows.ravel(), columns.ravel()
 
 
-def subdivided(lines: Floats, times: int) -> Floats:
-    """Lines with each gap between them cut into ``times`` equal ones."""
-    starts = lines[:-1, None] + np.diff(lines)[:, None] * (np.arange(times) / times)
-    return np.append(starts, lines[-1])
-
-
 def ranges(lengths: Ints) -> tuple[Ints, Ints]:
     """For runs of the given lengths laid end to end: each item's run, and its place in the run."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]
+
+
+def single_parts(shapes: Geometries) -> tuple[Geometries, Ints]:
+    """The points, lines and polygons in some shapes, none empty, and the shape that each is of."""
+    row = np.arange(len(shapes))
+    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
+        shapes, parent = shapely.get_parts(shapes, return_index=True)
+        row = row[parent]
+    filled = ~shapely.is_empty(shapes)
+    return shapes[filled], row[filled]
 
 
 def edges_of(lines: Geometries) -> tuple[Ints, Floats, Floats]:
@@ -208,7 +215,7 @@ def _edges(polygons: Geometries, mesh: Mesh) -> tuple[Ints, Floats, Floats, Floa
 def _cut(
     a0: Floats, a1: Floats, b0: Floats, b1: Floats, lines: Floats
 ) -> tuple[Ints, Ints, Floats, Floats, Floats, Floats]:
-    """Cut edges where coordinate a crosses ``lines``: each stretch's edge, gap and ends."""
+    """Cut edges where coordinate a crosses ``lines``: each part's edge, gap and ends."""
     first, last = (np.searchsorted(lines, a, side="right") - 1 for a in (a0, a1))
     edge, step = ranges(np.abs(last - first) + 1)
     a0, a1, b0, b1 = (ends[edge] for ends in (a0, a1, b0, b1))
@@ -234,10 +241,6 @@ def areal(shapes: Geometries) -> Geometries:
         parts = shapely.get_parts(shapes[index])
         shapes[index] = shapely.union_all(parts[shapely.area(parts) > 0])
     return np.where(shapely.area(shapes) > 0, shapes, shapely.Polygon())
-
-
-# --------------------------------------------------------------------------------------------------
-# Polygons from chosen cells of a grid, and the cell of the window that a point falls in.
 
 
 def regions(chosen: Bools, grid: Grid, window: shapely.Geometry) -> tuple[Geometries, Ints]:

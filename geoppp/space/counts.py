@@ -21,9 +21,9 @@ from geoppp.io.layers import read_layer
 from geoppp.io.names import column_key, matching_columns, renumbered
 from geoppp.io.sources import Source
 from geoppp.space.study import Study, notes_on_crs
-from geoppp.space.window import Window, load_window, make_polygons, remove_overlaps
+from geoppp.space.window import Window, load_window, make_polygons, remove_overlaps, shape_keys
 
-# Judgements.
+# Set by hand.
 _IDENTIFYING = 0.25  # a column of names has a value for this share of the shapes
 _REPEATING = 0.5  # chance does not repeat an exposure in this share of the shapes
 
@@ -102,9 +102,8 @@ class CountRows:
                 f"exposure for each {self.noun}. Give its mean over the period, or leave out time= "
                 "(--time) to have it added up."
             )
-        is_dated = self.interval.any()
         added = Note(
-            "exposure_strata_added" if is_dated else "exposure_rows_added",
+            "exposure_strata_added" if self.interval.any() else "exposure_rows_added",
             name=column,
             noun=self.noun,
         )
@@ -149,7 +148,7 @@ def load_counts(
     notes += left_out_notes(counts, covered, "for lying wholly under other polygons with counts")
     kept = ~shapely.is_empty(shapes)
     file, shapes = file.only(kept), shapes[kept]
-    polygons = Window(file.table, shapes, shapely.union_all(shapes), layer.name, layer.path)
+    polygons = Window(file.table, shapes, shapely.union_all(shapes), layer.name, layer.paths)
     study = study_of_counts(layer, frame, zones, notes, crs)
     return PolygonCounts(study, file, polygons, drawn[kept])
 
@@ -168,7 +167,6 @@ def study_of_counts(
         inputs={"events": layer.name, "window": window.name},
         paths=layer.paths + window.paths,
         crs=crs,
-        events_path=layer.path,
         count=layer.count,
     )
     return replace(study, notes=study.notes + notes_on_crs(study))
@@ -176,7 +174,7 @@ def study_of_counts(
 
 def distinct_shapes(table: gpd.GeoDataFrame) -> Ints:
     """A number for each row's shape, in the order in which the shapes first come."""
-    shapes = shapely.to_wkb(shapely.normalize(np.asarray(table.geometry.array)))
+    shapes = shape_keys(np.asarray(table.geometry.array))
     missing = np.flatnonzero(pd.isna(shapes))
     shapes[missing] = list(missing)  # such rows are not one polygon
     return pd.factorize(shapes)[0]
@@ -190,11 +188,7 @@ def left_out_notes(
     events = int(np.nansum(counts[lost]))
     return (
         Note(
-            "count_polygons_left_out",
-            polygons=lost.sum(),
-            noun=noun,
-            events=events,
-            reason=reason,
+            "count_polygons_left_out", polygons=lost.sum(), noun=noun, events=events, reason=reason
         ),
     )
 

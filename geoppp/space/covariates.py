@@ -48,7 +48,7 @@ class Raster:
 
     def __post_init__(self) -> None:
         if not isinstance(self.band, str):
-            require_count("band", self.band, least=1)
+            require_count("band", self.band, minimum=1)
         if self.categories is None or isinstance(self.categories, bool):
             return
         try:

@@ -1,4 +1,10 @@
-"""Where a window is cut into pieces, and how an exposure is spread over them."""
+"""Where a window is cut into pieces, and how an exposure is spread over them.
+
+The quadrature has a grid, and a finer mesh on which rasters are read. The window is also cut into
+patches wherever a polygon covariate changes. Close to features, log(distance) changes too fast for
+whole cells, so a square is cut in four while a feature lies within a few of its sides, as in a
+quadtree. Counts per polygon or per pixel are spread over the pieces so that their totals are kept.
+"""
 
 import math
 import re
@@ -11,35 +17,23 @@ import shapely
 
 from geoppp._util.arrays import Floats, Ints
 from geoppp._util.errors import InputError, require_positive
-from geoppp._util.grid import KM2, Bounds, Grid
+from geoppp._util.grid import KM2, Bounds, Grid, longer_side
 from geoppp._util.notes import Note
-from geoppp.space.cells import (
-    Geometries,
-    Mesh,
-    Parts,
-    areal,
-    coverage,
-    quartered,
-    quarters_of,
-    subdivided,
-)
+from geoppp.space.cells import Geometries, Mesh, Parts, areal, coverage, quartered, quarters_of
 from geoppp.space.distances import DensityField, DistanceField
 from geoppp.space.rasters import Lines, RasterField, is_nodata_code
 from geoppp.space.sampler import Field, SegmentField, ZoneField
 from geoppp.space.window import Window
 
-# --------------------------------------------------------------------------------------------------
-# Choosing the grid of a quadrature, and the finer mesh on which its rasters are read.
-
-# Judgements that weigh the error of the integral against time and memory, in cells.
+# Set by hand, to weigh the error of the integral against time and memory, in cells.
 USUAL_CELLS = 40_000  # inside the window
-MOST_CELLS = 250_000  # inside the window, however fine the rasters
-MOST_BOX_CELLS = 1_000_000  # in the window's bounding box
+MAX_WINDOW_CELLS = 250_000  # inside the window, however fine the rasters
+MAX_BOX_CELLS = 1_000_000  # in the window's bounding box
 FEW_CELLS = 2_000  # inside the window; only one that hardly fills its bounding box gets fewer
 CELLS_PER_RADIUS = 8  # of a density
 CHEAP_MESH = 1_000_000  # up to this, a pixel is read more than once
 LARGEST_MESH = 6_500_000  # past this, some pixels are not read
-SAME_LINE = 0.005  # a judgement, in pixels: borders this close are one line
+SAME_LINE = 0.005  # set by hand, in pixels: borders this close are one line
 
 
 def default_grid(
@@ -59,18 +53,22 @@ def default_grid(
             return _along(lines, window.bounds, cell_size, cell_size)
         return Grid.covering(window.bounds, cell_size)
 
-    west, south, east, north = window.bounds
-    box = (east - west) * (north - south)
-    least = math.sqrt(max(window.area / MOST_CELLS, box / MOST_BOX_CELLS))
+    min_size = min_cell_size(window.area, window.bounds)
     radii = [field.radius for field in fields if isinstance(field, DensityField)]
     # The error of the integral must stay small beside a standard error, which falls with events.
     usual = math.sqrt(window.area / max(USUAL_CELLS, events))
-    usual = max(least, min([usual, *(radius / CELLS_PER_RADIUS for radius in radii)]))
+    usual = max(min_size, min([usual, *(radius / CELLS_PER_RADIUS for radius in radii)]))
     if lines:
-        dx, dy = (_fitting(side, usual, least) for side in (lines.dx, lines.dy))
+        dx, dy = (_fitting(side, usual, min_size) for side in (lines.dx, lines.dy))
         return _along(lines, window.bounds, dx, dy)
-    size = usual if finest is None else min(usual, max(finest.pixel, least))
+    size = usual if finest is None else min(usual, max(finest.pixel, min_size))
     return Grid.covering(window.bounds, float(f"{size:.2g}"))
+
+
+def min_cell_size(area: float, bounds: Bounds) -> float:
+    """The side of the smallest automatic cells, for an ``area`` in m² within ``bounds``."""
+    west, south, east, north = bounds
+    return math.sqrt(max(area / MAX_WINDOW_CELLS, (east - west) * (north - south) / MAX_BOX_CELLS))
 
 
 def sparse_window_notes(window: Window, grid: Grid) -> tuple[Note, ...]:
@@ -86,21 +84,17 @@ def reading_mesh(grid: Grid, rasters: Sequence[RasterField]) -> tuple[Mesh, Sequ
 
     Cells are cut along the very borders of pixels that run with the grid, and evenly for others.
     """
-    exact = [raster for raster in rasters if raster.lines]
+    exact, limit = [raster for raster in rasters if raster.lines], max(LARGEST_MESH, grid.size)
     mesh = _evenly(grid, [raster for raster in rasters if not raster.lines])
     across, down = mesh.across, mesh.down
     for lines in filter(None, (raster.lines for raster in exact)):
-        if grid.size * (grid.dx / lines.dx) * (grid.dy / lines.dy) > 1.01 * largest_mesh(grid):
+        if grid.size * (grid.dx / lines.dx) * (grid.dy / lines.dy) > 1.01 * limit:
             return _evenly(grid, rasters), ()
         across = _with_borders(across, lines.x - grid.west, lines.dx)
         down = _with_borders(down, grid.north - lines.y, lines.dy)
-    if (len(across) - 1) * (len(down) - 1) > largest_mesh(grid):
+    if (len(across) - 1) * (len(down) - 1) > limit:
         return _evenly(grid, rasters), ()
     return Mesh(grid.west, grid.north, across, down), exact
-
-
-def largest_mesh(grid: Grid) -> int:
-    return max(LARGEST_MESH, grid.size)
 
 
 def _commensurate(first: float, second: float) -> bool:
@@ -108,10 +102,10 @@ def _commensurate(first: float, second: float) -> bool:
     return abs(ratio - round(ratio)) < 1e-6
 
 
-def _fitting(pixel: float, usual: float, least: float) -> float:
-    """The pixel, or the whole fraction nearest above ``usual``, or the least whole multiple."""
-    if pixel < least:
-        return pixel * math.ceil(least / pixel - 1e-9)
+def _fitting(pixel: float, usual: float, min_size: float) -> float:
+    """The pixel, or the whole fraction nearest above ``usual``, or the first multiple to fit."""
+    if pixel < min_size:
+        return pixel * math.ceil(min_size / pixel - 1e-9)
     return pixel / max(1, math.floor(pixel / usual + 1e-9))
 
 
@@ -135,8 +129,8 @@ def _evenly(grid: Grid, rasters: Sequence[RasterField]) -> Mesh:
     pixels = max(grid.dx, grid.dy) / min(raster.pixel for raster in rasters)
     needed = max(1, math.ceil(pixels - 0.01))
     spare = min(math.ceil(4 * pixels / needed), math.isqrt(CHEAP_MESH // grid.size) // needed)
-    times = min(needed * max(1, spare), math.isqrt(largest_mesh(grid) // grid.size))
-    return Mesh(grid.west, grid.north, subdivided(mesh.across, times), subdivided(mesh.down, times))
+    times = min(needed * max(1, spare), math.isqrt(max(LARGEST_MESH // grid.size, 1)))
+    return mesh.subdivided(times)
 
 
 def _with_borders(lines: Floats, border: float, pixel: float) -> Floats:
@@ -145,10 +139,6 @@ def _with_borders(lines: Floats, border: float, pixel: float) -> Floats:
     after = np.searchsorted(lines, borders).clip(1, len(lines) - 1)
     gap = np.minimum(borders - lines[after - 1], lines[after] - borders)
     return np.union1d(lines, borders[gap > SAME_LINE * min(pixel, np.diff(lines).max())])
-
-
-# --------------------------------------------------------------------------------------------------
-# The window cut wherever a polygon covariate changes.
 
 
 @dataclass(frozen=True)
@@ -162,6 +152,9 @@ class Patches:
     def polygon_in(self, field: ZoneField) -> Ints:
         """Each patch's polygon in the layer that ``field`` is a column of."""
         return self.member[[layer is field.layer for layer in self.layers].index(True)]
+
+    def values_of(self, field: ZoneField) -> Floats:
+        return field.values[self.polygon_in(field)]
 
     def locate(self, xy: Floats, zone: Ints) -> Ints:
         """The patch of each point (n, 2), or -1 if no patch joins the polygons it lies in."""
@@ -210,18 +203,13 @@ def match_rows(known: list[Ints | Floats], sought: list[Ints | Floats]) -> Ints:
     keys = row_keys([np.concatenate(pair) for pair in pairs])
     have, want = np.split(keys, [len(known[0])])
     order = np.argsort(have, kind="stable")
-    found = order[np.searchsorted(have[order], want).clip(max=len(have) - 1)]
-    return np.where(have[found] == want, found, -1)
+    row = order[np.searchsorted(have[order], want).clip(max=len(have) - 1)]
+    return np.where(have[row] == want, row, -1)
 
 
-# --------------------------------------------------------------------------------------------------
-# Smaller pieces close to features, where log(distance) changes too fast for whole cells.
-#
-# A square is cut in four while a feature lies within a few of its sides, as in a quadtree.
-
-# Judgements that weigh the error of the integral against time.
+# Set by hand, to weigh the error of the integral against time.
 REACH = (6, 4, 3, 2, 2, 2)  # at each level, how many sides away a feature has a square cut
-MOST_CUTS = 20_000  # at each level; the squares nearest to a feature come first
+MAX_CUTS = 20_000  # at each level; the squares nearest to a feature come first
 SEARCH_LEVELS = 3  # the search starts from squares this many doublings larger than a cell
 
 
@@ -249,7 +237,7 @@ class Refinement:
             size = np.maximum(width / self.grid.dx, height / self.grid.dy)
             large = size * 2.0 ** self.leaves(parts.xy)[0] > 1.01
             done.append(parts.take(~large))
-            parts, mesh = quartered(parts.take(large), polygons, mesh), mesh.halved()
+            parts, mesh = quartered(parts.take(large), polygons, mesh), mesh.subdivided(2)
         return Parts.joined([*done, parts]) if done else parts
 
     def _square_of(self, xy: Floats, level: int) -> Ints:
@@ -277,7 +265,7 @@ def refine_near(features: Sequence[DistanceField], grid: Grid) -> Refinement:
         if not len(near):
             break
         if level >= 0:
-            near = near[np.argsort(distance[near], kind="stable")[:MOST_CUTS]]
+            near = near[np.argsort(distance[near], kind="stable")[:MAX_CUTS]]
             cut.append(row[near] * (grid.columns << level) + column[near])
         squares = np.array(quarters_of(row[near], column[near]))
     return Refinement(grid, tuple(cut))
@@ -294,9 +282,6 @@ def distance_over(field: DistanceField, xy: Floats, area: Floats) -> Floats:
     return distance
 
 
-# --------------------------------------------------------------------------------------------------
-# Counts per polygon or per pixel, spread over the pieces so that their totals are kept.
-
 STRIP_PIXELS = 1_000_000  # a memory budget: pixels overlaid at once
 _NOT_A_COUNT = re.compile(
     r"dens(ity|(?![a-z]))|(?<![a-z])(per|rate|pct|percent|share)(?![a-z])", re.I
@@ -304,9 +289,9 @@ _NOT_A_COUNT = re.compile(
 _DENSITY_FILE = re.compile(
     r"dens(ity|idad|ite|(?![a-z]))|dichte|(?<![a-z])(pd|per.?(sq)?km)(?![a-z])", re.I
 )
-# Judgements.
+# Set by hand.
 _DENSEST = 150_000  # residents a km², which hardly a neighbourhood on Earth reaches
-_FEWEST_ZONES = 10  # to tell a density by its values
+_MIN_ZONES = 10  # to tell a density by its values
 _EVENER = 0.7  # times its area, a density varies less than this share of what it did
 
 
@@ -346,7 +331,7 @@ def _zone_sign(field: ZoneField) -> str | None:
     values, area = field.values[:-1], shapely.area(field.layer.polygons)
     usable = (values > 0) & (area > 0)
     values, area = values[usable], area[usable]
-    if len(values) < _FEWEST_ZONES or np.ptp(np.log(area)) < np.log(2):
+    if len(values) < _MIN_ZONES or np.ptp(np.log(area)) < np.log(2):
         return None
     if np.log(values * area).std() < _EVENER * np.log(values).std():
         return "its values, which are highest in the smallest polygons"
@@ -386,9 +371,8 @@ def rescaling(raster: RasterField, patches: Patches, sampled: Floats) -> Floats:
 
 def patch_totals(raster: RasterField, patches: Patches) -> Floats:
     """Each patch's exact share of the pixels' counts, by an overlay in the raster's own grid."""
-    west, south, east, north = patches.layers[0].bounds
     # Straight edges bend in another CRS.
-    bendable = shapely.segmentize(patches.polygons, max(east - west, north - south) / 200)
+    bendable = shapely.segmentize(patches.polygons, longer_side(patches.layers[0].bounds) / 200)
     polygons = shapely.transform(bendable, lambda xy: raster.placement.position(xy) * [1, -1])
     left, bottom, right, top = shapely.total_bounds(polygons)
     left, top = int(np.floor(left)), int(np.ceil(top))
@@ -401,5 +385,5 @@ def patch_totals(raster: RasterField, patches: Patches) -> Floats:
         totals += np.bincount(parts.polygon, counts * parts.area, minlength=len(totals))
     if raster.placement.is_density:  # so far, each pixel has counted as a km²
         centres = shapely.get_coordinates(shapely.centroid(patches.polygons))
-        totals *= raster.placement.ground_area(centres) / KM2
+        totals *= raster.placement.pixel_area(centres) / KM2
     return totals

@@ -14,21 +14,18 @@ from geoppp._util.errors import InputError
 from geoppp._util.grid import KM, KM2
 from geoppp._util.notes import Note
 from geoppp.io.inputs import InputLayer
-from geoppp.space.cells import Geometries, edges_of
+from geoppp.space.cells import Geometries, edges_of, single_parts
 from geoppp.space.covariates import Density, Distance
 from geoppp.space.network import Edges, Network, middles
 from geoppp.space.streets import outline_contacts
 from geoppp.space.study import Study
 
-# --------------------------------------------------------------------------------------------------
-# Distance to, and density of, a layer of points, lines or polygons.
-
 # Memory budgets: the points handed to GEOS at a time, and the matches that it may find.
 POINTS_AT_ONCE, MATCHES_AT_ONCE = 100_000, 10_000_000
-# Judgements: a CRS that was only assumed is wrong if it puts features this many metres away or,
+# Set by hand: a CRS that was only assumed is wrong if it puts features this many metres away or,
 # where their coordinates could be degrees, this many times the study area's extent.
 WRONG_CRS_GAP, WRONG_CRS_EXTENTS = 200_000, 10
-TOUCHING = 0.005  # a judgement, in metres: closer is the same place, but for a change of CRS
+TOUCHING = 0.005  # set by hand, in metres: closer is the same place, but for a change of CRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +33,7 @@ class DistanceField:
     """Metres to the nearest feature. Each member is None if there are no such features."""
 
     points: Any  # k-d tree
-    edges: shapely.STRtree | None  # the straight stretches of lines and of polygons' boundaries
+    edges: shapely.STRtree | None  # the straight edges of lines and of polygons' boundaries
     interior: shapely.Geometry | None
     touching: float
     labels = None
@@ -128,9 +125,7 @@ def load_features(
 
 
 def _distance_field(shapes: Geometries, touching: float) -> DistanceField:
-    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
-        shapes = shapely.get_parts(shapes)
-    shapes = shapes[~shapely.is_empty(shapes)]
+    shapes = single_parts(shapes)[0]
     points, lines, polygons = (shapes[shapely.get_dimensions(shapes) == d] for d in range(3))
     _, starts, ends = edges_of(np.concatenate([lines, shapely.get_rings(polygons)]))
     edges = shapely.linestrings(np.stack([starts, ends], axis=1))
@@ -149,14 +144,11 @@ def _point_tree(points: Geometries) -> Any:
     return KDTree(shapely.get_coordinates(points)) if len(points) else None
 
 
-# --------------------------------------------------------------------------------------------------
-# Distance by the shortest path along streets to the nearest feature.
-
-# Judgements, in metres.
+# Set by hand, in metres.
 _OUTLINE_STEP = 10.0  # between the places at which a line or polygon can be left
 _FRAGMENT = 1000.0  # a feature beside a component with less street also leads to the next street
 _FAR_FROM_STREET = 200.0
-_MANY_FAR, _EVENTS_TRIED = 0.1, 2000  # a judged share of the events, and a budget of time
+_MANY_FAR, _EVENTS_TRIED = 0.1, 2000  # the share that warns, and how many events are tried
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,8 +25,6 @@ from geoppp.space.location_checks import losses_by
 from geoppp.space.study import Study
 from geoppp.space.window import Window, load_window
 
-# --------------------------------------------------------------------------------------------------
-
 
 @dataclass(frozen=True)
 class Group:
@@ -50,16 +48,12 @@ class Grouping:
 
 def split_study(study: Study, by: str) -> Grouping:
     """Groups by a column of the window, which is then split too, or else of the events."""
-    if not isinstance(by, str):
-        raise InputError(f"by= must name one column, not {by!r}.")
-    name, part = split_date_part(by)
+    name, part = _parse_by(by)
     window = study.window
     in_events = bool(matching_columns(study.events, name))
     in_window = window is not None and part is None and bool(matching_columns(window.table, name))
     if not (in_events or in_window):
-        tables = [study.events, *([window.table] if window else [])]
-        columns = [column for table in tables for column in table if column != "geometry"]
-        raise InputError(f"by= (--by) is {by!r}, which is no column. {suggest(name, columns)}")
+        raise _no_column(by, name, [study.events, *([window.table] if window else [])])
     zones, notes = None, tuple[Note, ...]()
     if in_events:
         column = operand(study.events, name, part, "the events")
@@ -75,16 +69,31 @@ def split_study(study: Study, by: str) -> Grouping:
                 notes += (Note("polygons_without_group", polygons=blank, by=by),)
         else:
             notes += (Note("grouped_by_events", by=by),)
-    if len(labels.cat.categories) > MAX_GROUPS:
-        raise InputError(
-            f"by= (--by) is {by!r}, which has {len(labels.cat.categories):,} values, past the "
-            f"limit of {MAX_GROUPS:,} groups. For dates, try 'year({name})'."
-        )
+    _require_few_groups(labels, by)
     if in_events:
         notes += _losses_by_group(study, by, name, part)
     known = labels.notna().to_numpy()
     study, labels = study.keep(known, f"with no {by!r}"), labels[known].reset_index(drop=True)
     return Grouping(study, labels, _groups(study, labels, zones), zones is not None, notes)
+
+
+def _parse_by(by: object) -> tuple[str, str | None]:
+    if not isinstance(by, str):
+        raise InputError(f"by= must name one column, not {by!r}.")
+    return split_date_part(by)
+
+
+def _no_column(by: str, name: str, tables: list[pd.DataFrame]) -> InputError:
+    columns = [column for table in tables for column in table if column != "geometry"]
+    return InputError(f"by= (--by) is {by!r}, which is no column. {suggest(name, columns)}")
+
+
+def _require_few_groups(labels: pd.Series, by: str) -> None:
+    if len(labels.cat.categories) > MAX_GROUPS:
+        raise InputError(
+            f"by= (--by) is {by!r}, which has {len(labels.cat.categories):,} values, past the "
+            f"limit of {MAX_GROUPS:,} groups. For dates, try 'year({split_date_part(by)[0]})'."
+        )
 
 
 def _losses_by_group(study: Study, by: str, name: str, part: str | None) -> tuple[Note, ...]:
@@ -104,7 +113,7 @@ def _losses_by_group(study: Study, by: str, name: str, part: str | None) -> tupl
 def keep_apart(grouping: Grouping) -> bool:
     """Whether the groups lie in areas of their own: a site's neighbours are then of its group.
 
-    The numbers of sites, and a quarter of the mixing that chance would give, are judgements.
+    The numbers of sites, and a quarter of the mixing that chance would give, are set by hand.
     """
     from scipy.spatial import KDTree
 
@@ -131,12 +140,11 @@ def _groups(study: Study, labels: pd.Series, zones: pd.Series | None) -> list[Gr
     groups = []
     for label in labels.cat.categories:
         rows = study.events[(labels == label).to_numpy()]
-        name, path = study.inputs["events"], study.events_path
-        events = with_origin(InputLayer(rows, (), name, path, study.paths))
+        events = with_origin(InputLayer(rows, (), study.inputs["events"], study.paths))
         polygons = None
         if window is not None:
             part = window.table if zones is None else window.table[(zones == label).to_numpy()]
-            polygons = with_origin(InputLayer(part, (), window.name, window.path))
+            polygons = with_origin(InputLayer(part, (), window.name, window.paths))
         groups.append(Group(label, events, polygons))
     return groups
 
@@ -152,10 +160,6 @@ def _without_overlaps(window: Window, frame: Frame) -> gpd.GeoDataFrame:
     return table
 
 
-# --------------------------------------------------------------------------------------------------
-# Counts by polygon, split by the values of a column of theirs or of the window.
-
-
 class CountGroups(NamedTuple):
     groups: list[Group]
     sizes: dict[str, int]  # the events in each
@@ -165,8 +169,7 @@ class CountGroups(NamedTuple):
 
 def split_counts(events: Source, window: Source, by: str, crs: CrsLike) -> CountGroups:
     """Each group has its own rows and, if the window has the column too, its own part of that."""
-    if not isinstance(by, str):
-        raise InputError(f"by= must name one column, not {by!r}.")
+    _parse_by(by)
     layer = read_counts(events, crs)
     zones = read_layer(window, crs=crs, role="window", kind="polygon")
     (labels, notes), (of_zones, zone_notes) = _labels(layer, by), _labels(zones, by)
@@ -174,22 +177,17 @@ def split_counts(events: Source, window: Source, by: str, crs: CrsLike) -> Count
         labels = _labels_by_place(layer, zones, by, crs)
         notes = (*zone_notes, Note("grouped_by_window", by=by))
     if labels is None:
-        columns = [name for each in (layer, zones) for name in each.table if name != "geometry"]
-        raise InputError(f"by= (--by) is {by!r}, which is no column. {suggest(by, columns)}")
-    if len(names := labels.cat.categories) > MAX_GROUPS:
-        raise InputError(
-            f"by= (--by) is {by!r}, which has {len(names):,} values, past the limit of "
-            f"{MAX_GROUPS:,} groups."
-        )
+        raise _no_column(by, by, [layer.table, zones.table])
+    _require_few_groups(labels, by)
     counts, polygon = layer.table[layer.count].to_numpy(), distinct_shapes(layer.table)
     notes += left_out_notes(counts, labels.isna().to_numpy(), f"with no {by!r}")
     groups, sizes = [], {}
-    for name in names:
+    for name in labels.cat.categories:
         rows = _is(labels, name)
-        ground = np.zeros(len(zones.table), bool) if of_zones is None else _is(of_zones, name)
-        part = replace(zones, table=zones.table[ground]) if ground.any() else zones
-        own = replace(layer, table=layer.table[rows])
-        groups.append(Group(name, with_origin(own), with_origin(part)))
+        in_group = np.zeros(len(zones.table), bool) if of_zones is None else _is(of_zones, name)
+        part = replace(zones, table=zones.table[in_group]) if in_group.any() else zones
+        of_group = replace(layer, table=layer.table[rows])
+        groups.append(Group(name, with_origin(of_group), with_origin(part)))
         sizes[name] = int(np.nansum(counts[rows]))
     apart = bool(labels.groupby(polygon).nunique().max() <= 1)
     return CountGroups(groups, sizes, apart, layer.notes + notes)

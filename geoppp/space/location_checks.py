@@ -1,4 +1,8 @@
-"""Signs that the events' places are wrong, and who bore the loss of those left out."""
+"""Signs that the events' places are wrong, and which classes lost the events left out.
+
+The signs are a CRS that does not fit, a rough datum shift, swapped axes, lost signs, wrong units,
+and events piled on a few sites. Thresholds are set by hand, unless their comment says otherwise.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -20,10 +24,7 @@ from geoppp.io.inputs import InputLayer
 from geoppp.io.row_checks import site_numbers
 from geoppp.space.window import Window
 
-# --------------------------------------------------------------------------------------------------
-# What may be wrong with the CRSs of a study: one that does not fit, or a guessed datum shift.
-
-# Judgements. Countries stretch one UTM zone over their neighbours' ground, as Norway does.
+# Some countries use one UTM zone well beyond its bounds, as Norway does.
 _BEYOND_AREA = 10.0  # degrees outside the area that a CRS is meant for
 _SMALLEST_PLOT = 5.0  # metres across; in degrees, that is a province
 # The usual shifts between NAD83, ETRS89, OSGB36 and WGS 84 are good to 4 m or better.
@@ -73,24 +74,11 @@ def datum_notes(frame: Frame, bounds: Bounds) -> tuple[Note, ...]:
     return tuple(notes)
 
 
-# --------------------------------------------------------------------------------------------------
-# Signs that events are not where they should be: swapped axes, lost signs, wrong units.
-
-# All the thresholds in this module are judgements.
 _NEAR_MISS = 25.0  # metres outside the window that a gap or a simplified border may explain
 _STRAY_SPREADS = 20  # a stray lies this many times farther out than 95% of the events
 _FOOT = 1200 / 3937  # metres in a US survey foot; the international one differs by 2 in a million
 _MEND_REACH = 2  # a mended stray lies within this many spreads of the middle of the events
-_COMPASS = (
-    "north",
-    "north-east",
-    "east",
-    "south-east",
-    "south",
-    "south-west",
-    "west",
-    "north-west",
-)
+_COMPASS = "north north-east east south-east south south-west west north-west"
 
 
 def explain_outside(
@@ -105,6 +93,8 @@ def explain_outside(
 
     ``given`` is the CRS that crs= names.
     """
+    if not outside.any():
+        return ()
     crs, missed = layer.table.crs, file_xy[outside]
     swapped = (window.locate(frame.transform_from(missed[:, ::-1], crs)) >= 0).sum()
     # Where x and y span the same numbers, as in a local plot, a swap lands inside by chance.
@@ -130,8 +120,8 @@ def explain_outside(
             )
         raise InputError(
             f"None of the {len(file_xy):,} events of {layer.name} lies in the window. The events "
-            f"are near {_rough_position(np.median(file_xy, axis=0), crs)} and {window.name} is near "
-            f"{_rough_position(corners.mean(axis=0), crs)}, both in "
+            f"are near {_rough_position(np.median(file_xy, axis=0), crs)} and {window.name} is "
+            f"near {_rough_position(corners.mean(axis=0), crs)}, both in "
             f"{crs.name if crs else 'plain metres'}. {' '.join([*slips, advice])}"
         )
     notes = slips
@@ -154,7 +144,7 @@ def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[Note, 
     if not strays.any():
         return strays, ()
     east, north = offsets[distance.argmax()]
-    direction = _COMPASS[round(math.atan2(east, north) / math.tau * 8) % 8]
+    direction = _COMPASS.split()[round(math.atan2(east, north) / math.tau * 8) % 8]
     note = Note("stray_events", events=strays.sum(), direction=direction)
     middle, reach = np.median(xy, axis=0), _MEND_REACH * spread
     box = np.array([middle - reach, middle + reach])
@@ -187,8 +177,8 @@ def _slips(
             mends[f"their coordinates read as {unit}"] = lost * factor
         degrees = np.where((np.abs(lost) <= (180, 90)).all(axis=1, keepdims=True), lost, np.nan)
         mends["their coordinates read as degrees"] = Frame(crs, "").transform_from(degrees, WGS84)
-    found = {slip: fits(xy).sum() for slip, xy in mends.items()}
-    return tuple(Note("inside_if_mended", events=n, slip=slip) for slip, n in found.items() if n)
+    mended = {slip: fits(xy).sum() for slip, xy in mends.items()}
+    return tuple(Note("inside_if_mended", events=n, slip=slip) for slip, n in mended.items() if n)
 
 
 def _rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
@@ -200,17 +190,14 @@ def _rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
     return f"({x:.0f}, {y:.0f})"
 
 
-# --------------------------------------------------------------------------------------------------
-# Events piled on a few sites, as against the ordinary repeats of geocoding.
-
-_CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5  # the least a crowded site holds; judged
+_CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5  # minimums for a crowded site
 # The rest were set by trial on the real data that docs/methods/warnings.md lists. There, over half
 # of the sites have a single event, the 25 busiest hold a tenth of the events or so, and no step
 # down between one site's count and the next's parts a tenth of the events from the others.
 _PILE, _STEP, _PILED_SHARE = 5, 3, 0.1
 _BUSIEST, _BUSIEST_SHARE = 25, 1 / 3
-_LONE_SITES, _EVENTS_A_SITE, _MOST_SITES = 0.2, 3, 1000
-_FEWEST_POLYGONS, _ONE_SITE_POLYGONS = 10, 0.9
+_LONE_SITES, _EVENTS_A_SITE, _MAX_SITES = 0.2, 3, 1000
+_MIN_POLYGONS, _ONE_SITE_POLYGONS = 10, 0.9
 
 
 def pile_notes(xy: Floats, zone: Ints | None) -> tuple[Note, ...]:
@@ -228,7 +215,7 @@ def pile_notes(xy: Floats, zone: Ints | None) -> tuple[Note, ...]:
 
 
 def _are_all_piles(counts: Ints) -> bool:
-    few = len(counts) <= min(_MOST_SITES, counts.sum() / _EVENTS_A_SITE)
+    few = len(counts) <= min(_MAX_SITES, counts.sum() / _EVENTS_A_SITE)
     return bool(few and np.mean(counts == 1) <= _LONE_SITES)
 
 
@@ -237,7 +224,7 @@ def _is_one_site_a_polygon(site: Ints, zone: Ints) -> bool:
     events = np.bincount(zone)
     sites = np.bincount(zone[np.unique(site, return_index=True)[1]])
     shared = sites[events > 1]
-    return len(shared) >= _FEWEST_POLYGONS and bool(np.mean(shared == 1) >= _ONE_SITE_POLYGONS)
+    return len(shared) >= _MIN_POLYGONS and bool(np.mean(shared == 1) >= _ONE_SITE_POLYGONS)
 
 
 def _count_piles(busiest: Ints) -> int:
@@ -255,18 +242,15 @@ def _crowded_sites(counts: Ints) -> tuple[Note, ...]:
     """Point out sites with several times the events of the sixth busiest, and 1% of them all."""
     busiest = np.sort(counts)[::-1][:6]
     usual = busiest[-1] if len(busiest) > 1 else 0
-    least = max(_CROWD_EVENTS, _CROWD_SHARE * counts.sum(), _CROWD_FACTOR * usual)
-    crowded = np.sort(counts[counts >= least])[::-1]
+    min_count = max(_CROWD_EVENTS, _CROWD_SHARE * counts.sum(), _CROWD_FACTOR * usual)
+    crowded = np.sort(counts[counts >= min_count])[::-1]
     return tuple(Note("crowded_site", events=n, share=n / counts.sum()) for n in crowded)
 
 
-# --------------------------------------------------------------------------------------------------
-# The events that were left out, by type or by group, and whether one of those bore the loss.
-
-# Judgements. A class that keeps less than this share of what the others keep has its odds or rate
+# Set by hand. A class that keeps less than this share of what the others keep has its odds or rate
 # lowered by as much, which counts if chance would do that less often than the level.
-_KEPT_RATIO, _LEVEL, _FEWEST_LOST = 0.95, 0.001, 3
-_MOST_NAMED = 12
+_KEPT_RATIO, _LEVEL, _MIN_LOST = 0.95, 0.001, 3
+_MAX_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -302,18 +286,18 @@ def loss_note(lost: pd.Series, totals: pd.Series, gone: pd.Series, name: str, re
 
     def tally(classes: Iterable[str]) -> str:
         texts = [f"{each!r}: {lost[each]:,} of {totals[each]:,}" for each in classes]
-        more = f", and {len(texts) - _MOST_NAMED:,} more" if len(texts) > _MOST_NAMED else ""
-        return ", ".join(texts[:_MOST_NAMED]) + more
+        more = f", and {len(texts) - _MAX_NAMED:,} more" if len(texts) > _MAX_NAMED else ""
+        return ", ".join(texts[:_MAX_NAMED]) + more
 
     advice = None
     if gone[order].any():
         advice = Note("class_lost", counts=tally(order[gone[order].to_numpy()]))
-    elif _is_lopsided(lost.to_numpy(float), totals.to_numpy(float)).any():
+    elif _is_uneven(lost.to_numpy(float), totals.to_numpy(float)).any():
         advice = Note("loss_lopsided")
     return Note("lost_by_class", name=name, reason=reason, counts=tally(order), advice=advice)
 
 
-def _is_lopsided(lost: Floats, total: Floats) -> Bools:
+def _is_uneven(lost: Floats, total: Floats) -> Bools:
     """Each class against all the others, by the likelihood ratio test of their two shares."""
 
     def log_likelihood(lost: Floats, total: Floats) -> Floats:
@@ -324,4 +308,4 @@ def _is_lopsided(lost: Floats, total: Floats) -> Bools:
     apart = log_likelihood(lost, total) + log_likelihood(others_lost, others)
     statistic = 2 * (apart - log_likelihood(lost + others_lost, total + others))
     keeps_less = (total - lost) * others < _KEPT_RATIO * (others - others_lost) * total
-    return keeps_less & (lost >= _FEWEST_LOST) & (statistic > special.chdtri(1, _LEVEL / len(lost)))
+    return keeps_less & (lost >= _MIN_LOST) & (statistic > special.chdtri(1, _LEVEL / len(lost)))

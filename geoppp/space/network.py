@@ -1,4 +1,9 @@
-"""A layer of centre lines as a network. Each of its rows is a segment."""
+"""A layer of centre lines as a network. Each of its rows is a segment.
+
+The straight edges are laid end to end, so that a place on them is one number. Lines meet at a
+vertex that they share, and where one ends on or close to another, but not where they only cross,
+as on a bridge. Nothing is moved.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,21 +17,18 @@ from scipy.sparse import csgraph
 
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError
-from geoppp._util.grid import KM
+from geoppp._util.grid import KM, Bounds, bounds_of
 from geoppp._util.notes import Note
 from geoppp.io.crs import CrsLike, Frame
 from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_layer
 from geoppp.io.names import renumbered
 from geoppp.io.sources import Source
-from geoppp.space.cells import Geometries, edges_of
+from geoppp.space.cells import Geometries, edges_of, single_parts
 
-# --------------------------------------------------------------------------------------------------
-# The straight edges of a street network, laid end to end so that a place on them is one number.
-
-NO_LENGTH = 1e-4  # a judgement, in metres: nothing shorter is cut off an edge
+NO_LENGTH = 1e-4  # set by hand, in metres: nothing shorter is cut off an edge
 INSIDE_EDGE = 1e-7  # metres: keeps the position of an edge's end from rounding onto the next edge
-_STRAIGHT_ON = 0.87  # a judgement: the cosine of the widest turn of one street at a junction, 30°
+_STRAIGHT_ON = 0.87  # set by hand: the cosine of the widest turn of one street at a junction, 30°
 _POINTS_AT_ONCE = 100_000  # a memory budget
 
 
@@ -56,6 +58,13 @@ class Edges:
     @cached_property
     def tree(self) -> shapely.STRtree:
         return shapely.STRtree(self.lines(), node_capacity=4)
+
+    @property
+    def bounds(self) -> Bounds:
+        return bounds_of(np.vstack([self.start, self.end]))
+
+    def hull(self) -> shapely.Geometry:
+        return shapely.convex_hull(shapely.linestrings(np.vstack([self.start, self.end])))
 
     def lines(self) -> np.ndarray:
         return shapely.linestrings(np.stack([self.start, self.end], axis=1))
@@ -103,9 +112,9 @@ class Edges:
     def take(self, chosen: Bools | Ints) -> "Edges":
         return Edges(self.start[chosen], self.end[chosen], self.nodes[chosen], self.segment[chosen])
 
-    def cut(self, positions: Floats, least: float = NO_LENGTH) -> "Edges":
-        """With a new node at each position, unless one is within ``least``. Positions stay."""
-        bounds = with_breaks(self.offsets, positions, least)
+    def cut(self, positions: Floats, min_length: float = NO_LENGTH) -> "Edges":
+        """With a new node at each position, unless one is within ``min_length``. Positions stay."""
+        bounds = with_breaks(self.offsets, positions, min_length)
         edge = self.edge_at(middles(bounds))
         is_first, is_last = np.diff(edge, prepend=-1) > 0, np.diff(edge, append=-1) != 0
         new = self.nodes.max() + np.cumsum(~is_first)
@@ -163,12 +172,12 @@ def middles(bounds: Floats) -> Floats:
     return (bounds[:-1] + bounds[1:]) / 2
 
 
-def with_breaks(bounds: Floats, more: Floats, least: float = NO_LENGTH) -> Floats:
-    """Rising ``bounds``, with those of ``more`` that cut off at least ``least``."""
+def with_breaks(bounds: Floats, more: Floats, min_length: float = NO_LENGTH) -> Floats:
+    """Rising ``bounds``, with those of ``more`` that cut off at least ``min_length``."""
     more = np.unique(more)
     span = span_at(bounds, more)
-    more = more[np.minimum(more - bounds[span], bounds[span + 1] - more) > least]
-    return np.union1d(bounds, more[np.diff(more, prepend=-np.inf) > least])
+    more = more[np.minimum(more - bounds[span], bounds[span + 1] - more) > min_length]
+    return np.union1d(bounds, more[np.diff(more, prepend=-np.inf) > min_length])
 
 
 def connected_parts(pairs: Ints, count: int) -> Ints:
@@ -177,31 +186,26 @@ def connected_parts(pairs: Ints, count: int) -> Ints:
     return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
-# --------------------------------------------------------------------------------------------------
-# Which centre lines meet, as real files have them: nearly, twice over, or not at all on a bridge.
-#
-# Lines meet at a vertex that they share, and where one ends on another. Nothing is moved.
-
-# Judgements, in metres. In Vancouver's file, nine near misses in ten are within the first.
+# Set by hand, in metres. In Vancouver's file, nine near misses in ten are within the first.
 SAME_VERTEX = 0.1  # closer vertices are one, and a shorter line is only a junction
 JOINING_GAP = 1.0  # the end of a line meets what it comes this close to
 
 
-@dataclass(frozen=True, eq=False)
-class Joined:
-    edges: Edges
-    near_misses: int  # places where lines were taken to meet, though they share no vertex
-    repeated: float  # metres that lay on an earlier line
-    crossings: int  # where lines cross and do not meet
+def _join_lines(
+    lines: Geometries, segment: Ints, name: str
+) -> tuple[Edges, float, tuple[Note, ...]]:
+    """The edges of single ``lines``, each of a ``segment``.
 
-
-def join_lines(lines: Geometries, segment: Ints) -> Joined | None:
-    """The network of single ``lines``, each of a ``segment``; None if they have no length."""
+    Also gives the metres that lay on an earlier line, and the notes on how the lines connect.
+    """
     line, start, end = edges_of(lines)
     is_tiny_line = shapely.length(lines) < SAME_VERTEX
     is_tiny = (np.hypot(*(end - start).T) < 2 * NO_LENGTH) | is_tiny_line[line]
     if is_tiny.all():
-        return None
+        raise InputError(
+            f"No line of {name} is {SAME_VERTEX:g} m long in the study area's CRS. Check its own "
+            "CRS; |crs=CRS after its path names another."
+        )
     places, nodes = np.unique(
         np.column_stack([start @ (1, 1j), end @ (1, 1j)]), return_inverse=True
     )
@@ -221,7 +225,8 @@ def join_lines(lines: Geometries, segment: Ints) -> Joined | None:
         np.unique(np.sort(cut.nodes, axis=1) @ (len(cut.degree), 1), return_index=True)[1]
     )
     misses = len(close) + len(np.unique(node[is_miss]))
-    return Joined(cut.take(kept), misses, float(np.delete(cut.length, kept).sum()), crossings)
+    edges, repeated = cut.take(kept), float(np.delete(cut.length, kept).sum())
+    return edges, repeated, _route_notes(edges, misses, crossings, name)
 
 
 def _short_runs(edges: Edges) -> Ints:
@@ -265,8 +270,8 @@ def _touches(
     is_on = is_foreign & (gap <= SAME_VERTEX) & (is_end[node] | runs_along)
     is_loose = is_foreign & (edges.degree[node] == 1) & (other != behind[:, None]).all(axis=1)
     loose = np.flatnonzero(is_loose)[np.argsort(gap[is_loose], kind="stable")]
-    found = np.union1d(np.flatnonzero(is_on), loose[np.unique(node[loose], return_index=True)[1]])
-    return node[found], position[found], pair[found], gap[found] > NO_LENGTH
+    kept = np.union1d(np.flatnonzero(is_on), loose[np.unique(node[loose], return_index=True)[1]])
+    return node[kept], position[kept], pair[kept], gap[kept] > NO_LENGTH
 
 
 def _count_crossings(edges: Edges, first: Ints, second: Ints, touching: Ints) -> int:
@@ -279,12 +284,10 @@ def _count_crossings(edges: Edges, first: Ints, second: Ints, touching: Ints) ->
     return len(np.unique(shapely.get_coordinates(places).round(2), axis=0))
 
 
-# --------------------------------------------------------------------------------------------------
-
-# Judgements of when lines look as if they were never split at their junctions. Vancouver's have
+# Set by hand: when lines look as if they were never split at their junctions. Vancouver's have
 # about one bridge to 40 junctions, and 99% of their length in one component.
-_MOST_BRIDGES = 0.25  # to each junction
-_LEAST_CONNECTED = 0.8  # of the length
+_MAX_BRIDGES = 0.25  # to each junction
+_MIN_CONNECTED = 0.8  # of the length
 
 
 @dataclass(frozen=True, eq=False)
@@ -328,9 +331,9 @@ class Network:
 def read_streets(source: Source, crs: CrsLike) -> InputLayer:
     layer = read_layer(source, crs=crs, role="streets", kind="line")
     if not len(single_lines(np.asarray(layer.table.geometry.array))[0]):
-        found = ", ".join(sorted(layer.table.geom_type.dropna().unique())) or "no geometry"
+        held = ", ".join(sorted(layer.table.geom_type.dropna().unique())) or "no geometry"
         raise InputError(
-            f"The streets must be centre lines, but {layer.name} holds {found}. Give a layer of "
+            f"The streets must be centre lines, but {layer.name} holds {held}. Give a layer of "
             "lines (streets=, --streets)."
         )
     return layer
@@ -338,11 +341,8 @@ def read_streets(source: Source, crs: CrsLike) -> InputLayer:
 
 def single_lines(shapes: Geometries) -> tuple[Geometries, np.ndarray]:
     """The lines among the parts of some shapes, and the shape that each is of."""
-    row = np.arange(len(shapes))
-    while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
-        shapes, parent = shapely.get_parts(shapes, return_index=True)
-        row = row[parent]
-    is_line = (shapely.get_dimensions(shapes) == 1) & ~shapely.is_empty(shapes)
+    shapes, row = single_parts(shapes)
+    is_line = shapely.get_dimensions(shapes) == 1
     return shapes[is_line], row[is_line]
 
 
@@ -350,13 +350,9 @@ def build_network(layer: InputLayer, frame: Frame) -> tuple[Network, tuple[Note,
     """Join a layer's lines in the working CRS, and count what is left out or mended."""
     shapes, name = frame.project_or_none(layer.table.geometry), layer.name
     lines, row = single_lines(shapes)
-    if (joined := join_lines(lines, row)) is None:
-        raise InputError(
-            f"No line of {name} is {SAME_VERTEX:g} m long in the study area's CRS. Check its own "
-            "CRS; |crs=CRS after its path names another."
-        )
+    edges, repeated, route_notes = _join_lines(lines, row, name)
     table = renumbered(layer.table).set_geometry(gpd.array.from_shapely(shapes, frame.crs))
-    length = sum_by(joined.edges.segment, joined.edges.length, len(table))
+    length = sum_by(edges.segment, edges.length, len(table))
     longest = np.full(len(table), -1.0)
     np.maximum.at(longest, row, shapely.length(lines))
     notes = list(layer.notes)
@@ -366,26 +362,28 @@ def build_network(layer: InputLayer, frame: Frame) -> tuple[Network, tuple[Note,
     ):
         if lost.any():
             notes.append(Note("streets_left_out", rows=lost.sum(), source=name, reason=reason))
-    if joined.repeated:
+    if repeated:
         rows = int(((longest >= SAME_VERTEX) & (length == 0)).sum())
-        notes.append(Note("streets_repeat", length=joined.repeated / KM, source=name, rows=rows))
-    whole = Network(table, joined.edges, length, name, layer.paths, _route_notes(joined, name))
-    return whole.reduced_to(joined.edges), tuple(notes)
+        notes.append(Note("streets_repeat", length=repeated / KM, source=name, rows=rows))
+    return Network(table, edges, length, name, layer.paths, route_notes).reduced_to(edges), tuple(
+        notes
+    )
 
 
-def _route_notes(joined: Joined, name: str) -> tuple[Note, ...]:
-    edges, notes = joined.edges, []
-    if joined.near_misses:
-        notes.append(
-            Note("streets_joined", places=joined.near_misses, source=name, gap=JOINING_GAP)
-        )
-    if joined.crossings > max(_MOST_BRIDGES * (edges.degree > 2).sum(), 3):
-        notes.append(Note("streets_not_split", places=joined.crossings, source=name))
-    elif joined.crossings:
-        notes.append(Note("streets_cross", places=joined.crossings, source=name))
+def _route_notes(edges: Edges, near_misses: int, crossings: int, name: str) -> tuple[Note, ...]:
+    """Lines meet with no shared vertex at ``near_misses``, and do not meet at ``crossings``."""
+    notes = []
+    if near_misses:
+        notes.append(Note("streets_joined", places=near_misses, source=name, gap=JOINING_GAP))
+    if crossings > max(_MAX_BRIDGES * (edges.degree > 2).sum(), 3):
+        notes.append(Note("streets_not_split", places=crossings, source=name))
+    elif crossings:
+        notes.append(Note("streets_cross", places=crossings, source=name))
     lengths = np.bincount(edges.components(), edges.length)
     if (parts := np.count_nonzero(lengths)) > 1:
         share = lengths.max() / lengths.sum()
-        doubt = Note("streets_fragmented") if share < _LEAST_CONNECTED else None
-        notes.append(Note("streets_in_parts", source=name, parts=parts, share=share, doubt=doubt))
+        warning = Note("streets_fragmented") if share < _MIN_CONNECTED else None
+        notes.append(
+            Note("streets_in_parts", source=name, parts=parts, share=share, warning=warning)
+        )
     return tuple(notes)

@@ -1,6 +1,7 @@
 """A raster as a covariate: the pixel at each point, read only where it is needed."""
 
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,16 +18,14 @@ from geoppp._util.errors import InputError, counted, listed, suggest
 from geoppp._util.grid import KM2, Bounds, lattice
 from geoppp._util.limits import MAX_TERMS
 from geoppp._util.notes import Note
+from geoppp.io.coordinates import imposed_crs_note
 from geoppp.io.crs import WGS84, CrsLike, Frame, located_on_earth, parse_crs
 from geoppp.io.sources import existing_path, parse_address
 from geoppp.space.covariates import Raster
 from geoppp.space.study import Study
 
-# --------------------------------------------------------------------------------------------------
-# The axes of a netCDF grid, which often names no CRS and may have latitude across.
 
-
-def degree_axes(dataset: Any, path: Path) -> str | None:
+def _degree_axes(dataset: Any, path: Path) -> str | None:
     """Either "longitude first" or "latitude first", if the axes' CF units are degrees."""
     if dataset.driver != "netCDF":
         return None
@@ -35,8 +34,10 @@ def degree_axes(dataset: Any, path: Path) -> str | None:
         for key, unit in dataset.tags().items()
         if key.endswith("#units")
     }
-    east = [name for name, unit in units.items() if _is_degrees(unit, "east")]
-    north = [name for name, unit in units.items() if _is_degrees(unit, "north")]
+    east, north = (  # as "degrees_east" or "degreeE"
+        [name for name, unit in units.items() if re.fullmatch(f"degrees?[_ ]*({way})", unit)]
+        for way in ("east|e", "north|n")
+    )
     if len(east) != 1 or len(north) != 1:
         return None
     left, _, right, _ = dataset.bounds
@@ -48,12 +49,6 @@ def degree_axes(dataset: Any, path: Path) -> str | None:
             if abs(offset) < abs(right - left) / dataset.width:
                 return order
     return None
-
-
-def _is_degrees(unit: str, direction: str) -> bool:
-    """Whether a unit is "degrees_east", "degreeE" or the like, for that direction."""
-    rest = unit.removeprefix("degree").removeprefix("s").lstrip("_ ")
-    return unit.startswith("degree") and rest in (direction, direction[0])
 
 
 def _axis(path: Path, name: str) -> np.ndarray:
@@ -69,9 +64,6 @@ def _axis(path: Path, name: str) -> np.ndarray:
     except RasterioError:
         return np.empty(0)
 
-
-# --------------------------------------------------------------------------------------------------
-# One band of a raster file or of an in-memory surface, read a block at a time.
 
 _ZIPPED_RASTERS = (".tif", ".tiff", ".asc", ".img", ".bil", ".flt", ".grd", ".jp2", "hdr.adf")
 
@@ -122,8 +114,11 @@ def open_band(source: object, band: int | str) -> Band:
         given = parse_address(source, None, "raster")
         if given.subsets or given.missing or given.encoding:
             raise InputError(f"Only |layername= and |crs= apply to a raster, unlike in {source!r}.")
-        found = _file_band(existing_path(given.path, "raster").resolve(), given.layer or "", band)
-        return found if given.crs is None else _in_crs(found, given.crs)
+        read = _file_band(existing_path(given.path, "raster").resolve(), given.layer or "", band)
+        if given.crs is None:
+            return read
+        note = imposed_crs_note(read.crs, given.crs, read.name)
+        return replace(read, crs=parse_crs(given.crs), notes=(*read.notes, note))
     if all(hasattr(source, member) for member in ("grid", "crs", "bands")):
         return _memory_band(source, band)
     raise InputError(
@@ -137,8 +132,7 @@ def _memory_band(surface: Any, band: int | str) -> Band:
     array = np.asarray(surface.bands[names[_band_number(band, names, name) - 1]], dtype=float)
     if array.shape != grid.shape:
         raise InputError(f"The surface has {array.shape} values for a grid of {grid.shape} cells.")
-    transform = (grid.dx, 0.0, grid.west, 0.0, -grid.dy, grid.north)
-    return Band(name, surface.crs, transform, grid.shape, array=array)
+    return Band(name, surface.crs, grid.transform, grid.shape, array=array)
 
 
 def _file_band(path: Path, layer: str, band: int | str) -> Band:
@@ -157,20 +151,12 @@ def _file_band(path: Path, layer: str, band: int | str) -> Band:
             notes = (Note("band_used", raster=path.name, bands=dataset.count, band=number),)
         crs = pyproj.CRS.from_wkt(dataset.crs.to_wkt()) if dataset.crs else None
         transform = tuple(dataset.transform)[:6]
-        if axes := degree_axes(dataset, path):
+        if axes := _degree_axes(dataset, path):
             if axes == "latitude first":
                 transform = transform[3:] + transform[:3]
             if crs is None:
                 crs, notes = WGS84, (*notes, Note("raster_in_degrees", raster=path.name))
         return Band(path.name, crs, transform, dataset.shape, notes, path, address, number)
-
-
-def _in_crs(band: Band, crs: str) -> Band:
-    """The band in the CRS that follows its path, whichever it had."""
-    given, note = parse_crs(crs), Note("crs_of_path", source=band.name, crs=crs)
-    if band.crs and not (given and band.crs.equals(given, ignore_axis_order=True)):
-        note = Note("crs_replaced", source=band.name, own=band.crs.name, crs=crs)
-    return replace(band, crs=given, notes=(*band.notes, note))
 
 
 def _zipped_rasters(path: Path) -> dict[str, str]:
@@ -180,12 +166,12 @@ def _zipped_rasters(path: Path) -> dict[str, str]:
             entries = [name for name in archive.namelist() if "__MACOSX" not in name]
     except (zipfile.BadZipFile, OSError) as error:
         raise InputError(f"{path.name} cannot be read as a zip ({error}). Get it again.") from None
-    found = [name for name in entries if name.lower().endswith(_ZIPPED_RASTERS)]
-    if not found:
+    rasters = [name for name in entries if name.lower().endswith(_ZIPPED_RASTERS)]
+    if not rasters:
         raise InputError(f"{path.name} holds no raster, but {listed(entries, 5) or 'nothing'}.")
-    stems = [Path(name).stem for name in found]
-    names = stems if len(set(stems)) == len(stems) else found
-    return {name: f"/vsizip/{{{path}}}/{entry}" for name, entry in zip(names, found, strict=True)}
+    stems = [Path(name).stem for name in rasters]
+    names = stems if len(set(stems)) == len(stems) else rasters
+    return {name: f"/vsizip/{{{path}}}/{entry}" for name, entry in zip(names, rasters, strict=True)}
 
 
 def _address(path: Path, layer: str) -> str:
@@ -244,10 +230,7 @@ def _opened(address: str, name: str) -> Iterator[Any]:
         ) from error
 
 
-# --------------------------------------------------------------------------------------------------
-# Where the points of the working CRS fall among a raster's pixels.
-
-NEARLY_LINEAR = 1e-6  # a judgement, in pixels: a mapping this close to linear is taken as linear
+NEARLY_LINEAR = 1e-6  # set by hand, in pixels: a mapping this close to linear is taken as linear
 
 
 @dataclass(frozen=True)
@@ -280,11 +263,11 @@ class Placement:
             x, y = x - c, y - f
             return np.column_stack([e * x - b * y, a * y - d * x]) / (a * e - b * d)
 
-    def pixel_area(self, xy: Floats) -> Floats:
+    def counted_area(self, xy: Floats) -> Floats:
         """The area in m² that a value is a count for, at each point: a pixel's, or a km²."""
-        return np.full(len(xy), KM2) if self.is_density else self.ground_area(xy)
+        return np.full(len(xy), KM2) if self.is_density else self.pixel_area(xy)
 
-    def ground_area(self, xy: Floats) -> Floats:
+    def pixel_area(self, xy: Floats) -> Floats:
         """The area in m² of a pixel at each point."""
         here = self.position(xy)
         east, north = (self.position(xy + step) - here for step in np.eye(2))
@@ -316,11 +299,11 @@ class Placement:
         return Lines(*(xy[0] - position[0] % 1 / per_metre), *np.abs(1 / per_metre))
 
 
-def place(band: Band, frame: Frame, declared: CrsLike, bounds: Bounds) -> Placement:
-    """Place a band in the frame. ``declared`` is the CRS of inputs that carry none."""
-    crs = _crs_of(band, frame, declared)
+def _place(band: Band, study: Study, is_density: bool) -> Placement:
+    frame, bounds = study.frame, study.bounds
+    crs = _crs_of(band, frame, study.crs)
     same = crs is frame.crs or crs == frame.crs
-    placement = Placement(frame, None if same else crs, band.transform)
+    placement = Placement(frame, None if same else crs, band.transform, is_density=is_density)
     if crs is None or not crs.is_geographic:
         return placement
     longitude = frame.transform_to(lattice(bounds, 3)[4:5], crs)[0, 0]
@@ -346,15 +329,13 @@ def _crs_of(band: Band, frame: Frame, declared: CrsLike) -> pyproj.CRS | None:
     return crs
 
 
-# --------------------------------------------------------------------------------------------------
-
 # Budgets of memory and time, in pixels.
 HELD_PIXELS = 4_200_000  # a study area with no more than this is kept in memory
 SURVEYED_PIXELS = 200_000_000  # one with more is only checked at the events and a few other places
 TILE = 1024  # the side of what is read at once
-# Judgements.
+# Set by hand.
 FEW_VALUES = 32  # a raster of no more whole numbers than this may be classes, so is not averaged
-DOUBTFUL_CODES = (-999, -128, 255, 999, 9999, 32767, 65535)  # may mean no data, or be real
+SUSPECT_CODES = (-999, -128, 255, 999, 9999, 32767, 65535)  # may mean no data, or be real
 ON_BORDER = 1e-7  # pixels: keeps a point on a border from rounding to the wrong side
 
 
@@ -418,8 +399,7 @@ def load_raster(
 ) -> tuple[RasterField, tuple[Note, ...]]:
     """Open a raster over the study area, and check the values it has there."""
     band, bounds = open_band(raster.source, raster.band), study.bounds
-    placement = place(band, study.frame, study.crs, bounds)
-    placement = replace(placement, is_density=bool(raster.per_km2))
+    placement = _place(band, study, bool(raster.per_km2))
     block = placement.block(bounds, band.shape)
     size = (block[1] - block[0]) * (block[3] - block[2])
     if size == 0:
@@ -428,7 +408,7 @@ def load_raster(
             "file, and that its CRS is the one its coordinates are in; |crs=CRS after its path "
             "names another."
         )
-    pixel = float(np.sqrt(placement.ground_area(lattice(bounds, 3)[4:5])[0]))
+    pixel = float(np.sqrt(placement.pixel_area(lattice(bounds, 3)[4:5])[0]))
     held = None
     if size <= HELD_PIXELS or band.path is None:
         [pixels] = band.read([block])
@@ -452,7 +432,7 @@ def load_raster(
         )
     notes = band.notes + tuple(Note("no_data_pixels", raster=band.name, code=c) for c in undeclared)
     if not raster.categories:
-        notes += _doubtful_code(band.name, seen)
+        notes += _suspect_code_notes(band.name, seen)
     is_classes |= len(seen) <= FEW_VALUES and bool((seen % 1 == 0).all())
     field = replace(field, is_classes=is_classes)
     return (_with_categories(field, raster, seen) if raster.categories else field), notes
@@ -465,14 +445,14 @@ def _distinct(pixels: Floats) -> Floats:
     return values if len(values) <= 2 * most else np.concatenate([values[:most], values[-most:]])
 
 
-def _doubtful_code(name: str, seen: Floats) -> tuple[Note, ...]:
+def _suspect_code_notes(name: str, seen: Floats) -> tuple[Note, ...]:
     """Point out a usual code for no data that lies far from all the other values ``seen``."""
     if len(seen) <= 2:
         return ()
     return tuple(
         Note("possible_no_data_pixels", raster=name, code=code, low=rest[0], high=rest[-1])
         for code, rest in ((seen[0], seen[1:]), (seen[-1], seen[:-1]))
-        if code in DOUBTFUL_CODES and np.abs(rest - code).min() > np.ptp(rest)
+        if code in SUSPECT_CODES and np.abs(rest - code).min() > np.ptp(rest)
     )
 
 
@@ -484,10 +464,10 @@ def _with_categories(field: RasterField, raster: Raster, seen: Floats) -> Raster
             f"numbers, and it has many values from {seen[0]:g} to {seen[-1]:g}. Leave out "
             "categories=, or reclassify it."
         )
-    found = [int(code) for code in seen]
+    present = [int(code) for code in seen]
     if not isinstance(given, Mapping):
-        given = {code: str(code) for code in (found if isinstance(given, bool | None) else given)}
-    if unknown := [code for code in found if code not in given]:
+        given = {code: str(code) for code in (present if isinstance(given, bool | None) else given)}
+    if unknown := [code for code in present if code not in given]:
         raise InputError(
             f"The raster ({name}) has codes that categories= does not list: {listed(unknown)}. "
             "Add them, or declare a code that means no data as the raster's nodata value."
@@ -507,7 +487,7 @@ def _tiles(block: Block) -> list[Block]:
 
 
 def _read_scattered(band: Band, row: Ints, column: Ints) -> Floats:
-    """Read single pixels, from the least part of each tile that holds some."""
+    """Read single pixels, from the smallest part of each tile that holds some."""
     tile = row // TILE * (band.shape[1] // TILE + 1) + column // TILE
     order = np.argsort(tile, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(tile[order])) + 1)

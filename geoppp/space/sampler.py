@@ -16,7 +16,7 @@ from geoppp._util.grid import KM2
 from geoppp._util.notes import Note, distinct
 from geoppp.io.columns import FEW_CODES, as_covariate
 from geoppp.io.layers import read_layer
-from geoppp.io.names import find_column, fold, matching_columns
+from geoppp.io.names import attribute_columns, find_column, fold, matching_columns
 from geoppp.io.sources import Source
 from geoppp.space.covariates import Covariate, Distance, Polygons, Raster
 from geoppp.space.distances import DensityField, DistanceField, load_features, path_field
@@ -25,9 +25,6 @@ from geoppp.space.rasters import RasterField, load_raster
 from geoppp.space.streets import Streets
 from geoppp.space.study import Study
 from geoppp.space.window import Window, load_zones
-
-# --------------------------------------------------------------------------------------------------
-# Columns of polygon layers and of the events, as covariates.
 
 Labels = tuple[object, ...] | None
 
@@ -69,13 +66,13 @@ def coded(series: pd.Series) -> tuple[Floats, Labels]:
     return np.where(codes < 0, np.nan, codes), tuple(series.cat.categories)
 
 
-def event_values(column: pd.Series, name: str, labels: Labels) -> Floats:
+def _event_values(column: pd.Series, name: str, labels: Labels) -> Floats:
     """A column read as the events' own was: as numbers, or as places in ``labels``."""
     series, _ = as_covariate(column if labels is None else column.astype("category"), name)
-    values, found = coded(series)
-    if labels is None and found is None:
+    values, classes = coded(series)
+    if labels is None and classes is None:
         return values
-    if labels is None or found is None:
+    if labels is None or classes is None:
         kind = "numbers" if labels is None else f"the classes {listed(labels)}"
         raise InputError(f"The column {name!r} must hold {kind}, as it does in the events.")
     places = {fold(label): place for place, label in enumerate(labels)}
@@ -84,12 +81,8 @@ def event_values(column: pd.Series, name: str, labels: Labels) -> Floats:
             f"The column {name!r} holds {listed(unknown)}, which no event has. Its classes are "
             f"{listed(labels)}."
         )
-    recoded = np.array([places.get(fold(label), np.nan) for label in found] + [np.nan])
+    recoded = np.array([places.get(fold(label), np.nan) for label in classes] + [np.nan])
     return recoded[series.cat.codes]
-
-
-# --------------------------------------------------------------------------------------------------
-# Columns of the streets, as covariates.
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +101,6 @@ class SegmentField:
             distance < np.inf, self.values[edges.segment[edges.edge_at(position)]], np.nan
         )
 
-
-# --------------------------------------------------------------------------------------------------
 
 Field = ZoneField | RasterField | DistanceField | DensityField | SegmentField
 
@@ -183,7 +174,7 @@ class Sampler:
         if isinstance(source, ZoneField):
             return per_km2(source)[source.layer.locate(xy)]
         assert isinstance(source, RasterField)
-        return source.at(xy) / source.placement.pixel_area(xy) * KM2
+        return source.at(xy) / source.placement.counted_area(xy) * KM2
 
     def code_notes(self, slopes: Iterable[str], at_events: pd.DataFrame) -> tuple[Note, ...]:
         """Point out which of ``slopes``, the names that a formula takes bare, may be classes."""
@@ -223,7 +214,7 @@ class Sampler:
                     f"{name!r} is a column of the events, so it is not known at other places. "
                     f"Give points that have a column {source.column!r}."
                 )
-            read = source.as_days or partial(event_values, name=name, labels=source.labels)
+            read = source.as_days or partial(_event_values, name=name, labels=source.labels)
             values[name] = read(table[column])
         return values
 
@@ -381,25 +372,25 @@ def _owner(
     window = study.window
     of_window = None if window is None else _matching(window.table, name)
     of_events = _matching(study.events, name)
+
+    def clash_with_window(other: str) -> InputError:
+        return InputError(
+            f"{name!r} is a column of both the window and the {other}. For the window's, add "
+            f"covariates={{{name!r}: Polygons(window, {of_window!r})}} (--polygons "
+            f"{of_window}=WINDOW). For the {other}', rename that column."
+        )
+
     if streets and (of_streets := _matching(streets.network.table, name)):
         if of_events is not None and event_columns:
             raise InputError(
                 f"{name!r} is a column of both the streets and the events. Rename one."
             )
-        if of_window is None:
-            return streets, of_streets
-        raise InputError(
-            f"{name!r} is a column of both the window and the streets. For the window's, add "
-            f"covariates={{{name!r}: Polygons(window, {of_window!r})}} (--polygons "
-            f"{of_window}=WINDOW). For the streets', rename that column."
-        )
-    if of_window is not None and of_events is not None and event_columns:
-        raise InputError(
-            f"{name!r} is a column of both the window and the events. For the window's, add "
-            f"covariates={{{name!r}: Polygons(window, {of_window!r})}} (--polygons "
-            f"{of_window}=WINDOW). For the events', rename that column."
-        )
+        if of_window is not None:
+            raise clash_with_window("streets")
+        return streets, of_streets
     if of_window is not None:
+        if of_events is not None and event_columns:
+            raise clash_with_window("events")
         return window, of_window
     if of_events is not None and event_columns:
         return None, of_events
@@ -414,7 +405,7 @@ def _owner(
         tables.append(study.events)
     if streets:
         tables.append(streets.network.table)
-    choices = [*entries, *(column for table in tables for column in _attributes(table))]
+    choices = [*entries, *(column for table in tables for column in attribute_columns(table))]
     places = "the window or the events" if event_columns else "the window"
     if streets:
         places += " or the streets"
@@ -424,10 +415,6 @@ def _owner(
     )
 
 
-def _attributes(table: pd.DataFrame) -> list[str]:
-    return [column for column, kind in table.dtypes.items() if kind.name != "geometry"]
-
-
 def _matching(table: pd.DataFrame, name: str) -> str | None:
-    found = set(matching_columns(table, name)) & set(_attributes(table))
-    return find_column(table, name) if found else None
+    is_attribute = set(matching_columns(table, name)) & set(attribute_columns(table))
+    return find_column(table, name) if is_attribute else None

@@ -1,4 +1,9 @@
-"""The pieces of street over which an intensity is integrated, and each event's piece."""
+"""The pieces of street over which an intensity is integrated, and each event's piece.
+
+Streets are cut into short spans, within which no covariate changes much. A piece is a span or,
+where a border follows the street, one side of a span. Counts per polygon, pixel or segment are
+spread along the streets so that their totals are kept.
+"""
 
 import math
 import re
@@ -12,21 +17,20 @@ import shapely
 
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError, require_positive
-from geoppp._util.grid import KM, KM2, Bounds, Grid, bounds_of, longer_side
+from geoppp._util.grid import KM, KM2, Grid, longer_side
 from geoppp._util.notes import Note
 from geoppp.space.area_support import figure_text, touching_notes
 from geoppp.space.cells import ROUNDING, ranges
 from geoppp.space.cuts import (
     CELLS_PER_RADIUS,
     LARGEST_MESH,
-    MOST_BOX_CELLS,
-    MOST_CELLS,
-    MOST_CUTS,
+    MAX_CUTS,
     REACH,
     USUAL_CELLS,
     cut_window,
     density_notes,
     is_named_as_density,
+    min_cell_size,
     patch_totals,
     refuse_negative,
     require_counts,
@@ -39,29 +43,24 @@ from geoppp.space.streets import ON_CENTRE_LINE, Snapped, Streets, StreetStudy, 
 from geoppp.space.support import Points, SharedEvents, Support
 from geoppp.space.window import Window
 
-# --------------------------------------------------------------------------------------------------
-# Cutting streets into short spans, within which no covariate changes much.
-
-# Judgements that weigh the error of the integral against time and memory, in spans.
-FEWEST_SPANS, MOST_SPANS = 10_000, 2_000_000
-MOST_PIXEL_SPANS = 300_000  # a raster that would make more, and is finer than a span, is averaged
-_CELLS_TO_SCALE, _FEWEST_BLOCKS = 8, 8  # judgements; the second is across the streets
-_ALONG_FEATURE = 0.01  # a judgement: of a span's length, the most that it may then stray
+# Set by hand, to weigh the error of the integral against time and memory, in spans.
+MIN_SPANS, MAX_SPANS = 10_000, 2_000_000
+MAX_PIXEL_SPANS = 300_000  # a raster that would make more, and is finer than a span, is averaged
+_CELLS_TO_SCALE, _MIN_BLOCKS = 8, 8  # cells to a scale; blocks across the study area
+_ALONG_FEATURE = 0.01  # set by hand: of a span's length, the most that it may then stray
 
 
 def served_area(edges: Edges, window: Window) -> float:
     """The m² of the window that the streets spread over. A lone road is given some breadth."""
-    ends = np.vstack([edges.start, edges.end])
-    hull = shapely.convex_hull(shapely.linestrings(ends))
-    breadth = min(longer_side(bounds_of(ends)), edges.offsets[-1]) / 4
-    return max(float(hull.intersection(window.union).area), breadth**2)
+    breadth = min(longer_side(edges.bounds), edges.offsets[-1]) / 4
+    return max(float(edges.hull().intersection(window.union).area), breadth**2)
 
 
 def street_grid(edges: Edges, area: float, cell_size: float | None, events: int) -> Grid:
     """The cells of a map. By default they are no smaller than a quarter of a block."""
     require_positive("cell_size", cell_size)
     if cell_size is not None:
-        return Grid.covering(_extent(edges), cell_size)
+        return Grid.covering(edges.bounds, cell_size)
     usual = math.sqrt(area / max(USUAL_CELLS, events))
     return _affordable_grid(edges, area, max(usual, _block(edges, area) / 4))
 
@@ -80,33 +79,28 @@ def clustering_grid(edges: Edges, area: float, scale: float | None) -> Grid:
 
 def _block(edges: Edges, area: float) -> float:
     """The side of the blocks of a square grid that has as much street."""
-    return min(2 * area / edges.offsets[-1], math.sqrt(area) / _FEWEST_BLOCKS)
+    return min(2 * area / edges.offsets[-1], math.sqrt(area) / _MIN_BLOCKS)
 
 
 def _affordable_grid(edges: Edges, area: float, size: float) -> Grid:
-    west, south, east, north = bounds = _extent(edges)
-    least = math.sqrt(max(area / MOST_CELLS, (east - west) * (north - south) / MOST_BOX_CELLS))
-    return Grid.covering(bounds, float(f"{max(size, least):.2g}"))
+    size = max(size, min_cell_size(area, edges.bounds))
+    return Grid.covering(edges.bounds, float(f"{size:.2g}"))
 
 
-def _extent(edges: Edges) -> Bounds:
-    return bounds_of(np.vstack([edges.start, edges.end]))
-
-
-def cut_spans(
+def _cut_spans(
     edges: Edges, cell: float, fields: Mapping[str, Field], borders: Iterable[Floats]
 ) -> tuple[Floats, set[str]]:
     """The positions between which the spans lie, and the rasters that are averaged over them."""
     total, bounds = edges.offsets[-1], edges.offsets
     radii = [each.radius for each in fields.values() if isinstance(each, DensityField)]
-    step = min([cell / 2, total / FEWEST_SPANS, *(r / CELLS_PER_RADIUS for r in radii)])
-    step, averaged = max(step, total / MOST_SPANS), set()
+    step = min([cell / 2, total / MIN_SPANS, *(r / CELLS_PER_RADIUS for r in radii)])
+    step, averaged = max(step, total / MAX_SPANS), set()
     for positions in borders:
         bounds = with_breaks(bounds, positions)
     bounds = evenly_cut(bounds, step)
     for name, field in fields.items():
         if isinstance(field, RasterField):
-            most = MOST_SPANS if field.is_classes else MOST_PIXEL_SPANS
+            most = MAX_SPANS if field.is_classes else MAX_PIXEL_SPANS
             if field.pixel >= min(step, total / most):
                 bounds = with_breaks(bounds, _pixel_borders(edges, bounds, field))
             elif not field.is_classes:
@@ -122,7 +116,7 @@ def evenly_cut(bounds: Floats, step: float) -> Floats:
     return np.append(bounds[span] + (np.diff(bounds) / count)[span] * part, bounds[-1])
 
 
-def mean_over_spans(edges: Edges, bounds: Floats, raster: RasterField) -> Floats:
+def _mean_over_spans(edges: Edges, bounds: Floats, raster: RasterField) -> Floats:
     """Of the pixels along each span, where those have a value."""
     fine = evenly_cut(bounds, max(raster.pixel, bounds[-1] / LARGEST_MESH))
     values, span = raster.at(edges.xy_at(middles(fine))), bounds.searchsorted(middles(fine)) - 1
@@ -130,7 +124,7 @@ def mean_over_spans(edges: Edges, bounds: Floats, raster: RasterField) -> Floats
     return sum_by(span, np.nan_to_num(values)) / np.where(known > 0, known, np.nan)
 
 
-def distance_along(edges: Edges, low: Floats, high: Floats, field: DistanceField) -> Floats:
+def _distance_along(edges: Edges, low: Floats, high: Floats, field: DistanceField) -> Floats:
     """The distance that stands for each span. It is zero only for one that lies on a feature."""
     middle = edges.xy_at((low + high) / 2)
     distance = field.at(middle)
@@ -143,7 +137,7 @@ def distance_along(edges: Edges, low: Floats, high: Floats, field: DistanceField
 
 
 def _pixel_borders(edges: Edges, bounds: Floats, raster: RasterField) -> Floats:
-    edge, found = edges.edge_at(middles(bounds)), []
+    edge, positions = edges.edge_at(middles(bounds)), []
     start, end = (
         raster.placement.position(edges.xy_at(at, edge)) for at in (bounds[:-1], bounds[1:])
     )
@@ -153,8 +147,8 @@ def _pixel_borders(edges: Edges, bounds: Floats, raster: RasterField) -> Floats:
         which, step = ranges((high - low).astype(np.int64))
         span = span[which]
         share = (low[which] + 1 + step - first[span]) / (last - first)[span]
-        found.append(bounds[span] + share * np.diff(bounds)[span])
-    return np.concatenate(found)
+        positions.append(bounds[span] + share * np.diff(bounds)[span])
+    return np.concatenate(positions)
 
 
 def _refined(edges: Edges, bounds: Floats, features: list[DistanceField]) -> Floats:
@@ -162,25 +156,22 @@ def _refined(edges: Edges, bounds: Floats, features: list[DistanceField]) -> Flo
     low, high, cuts = bounds[:-1], bounds[1:], [np.empty(0)]
     for reach in REACH if features else ():
         middle = (low + high) / 2
-        each = (distance_along(edges, low, high, field) for field in features)
-        distance = np.min([np.where(found > 0, found, np.inf) for found in each], axis=0)
+        each = (_distance_along(edges, low, high, field) for field in features)
+        distance = np.min([np.where(metres > 0, metres, np.inf) for metres in each], axis=0)
         near = np.flatnonzero(distance < reach * (high - low))
-        near = near[np.argsort(distance[near], kind="stable")[:MOST_CUTS]]
+        near = near[np.argsort(distance[near], kind="stable")[:MAX_CUTS]]
         cuts.append(middle[near])
         low, high = np.append(low[near], middle[near]), np.append(middle[near], high[near])
     return with_breaks(bounds, np.concatenate(cuts))
 
 
-# --------------------------------------------------------------------------------------------------
-# Counts per polygon, pixel or segment, spread along the streets so that their totals are kept.
-
 _TRAFFIC = re.compile(r"a?adt|aadf|traffic|flow|volume|footfall", re.I)
-_MUCH_LOST = 0.05  # a judgement: of the exposure
+_MUCH_LOST = 0.05  # set by hand: of the exposure
 
 ExposureOfPieces = tuple[Floats, tuple[Note, ...]]
 
 
-def along_segments(
+def _exposure_by_segment(
     name: str, field: SegmentField, segment: Ints, length: Floats
 ) -> ExposureOfPieces:
     """A segment that leaves the window brings only its share."""
@@ -189,7 +180,7 @@ def along_segments(
     return weight, (Note("exposure_is_flow", name=name),) if is_flow else ()
 
 
-def along_polygons(
+def _exposure_by_polygon(
     name: str, field: ZoneField, polygon: Ints, length: Floats, window: Window, has_window: bool
 ) -> ExposureOfPieces:
     """A polygon that overhangs a window brings the share of its area that is inside."""
@@ -209,11 +200,11 @@ def along_polygons(
     return np.append(per_metre, np.nan)[polygon] * length, notes
 
 
-def along_pixels(
+def _exposure_by_pixel(
     name: str, raster: RasterField, amount: Floats, xy: Floats, zone: Ints, window: Window
 ) -> ExposureOfPieces:
     """Each polygon of the window shares out its total by ``amount``: length times the pixel."""
-    weight = amount / raster.placement.pixel_area(xy)
+    weight = amount / raster.placement.counted_area(xy)
     sampled = sum_by(zone, np.nan_to_num(weight), len(window.polygons))
     totals = patch_totals(raster, cut_window(window, ()))
     factor = np.divide(totals, sampled, out=np.ones(len(totals)), where=sampled > 0)
@@ -228,15 +219,12 @@ def _bare_notes(name: str, totals: Floats, has_no_street: Bools) -> tuple[Note, 
     if not bare.any():
         return ()
     share = totals[bare].sum() / total
-    doubt = Note("much_exposure_lost") if share > _MUCH_LOST else None
-    polygons = bare.sum()
+    warning = Note("much_exposure_lost") if share > _MUCH_LOST else None
     return (
-        Note("exposure_without_streets", polygons=polygons, share=share, name=name, doubt=doubt),
+        Note(
+            "exposure_without_streets", polygons=bare.sum(), share=share, name=name, warning=warning
+        ),
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# A piece is a span of street or, where a border follows the street, one side of a span.
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,13 +242,10 @@ class Spans:
         piece = self.piece[span_at(self.bounds, entries.position), entries.side]
         entries, piece = entries.take(piece >= 0), piece[piece >= 0]
         drawn = entries.drawn(points.xy)
-        own, position, side = np.full(count, -1), np.zeros(count), np.zeros(count, np.int64)
+        drawn_piece, position, side = np.full(count, -1), np.zeros(count), np.zeros(count, np.int64)
         point = entries.point[drawn]
-        own[point], position[point], side[point] = (
-            piece[drawn],
-            entries.position[drawn],
-            entries.side[drawn],
-        )
+        drawn_piece[point] = piece[drawn]
+        position[point], side[point] = entries.position[drawn], entries.side[drawn]
         at_points = {
             name: field.at(points.xy[point])
             for name, field in self.sampler.fields.items()
@@ -270,23 +255,25 @@ class Spans:
         def table(rows: Ints, pieces: Ints) -> pd.DataFrame:
             """Distances and densities are a point's own. The rest are its piece's."""
             values = {name: np.append(each, np.nan)[pieces] for name, each in self.values.items()}
-            for name, found in at_points.items():
+            for name, at_point in at_points.items():
                 exact = np.full(count, np.nan)
-                exact[point] = found
+                exact[point] = at_point
                 values[name] = np.where(np.isnan(exact[rows]), values[name], exact[rows])
             return self.sampler.table(values, len(rows))
 
-        several = (sum_by(entries.point, piece != own[entries.point], count) > 0)[entries.point]
+        several = (sum_by(entries.point, piece != drawn_piece[entries.point], count) > 0)[
+            entries.point
+        ]
         parts = (entries.point[several], piece[several])
         shared = SharedEvents(*parts, entries.share[several], table(*parts))
-        return Points(own, table(np.arange(count), own), shared, position, side)
+        return Points(drawn_piece, table(np.arange(count), drawn_piece), shared, position, side)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StreetSupport(Support):
     """Its pieces are in order along the streets, and a piece's cell is that of its middle.
 
-    ``area`` shares out the ground that the streets serve in proportion to ``length``. ``grid``
+    ``area`` shares out the area that the streets serve in proportion to ``length``. ``grid``
     is for the clustering, and ``map_grid`` for surfaces and the smoothed map. The patches are
     the polygons of the exposure's layer, or else of the window.
     """
@@ -348,7 +335,7 @@ class StreetSupport(Support):
 
 
 def build_street_quadrature(
-    found: StreetStudy,
+    located: StreetStudy,
     sampler: Sampler,
     *,
     exposure: str | None = None,
@@ -359,18 +346,18 @@ def build_street_quadrature(
 
     ``scale`` is that of a pair correlation which is given, and need not be measured.
     """
-    streets, window, fields = found.streets, found.study.window, sampler.fields
+    streets, window, fields = located.streets, located.study.window, sampler.fields
     assert window is not None
     if exposure is not None:
         require_counts(exposure, fields[exposure])
     edges, area = streets.edges, served_area(streets.edges, window)
-    map_grid = street_grid(edges, area, cell_size, len(found.study.xy))
+    map_grid = street_grid(edges, area, cell_size, len(located.study.xy))
     grid = clustering_grid(edges, area, scale)
     layers = {id(f.layer): f.layer for f in fields.values() if isinstance(f, ZoneField)}
     sides = {key: sides_of(edges, each) for key, each in layers.items() if each is not window}
     sides[id(window)] = sides_of(edges, window, 2 * ON_CENTRE_LINE)  # it holds every street
     cell = min(grid.dx, map_grid.dx)
-    bounds, averaged = cut_spans(edges, cell, fields, [each.bounds for each in sides.values()])
+    bounds, averaged = _cut_spans(edges, cell, fields, [each.bounds for each in sides.values()])
 
     middle = middles(bounds)
     beside = {key: each.at(middle) for key, each in sides.items()}
@@ -386,9 +373,9 @@ def build_street_quadrature(
         if isinstance(field, SegmentField):
             return field.values[segment]
         if isinstance(field, RasterField) and name in averaged:
-            return mean_over_spans(edges, bounds, field)[span]
+            return _mean_over_spans(edges, bounds, field)[span]
         if isinstance(field, DistanceField):
-            return distance_along(edges, bounds[:-1], bounds[1:], field)[span]
+            return _distance_along(edges, bounds[:-1], bounds[1:], field)[span]
         return field.at(xy)
 
     values = {name: on_pieces(name, field) for name, field in fields.items()}
@@ -398,13 +385,13 @@ def build_street_quadrature(
         refuse_negative(exposure, values[exposure])
         people = fields[exposure]
         if isinstance(people, SegmentField):
-            weight, notes = along_segments(exposure, people, segment, length)
+            weight, notes = _exposure_by_segment(exposure, people, segment, length)
         elif isinstance(people, RasterField):
             amount = values[exposure] * length
-            weight, notes = along_pixels(exposure, people, amount, xy, zone.clip(0), window)
+            weight, notes = _exposure_by_pixel(exposure, people, amount, xy, zone.clip(0), window)
         elif isinstance(people, ZoneField):
             patch = polygon[id(people.layer)]
-            weight, notes = along_polygons(
+            weight, notes = _exposure_by_polygon(
                 exposure, people, patch, length, window, streets.has_window
             )
         reasons[f"the exposure {exposure!r} is zero"] = weight == 0
@@ -415,10 +402,10 @@ def build_street_quadrature(
     values = {name: each[used] for name, each in values.items()}
     spans = Spans(streets, sampler, bounds, np.where(used, np.cumsum(used) - 1, -1)[every], values)
 
-    events = spans.place(found.events)
-    lost = streets.shared(found.events.take(events.piece < 0))
+    events = spans.place(located.events)
+    lost = streets.shared(located.events.take(events.piece < 0))
     of_lost = every[span_at(bounds, lost.position), lost.side][
-        lost.drawn(found.events.xy[events.piece < 0])
+        lost.drawn(located.events.xy[events.piece < 0])
     ]
     losses = _loss_notes(list(reasons), sum_by(reason, length, len(reasons) + 1), reason[of_lost])
     if not used.any() or (len(events.piece) and (events.piece < 0).all()):
@@ -427,10 +414,8 @@ def build_street_quadrature(
             "streets, and that each has the right CRS."
         )
     if exposure is not None:
-        notes = (
-            Note("exposure_total", name=exposure, total=figure_text(weight[used].sum())),
-            *notes,
-        )
+        total = figure_text(weight[used].sum())
+        notes = (Note("exposure_total", name=exposure, total=total), *notes)
     notes += tuple(Note("pixels_averaged_along", name=name) for name in sorted(averaged))
     if cell_size is None:
         notes = (Note("cell_size_chosen", size=figure_text(map_grid.dx)), *notes)
@@ -439,7 +424,7 @@ def build_street_quadrature(
     if is_split.any():
         notes += (Note("streets_on_borders", share=np.diff(bounds)[is_split].sum() / bounds[-1]),)
     off_streets = sampler.only([name for name, each in values.items() if each.all()])
-    own = {name: events.data[name].to_numpy() for name in off_streets.fields}
+    at_events = {name: events.data[name].to_numpy() for name in off_streets.fields}
     support = StreetSupport(
         grid=grid,
         cell=grid.cell_of(xy[used]),
@@ -449,7 +434,7 @@ def build_street_quadrature(
         weight=weight[used],
         data=sampler.table(values, int(used.sum())),
         exposure=exposure,
-        notes=notes + losses + touching_notes(own, off_streets),
+        notes=notes + losses + touching_notes(at_events, off_streets),
         length=length[used],
         map_grid=map_grid,
         spans=spans,

@@ -1,4 +1,8 @@
-"""A study on streets: the streets in the window, and the events moved onto them."""
+"""A study on streets: the streets in the window, and the events snapped to the nearest.
+
+An event at a junction is shared among the streets there. Borders often follow streets, so a street
+may have a different polygon on each side.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -34,10 +38,7 @@ from geoppp.space.network import (
 from geoppp.space.study import Study, load_around, load_study
 from geoppp.space.window import Window, load_window
 
-# --------------------------------------------------------------------------------------------------
-# The polygon on each side of a street. Borders often follow streets, and then those differ.
-
-# Judgements. A border follows a street while it is this close to the centre line, in metres, and
+# Set by hand. A border follows a street while it is this close to the centre line, in metres, and
 # closes in on it by less than this share of the way along.
 ON_CENTRE_LINE, _PARALLEL = 2.0, 0.2
 _LONGEST_EDGE = 200.0  # a budget of time, in metres: a longer edge's box holds too many streets
@@ -93,13 +94,10 @@ def outline_contacts(edges: Edges, lines: Geometries) -> tuple[Floats, Floats, F
     return crossing[crosses], first[follows], last[follows]
 
 
-# --------------------------------------------------------------------------------------------------
-# Points moved onto the nearest street. One at a junction is shared among the streets there.
-
-DEFAULT_SNAP = 50.0  # a judgement, in metres: about the depth of a lot and half a street
-# Judgements. A point within the first of these metres of a junction is at it. So are those within
+DEFAULT_SNAP = 50.0  # set by hand, in metres: about the depth of a lot and half a street
+# Set by hand. A point within the first of these metres of a junction is at it. So are those within
 # a later one, if so many sites lie there, and so many times what chance would put there.
-JUNCTION_REACHES, _FEWEST_SITES, _TIMES_CHANCE = (1e-6, 0.01, 0.1, 1.0, 3.0), 5, 4
+JUNCTION_REACHES, _MIN_SITES, _TIMES_CHANCE = (1e-6, 0.01, 0.1, 1.0, 3.0), 5, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +116,7 @@ class Shared:
         return Shared(point, self.position[chosen], self.side[chosen], share)
 
     def drawn(self, xy: Floats) -> Ints:
-        """One entry of each point that has any, by a lot that depends only on its place."""
+        """One entry of each point that has any, by a random number that its place determines."""
         first = np.flatnonzero(np.diff(self.point, prepend=-1))
         lot = xy[self.point[first]].round(1) @ (7.548776662, 5.698402910) % 1
         return first + (lot * np.diff(first, append=len(self.point))).astype(np.int64)
@@ -171,21 +169,16 @@ class Streets:
         )
         position = np.where(junction < 0, position, self._legs[1][self._legs[0][node]])
         moved = np.where(is_near[:, None], edges.xy_at(position), xy)
-        return Snapped(
-            moved,
-            position,
-            distance,
-            edges.along_and_left(edge, np.where(is_near[:, None], xy, 0))[1],
-            junction,
-        )
+        left = edges.along_and_left(edge, np.where(is_near[:, None], xy, 0))[1]
+        return Snapped(moved, position, distance, left, junction)
 
     def reach_of_junctions(self, position: Floats) -> float:
         """Geocoders put events at junctions, and rounding or a change of CRS then moves them."""
         node, gap = self.edges.nearer_end(np.unique(position))
-        found = np.histogram(gap[self._is_junction[node]], JUNCTION_REACHES)[0]
+        observed = np.histogram(gap[self._is_junction[node]], JUNCTION_REACHES)[0]
         near_junctions = self.edges.degree[self._is_junction].sum() * np.diff(JUNCTION_REACHES)
         chance = len(gap) * near_junctions / self.edges.offsets[-1]
-        is_piled = found >= np.maximum(_FEWEST_SITES, _TIMES_CHANCE * chance)
+        is_piled = observed >= np.maximum(_MIN_SITES, _TIMES_CHANCE * chance)
         return float(np.array(JUNCTION_REACHES)[np.append(True, is_piled)].max())
 
     def shared(self, points: Snapped) -> Shared:
@@ -234,11 +227,9 @@ class Streets:
         return (edges.degree > 2) | (np.bincount(changes, minlength=len(one)) > 0)
 
 
-# --------------------------------------------------------------------------------------------------
-
 SNAP_ARGUMENT = "snap (--snap)"
 _COVERAGE_PLACES = 20_000  # a budget of time: evenly spaced, they stand for the streets
-_OFF_STREET = 20.0  # a judgement, in metres: most geocoders put most addresses closer than this
+_OFF_STREET = 20.0  # set by hand, in metres: most geocoders put most addresses closer than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,11 +248,11 @@ class StreetStudy:
         step = edges.offsets[-1] / _COVERAGE_PLACES
         xy = edges.xy_at((np.arange(_COVERAGE_PLACES) + 0.5) * step)
         zone = study.window.locate(xy)
-        ground = AtRisk(
+        at_risk = AtRisk(
             xy[zone >= 0], zone[zone >= 0], np.full((zone >= 0).sum(), step), "street length"
         )
         study = replace(study, notes=study.notes + self.streets.network.route_notes)
-        return replace(self, study=with_coverage(study, ground) if len(ground.xy) else study)
+        return replace(self, study=with_coverage(study, at_risk) if len(at_risk.xy) else study)
 
 
 def require_snap(streets: object, snap: object) -> None:
@@ -333,10 +324,9 @@ def _frame_of(layer: InputLayer) -> Frame:
 
 def _outline(network: Network, layer: InputLayer, frame: Frame, snap: float) -> Window:
     """One polygon that holds every place within ``snap`` of a street."""
-    ends = np.vstack([network.edges.start, network.edges.end])
-    hull = shapely.convex_hull(shapely.linestrings(ends)).buffer(1.02 * snap + 1)
-    own = shapely.transform(hull, lambda xy: frame.transform_to(xy, layer.table.crs))
-    table = gpd.GeoDataFrame(geometry=[own], crs=layer.table.crs)
+    hull = network.edges.hull().buffer(1.02 * snap + 1)
+    in_file_crs = shapely.transform(hull, lambda xy: frame.transform_to(xy, layer.table.crs))
+    table = gpd.GeoDataFrame(geometry=[in_file_crs], crs=layer.table.crs)
     return Window(table, np.array([hull]), hull, f"the outline of {layer.name}")
 
 
@@ -365,19 +355,19 @@ def _snapped(study: Study, streets: Streets) -> StreetStudy:
             f"{streets.network.name}. Check each one's CRS, or allow more ({SNAP_ARGUMENT})."
         )
     streets = replace(streets, junction_reach=streets.reach_of_junctions(position[is_near]))
-    found = StreetStudy(study, streets, streets.at_feet(study.xy, position, distance))
-    found = found.keep(is_near, f"for lying over {streets.snap:g} m from any street")
-    events = found.events
+    located = StreetStudy(study, streets, streets.at_feet(study.xy, position, distance))
+    located = located.keep(is_near, f"for lying over {streets.snap:g} m from any street")
+    events = located.events
     median, furthest = float(np.median(events.distance)), events.distance.max()
-    doubt = Note("events_far_from_streets") if median > _OFF_STREET else None
+    warning = Note("events_far_from_streets") if median > _OFF_STREET else None
     notes = []
     if furthest := round(furthest, 2):
         notes.append(
-            Note("events_snapped", median=round(median, 2), furthest=furthest, doubt=doubt)
+            Note("events_snapped", median=round(median, 2), furthest=furthest, warning=warning)
         )
     if shared := int((events.junction >= 0).sum()):
         reach = streets.junction_reach
         how = f"within {reach:g} m of" if reach > JUNCTION_REACHES[0] else "at"
         notes.append(Note("events_at_junctions", events=shared, how=how))
-    study = replace(found.study, xy=events.xy, notes=(*found.study.notes, *notes))
-    return replace(found, study=study)
+    study = replace(located.study, xy=events.xy, notes=(*located.study.notes, *notes))
+    return replace(located, study=study)

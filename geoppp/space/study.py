@@ -30,10 +30,7 @@ from geoppp.space.location_checks import (
 )
 from geoppp.space.window import Window, load_window
 
-# --------------------------------------------------------------------------------------------------
-# A study: events and their window, together in the working CRS.
-
-MANY_LEFT_OUT = 0.1  # a judgement: to lose more than this share of the events is a warning
+MANY_LEFT_OUT = 0.1  # set by hand: to lose more than this share of the events is a warning
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,6 @@ class Study:
     inputs: dict[str, str]  # by role, a name to display
     paths: tuple[Path, ...]  # the files read, which no output may replace
     crs: CrsLike  # the crs= argument, for inputs that carry none
-    events_path: Path | None = None
     losses: tuple[Loss, ...] = ()  # the events that `keep` has left out
     times: EventTimes | None = None  # if the model has time
     count: str | None = None  # the column of counts, if each row is a total and not an event
@@ -96,7 +92,7 @@ class Study:
     def locate_points(self, points: Source) -> tuple[gpd.GeoDataFrame, Floats]:
         """Read other points, and give them in their own CRS and (n, 2) in the working one.
 
-        Rows with no location are left out. The rest keep their index, and ``layers.notes_of``
+        Rows with no location are left out. The rest keep their index, and `notes_of`
         gives the table's notes.
         """
         crs = self.crs if self.frame.crs else LOCAL
@@ -126,9 +122,8 @@ def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> 
     """Read events whose window is only an ``outline``, and keep even those outside it."""
     layer, file_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
     study = _all_events(layer, file_xy, frame, crs)
-    hints: tuple[Note, ...] = ()
-    if (outside := outline.locate(study.xy) < 0).any():
-        hints = explain_outside(layer, file_xy, outside, frame, outline, parse_crs(crs))
+    outside = outline.locate(study.xy) < 0
+    hints = explain_outside(layer, file_xy, outside, frame, outline, parse_crs(crs))
     notes = study.notes + tuple(hint for hint in hints if hint.level == "warning")
     zone = np.zeros(len(file_xy), np.int64)
     return _with_place_notes(replace(study, window=outline, zone=zone, notes=notes))
@@ -141,6 +136,7 @@ def _with_place_notes(study: Study) -> Study:
 
 
 def _all_events(layer: InputLayer, file_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
+    """Every row of the layer, with no window yet."""
     return Study(
         frame=frame,
         events=renumbered(layer.table),
@@ -151,7 +147,6 @@ def _all_events(layer: InputLayer, file_xy: Floats, frame: Frame, crs: CrsLike) 
         inputs={"events": layer.name},
         paths=layer.paths,
         crs=crs,
-        events_path=layer.path,
     )
 
 
@@ -170,9 +165,7 @@ def _within_window(
     report("Placing the events in the window")
     zone = window.locate(study.xy)
     outside = zone < 0
-    hints: tuple[Note, ...] = ()
-    if outside.any():
-        hints = explain_outside(layer, file_xy, outside, frame, window, parse_crs(crs))
+    hints = explain_outside(layer, file_xy, outside, frame, window, parse_crs(crs))
     study = replace(
         study,
         window=window,
@@ -198,10 +191,6 @@ def notes_on_crs(study: Study) -> tuple[Note, ...]:
         name = study.inputs.get("window", study.inputs["events"])
         notes += misfit_notes(study.frame, tables[-1].crs, study.bounds, name)
     return notes
-
-
-# --------------------------------------------------------------------------------------------------
-# When the events of a study happened.
 
 
 def read_times(study: Study, time: object, *, numbers: bool = False) -> tuple[Study, EventTimes]:

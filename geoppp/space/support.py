@@ -13,7 +13,7 @@ from geoppp._util.grid import Grid
 from geoppp._util.notes import Note
 from geoppp.space.window import Window
 
-MOST_STAND_INS = 100_000  # a budget of memory
+MAX_STAND_INS = 100_000  # a budget of memory
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +61,7 @@ class SharedEvents(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """n events at known places. Of the pieces that share one, a lot picks the one that it has."""
+    """n events at known places. Of the pieces that share one, ``piece`` is drawn at random."""
 
     piece: Ints  # (n,) one of the event's own zone, or -1 if the event is left out
     data: pd.DataFrame  # n rows of covariates
@@ -145,7 +145,7 @@ class Totals:
         """
         totals = sum_by(self.place, self.count, len(self.main_piece))
         in_pieces = (totals / sum_by(self.group, weight))[self.group] * weight
-        size = min(int(totals.sum()), MOST_STAND_INS)
+        size = min(int(totals.sum()), MAX_STAND_INS)
 
         def spread(group: Ints, events: Floats) -> Ints:
             order = np.argsort(group, kind="stable")

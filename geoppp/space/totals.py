@@ -13,25 +13,33 @@ import shapely
 
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError
-from geoppp._util.grid import KM, KM2
+from geoppp._util.grid import KM, KM2, Grid
 from geoppp._util.notes import Note, distinct
 from geoppp.io.names import find_column, free_name, matching_columns, renumbered
-from geoppp.space.area_support import AreaSupport, build_quadrature
+from geoppp.space.area_support import AreaSupport, build_quadrature, figure_text
 from geoppp.space.cells import Mesh, coverage
 from geoppp.space.counts import CountRows, PolygonCounts, left_out_notes
 from geoppp.space.cuts import cut_window
 from geoppp.space.rasters import RasterField
-from geoppp.space.sampler import Labels, Sampler, SegmentField, ZoneField, coded, resolve_covariates
+from geoppp.space.sampler import (
+    Field,
+    Labels,
+    Sampler,
+    SegmentField,
+    ZoneField,
+    coded,
+    resolve_covariates,
+)
 from geoppp.space.street_support import build_street_quadrature
 from geoppp.space.streets import ON_CENTRE_LINE, StreetStudy
 from geoppp.space.study import Study
 from geoppp.space.support import Support, Totals
-from geoppp.space.window import Window
+from geoppp.space.window import Window, shape_keys
 
-# Judgements.
-MOST_LACKING = 0.05  # of a shape: about what simplified borders and coastal pixels take
+# Set by hand.
+MAX_MISSING = 0.05  # of a shape: about what simplified borders and coastal pixels take
 SLIGHT = 1e-3  # a smaller share is not worth a note
-_LEAST, _PART = 1 - MOST_LACKING, f"over {MOST_LACKING:.0%}"
+_MIN_KNOWN, _PART = 1 - MAX_MISSING, f"over {MAX_MISSING:.0%}"
 # These notes of the support count events by their places, or pieces that may not be used, or
 # are about a pair correlation.
 _RESTATED = (
@@ -62,24 +70,24 @@ def polygon_totals(
     """Cut the polygons into pieces. Those that are used become the study's window."""
     sampled = _sample(counted, names, covariates, exposure, classes)
     counts, drawn = counted.file.counts, counted.drawn_area
-    inside, known, overlap_notes = _overlaps(counted, sampled, exposure)
-    support, polygon = _cut(counted, sampled, sampled.sampler.names, exposure, cell_size)
+    inside, known, overlap_notes = _overlaps(sampled)
+    support, polygon = _cut(sampled, sampled.sampler.names, cell_size)
     have, area = (sum_by(polygon, v, len(counts)) for v in (support.weight, support.area))
     whole, is_short = have, bool((area < (1 - 1e-9) * known).any())
     if exposure is None:
         whole = inside / KM2
-    elif exposure in sampled.own:
-        whole = np.nan_to_num(sampled.own[exposure])
+    elif exposure in sampled.columns:
+        whole = np.nan_to_num(sampled.columns[exposure])
     elif is_short:
-        plain, of_plain = _cut(counted, sampled, (exposure,), exposure, cell_size)
+        plain, of_plain = _cut(sampled, (exposure,), cell_size)
         whole = sum_by(of_plain, plain.weight, len(counts))
 
     faults = {
-        f"{_PART} under other polygons": shapely.area(counted.layer.polygons) < _LEAST * drawn,
-        f"{_PART} outside the window": inside < _LEAST * drawn,
-        f"no value of {exposure!r} in {_PART} of the area": known < _LEAST * drawn,
+        f"{_PART} under other polygons": shapely.area(counted.layer.polygons) < _MIN_KNOWN * drawn,
+        f"{_PART} outside the window": inside < _MIN_KNOWN * drawn,
+        f"no value of {exposure!r} in {_PART} of the area": known < _MIN_KNOWN * drawn,
         f"an exposure {exposure!r} of zero": whole == 0,
-        f"a covariate missing in {_PART} of the area": have < _LEAST * whole,
+        f"a covariate missing in {_PART} of the area": have < _MIN_KNOWN * whole,
     }
     is_partial = (known < (1 - SLIGHT) * drawn) | (have < (1 - SLIGHT) * whole)
     unexposed = (whole == 0) & (known > 0)
@@ -87,11 +95,13 @@ def polygon_totals(
     if exposure is None:
         notes += (Note("counts_per_area"),)
     else:
-        notes += (Note("exposure_total", name=exposure, total=_total(whole[used].sum())),)
+        notes += (Note("exposure_total", name=exposure, total=figure_text(whole[used].sum())),)
         if is_short:
-            notes += _blank_pixel_notes(counted, sampled, support, exposure, used)
+            notes += _blank_pixel_notes(
+                counted, sampled.sampler.fields[exposure], support.grid, exposure, used
+            )
     notes += overlap_notes + tuple(note for note in support.notes if note.kind not in _RESTATED)
-    notes += _rival_notes(counted, sampled, support, polygon, exposure, used, whole)
+    notes += _conflict_notes(sampled, support.data, polygon, used, whole)
     support = replace(support, zone=(np.cumsum(used) - 1)[polygon], data=support.data[list(names)])
     study = _study_of(counted, used, notes)
     return Counted(study, sampled.sampler, *_totals(counted.file, support, polygon, used, whole))
@@ -138,14 +148,14 @@ def segment_totals(
     inside, have = sum_by(line, network.length, count), sum_by(shape, support.length, count)
     whole = sum_by(line, network.whole_length / KM if people is None else people.values, count)
     faults = {
-        f"{_PART} outside the window or along other lines": inside < _LEAST * drawn,
+        f"{_PART} outside the window or along other lines": inside < _MIN_KNOWN * drawn,
         f"no value of {exposure!r}": np.isnan(whole),
         f"an exposure {exposure!r} of zero": whole == 0,
-        f"a covariate missing on {_PART} of the length": have < _LEAST * drawn,
+        f"a covariate missing on {_PART} of the length": have < _MIN_KNOWN * drawn,
     }
     used, notes = _usable(file, inside == 0, whole == 0, faults, have < (1 - SLIGHT) * drawn)
     if exposure is not None:
-        notes += (Note("exposure_total", name=exposure, total=_total(whole[used].sum())),)
+        notes += (Note("exposure_total", name=exposure, total=figure_text(whole[used].sum())),)
     notes += tuple(note for note in support.notes if note.kind not in _RESTATED)
     xy = network.edges.xy_at(network.middles[used[line]])
     study = replace(
@@ -203,7 +213,7 @@ def _usable(
         )
     if partial := (used & is_partial).sum():
         notes.append(
-            Note("count_polygons_nearly_whole", polygons=partial, most=MOST_LACKING, noun=noun)
+            Note("count_polygons_nearly_whole", polygons=partial, most=MAX_MISSING, noun=noun)
         )
     return used, tuple(notes)
 
@@ -229,9 +239,13 @@ def _taken_once_notes(file: CountRows, exposure: str | None, notes: Iterable[Not
 
 @dataclass(frozen=True, eq=False)
 class _Sampled:
+    """Count polygons with the covariates and the exposure of a model."""
+
+    counted: PolygonCounts
+    exposure: str | None
     sampler: Sampler
     index: ZoneField  # the number of the count polygon at each place
-    own: Mapping[str, Floats]  # the names that are the polygons' own columns, with their values
+    columns: Mapping[str, Floats]  # the names that are the polygons' own columns, with their values
 
 
 def _sample(
@@ -245,14 +259,14 @@ def _sample(
     window = counted.study.window
     assert window is not None
     given = covariates if isinstance(covariates, Mapping) else {}
-    own = [
+    of_counts = [
         name
         for name in names
         if name not in given
         and not matching_columns(window.table, name)
         and matching_columns(counted.file.rows, name)
     ]
-    others = [name for name in names if name not in own]
+    others = [name for name in names if name not in of_counts]
     sampler = resolve_covariates(
         others, covariates, counted.study, event_columns=False, classes=classes
     )
@@ -267,7 +281,7 @@ def _sample(
         return ZoneField(window, in_window, labels, True, column=column)
 
     fields, notes, columns = dict(sampler.fields), list(sampler.notes), {}
-    for name in own:
+    for name in of_counts:
         column = find_column(counted.file.rows, name)
         series, more = counted.file.by_shape(column, is_exposure=name == exposure)
         columns[name], labels = coded(series)
@@ -275,43 +289,37 @@ def _sample(
         notes += more
     notes += _taken_once_notes(counted.file, exposure, notes)
     sampler = replace(sampler, names=tuple(names), fields=fields, notes=distinct(notes))
-    return _Sampled(sampler, field(np.arange(len(twin), dtype=float)), columns)
+    return _Sampled(counted, exposure, sampler, field(np.arange(len(twin), dtype=float)), columns)
 
 
 def _twins_in_window(counted: PolygonCounts) -> Ints:
     """For each count polygon, the window's polygon of the very same shape, or −1."""
     assert counted.study.window is not None
-    ours, theirs = (
-        shapely.to_wkb(shapely.normalize(each.polygons))
-        for each in (counted.layer, counted.study.window)
-    )
-    return pd.Index(theirs).get_indexer(ours)
+    in_window = pd.Index(shape_keys(counted.study.window.polygons))
+    return in_window.get_indexer(shape_keys(counted.layer.polygons))
 
 
 def _cut(
-    counted: PolygonCounts,
-    sampled: _Sampled,
-    names: tuple[str, ...],
-    exposure: str | None,
-    cell_size: float | None,
+    sampled: _Sampled, names: tuple[str, ...], cell_size: float | None
 ) -> tuple[AreaSupport, Ints]:
     """Pieces that have these names' values and lie in one count polygon, and that polygon."""
     sampler, index = sampled.sampler.only(names), free_name("count polygon", names)
     fields = {index: sampled.index, **sampler.fields}
     sampler = replace(sampler, names=tuple(fields), fields=fields)
-    support, _ = build_quadrature(counted.study, sampler, exposure=exposure, cell_size=cell_size)
+    support, _ = build_quadrature(
+        sampled.counted.study, sampler, exposure=sampled.exposure, cell_size=cell_size
+    )
     return support, support.data[index].to_numpy(int)
 
 
-def _overlaps(
-    counted: PolygonCounts, sampled: _Sampled, exposure: str | None
-) -> tuple[Floats, Floats, tuple[Note, ...]]:
+def _overlaps(sampled: _Sampled) -> tuple[Floats, Floats, tuple[Note, ...]]:
     """Each polygon's m² in the window; those of them with an exposure; a note on the rest of it."""
+    counted = sampled.counted
     window, count = counted.study.window, len(counted.file.counts)
     assert window is not None
-    people = sampled.sampler.fields.get(exposure or "")
+    people = sampled.sampler.fields.get(sampled.exposure or "")
     patches = cut_window(window, [sampled.index, people])
-    polygon = sampled.index.values[patches.polygon_in(sampled.index)]
+    polygon = patches.values_of(sampled.index)
     area, has_count = shapely.area(patches.polygons), ~np.isnan(polygon)
     if not has_count.any():
         raise InputError(
@@ -320,56 +328,45 @@ def _overlaps(
         )
     is_known = np.ones(len(area), dtype=bool)
     if isinstance(people, ZoneField):
-        is_known = ~np.isnan(people.values[patches.polygon_in(people)])
+        is_known = ~np.isnan(patches.values_of(people))
     inside, known = (
         sum_by(polygon[has_count].astype(int), v[has_count], count) for v in (area, area * is_known)
     )
     bare = sum_by(patches.member[0], area * ~has_count, len(window.polygons))
     km2, share = bare.sum() / KM2, bare.sum() / window.area
     notes: tuple[Note, ...] = ()
-    if share > MOST_LACKING or (bare > shapely.area(window.polygons) / 2).any():
+    if share > MAX_MISSING or (bare > shapely.area(window.polygons) / 2).any():
         notes = (Note("ground_without_counts", area=km2, share=share),)
     elif share > SLIGHT:
         notes = (Note("slivers_without_counts", area=km2, share=share),)
     return inside, known, notes
 
 
-def _total(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
 def _blank_pixel_notes(
-    counted: PolygonCounts,
-    sampled: _Sampled,
-    support: AreaSupport,
-    exposure: str,
-    used: Bools,
+    counted: PolygonCounts, raster: Field, grid: Grid, exposure: str, used: Bools
 ) -> tuple[Note, ...]:
     """Population rasters leave water and empty land blank, but so they do what they do not map."""
-    raster, grid = sampled.sampler.fields[exposure], support.grid
     if not isinstance(raster, RasterField):
         return ()
     parts = coverage(counted.layer.polygons, Mesh.of(grid)).parts(0, grid.rows)
     blank = sum_by(parts.polygon, parts.area * np.isnan(raster.at(parts.xy)), len(used))
-    if not (polygons := (used & (blank > MOST_LACKING * counted.drawn_area)).sum()):
+    if not (polygons := (used & (blank > MAX_MISSING * counted.drawn_area)).sum()):
         return ()
-    return (Note("exposure_pixels_blank", name=exposure, polygons=polygons, most=MOST_LACKING),)
+    return (Note("exposure_pixels_blank", name=exposure, polygons=polygons, most=MAX_MISSING),)
 
 
-def _rival_notes(
-    counted: PolygonCounts,
-    sampled: _Sampled,
-    support: AreaSupport,
-    polygon: Ints,
-    exposure: str | None,
-    used: Bools,
-    whole: Floats,
+def _conflict_notes(
+    sampled: _Sampled, data: pd.DataFrame, polygon: Ints, used: Bools, whole: Floats
 ) -> tuple[Note, ...]:
     """Warn where a column of the window was used, and the counts have another of that name."""
-    notes = []
+    counted, exposure, notes = sampled.counted, sampled.exposure, []
     for name, field in sampled.sampler.fields.items():
         is_column = isinstance(field, ZoneField) and field.is_window and field.labels is None
-        if name in sampled.own or not is_column or not matching_columns(counted.file.rows, name):
+        if (
+            name in sampled.columns
+            or not is_column
+            or not matching_columns(counted.file.rows, name)
+        ):
             continue
         try:
             column = find_column(counted.file.rows, name)
@@ -378,9 +375,9 @@ def _rival_notes(
             theirs = np.full(len(used), np.inf)
         low = high = whole
         if name != exposure:
-            values = support.data[name].groupby(polygon)
+            values = data[name].groupby(polygon)
             low, high = values.agg(["min", "max"]).reindex(range(len(used))).to_numpy().T
-        slack = MOST_LACKING * (whole if name == exposure else np.nanmax(high) - np.nanmin(low))
+        slack = MAX_MISSING * (whole if name == exposure else np.nanmax(high) - np.nanmin(low))
         if (used & ((theirs < low - slack) | (theirs > high + slack))).any():
             notes.append(Note("column_of_both", name=name, source=counted.layer.name))
     return tuple(notes)
@@ -399,7 +396,7 @@ def _study_of(counted: PolygonCounts, used: Bools, notes: tuple[Note, ...]) -> S
         study,
         events=table,
         xy=shapely.get_coordinates(shapely.point_on_surface(polygons)),
-        window=Window(table, polygons, union, layer.name, layer.path),
+        window=Window(table, polygons, union, layer.name, layer.paths),
         zone=np.arange(len(table)),
         notes=study.notes + notes,
     ).with_datum_notes()

@@ -21,12 +21,9 @@ from geoppp.io.layers import read_layer
 from geoppp.io.names import fold, renumbered
 from geoppp.io.sources import Source
 
-# --------------------------------------------------------------------------------------------------
-# Polygons as they are drawn, made into valid zones that do not overlap.
-
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
-_ROUNDING = 1e-9  # a judgement: the share of an area that is only floating-point error
-_NARROW_GAP = 10.0  # a judgement: metres across a hole that nobody meant to draw
+_ROUNDING = 1e-9  # set by hand: the share of an area that is only floating-point error
+_NARROW_GAP = 10.0  # set by hand: metres across a hole that nobody meant to draw
 
 
 def make_polygons(shapes: np.ndarray, owner: str) -> tuple[np.ndarray, tuple[Note, ...]]:
@@ -44,9 +41,14 @@ def make_polygons(shapes: np.ndarray, owner: str) -> tuple[np.ndarray, tuple[Not
     return polygons, (note,) if invalid.any() else ()
 
 
-def find_duplicates(polygons: np.ndarray, attributes: pd.DataFrame, owner: str) -> Bools:
+def shape_keys(shapes: np.ndarray) -> np.ndarray:
+    """Bytes that are equal for equal shapes, at whichever vertex they start."""
+    return shapely.to_wkb(shapely.normalize(shapes))
+
+
+def _duplicates(polygons: np.ndarray, attributes: pd.DataFrame, owner: str) -> Bools:
     """Which rows repeat an earlier polygon. Repeats that disagree on a value are refused."""
-    shape, _ = pd.factorize(shapely.to_wkb(shapely.normalize(polygons)))
+    shape, _ = pd.factorize(shape_keys(polygons))
     repeats = pd.Series(shape).duplicated().to_numpy()
     if not repeats.any():
         return repeats
@@ -62,7 +64,7 @@ def find_duplicates(polygons: np.ndarray, attributes: pd.DataFrame, owner: str) 
     return repeats
 
 
-def precedence(polygons: np.ndarray) -> Ints:
+def _precedence(polygons: np.ndarray) -> Ints:
     """An order of the polygons, smallest first, that does not depend on the order of the rows."""
     size = np.log(shapely.area(polygons)).round(4)
     return np.lexsort((*shapely.bounds(polygons).T[::-1], size))
@@ -85,7 +87,7 @@ def remove_overlaps(
     excess = areas.sum() - union.area
     if excess <= _ROUNDING * union.area:
         return polygons, ()
-    rank = np.argsort(precedence(polygons))
+    rank = np.argsort(_precedence(polygons))
     loser, winner = shapely.STRtree(polygons).query(polygons, predicate="intersects")
     loser, winner = (side[rank[winner] < rank[loser]] for side in (loser, winner))
     shared = ~shapely.touches(polygons[loser], polygons[winner])
@@ -97,7 +99,7 @@ def remove_overlaps(
     return trimmed, (Note("polygons_overlap", source=owner, area=_area(excess), percent=percent),)
 
 
-def gap_notes(union: shapely.Geometry, owner: str) -> tuple[Note, ...]:
+def _gap_notes(union: shapely.Geometry, owner: str) -> tuple[Note, ...]:
     """Point out holes so narrow that they are probably borders that fail to meet."""
     rings, part = shapely.get_rings(shapely.get_parts(union), return_index=True)
     holes = rings[1:][np.diff(part) == 0]
@@ -116,11 +118,9 @@ def _area(square_metres: float) -> str:
     return f"{square_metres:,.0f} m²" if square_metres >= 1 else "less than 1 m²"
 
 
-# --------------------------------------------------------------------------------------------------
-
 # Points are moved this far (metres) before they are located. One on a border then goes east or
-# south, as it does in a raster, whatever rounding a change of CRS has left in it. Its size is a
-# judgement: above that rounding, and below any survey's accuracy.
+# south, as it does in a raster, whatever rounding a change of CRS has left in it. Its size is
+# above that rounding, and below any survey's accuracy.
 _NUDGE = np.array([1e-6, -0.7e-6])
 _SLACK = 1e-5  # metres added to a tolerance, to make up for the nudge
 
@@ -133,12 +133,7 @@ class Window:
     polygons: np.ndarray
     union: shapely.Geometry
     name: str = "the window"
-    path: Path | None = None
-    other_paths: tuple[Path, ...] = ()  # of the tables that were joined to it
-
-    @property
-    def paths(self) -> tuple[Path, ...]:
-        return (*filter(None, [self.path]), *self.other_paths)
+    paths: tuple[Path, ...] = ()  # of its file, and of the tables that were joined to it
 
     @property
     def area(self) -> float:
@@ -189,11 +184,11 @@ class Window:
         points = shapely.points(xy)
         row, point = shapely.STRtree(points).query(self.polygons, "dwithin", distance=reach)
         distance = shapely.distance(self.polygons[row], points[point]).round(7)
-        rank = np.argsort(precedence(self.polygons))
+        rank = np.argsort(_precedence(self.polygons))
         order = np.lexsort((rank[row], distance, point))
-        found, first = np.unique(point[order], return_index=True)
+        near, first = np.unique(point[order], return_index=True)
         zone = np.full(len(xy), -1)
-        zone[found] = row[order][first]
+        zone[near] = row[order][first]
         return zone
 
 
@@ -217,8 +212,8 @@ def _read_polygons(source: Source | shapely.Geometry, crs: CrsLike, role: str) -
     layer = read_layer(source, crs=crs, role=role, kind="polygon")
     shapes = np.asarray(layer.table.geometry.array)
     if not ((shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)).any():
-        found = ", ".join(sorted(layer.table.geom_type.dropna().unique())) or "no geometry"
-        raise InputError(f"The {role} must be polygons, but {layer.name} holds {found}.")
+        held = ", ".join(sorted(layer.table.geom_type.dropna().unique())) or "no geometry"
+        raise InputError(f"The {role} must be polygons, but {layer.name} holds {held}.")
     return layer
 
 
@@ -237,11 +232,11 @@ def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[Note, ...
 
     keep(shapely.area(polygons) > 0, "with no area, or with impossible coordinates")
     if len(polygons) > 1:
-        repeats = find_duplicates(polygons, table.drop(columns="geometry"), name)
+        repeats = _duplicates(polygons, table.drop(columns="geometry"), name)
         keep(~repeats, "for repeating an earlier polygon")
     union = union_of(polygons)
     polygons, overlaps = remove_overlaps(polygons, union, name)
-    notes += overlaps + gap_notes(union, name)
+    notes += overlaps + _gap_notes(union, name)
     keep(~shapely.is_empty(polygons), "for lying wholly under smaller polygons")
-    window = Window(renumbered(table), polygons, union, name, layer.path, layer.other_paths)
+    window = Window(renumbered(table), polygons, union, name, layer.paths)
     return window, layer.notes + notes

@@ -20,14 +20,12 @@ from geoppp.io.inputs import InputLayer, notes_of, with_origin
 from geoppp.io.names import beside
 from geoppp.io.sources import Source
 from geoppp.space.cells import cell_areas
-from geoppp.space.cuts import FEW_CELLS, MOST_BOX_CELLS
+from geoppp.space.cuts import FEW_CELLS, MAX_BOX_CELLS
 from geoppp.space.location_checks import datum_notes
 from geoppp.space.study import Study
 from geoppp.space.window import Window, load_zones
 
-# --------------------------------------------------------------------------------------------------
-
-MAP_CELLS = 60_000  # in the bounding box of a surface; a judgement of what looks smooth
+MAP_CELLS = 60_000  # in the bounding box of a surface: set by hand, to look smooth
 
 
 def residual_zones(
@@ -85,7 +83,7 @@ def _map_cell_size(region: shapely.Geometry) -> float:
     """Finer than usual where the region hardly fills its bounding box, as islands do."""
     box = region.envelope.area
     usual = float(f"{math.sqrt(box / MAP_CELLS):.1g}")
-    needed = math.sqrt(max(region.area / FEW_CELLS, box / MOST_BOX_CELLS))
+    needed = math.sqrt(max(region.area / FEW_CELLS, box / MAX_BOX_CELLS))
     return min(usual, float(f"{needed:.2g}"))
 
 
@@ -96,21 +94,17 @@ def unpredicted(values: Floats) -> tuple[Note, ...]:
 
 
 def with_columns(
-    own: gpd.GeoDataFrame,
+    rows: gpd.GeoDataFrame,
     columns: Mapping[str, Any],
     notes: Iterable[Note] = (),
     zones: Window | None = None,
 ) -> gpd.GeoDataFrame:
     """The user's rows with results beside them. The table carries its notes, for `notes_of`."""
-    table, renamed = beside(own, pd.DataFrame(columns, copy=False))
+    table, renamed = beside(rows, pd.DataFrame(columns, copy=False))
     table.attrs = {}
-    name, path = (zones.name, zones.path) if zones else ("the points", None)
-    earlier = () if zones else notes_of(own)
-    return with_origin(InputLayer(table, warnings_first([*earlier, *notes, *renamed]), name, path))
-
-
-# --------------------------------------------------------------------------------------------------
-# Values on a grid, as results give them and as `Raster` takes them.
+    name, paths = (zones.name, zones.paths) if zones else ("the points", ())
+    earlier = () if zones else notes_of(rows)
+    return with_origin(InputLayer(table, warnings_first([*earlier, *notes, *renamed]), name, paths))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,7 +158,7 @@ class Surface(Mapping[str, Floats]):
         """The affine transform from (column, row) to (x, y), as rasterio takes it."""
         from rasterio.transform import Affine
 
-        return Affine(self.grid.dx, 0, self.grid.west, 0, -self.grid.dy, self.grid.north)
+        return Affine(*self.grid.transform)
 
     def to_frame(self) -> gpd.GeoDataFrame:
         """Turn the grid into points.

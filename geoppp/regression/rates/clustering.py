@@ -12,7 +12,7 @@ from geoppp._util import progress
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import FitError, InputError, counted, listed, require_positive, suggest
 from geoppp._util.notes import Note
-from geoppp.space.cuts import MOST_BOX_CELLS
+from geoppp.space.cuts import MAX_BOX_CELLS
 from geoppp.space.study import Study
 from geoppp.space.support import Support
 from geoppp.stats.clustering import (
@@ -77,7 +77,7 @@ def divide_cells(
     require_positive("cell_size", cell_size)
     assert study.window is not None
     west, south, east, north = study.window.bounds
-    finest = math.sqrt((east - west) * (north - south) / MOST_BOX_CELLS)
+    finest = math.sqrt((east - west) * (north - south) / MAX_BOX_CELLS)
     coarsest = max(math.sqrt(study.window.area / FEWEST_CELLS), finest)
     if cell_size is None or cell_size <= coarsest:
         return 1, ()

@@ -24,7 +24,7 @@ from geoppp.regression.rates.rows import MOST_STRETCHES, Period, Stretches, peri
 from geoppp.report.segments import needs_streets
 from geoppp.space.street_support import StreetSupport
 from geoppp.space.support import Points, Totals
-from geoppp.space.totals import MOST_LACKING
+from geoppp.space.totals import MAX_MISSING
 from geoppp.space.window import Window
 from geoppp.space.zones import residual_zones, with_columns
 from geoppp.stats.estimating import (
@@ -152,7 +152,7 @@ def _whole_shape_notes(data: RateData, zones: Window, zone: Ints) -> tuple[Note,
     elif polygons is not None and zones is not polygons:
         whole = polygons.polygons[placed]
         shared = shapely.area(shapely.intersection(whole, zones.polygons[zone[placed]]))
-        if split := (shared < (1 - MOST_LACKING) * shapely.area(whole)).sum():
+        if split := (shared < (1 - MAX_MISSING) * shapely.area(whole)).sum():
             notes.append(Note("count_polygons_straddle", polygons=split, zones=zones.name))
     return tuple(notes)
 

@@ -47,7 +47,7 @@ def test_formats(tmp_path, name):
         POINTS.to_file(path, driver="OpenFileGDB" if path.suffix == ".gdb" else None)
     layer = read_layer(str(path))
     assert_points(layer)
-    assert (layer.name, layer.path, layer.notes) == (name, path, ())
+    assert (layer.name, layer.paths, layer.notes) == (name, (path,), ())
 
 
 @pytest.mark.parametrize("name", ["a;b.gpkg", "wow!.gpkg", "a#1?.gpkg", "50%.gpkg"])

@@ -35,7 +35,7 @@ def test_areas_and_centroids_match_clipping_on_an_uneven_mesh_that_the_zones_ove
     mesh = Mesh(rng.uniform(-50, 200), rng.uniform(800, 1050), across, down)
     parts = coverage(zones, mesh).parts(0, 9)
     assert_same_parts(parts, clipped(zones, mesh))
-    assert_same_parts(quartered(parts, zones, mesh), clipped(zones, mesh.halved()))
+    assert_same_parts(quartered(parts, zones, mesh), clipped(zones, mesh.subdivided(2)))
 
 
 @pytest.mark.parametrize("clockwise", [False, True])

@@ -224,7 +224,7 @@ def test_the_default_grid_follows_the_finest_raster(tmp_path):
 
 
 def test_too_fine_a_raster_gets_whole_multiples_and_then_a_sample(path, monkeypatch):
-    for name, value in {"MOST_CELLS": 500, "USUAL_CELLS": 100, "LARGEST_MESH": 2000}.items():
+    for name, value in {"MAX_WINDOW_CELLS": 500, "USUAL_CELLS": 100, "LARGEST_MESH": 2000}.items():
         monkeypatch.setattr(f"geoppp.space.cuts.{name}", value)
     _, q, _ = quadrature(scatter(5), covariates={"z": write_raster(path, ROUGH)})
     assert q.grid.dx == 50

@@ -37,7 +37,7 @@ def test_a_missing_covariate_is_counted_by_type():
     assert all(f"{kind!r}: {n} of {total}" in note for kind, n, total in lost.itertuples())
     assert note.level == "routine"
     lopsided = TABLE.assign(age=TABLE.id.mask(ASSAULTS & (TABLE.id % 4 == 0)) % 50)
-    assert "lopsided" in fit(lopsided, "offense ~ age").notes[0]
+    assert "uneven" in fit(lopsided, "offense ~ age").notes[0]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_groups_that_are_lost_before_or_in_their_fits():
     )
     first, second = (n for n in warnings_of(groups._fitted.notes) if n.startswith("By 'ward'"))
     assert "left of some ('3': 206 of 206)" in first
-    assert f"'2': {table.offense.isna().sum()} of 201. The loss is lopsided" in second
+    assert f"'2': {table.offense.isna().sum()} of 201. The loss is uneven" in second
 
 
 def test_to_lose_many_events_for_want_of_exposure_is_a_warning():
