@@ -29,9 +29,17 @@ from geoppp._util.grid import Grid
 from geoppp.io.crs import CrsLike
 from geoppp.io.sources import Source
 from geoppp.regression import simulation as drawing
-from geoppp.regression.rates.envelope import Dates, dated_rates, fitted_sampler
+from geoppp.regression.rates.envelope import fitted_sampler
 from geoppp.regression.rates.fit import IntensityFit, clustering_of
-from geoppp.regression.simulation import Intensity, Seed, empty_study, events_table, generator
+from geoppp.regression.simulation import (
+    Dates,
+    Intensity,
+    Seed,
+    dated_rates,
+    empty_study,
+    events_table,
+    generator,
+)
 from geoppp.space.window import load_window
 from geoppp.space.zones import Surface
 from geoppp.stats.pair_correlation import INDEPENDENT, PairCorrelation

@@ -10,7 +10,7 @@ from geoppp import se
 from geoppp._util.errors import FitError, InputError
 from geoppp._util.grid import longer_side
 from geoppp._util.notes import Note
-from geoppp.io.content import Bullets, Layer, Picture, Section, Table
+from geoppp.io.content import Bullets, Picture, Section, Table
 from geoppp.regression.error_methods import METHODS, NEED_POINTS, SUITED, Method
 from geoppp.regression.errors import MIN_BLOCKS
 from geoppp.regression.fitted import Fitted, uncertainty_of
@@ -23,10 +23,10 @@ from geoppp.stats.estimating import Uncertainty, coefficient_table
 from geoppp.stats.subsampling import FEWEST_BLOCKS
 from geoppp.stats.tiling import Tiling
 
-# Judgements of what one figure can show.
+# What one figure can show.
 COMPARED_SIZES = 8
-MOST_COMPARED_BLOCKS = 1000
-MOST_PANELS = 24
+MAX_COMPARED_BLOCKS = 1000
+MAX_PANELS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,10 @@ class ErrorComparison:
             if name in NEED_POINTS and not fit.solution.has_points:
                 continue
             try:
-                own = fit.uncertainty.settings["se"] == name
-                errors = fit.uncertainty if own else uncertainty_of(fit.solution, _method(name))
+                is_fitted = fit.uncertainty.settings["se"] == name
+                errors = (
+                    fit.uncertainty if is_fitted else uncertainty_of(fit.solution, _method(name))
+                )
             except (FitError, InputError) as error:
                 outcomes[name] = Note("not_compared", method=name, reason=str(error))
             else:
@@ -115,26 +117,19 @@ class ErrorComparison:
             for name, row in zip(self.fit.solution.names, table.to_numpy(), strict=True)
         ]
         return Report(
-            [],
-            ["Standard errors by method", *aligned([["", *table], *rows])],
-            self._notes,
-            self._json,
-            self._layers,
-            self._sections,
+            body=["Standard errors by method", *aligned([["", *table], *rows])],
+            notes=self._notes,
+            json=lambda: {"errors": self.by_method, "errors_by_block_size": self.by_block_size},
+            layers=lambda: [
+                Table("errors", self.by_method, "Standard errors by each method that applies"),
+                Table("errors_by_block_size", self.by_block_size, "Jackknife errors by block size"),
+            ],
+            sections=self._sections,
         )
 
     @property
     def _labels(self) -> list[str]:
         return [f"{name}: {errors.label}" for name, errors in self._errors.items()]
-
-    def _json(self) -> dict[str, object]:
-        return {"errors": self.by_method, "errors_by_block_size": self.by_block_size}
-
-    def _layers(self) -> list[Layer]:
-        return [
-            Table("errors", self.by_method, "Standard errors by each method that applies"),
-            Table("errors_by_block_size", self.by_block_size, "Jackknife errors by block size"),
-        ]
 
     def _sections(self) -> list[Section]:
         parts: list[str | Bullets | Table | Picture] = [
@@ -159,11 +154,11 @@ def _method(name: str) -> Method:
 
 def _tilings(model: Solution) -> list[Tiling]:
     """From small blocks to the largest that the jackknife can use."""
-    layout, least = model.layout, len(model.estimate) + 1
+    layout, min_blocks = model.layout, len(model.estimate) + 1
     side = longer_side(layout.bounds) or 1.0
     most, fewest = (
         side / layout.size_for(count)
-        for count in (max(MOST_COMPARED_BLOCKS, 2 * least), max(FEWEST_BLOCKS, least))
+        for count in (max(MAX_COMPARED_BLOCKS, 2 * min_blocks), max(FEWEST_BLOCKS, min_blocks))
     )
     across = np.geomspace(most, fewest, COMPARED_SIZES).round()
     sizes = [size for size in np.unique(side / across) if size >= model.smallest_block]
@@ -175,4 +170,4 @@ def _tilings(model: Solution) -> list[Tiling]:
 
 def _first_terms(table: pd.DataFrame, column: str) -> pd.DataFrame:
     """The rows of as many terms as one figure can show."""
-    return table[table[column].isin(table[column].unique()[:MOST_PANELS])]
+    return table[table[column].isin(table[column].unique()[:MAX_PANELS])]

@@ -1,9 +1,8 @@
 """Prediction in blocks of the map left out of a fit: to compare formulas and screen terms."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,13 @@ import pandas as pd
 from geoppp._util.arrays import Bools, Floats, as_list
 from geoppp._util.errors import FitError, InputError, listed, require_share
 from geoppp._util.notes import Note
-from geoppp.io.content import Layer, Picture, Section, Table
+from geoppp.io.content import Picture, Section, Table
 from geoppp.regression.design import Design
 from geoppp.regression.fitted import Fitted, Round
 from geoppp.regression.formula import (
     Formula,
     forced_terms,
+    has_response,
     parse_formula,
     removable,
     with_margins,
@@ -26,9 +26,6 @@ from geoppp.report.drawings import Curve, CurvePlot, Panel
 from geoppp.report.record import Report, aligned
 from geoppp.report.result import Noted, Request
 from geoppp.stats.prediction import Folds, Likelihood, held_out_scores, path, penalty_grid, refitted
-
-# --------------------------------------------------------------------------------------------------
-# How well a fit's formula, and others, predict in blocks of the map that they never saw.
 
 READING = (
     "The gain is the log score per held-out event, over that of the intercept alone. A model whose "
@@ -75,27 +72,19 @@ class CrossValidation(Noted):
     def _report(self, request: Request) -> Report:
         rows = [["model", "gain", "se", "difference", "se"]]
         rows += [[name, *(f"{v:.4f}" for v in values)] for name, *values in self._table.to_numpy()]
-        return Report(
-            [self._heading, READING],
-            aligned(rows),
-            self._notes,
-            self._json,
-            self._layers,
-            self._sections,
-        )
-
-    def _json(self) -> dict[str, Any]:
-        return {"cross_validation": self._table}
-
-    def _layers(self) -> list[Layer]:
-        return [Table("cross_validation", self.table, self._heading)]
-
-    def _sections(self) -> list[Section]:
         lead = (
             "Each model was refitted without one part of the map at a time, and scored on that "
             f"part. {READING}"
         )
-        return [Section("Cross-validation", [lead, Table("", self.table, f"{self._heading}.")])]
+        section = Section("Cross-validation", [lead, Table("", self.table, f"{self._heading}.")])
+        return Report(
+            [self._heading, READING],
+            aligned(rows),
+            self._notes,
+            json=lambda: {"cross_validation": self._table},
+            layers=lambda: [Table("cross_validation", self.table, self._heading)],
+            sections=lambda: [section],
+        )
 
 
 def cross_validate(
@@ -106,11 +95,15 @@ def cross_validate(
     seed: int | None,
 ) -> CrossValidation:
     """Score the fit's formula beside ``formulas``, or beside itself less each term in turn."""
-    own = fit.formula
     others = _alternatives(fit, formulas)
     blocks = fit.solution.folds(folds, block_size, seed)
-    null, scores = _scores(fit, own.keeping(()), blocks), {"as fitted": _scores(fit, own, blocks)}
-    notes = list(_notes(fit, blocks, block_size))
+    null = _scores(fit, fit.formula.keeping(()), blocks)
+    scores = {"as fitted": _scores(fit, fit.formula, blocks)}
+    notes = [Note("fold_blocks_chosen", size=blocks.size)] if block_size is None else []
+    if fit.solution.settings.get("method", "cl") != "cl":
+        notes.append(Note("cross_validated_by_cl"))
+    if fit.selection:
+        notes.append(Note("cross_validated_after_selection"))
     for name, formula in others.items():
         try:
             scores[name] = _scores(fit, formula, blocks)
@@ -125,17 +118,19 @@ def cross_validate(
 
 
 def _alternatives(fit: Fitted, formulas: str | Iterable[str] | None) -> dict[str, Formula]:
-    own = fit.formula
+    fitted = fit.formula
     if formulas is None:
-        if not own.terms and not fit.selection:
-            raise InputError(f"{own.text!r} has no term whose predictions could be tested.")
-        return {f"without {t}": without(own, t) for t in removable(own)}
+        if not fitted.terms and not fit.selection:
+            raise InputError(f"{fitted.text!r} has no term whose predictions could be tested.")
+        return {f"without {t}": without(fitted, t) for t in removable(fitted)}
     parsed = {}
     for text in as_list(formulas):
-        named = isinstance(text, str) and bool(text.partition("~")[0].strip()) and "~" in text
-        formula = parse_formula(text, response=named and own.response is not None)
-        if named and str(formula.response).casefold() != str(own.response).casefold():
-            raise InputError(f"The formula {text!r} must model {own.response!r}, as the fit does.")
+        named = has_response(text)
+        formula = parse_formula(text, response=named and fitted.response is not None)
+        if named and str(formula.response).casefold() != str(fitted.response).casefold():
+            raise InputError(
+                f"The formula {text!r} must model {fitted.response!r}, as the fit does."
+            )
         if unknown := [name for name in formula.names if name not in fit.solution.event_data]:
             raise InputError(
                 f"The formula {text!r} reads {listed(unknown)}, which the fit did not. Fit a "
@@ -157,21 +152,6 @@ def _scores(fit: Fitted, formula: Formula, blocks: Folds) -> Floats:
         ) from None
 
 
-def _notes(fit: Fitted, blocks: Folds, block_size: float | None) -> Iterable[Note]:
-    if block_size is None:
-        yield Note("fold_blocks_chosen", size=blocks.size)
-    if fit.solution.settings.get("method", "cl") != "cl":
-        yield Note("cross_validated_by_cl")
-    if fit.selection:
-        yield Note("cross_validated_after_selection")
-
-
-# --------------------------------------------------------------------------------------------------
-# An elastic-net screen of many candidate terms, tuned by spatially blocked cross-validation.
-
-PenaltyPath = Callable[[Likelihood], list[Floats]]  # the estimates at each penalty
-
-
 def screen(
     fit: Fitted,
     l1_ratio: float,
@@ -188,8 +168,14 @@ def screen(
     free = _columns(design, forced)
     penalties = penalty_grid(likelihood, free, l1_ratio)
     net = partial(path, free=free, l1_ratio=l1_ratio, penalties=penalties)
+
+    def relaxed(training: Likelihood) -> list[Floats]:
+        """For each penalty, the refit of the terms that it keeps: the model that a user gets."""
+        refit = cache(lambda labels: refitted(training, _columns(design, labels), penalties[-1]))
+        return [refit(_kept(design, estimate)) for estimate in net(training)]
+
     try:
-        scores = held_out_scores(likelihood, blocks, partial(_relaxed, design, net, penalties[-1]))
+        scores = held_out_scores(likelihood, blocks, relaxed)
     except FitError as error:
         raise FitError(f"The screen failed without one of its folds. {error}") from None
     loss, margin = blocks.per_event(scores - scores[:, [scores.sum(axis=0).argmax()]])
@@ -208,18 +194,6 @@ def screen(
     if not table["kept"].all():
         fit = fit.refit(formula.keeping(table["term"][table["kept"]]))
     return fit.after(Round("screen", "The elastic-net screen", method, table, settings, pictures))
-
-
-def _relaxed(
-    design: Design, net: PenaltyPath, least: float, likelihood: Likelihood
-) -> list[Floats]:
-    """For each penalty, the refit of the terms that it keeps: the model that a user would get."""
-
-    @cache
-    def refit(labels: tuple[str, ...]) -> Floats:
-        return refitted(likelihood, _columns(design, labels), least)
-
-    return [refit(_kept(design, estimate)) for estimate in net(likelihood)]
 
 
 def _columns(design: Design, labels: Iterable[str]) -> Bools:

@@ -19,9 +19,6 @@ from geoppp._util.notes import Note
 from geoppp.regression.expressions import ORIGIN, Expression
 from geoppp.regression.formula import INTERCEPT, Formula, Term
 
-# --------------------------------------------------------------------------------------------------
-# The design matrix of a formula: learned from the data of a fit, then applied to any place.
-
 COLLINEAR = 1e-6  # the share of a column that the earlier ones must leave; well above rounding
 
 
@@ -34,7 +31,7 @@ class Design:
     term_columns: Mapping[str, range]  # by the label of each term, the intercept's too
     classes: Mapping[str, tuple[str, ...]]  # of each categorical factor; the first is its base
     memory: dict[str, Any]
-    several: Mapping[str, tuple[Any, ...]]  # of each factor that makes several columns, their keys
+    basis_keys: Mapping[str, tuple[Any, ...]]  # of each factor that makes several columns
 
     @classmethod
     def learn(
@@ -50,17 +47,17 @@ class Design:
         ``events`` gives the centres and knots, so that those do not change with a grid.
         """
         memory: dict[str, Any] = {}
-        values = factor_values(formula, data, memory, unit)
+        values = _factor_values(formula, data, memory, unit)
         if events is not None and memory:
             memory = {}
-            factor_values(formula, events, memory, None)
-            values = factor_values(formula, data, memory, unit)
-        classes = classes_in(values)
-        require_workable(formula, values, classes, len(data), unit)
-        matrix, columns, term_columns = encode_factors(formula, values, classes, len(data))
-        require_defined(matrix, columns, unit)
+            _factor_values(formula, events, memory, None)
+            values = _factor_values(formula, data, memory, unit)
+        classes = _classes_in(values)
+        _require_workable(formula, values, classes, len(data), unit)
+        matrix, columns, term_columns = _encode_factors(formula, values, classes, len(data))
+        _require_defined(matrix, columns, unit)
         require_full_rank(matrix, columns, unit)
-        return cls(formula, columns, term_columns, classes, memory, several_in(values)), matrix
+        return cls(formula, columns, term_columns, classes, memory, _basis_keys(values)), matrix
 
     def matrix(self, data: pd.DataFrame) -> Floats:
         """The matrix (n, q) for other data.
@@ -70,7 +67,7 @@ class Design:
         """
         if not len(data):
             return np.empty((0, len(self.columns)))
-        values = factor_values(self.formula, data, self.memory, None)
+        values = _factor_values(self.formula, data, self.memory, None)
         unusable = data[list(self.formula.names)].isna().any(axis=1).to_numpy()
         for text, value in values.items():
             if isinstance(value, pd.Categorical) != (text in self.classes):
@@ -78,7 +75,7 @@ class Design:
                 raise InputError(f"{text!r} must hold {kind} here too, as it did in the fit.")
             if text in self.classes:
                 unusable = unusable | ~value.isin(self.classes[text])
-        matrix = encode_factors(self.formula, values, self.classes, len(data))[0]
+        matrix = _encode_factors(self.formula, values, self.classes, len(data))[0]
         matrix[unusable | ~np.isfinite(matrix).all(axis=1)] = np.nan
         return matrix
 
@@ -89,22 +86,14 @@ class Design:
         )
 
 
-def standardised(matrix: Floats, at_events: Floats) -> Floats:
-    """A design matrix whose terms have mean 0 and deviation 1 over the events."""
-    centre, spread = at_events.mean(axis=0), at_events.std(axis=0)
-    spread = np.where(np.ptp(at_events, axis=0) > 0, spread, matrix.std(axis=0))
-    centre[0], spread[0] = 0, 1
-    return (matrix - centre) / spread
-
-
-def factor_values(
+def _factor_values(
     formula: Formula, data: pd.DataFrame, memory: dict[str, Any], unit: str | None
 ) -> dict[str, Any]:
-    factors = {factor.text: factor for term in formula.terms for factor in term.factors}
+    factors = {factor.text: factor for factor in formula.factors}
     return {text: factor.evaluate(data, memory, unit) for text, factor in factors.items()}
 
 
-def classes_in(values: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+def _classes_in(values: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
     return {
         text: tuple(value.remove_unused_categories().categories)
         for text, value in values.items()
@@ -112,11 +101,11 @@ def classes_in(values: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
     }
 
 
-def several_in(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+def _basis_keys(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     return {text: tuple(value) for text, value in values.items() if isinstance(value, Mapping)}
 
 
-def encode_factors(
+def _encode_factors(
     formula: Formula, values: dict[str, Any], classes: Mapping[str, tuple[str, ...]], rows: int
 ) -> tuple[Floats, tuple[str, ...], dict[str, range]]:
     """Have formulaic form the products and contrasts of factors that are already worked out."""
@@ -138,7 +127,7 @@ def encode_factors(
     return matrix, tuple(spec.column_names), dict(zip(labels, spans, strict=True))
 
 
-def require_workable(
+def _require_workable(
     formula: Formula,
     values: dict[str, Any],
     classes: Mapping[str, tuple[str, ...]],
@@ -147,7 +136,7 @@ def require_workable(
 ) -> None:
     if INTERCEPT in values:
         raise InputError(f"A covariate cannot be called {INTERCEPT!r}. Write I({INTERCEPT}).")
-    widths = {text: len(keys) for text, keys in several_in(values).items()}
+    widths = {text: len(keys) for text, keys in _basis_keys(values).items()}
     for text, names in classes.items():
         if len(names) < 2:
             raise FitError(f"{text!r} is {listed(names)} at all the {unit}. Remove it.")
@@ -167,7 +156,7 @@ def require_workable(
         )
 
 
-def require_defined(matrix: Floats, columns: tuple[str, ...], unit: str) -> None:
+def _require_defined(matrix: Floats, columns: tuple[str, ...], unit: str) -> None:
     undefined = (~np.isfinite(matrix)).sum(axis=0)
     if undefined.any():
         raise InputError(
@@ -176,7 +165,7 @@ def require_defined(matrix: Floats, columns: tuple[str, ...], unit: str) -> None
         )
 
 
-def triangle_of(matrix: Floats) -> Floats:
+def _qr_triangle(matrix: Floats) -> Floats:
     """R of its QR decomposition."""
     blocks = np.array_split(matrix, len(matrix) // 4096 + 1)
     return np.asarray(np.linalg.qr(np.vstack([np.linalg.qr(block, "r") for block in blocks]), "r"))
@@ -186,7 +175,7 @@ def require_full_rank(matrix: Floats, columns: tuple[str, ...], unit: str) -> No
     """Name the first column that the earlier ones explain, and those that explain it."""
     if len(matrix) < len(columns):
         raise FitError(f"{len(matrix)} {unit} are too few for {len(columns)} terms.")
-    triangle = triangle_of(matrix)
+    triangle = _qr_triangle(matrix)
     norms = np.linalg.norm(triangle, axis=0)
     if (is_explained := np.abs(np.diag(triangle)) <= COLLINEAR * norms).any():
         index = int(is_explained.argmax())
@@ -203,10 +192,6 @@ def require_full_rank(matrix: Floats, columns: tuple[str, ...], unit: str) -> No
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# A design in space and time, each of whose columns is a function of place times one of time.
-
-
 def factors_of(term: Term, *, time: bool) -> Term:
     """The term's factors that are functions of time, or else its others."""
     return Term(tuple(factor for factor in term.factors if bool(factor.time_functions) == time))
@@ -217,7 +202,7 @@ def without_time(formula: Formula) -> Formula:
 
 
 def require_separable(formula: Formula) -> None:
-    for factor in (factor for term in formula.terms for factor in term.factors):
+    for factor in formula.factors:
         if factor.time_functions and len(factor.names) > 1:
             raise InputError(
                 f"{factor.text!r} mixes a date with another name inside one function. Write a "
@@ -227,7 +212,7 @@ def require_separable(formula: Formula) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """Takes the k columns of a design apart."""
+    """A design whose k columns are each a function of place times a function of time."""
 
     design: Design
 
@@ -242,20 +227,20 @@ class Products:
     ) -> "Products":
         """For every pair of a row of ``places`` and one of ``times``. ``events`` set any knots."""
         memory: dict[str, Any] = {ORIGIN: origin}
-        factor_values(formula, events, memory, None)
-        values = factor_values(_side(formula, False), places, memory, "places")
-        values |= factor_values(_side(formula, True), times, memory, "days")
-        classes = classes_in(values)
-        require_workable(formula, values, classes, len(places), "places and days")
+        _factor_values(formula, events, memory, None)
+        values = _factor_values(_side(formula, False), places, memory, "places")
+        values |= _factor_values(_side(formula, True), times, memory, "days")
+        classes = _classes_in(values)
+        _require_workable(formula, values, classes, len(places), "places and days")
         first = {text: _rows(value, [0]) for text, value in values.items()}
-        _, columns, spans = encode_factors(formula, first, classes, 1)
-        return cls(Design(formula, columns, spans, classes, memory, several_in(values)))
+        _, columns, spans = _encode_factors(formula, first, classes, 1)
+        return cls(Design(formula, columns, spans, classes, memory, _basis_keys(values)))
 
     def require_full_rank(self, of_places: Floats, of_times: Floats) -> None:
         columns = self.design.columns
-        require_defined(of_places, columns, "places")
-        require_defined(of_times, columns, "days")
-        left, right = triangle_of(of_places), triangle_of(of_times)
+        _require_defined(of_places, columns, "places")
+        _require_defined(of_times, columns, "days")
+        left, right = _qr_triangle(of_places), _qr_triangle(of_times)
         pairs = np.vstack([left * row for row in right] + [np.zeros((len(columns),) * 2)])
         require_full_rank(pairs, columns, "places and days")
 
@@ -290,7 +275,7 @@ class Products:
 
     def _part(self, data: pd.DataFrame, time: bool) -> Floats:
         design = self.design
-        values = factor_values(_side(design.formula, time), data, design.memory, None)
+        values = _factor_values(_side(design.formula, time), data, design.memory, None)
         matrix = np.ones((len(data), len(design.columns)))
         for term in design.formula.terms:
             for factor in factors_of(term, time=time).factors:
@@ -308,14 +293,13 @@ class Products:
         formulaic decides the contrasts, so it is shown every combination within each term.
         """
         design, picks = self.design, {}
-        factors = {f.text: f for term in design.formula.terms for f in term.factors}
-        options = {text: self._options(factor) for text, factor in factors.items()}
+        options = {factor.text: self._options(factor) for factor in design.formula.factors}
         for term in design.formula.terms:
             texts = [factor.text for factor in term.factors]
             rows = np.array([*itertools.product(*(range(len(options[text])) for text in texts))])
             chosen = dict.fromkeys(options, 0 * rows[:, 0]) | dict(zip(texts, rows.T, strict=True))
             values = {text: _rows(options[text], chosen[text]) for text in options}
-            matrix = encode_factors(design.formula, values, design.classes, len(rows))[0]
+            matrix = _encode_factors(design.formula, values, design.classes, len(rows))[0]
             for column, text in itertools.product(design.term_columns[term.label], texts):
                 picks[column, text] = sorted(set(chosen[text][matrix[:, column] != 0]))
         return picks
@@ -324,7 +308,7 @@ class Products:
         """A row for each of its classes or columns, in which that one alone is 1."""
         if classes := self.design.classes.get(factor.text):
             return pd.Categorical(classes, classes)
-        keys = self.design.several.get(factor.text)
+        keys = self.design.basis_keys.get(factor.text)
         return np.ones(1) if keys is None else dict(zip(keys, np.eye(len(keys)), strict=True))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from geoppp._util.arrays import as_list
 from geoppp._util.days import YEAR_DAYS, calendar_part
 from geoppp._util.errors import InputError, suggest
 from geoppp._util.text import significant
-from geoppp.io.content import Figure, Layer, Picture, Section, Table
+from geoppp.io.content import Figure, Picture, Section, Table
 from geoppp.regression.expressions import calendar_classes, class_name
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.solution import Wording
@@ -23,8 +22,8 @@ from geoppp.report.result import Request, Summarised
 from geoppp.space.distances import DistanceField
 
 SHARES = np.linspace(0.01, 0.99, 99)  # of the events, at whose values a curve is drawn
-DRAWN_IN_FULL = 20  # values or fewer, as counts have; a judgement
-MOST_DATES = 400  # on a curve over time; a judgement
+DRAWN_IN_FULL = 20  # a covariate with no more values, such as a count, is drawn at each
+MAX_DATES = 400  # points on a curve over time: enough to look smooth
 PARTS = {"estimate": "", "se": "_se", "ci_low": "_low", "ci_high": "_high"}
 MEANING = (
     "Each covariate runs over its values at the events, without the outer 1% at each end. The "
@@ -76,61 +75,43 @@ class Effects(Summarised):
         matplotlib.figure.Figure
             A panel for each covariate.
         """
-        return as_figure(_plot(self._table, self._wording, self._across))
+        return as_figure(self._drawing())
 
     def _report(self, request: Request) -> Report:
         """The two ends of each curve, and every class."""
         keys = [key for key in ("covariate", "type") if key in self._table]
-        table, label = _as_shown(self._table, self._wording)
+        table, label = self._as_shown()
         rows = [["", "at", "estimate", "95% interval"]]
         for names, part in table.groupby(keys, sort=False):
             for _, row in (part if part["value"].isna().all() else part.iloc[[0, -1]]).iterrows():
                 at = row["class"] if pd.isna(row["value"]) else decimals(row["value"])
                 interval = f"{significant(row.ci_low)} to {significant(row.ci_high)}"
                 rows.append([", ".join(map(str, names)), at, significant(row.estimate), interval])
+        about = f"{self._wording.response} as each covariate varies"
+        picture = Picture(self._drawing, MEANING)
         return Report(
-            [],
-            [f"{label} at low and high values", *aligned(rows)],
-            (),
-            self._json,
-            self._layers,
-            self._sections,
+            body=[f"{label} at low and high values", *aligned(rows)],
+            json=lambda: {"effects": self._table},
+            layers=lambda: [Table("effects", self._table, about)],
+            sections=lambda: [Section("Effect of each covariate", [picture])],
         )
 
-    def _json(self) -> dict[str, object]:
-        return {"effects": self._table}
+    def _drawing(self) -> CurvePlot:
+        (table, measure), panels = self._as_shown(), []
+        for name, rows in table.groupby("covariate", sort=False):
+            kinds = rows.groupby("type", sort=False) if "type" in rows else [("", rows)]
+            curves, label = [_curve(str(kind), part) for kind, part in kinds], measure
+            if len(curves) == 2:  # the baseline only mirrors the other, and would flatten it
+                curves, label = curves[:1], f"{measure} of {curves[0].label}"
+            panels.append(Panel(str(name), curves, self._across.get(str(name), ""), label))
+        return CurvePlot(panels)
 
-    def _layers(self) -> list[Layer]:
-        return [Table("effects", self._table, f"{self._wording.response} as each covariate varies")]
-
-    def _sections(self) -> list[Section]:
-        picture = Picture(partial(_plot, self._table, self._wording, self._across), MEANING)
-        return [Section("Effect of each covariate", [picture])]
-
-
-def effect_plot(fit: Fitted) -> CurvePlot:
-    """Of every covariate."""
-    curves = effects(fit, None)
-    return _plot(curves._table, curves._wording, curves._across)
-
-
-def _plot(table: pd.DataFrame, wording: Wording, across: Mapping[str, str]) -> CurvePlot:
-    (table, measure), panels = _as_shown(table, wording), []
-    for name, rows in table.groupby("covariate", sort=False):
-        kinds = rows.groupby("type", sort=False) if "type" in rows else [("", rows)]
-        curves, label = [_curve(str(kind), part) for kind, part in kinds], measure
-        if len(curves) == 2:  # the baseline only mirrors the other, and would flatten it
-            curves, label = curves[:1], f"{measure} of {curves[0].label}"
-        panels.append(Panel(str(name), curves, across.get(str(name), ""), label))
-    return CurvePlot(panels)
-
-
-def _as_shown(table: pd.DataFrame, wording: Wording) -> tuple[pd.DataFrame, str]:
-    """With rates in the unit that they are shown in, and what they then are."""
-    if wording.unit is None:
-        return table, wording.response
-    scaled = {part: wording.unit.factor * table[part] for part in PARTS}
-    return table.assign(**scaled), f"Events {wording.unit.text}"
+    def _as_shown(self) -> tuple[pd.DataFrame, str]:
+        """The table with rates in the unit that they are shown in, and what they then are."""
+        if (unit := self._wording.unit) is None:
+            return self._table, self._wording.response
+        scaled = {part: unit.factor * self._table[part] for part in PARTS}
+        return self._table.assign(**scaled), f"Events {unit.text}"
 
 
 def effects(fit: Fitted, names: str | Sequence[str] | None) -> Effects:
@@ -184,11 +165,8 @@ def _axes(fit: Fitted, typical: pd.DataFrame, seen: pd.Series) -> list[_Axis]:
     if not classes and seen.nunique() > DRAWN_IN_FULL:
         seen = seen.quantile(SHARES, "nearest")
     values = seen.drop_duplicates().sort_values().reset_index(drop=True)
-    return [
-        _Axis(
-            str(values.name), values, values.map(class_name).astype("string") if classes else values
-        )
-    ]
+    shown = values.map(class_name).astype("string") if classes else values
+    return [_Axis(str(values.name), values, shown)]
 
 
 def _time_axes(fit: Fitted, middle: float, seen: pd.Series) -> list[_Axis]:
@@ -200,7 +178,7 @@ def _time_axes(fit: Fitted, middle: float, seen: pd.Series) -> list[_Axis]:
     if functions - set(cycles):
         step = 7 if "weekday" in functions else 1
         ends = (np.array([seen.min(), seen.max()]) - middle) / step
-        steps = np.unique(np.linspace(np.ceil(ends[0]), np.floor(ends[1]), MOST_DATES).round())
+        steps = np.unique(np.linspace(np.ceil(ends[0]), np.floor(ends[1]), MAX_DATES).round())
         days = pd.Series(middle + step * steps, name=seen.name)
         axes.append(_Axis(str(seen.name), days, 1970 + days / YEAR_DAYS))
     for part in (part for part in cycles if part in functions):

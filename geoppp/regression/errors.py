@@ -1,4 +1,9 @@
-"""The standard errors that suit any regression: from blocks, and from placebos."""
+"""The standard errors that suit any regression.
+
+The jackknife and subsampling need no model: they use square blocks of the study area. The choice
+and checks of a block size are shared with the other block methods. Placebo errors are set beside
+the model's sandwich.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -47,11 +52,8 @@ from geoppp.stats.subsampling import (
 )
 from geoppp.stats.tiling import Tiling
 
-# --------------------------------------------------------------------------------------------------
-# What the block methods share: the choice of size, its checks, and the words that record it.
-
-MIN_BLOCKS = 4  # a judgement: two by two
-DOUBTFUL_SHARE = 0.75  # of the variance: with less, errors are over 13% too small
+MIN_BLOCKS = 4  # two by two
+MIN_CAPTURED = 0.75  # of the variance: with less, errors are over 13% too small
 SIZE_ARGUMENT = "size=, --block-size"
 
 
@@ -94,9 +96,9 @@ class BlockSize:
         size, raised = self.metres, float(np.sqrt(self.correction) - 1)
         if self.chosen:
             raising = Note("block_errors_raised", share=raised) if raised >= 0.005 else None
-            doubt = Note("clusters_fill_blocks") if self.captured <= MIN_SHARE else None
-            return (Note("block_size_chosen", size=size, raising=raising, doubt=doubt),)
-        if self.captured >= DOUBTFUL_SHARE:
+            warning = Note("clusters_fill_blocks") if self.captured <= MIN_SHARE else None
+            return (Note("block_size_chosen", size=size, raising=raising, warning=warning),)
+        if self.captured >= MIN_CAPTURED:
             return ()
         return (Note("blocks_too_small", size=size, missed=1 - self.captured, argument=argument),)
 
@@ -114,10 +116,10 @@ def refuse_large(size: float, bounds: Bounds, argument: str) -> None:
 
 def refuse_few(blocks: int, columns: int, noun: str, size: float, argument: str) -> None:
     """Refuse a given size that leaves too few blocks for a covariance of so many ``columns``."""
-    if blocks < (least := max(MIN_BLOCKS, columns + 1)):
+    if blocks < (needed := max(MIN_BLOCKS, columns + 1)):
         raise InputError(
             f"Too few blocks: a size of {amount(size)} gives {counted(blocks, 'block')}, and the "
-            f"errors of {counted(columns, noun)} need at least {least:,}. Use smaller blocks, or "
+            f"errors of {counted(columns, noun)} need at least {needed:,}. Use smaller blocks, or "
             f"give no size ({argument}) to have one chosen."
         )
 
@@ -139,10 +141,7 @@ def block_areas(window: Window, tiling: Tiling) -> Floats:
     return areas * (areas > 1e-9 * tiling.size**2)
 
 
-# --------------------------------------------------------------------------------------------------
-# Model-free standard errors for either kind of fit, from square blocks of the study area.
-
-# Judgements of when a note is due.
+# When a note is due; set by hand.
 FEW_DEGREES = 3
 LOW_RATIO = 0.85  # of an error to its Poisson error
 CLUSTERED_SHARE = 0.96  # blocks of independent events capture more of the variance than this
@@ -264,16 +263,13 @@ def _score_variance(solution: Solution, tiling: Tiling) -> tuple[Floats, int]:
     return subsampling_covariance(totals, places, len(labels)), len(occupied)
 
 
-# --------------------------------------------------------------------------------------------------
-# Placebo standard errors for any regression, set beside the model's own sandwich.
-
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
 AMPLE_DEGREES = 10.0  # the sandwich can widen an interval that has more only so far:
-MOST_WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
+MAX_WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
 LEVEL_DEGREES = (3.0, 6.0)  # of a level whose variance is all clustering: within these,
 LEVEL_PATCHES = 3.0  # one for this many patches
-LEAST_WEIGHT = 0.5  # of the placebos in a level's interval, where theirs is the wider
-BROAD_COMBINATIONS = 3  # a judgement: of each type's terms, such as the trend in a spline
+MIN_PLACEBO_WEIGHT = 0.5  # of the placebos in a level's interval, where theirs is the wider
+BROAD_COMBINATIONS = 3  # of each type's terms, such as the trend in a spline; set by hand
 # What the sandwich says of its own intervals does not hold for these.
 SUPERSEDED = {
     "absorbed_clustering", "clustering_spans_window", "block_size_chosen",
@@ -290,15 +286,20 @@ class PlaceboUncertainty(Uncertainty):
     sandwich: Uncertainty
     means: Floats  # (types, q) of the terms, with 0 for the intercept
     variances: Floats  # (types, q)
-    doubts: Floats  # (types, q) one over the degrees of freedom
+    inverse_degrees: Floats  # (types, q)
 
     def degrees_at(self, rows: Floats) -> Floats:
         """Each part's degrees of freedom count by its share of a prediction's variance."""
-        total, doubt = np.zeros((2, len(rows)))
-        for means, variances, doubts in zip(self.means, self.variances, self.doubts, strict=True):
+        total, per_degree = np.zeros((2, len(rows)))
+        for means, variances, inverses in zip(
+            self.means, self.variances, self.inverse_degrees, strict=True
+        ):
             squares = (rows - means) ** 2
-            total, doubt = total + squares @ variances, doubt + squares @ (variances * doubts)
-        return total / doubt.clip(1e-12 * total)
+            total, per_degree = (
+                total + squares @ variances,
+                per_degree + squares @ (variances * inverses),
+            )
+        return total / per_degree.clip(1e-12 * total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -326,10 +327,12 @@ class PlaceboWidths:
 
     def __call__(self, kind: int, contrast: Floats) -> Margin:
         """Of a contrast (q,) of one type's coefficients. One with the intercept is its level."""
-        own = slice(kind * len(contrast), (kind + 1) * len(contrast))
+        span = slice(kind * len(contrast), (kind + 1) * len(contrast))
         placebos = self.placebos[kind]
         margin = placebos.level() if contrast[0] else placebos.margin(contrast)
-        unit, poisson = (contrast @ each[own, own] @ contrast for each in (self.unit, self.poisson))
+        unit, poisson = (
+            contrast @ each[span, span] @ contrast for each in (self.unit, self.poisson)
+        )
         return Margin(half_width(margin, math.sqrt(unit), math.sqrt(poisson)), margin.degrees)
 
 
@@ -363,7 +366,7 @@ def _combined(
     contrasts = [np.vstack([row, np.eye(terms)[1:]]) for row in means]
     covariance, variances, degrees = _calibrated(covariance, contrasts, widths, sandwich)
     means[:, 0] = 0
-    doubts = 1 / degrees
+    inverse_degrees = 1 / degrees
     too_broad = (degrees < TOO_BROAD) & (np.arange(terms) > 0)
     notes = [note for note in sandwich.notes if note.kind not in SUPERSEDED]
     notes.append(Note("placebo_intervals", sandwich=sandwich.settings["se"]))
@@ -383,7 +386,7 @@ def _combined(
         sandwich=sandwich,
         means=means,
         variances=variances,
-        doubts=doubts,
+        inverse_degrees=inverse_degrees,
     )
 
 
@@ -391,7 +394,7 @@ def _calibrated(
     covariance: Floats, contrasts: list[Floats], widths: PlaceboWidths, sandwich: Uncertainty
 ) -> tuple[Floats, Floats, Floats]:
     """The covariance that gives each type's contrasts their intervals; their variances; degrees."""
-    found = []
+    margins = []
     for kind, rows in enumerate(contrasts):
         for row in rows:
             whole = np.kron(np.eye(len(contrasts))[kind], row)
@@ -401,17 +404,19 @@ def _calibrated(
             if row[0]:  # few patches say little of the variance of their own mean
                 patches = sandwich.patches / LEVEL_PATCHES
                 degrees = float(np.clip(patches, *LEVEL_DEGREES)) / (clustered + 1e-9)
-            own = widths(kind, row)
+            placebo = widths(kind, row)
             other = Margin(float(critical_value(degrees) * np.sqrt(variance)), degrees)
             information = widths.placebos[kind].sums.weights.sum() * (whole @ widths.unit @ whole)
             effect = float(abs(whole @ widths.estimate) / math.sqrt(information))
-            found.append(
-                _of_level(own, other, clustered) if row[0] else _of_slope(own, other, effect)
+            margins.append(
+                _of_level(placebo, other, clustered)
+                if row[0]
+                else _of_slope(placebo, other, effect)
             )
-    width, freedom = np.reshape(found, (len(contrasts), -1, 2)).transpose(2, 0, 1)
-    variances = (width / critical_value(freedom)) ** 2
+    width, final_degrees = np.reshape(margins, (len(contrasts), -1, 2)).transpose(2, 0, 1)
+    variances = (width / critical_value(final_degrees)) ** 2
     changed = with_variances(covariance, block_diag(*contrasts), variances.ravel())
-    return changed, variances, freedom
+    return changed, variances, final_degrees
 
 
 def _of_slope(placebo: Margin, sandwich: Margin, effect: float) -> Margin:
@@ -420,13 +425,15 @@ def _of_slope(placebo: Margin, sandwich: Margin, effect: float) -> Margin:
         return placebo
     if placebo.degrees < AMPLE_DEGREES:
         return Margin(sandwich.width, placebo.degrees)
-    width = min(sandwich.width, (MOST_WIDENING[0] + MOST_WIDENING[1] * effect) * placebo.width)
+    width = min(sandwich.width, (MAX_WIDENING[0] + MAX_WIDENING[1] * effect) * placebo.width)
     return Margin(width, min(sandwich.degrees, placebo.degrees))
 
 
 def _of_level(placebo: Margin, sandwich: Margin, clustered: float) -> Margin:
     """The map holds only about four broad contrasts, so they count in full only where the
     sandwich puts all of the variance down to clustering."""
-    weight = max(clustered, LEAST_WEIGHT) if placebo.width > sandwich.width else 0.0
-    doubt = weight / placebo.degrees + (1 - weight) / sandwich.degrees
-    return Margin(sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(doubt, 1e-12))
+    weight = max(clustered, MIN_PLACEBO_WEIGHT) if placebo.width > sandwich.width else 0.0
+    inverse_degrees = weight / placebo.degrees + (1 - weight) / sandwich.degrees
+    return Margin(
+        sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(inverse_degrees, 1e-12)
+    )

@@ -1,7 +1,7 @@
 """The two models, and spatially blocked folds, for scikit-learn."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import geopandas as gpd
@@ -23,9 +23,8 @@ from geoppp.io.layers import read_layer
 from geoppp.io.names import find_column, free_name
 from geoppp.io.sources import Source
 from geoppp.regression.fit import Fit
-from geoppp.regression.formula import Formula, parse_formula
+from geoppp.regression.formula import Formula, has_response, parse_formula
 from geoppp.regression.multitype.fit import fit_multitype
-from geoppp.regression.rates.data import class_names
 from geoppp.regression.rates.fit import fit_intensity, require_places
 from geoppp.space.area_support import build_quadrature
 from geoppp.space.sampler import resolve_covariates
@@ -35,9 +34,6 @@ from geoppp.space.window import Window, load_window, load_zones
 from geoppp.space.zones import Surface
 from geoppp.stats.multinomial.regression import log_probabilities
 from geoppp.stats.prediction import make_folds
-
-# --------------------------------------------------------------------------------------------------
-# Spatially blocked folds for scikit-learn.
 
 
 class SpatialBlockCV(BaseCrossValidator):
@@ -141,14 +137,14 @@ def _metres(locations: Any, crs: CrsLike) -> Floats:
     return xy.astype(float)
 
 
-# --------------------------------------------------------------------------------------------------
-# What the two estimators share.
-
-
 class FormulaEstimator(BaseEstimator):
     """It fits with Poisson errors, which cost nothing, and works out others only when asked."""
 
     _fit: Any
+
+    @property
+    def _model(self) -> Any:
+        return self._fit._fitted.solution
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
@@ -180,10 +176,6 @@ def one_for_each_row(y: Any, table: pd.DataFrame) -> pd.Series:
             f"{np.shape(y)}."
         )
     return pd.Series(y).reset_index(drop=True)
-
-
-# --------------------------------------------------------------------------------------------------
-# The multitype model for scikit-learn. Its rows are events.
 
 
 class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
@@ -265,7 +257,7 @@ class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
         types, labels = types[labels.notna()], labels.dropna()
         self.classes_, first, counts = np.unique(types, return_index=True, return_counts=True)
         self._shares = counts / counts.sum()
-        self._kinds = pd.Index(self._fit._fitted.solution.types).get_indexer(labels.iloc[first])
+        self._kinds = pd.Index(self._model.types).get_indexer(labels.iloc[first])
         return self
 
     def predict_proba(self, X: pd.DataFrame) -> Floats:
@@ -284,7 +276,7 @@ class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
         """
         check_is_fitted(self)
         _require_table(X)
-        model = self._fit._fitted.solution
+        model = self._model
         table, xy = model.study.locate_points(X.reset_index(drop=True))
         matrix = model.design.matrix(model.sampler.at_points(xy, table))
         known, fitted = ~np.isnan(matrix[:, 0]), self._kinds >= 0
@@ -333,8 +325,7 @@ class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
         return float(np.log(ratios[seen, place[seen]].clip(1e-300)).sum() / types.notna().sum())
 
     def _parsed(self) -> Formula:
-        names_type = isinstance(self.formula, str) and bool(self.formula.partition("~")[0].strip())
-        return parse_formula(self.formula, response=names_type and "~" in self.formula)
+        return parse_formula(self.formula, response=has_response(self.formula))
 
     def _types(self, X: pd.DataFrame, y: Any) -> pd.Series:
         _require_table(X)
@@ -356,23 +347,10 @@ def _require_table(X: Any) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# The intensity model for scikit-learn. Its rows are polygons, which hold their own events.
-
-
-@dataclass(frozen=True, eq=False)
-class _Predicted:
-    """For r polygons and n events, on the ground where the model has a rate."""
-
-    expected: Floats  # (r,)
-    flat: Floats  # (r,) what the fitted events' mean rate would expect
-    log_ratios: Floats  # (n,) of the two rates; zero where the model has none
-
-
 class IntensityRegressor(RegressorMixin, FormulaEstimator):
     """`fit_intensity` as a scikit-learn estimator. The rows of ``X`` are the window's polygons.
 
-    A rate is events over ground, so a fold must hold out both. Here the folds are of ground, and
+    A rate is events per area, so a fold must hold out both. Here the folds are of polygons, and
     each event goes with the polygon that it lies in. The score is the ``gain`` of
     `~Fit.cross_validate`.
 
@@ -440,7 +418,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         require_places(X, self.exposure)
         names = [*parse_formula(self.formula, response=False).names, self.exposure]
         self._fit = fit_intensity(
-            self._own_events(X) if y is None else self._counted(X, y),
+            self._events_within(X) if y is None else self._counted(X, y),
             self.formula,
             window=X,
             covariates=covariates_among(self.covariates, names),
@@ -463,10 +441,9 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         Returns
         -------
         array (n,)
-            The expected counts, on the ground that has all the covariates.
+            The expected counts, over the area that has all the covariates.
         """
-        nowhere = np.empty((0, 2))
-        return self._predicted(self._window(X), nowhere, np.empty(0, np.int64)).expected
+        return self._predicted(self._window(X))[0]
 
     def score(self, X: gpd.GeoDataFrame, y: Any = None) -> float:
         """Score the model on other polygons and the events in them.
@@ -479,31 +456,29 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         Returns
         -------
         float
-            (Σ log λ(event) − ∫ λ) per event, less that of the fitted events' mean rate. Ground that
-            lacks a covariate gains nothing, so all formulas are judged on the same events.
+            (Σ log λ(event) − ∫ λ) per event, less that of the fitted events' mean rate. An area
+            that lacks a covariate gains nothing, so all formulas are scored on the same events.
         """
         self._require_events_or_counts(X, y)
         window = self._window(X)
         if y is None:
-            xy = self._located_events(self._fit._fitted.solution.study.frame)[1]
-            zone = window.holding(xy)
-            predicted = self._predicted(window, xy[zone >= 0], zone[zone >= 0])
-            events, at_events = len(predicted.log_ratios), predicted.log_ratios.sum()
-            known = np.ones(len(X), bool)
+            xy = self._located_events(self._model.study.frame)[1]
+            expected, flat, log_ratios = self._predicted(window, xy)
+            events, at_events, known = len(log_ratios), log_ratios.sum(), np.ones(len(X), bool)
         else:
             counts = one_for_each_row(y, X).to_numpy(float, na_value=np.nan)
-            predicted = self._predicted(window, np.empty((0, 2)), np.empty(0, np.int64))
-            events, known = np.nansum(counts), ~np.isnan(counts) & (predicted.flat > 0)
-            whole = self._flat_on_all_ground(window)[known]
-            at_events = counts[known] @ np.log1p(
-                (predicted.expected - predicted.flat)[known] / whole
-            )
+            expected, flat, _ = self._predicted(window)
+            events, known = np.nansum(counts), ~np.isnan(counts) & (flat > 0)
+            # A polygon's count is of the whole of it, even where a covariate is missing.
+            pieces, _ = self._pieces(window, as_list(self._model.exposure or []))
+            whole = self._mean_rate * sum_by(pieces.zone, pieces.weight, len(X))
+            at_events = counts[known] @ np.log1p((expected - flat)[known] / whole[known])
         if not events:
             raise InputError(
                 "No event lies in the polygons to score, so there is no score per event. Use "
                 "fewer folds, or smaller blocks."
             )
-        return float((at_events - (predicted.expected - predicted.flat)[known].sum()) / events)
+        return float((at_events - (expected - flat)[known].sum()) / events)
 
     def _require_events_or_counts(self, X: Any, y: Any) -> None:
         _require_polygons(X)
@@ -518,7 +493,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         layer, xy = to_points(read_layer(self.events, crs=self.crs, role="events", kind="point"))
         return layer, frame.transform_from(xy, layer.table.crs)
 
-    def _own_events(self, X: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    def _events_within(self, X: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
         """Without those just outside, which a fit would take in, though they are another fold's."""
         frame, window, _ = load_window(X, self.crs)
         layer, xy = self._located_events(frame)
@@ -534,57 +509,48 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
     def _window(self, X: gpd.GeoDataFrame) -> Window:
         check_is_fitted(self)
         _require_polygons(X)
-        window, notes = load_zones(X, self._fit._fitted.solution.study.frame, self.crs, "window")
+        window, notes = load_zones(X, self._model.study.frame, self.crs, "window")
         if len(window.polygons) < len(X):
             raise InputError(f"Each row of X must be a polygon of its own. {' '.join(notes)}")
         return window
 
     def _pieces(
-        self, window: Window, xy: Floats, zone: Ints, names: Sequence[str]
+        self, window: Window, names: Sequence[str], xy: Floats | None = None
     ) -> tuple[Support, Points]:
-        model = self._fit._fitted.solution
-        study = replace(model.study, window=window, xy=xy, zone=zone)
+        """The quadrature of the polygons, and those of any events ``xy`` that lie in them."""
+        model, xy = self._model, np.empty((0, 2)) if xy is None else xy
+        zone = window.holding(xy)
+        study = replace(model.study, window=window, xy=xy[zone >= 0], zone=zone[zone >= 0])
         covariates, classes = (
             covariates_among(self.covariates, names),
-            class_names(model.design.formula),
+            model.design.formula.class_names,
         )
         sampler = resolve_covariates(names, covariates, study, event_columns=False, classes=classes)
         return build_quadrature(study, sampler, exposure=model.exposure, cell_size=self.cell_size)
 
     @property
     def _mean_rate(self) -> float:
-        model = self._fit._fitted.solution
-        return float(model.n_events / model.data.weight.sum())
+        return float(self._model.n_events / self._model.data.weight.sum())
 
-    def _flat_on_all_ground(self, window: Window) -> Floats:
-        """A polygon's count is of the whole of it, even where a covariate is missing."""
-        exposure = self._fit._fitted.solution.exposure
-        pieces, _ = self._pieces(
-            window, np.empty((0, 2)), np.empty(0, np.int64), as_list(exposure or [])
-        )
-        return self._mean_rate * sum_by(pieces.zone, pieces.weight, len(window.polygons))
-
-    def _predicted(self, window: Window, xy: Floats, zone: Ints) -> _Predicted:
-        model, mean_rate = self._fit._fitted.solution, self._mean_rate
-        pieces, events = self._pieces(window, xy, zone, model.sampler.names)
+    def _predicted(self, window: Window, xy: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+        """Each polygon's expected count by the model and by the mean rate, and the log ratio of the
+        two rates at each event. An area where the model has no rate adds nothing to any."""
+        model, mean_rate = self._model, self._mean_rate
+        pieces, events = self._pieces(window, model.sampler.names, xy)
         at_pieces, at_events = (
             model.design.matrix(data) @ model.estimate - np.log(mean_rate)
             for data in (pieces.data, events.data)
         )
         flat = np.where(np.isnan(at_pieces), 0, mean_rate * pieces.weight)
         expected = flat * np.exp(np.nan_to_num(at_pieces).clip(max=200))  # a wild one stays finite
-        rows = len(window.polygons)
-        return _Predicted(
-            sum_by(pieces.zone, expected, rows),
-            sum_by(pieces.zone, flat, rows),
-            np.where(events.piece >= 0, np.nan_to_num(at_events), 0),
-        )
+        expected, flat = (sum_by(pieces.zone, v, len(window.polygons)) for v in (expected, flat))
+        return expected, flat, np.where(events.piece >= 0, np.nan_to_num(at_events), 0)
 
 
 def _require_polygons(X: Any) -> None:
     if not (isinstance(X, gpd.GeoDataFrame) and (shapely.get_dimensions(X.geometry) == 2).any()):
         raise InputError(
-            "X must be a GeoDataFrame of the window's polygons. Its rows are ground, not events: "
-            "to hold out events without their ground would bias the rate. Give the points as "
+            "X must be a GeoDataFrame of the window's polygons. Its rows are areas, not events: "
+            "to hold out events without their areas would bias the rate. Give the points as "
             "IntensityRegressor(events)."
         )

@@ -1,4 +1,7 @@
-"""The expressions in a formula, such as ``log(income)``. They are interpreted, never run."""
+"""The expressions in a formula, such as ``log(income)``. They are interpreted, never run.
+
+The functions of a date, such as ``trend(date)``, take dates as days since 1970.
+"""
 
 import ast
 import re
@@ -19,14 +22,11 @@ from geoppp.io.dates import PART_NAMES
 from geoppp.io.names import fold
 from geoppp.io.numbers import is_padded
 
-# --------------------------------------------------------------------------------------------------
-# The functions of a date in a formula, such as ``trend(date)``. Dates are days since 1970.
-
 CALENDAR_PARTS = ("year", "month", "weekday", "hour")
 TIME_FUNCTIONS = ("trend", "season", "after", *CALENDAR_PARTS)
 CYCLES = ("season", "month", "weekday", "hour")
 ORIGIN = "first day"  # the key in a design's memory of the day from which trends count
-MOST_HARMONICS = 26  # a judgement: the last is a cycle of a fortnight
+MAX_HARMONICS = 26  # the last is a cycle of a fortnight
 
 
 def time_function(node: ast.AST) -> str | None:
@@ -99,8 +99,8 @@ def _only_argument(call: ast.Call, keyword: str, default: object) -> Any:
 
 def _season(days: Floats, harmonics: int) -> dict[str, Floats]:
     require_count("The number of harmonics in season()", harmonics, 1)
-    if harmonics > MOST_HARMONICS:
-        raise InputError(f"season() takes at most {MOST_HARMONICS} harmonics, not {harmonics}.")
+    if harmonics > MAX_HARMONICS:
+        raise InputError(f"season() takes at most {MAX_HARMONICS} harmonics, not {harmonics}.")
     year = moments_of(days).astype("datetime64[Y]")
     start, end = days_of(year), days_of(following(year))
     angle = 2 * np.pi * (days - start) / (end - start)
@@ -110,8 +110,6 @@ def _season(days: Floats, harmonics: int) -> dict[str, Floats]:
         for wave in (np.sin, np.cos)
     }
 
-
-# --------------------------------------------------------------------------------------------------
 
 FUNCTIONS = ("C", "I", "log", "log1p", "sqrt", "scale", "poly", "bs", *TIME_FUNCTIONS)
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -415,8 +413,10 @@ def _spline(
     return {key: np.where(np.isnan(values), np.nan, column) for key, column in basis.items()}
 
 
-def _require_columns(what: str, count: int, least: int, values: Any, state: dict[str, Any]) -> None:
-    require_count(what, count, least)
+def _require_columns(
+    what: str, count: int, minimum: int, values: Any, state: dict[str, Any]
+) -> None:
+    require_count(what, count, minimum)
     if not state and count > (most := min(MAX_TERMS, len(np.unique(values)) - 1)):
         raise InputError(f"{what} is {count}, but this covariate can support at most {most}.")
 

@@ -1,4 +1,4 @@
-"""The face that both kinds of fitted model share."""
+"""The public methods that both kinds of fitted model share."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace

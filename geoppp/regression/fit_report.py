@@ -51,9 +51,6 @@ from geoppp.report.naming import study_zones
 from geoppp.report.record import Report
 from geoppp.report.result import Request
 
-# --------------------------------------------------------------------------------------------------
-# Coefficients that give a small count away, as that of a class with three events does.
-
 
 def small_class(model: Solution, disclosure: Disclosure) -> str | None:
     """In words, any type or class whose count the coefficients give, and may not be shown."""
@@ -69,16 +66,13 @@ def small_class(model: Solution, disclosure: Disclosure) -> str | None:
 
 
 def require_no_small_class(model: Solution, disclosure: Disclosure) -> None:
-    if found := small_class(model, disclosure):
+    if small := small_class(model, disclosure):
         raise InputError(
             f"min_count= (--min-count) is {disclosure.min_count}, but the coefficients would give "
-            f"away the count of {found}. Merge that type or class with another (merge=, --merge), "
+            f"away the count of {small}. Merge that type or class with another (merge=, --merge), "
             "leave it out (where=, --where), use a simpler formula, or lower the limit."
         )
 
-
-# --------------------------------------------------------------------------------------------------
-# The sections of a fitted model's report, written for a reader who is not a statistician.
 
 NOT_CAUSES = (
     "These are associations, not causes. Something that the model leaves out, or the way events "
@@ -145,19 +139,19 @@ def sections(
 
     The main map is the model's own, or its surface, or else that of the residuals.
     """
-    model, own = fit.solution, list(model_checks.sections())
+    model, checks = fit.solution, list(model_checks.sections())
     zones = study_zones(model.study, maps.zones) if maps.zones else None
-    found = model.model_sections(fit.uncertainty, disclosure)
-    found += _surfaces(fit, maps, zones, may_lead=not _has_lead(own))
+    mapped = model.model_sections(fit.uncertainty, disclosure)
+    mapped += _surfaces(fit, maps, zones, may_lead=not _has_lead(checks))
     if maps.residuals and zones:
         counts = counts_by_type(disclosure.layer(maps.residuals), zones)
-        found += miss_sections(counts, leads=not _has_lead([*own, *found]))
+        mapped += miss_sections(counts, leads=not _has_lead([*checks, *mapped]))
     table, (text, cited) = ratio_table(fit), methods(fit)
     return [
         *_findings(fit, table, model_checks.heading),
-        *own,
-        _estimates(fit, table, leads=not _has_lead([*own, *found])),
-        *found,
+        *checks,
+        _estimates(fit, table, leads=not _has_lead([*checks, *mapped])),
+        *mapped,
         methods_section("Methods", text, *cited),
         Section("Coefficients", [log_table(table)], role="appendix"),
         Section("Clustering", [model.pcf_picture(fit.uncertainty)], role="appendix"),
@@ -182,18 +176,9 @@ def shown_ratios(table: pd.DataFrame, like: Solution) -> Table:
 
 
 def log_table(table: pd.DataFrame) -> Table:
-    columns = (
-        "group",
-        "type",
-        "term",
-        "estimate",
-        "se",
-        "se_poisson",
-        "ci_low",
-        "ci_high",
-        "p_value",
-    )
-    shown = table.assign(term=readable_terms(table["term"]))[[n for n in columns if n in table]]
+    numbers = ["estimate", "se", "se_poisson", "ci_low", "ci_high", "p_value"]
+    shown = table.assign(term=readable_terms(table["term"]))
+    shown = shown.filter(["group", "type", "term", *numbers])
     caption = (
         "The coefficients as they are stored: logs, for one whole unit of each term. Stored rates "
         "are per one of any exposure."
@@ -230,7 +215,7 @@ def _findings(fit: Fitted, table: pd.DataFrame, headlines: Sequence[str]) -> lis
         ]
     if fit.is_poisson:
         cautions.append(TOO_NARROW)
-    if fit.selection is not None:
+    if fit.selection:
         cautions.append("The terms were chosen from these data, so the intervals are too narrow.")
     return [
         Section("", [f"{overall} {wording.opening}".strip()], role="findings"),
@@ -282,7 +267,7 @@ def _surfaces(
     fit: Fitted, maps: Maps, zones: NamedZones | None, *, may_lead: bool
 ) -> list[Section]:
     """Of rates, that per exposure comes first. A flat map is not drawn."""
-    wording, rasters = fit.solution.wording, maps.rasters[::2]
+    wording, rasters = fit.solution.wording, list(maps.rasters[::2])
     if wording.unit:
         apart = [[layer] for layer in reversed(rasters)]
     else:  # of two types, the baseline only mirrors the other
@@ -307,20 +292,17 @@ def methods(fit: Fitted) -> tuple[str, tuple[str, ...]]:
     return text, tuple(filter(None, (wording.citation, *more)))
 
 
-# --------------------------------------------------------------------------------------------------
-# The Report of a fitted model.
-
-
 def fit_report(fit: Fitted, request: Request) -> Report:
     model, disclosure = fit.solution, request.disclosure
     require_no_small_class(model, disclosure)
-    maps = fit_maps(fit, request.zones) if request.has_files else Maps(None, None, [], ())
+    maps = fit_maps(fit, request.zones) if request.has_files else Maps()
+    given = None if request.zones is None else maps.zones
     with_points = request.has_layers and disclosure.shows_events
     points, point_notes = points_layer(fit) if with_points else (None, ())
     zones = maps.residuals.revealing.counts if maps.residuals and maps.residuals.revealing else None
     beside = replace(request, disclosure=disclosure.beside(zones))
     checks = [check._report(beside) for check in model.model_checks(fit.uncertainty)]
-    own = replace(Report().including(*checks), heading=[s for c in checks for s in c.heading])
+    combined = replace(Report().including(*checks), heading=[s for c in checks for s in c.heading])
 
     def layers() -> list[Layer]:
         vectors = [layer for layer in (maps.residuals, points) if layer]
@@ -336,14 +318,15 @@ def fit_report(fit: Fitted, request: Request) -> Report:
         notes=(*summary.notes, *maps.notes, *point_notes),
         json=json,
         layers=layers,
-        sections=lambda: sections(fit, maps, own, disclosure),
+        sections=lambda: sections(fit, maps, combined, disclosure),
         title=model.wording.title,
         model=model.wording.model,
         n_events=model.n_events,
-        inputs={**model.study.inputs, **model.sampler.inputs, **maps.inputs},
-        paths=(*model.study.paths, *model.sampler.paths, *maps.paths),
+        inputs={**model.study.inputs, **model.sampler.inputs}
+        | ({"zones": given.name} if given else {}),
+        paths=(*model.study.paths, *model.sampler.paths, *(given.paths if given else ())),
         settings=fit.settings,
         zones=zones,
     )
-    chosen = [fit.selection.report] if fit.selection else []
+    chosen = [each.report for each in fit.selection]
     return report.including(*(replace(check, sections=list) for check in checks), *chosen)

@@ -12,7 +12,7 @@ from geoppp import se
 from geoppp._util.notes import Note, distinct
 from geoppp._util.progress import report
 from geoppp._util.text import p_text
-from geoppp.io.content import Layer, Picture, Section, Table
+from geoppp.io.content import Picture, Section, SectionPart, Table
 from geoppp.regression.error_methods import Method
 from geoppp.regression.errors import block_uncertainty, placebo_uncertainty
 from geoppp.regression.formula import Formula
@@ -21,10 +21,8 @@ from geoppp.report.record import Report, aligned, decimals
 from geoppp.space.zones import Surface
 from geoppp.stats.estimating import Uncertainty, coefficient_table
 
-# --------------------------------------------------------------------------------------------------
-# The record of how a fit's terms were chosen.
-
 CAUTION = Note("selected_on_same_events")
+Model = TypeVar("Model", bound=Solution, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,65 +42,25 @@ class Round:
             return Note("terms_removed", method=self.method, title=self.title, terms=removed)
         return Note("no_term_removed", method=self.method, title=self.title)
 
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The rounds in their order."""
-
-    rounds: tuple[Round, ...]
-
-    @property
-    def settings(self) -> dict[str, object]:
-        return {name: dict(each.settings) for name, each in self._named.items()}
-
-    @property
-    def _named(self) -> dict[str, Round]:
-        """By name; a second round of one kind is numbered."""
-        names = [each.name for each in self.rounds]
-        return {
-            f"{name}_{index + 1}" if name in names[:index] else name: each
-            for index, (name, each) in enumerate(zip(names, self.rounds, strict=True))
-        }
-
-    @property
-    def notes(self) -> list[Note]:
-        return [*(each.note for each in self.rounds), CAUTION]
-
     @property
     def lines(self) -> list[str]:
-        return [line for each in self.rounds for line in ("", each.title, *_lines(each.table))]
+        formats: dict[str, Callable[[Any], str]] = {"term": str, "df": str, "p_value": p_text}
+        formats["kept"] = lambda kept: "yes" if kept else "no"
+        columns = [
+            [name, *("" if pd.isna(v) else formats.get(name, decimals)(v) for v in values)]
+            for name, values in self.table.items()
+        ]
+        return ["", self.title, *aligned(list(zip(*columns, strict=True)))]
 
     @property
     def report(self) -> Report:
-        """The fit's own has the notes and the lines."""
-        return Report(json=self._json, layers=self._layers, sections=self._sections)
-
-    def _json(self) -> dict[str, Any]:
-        return {name: each.table for name, each in self._named.items()}
-
-    def _layers(self) -> list[Layer]:
-        return [Table(name, each.table, each.title) for name, each in self._named.items()]
-
-    def _sections(self) -> list[Section]:
-        return [
-            Section(each.title, [each.note, Table(each.name, each.table), *each.pictures, CAUTION])
-            for each in self.rounds
-        ]
-
-
-def _lines(table: pd.DataFrame) -> list[str]:
-    formats: dict[str, Callable[[Any], str]] = {"term": str, "df": str, "p_value": p_text}
-    formats["kept"] = lambda kept: "yes" if kept else "no"
-    columns = [
-        [name, *("" if pd.isna(v) else formats.get(name, decimals)(v) for v in table[name])]
-        for name in table
-    ]
-    return aligned(list(zip(*columns, strict=True)))
-
-
-# --------------------------------------------------------------------------------------------------
-
-Model = TypeVar("Model", bound=Solution, covariant=True)
+        """Without the note and the lines, which the fit's summary has."""
+        parts: list[SectionPart] = [self.note, Table(self.name, self.table), *self.pictures]
+        return Report(
+            json=lambda: {self.name: self.table},
+            layers=lambda: [Table(self.name, self.table, self.title)],
+            sections=lambda: [Section(self.title, [*parts, CAUTION])],
+        )
 
 
 def uncertainty_of(solution: Solution, method: Method | None) -> Uncertainty:
@@ -127,7 +85,7 @@ class Fitted(Generic[Model]):
     solution: Model
     se: Method | None  # as it was asked for
     uncertainty: Uncertainty
-    selection: Selection | None = None  # how the terms were chosen, if they were
+    selection: tuple[Round, ...] = ()  # how the terms were chosen, if they were
 
     @classmethod
     def of(cls, solution: Model, method: Method | None) -> Self:  # type: ignore[misc]
@@ -141,9 +99,10 @@ class Fitted(Generic[Model]):
         return replace(self, solution=self.solution.refit(formula)).with_se(self.se)
 
     def after(self, choosing: Round) -> Self:
-        """Knowing that one more round of choosing terms led to it."""
-        earlier = self.selection.rounds if self.selection else ()
-        return replace(self, selection=Selection((*earlier, choosing)))
+        """With one more round of choosing terms. A second round of one kind is numbered."""
+        if any(each.name == choosing.name for each in self.selection):
+            choosing = replace(choosing, name=f"{choosing.name}_{len(self.selection) + 1}")
+        return replace(self, selection=(*self.selection, choosing))
 
     @property
     def formula(self) -> Formula:
@@ -169,8 +128,8 @@ class Fitted(Generic[Model]):
         model = self.solution
         notes = [*model.study.notes, *model.sampler.notes, *model.design.notes]
         notes += model.sampler.code_notes(self.formula.bare_names, model.event_data)
-        notes += [*model.notes, *self.uncertainty.notes]
-        return distinct([*notes, *(self.selection.notes if self.selection else ())])
+        notes += [*model.notes, *self.uncertainty.notes, *(each.note for each in self.selection)]
+        return distinct([*notes, CAUTION] if self.selection else notes)
 
     @property
     def settings(self) -> dict[str, object]:
@@ -181,7 +140,7 @@ class Fitted(Generic[Model]):
             "crs": self.solution.study.frame.description,
             **self.solution.settings,
             **self.uncertainty.settings,
-            **(self.selection.settings if self.selection else {}),
+            **{each.name: dict(each.settings) for each in self.selection},
             "seed": self.solution.seed,
         }
 

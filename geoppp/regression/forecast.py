@@ -38,9 +38,6 @@ from geoppp.stats.pairs import distinct_sites
 from geoppp.stats.prediction import scores
 from geoppp.stats.streets import HeatMap, heat_bandwidth
 
-# --------------------------------------------------------------------------------------------------
-# The u places that a forecast is for: the cells of a window, or the segments of its streets.
-
 CELL_SLIVER = 1e-6  # a smaller share of a cell is rounding error
 
 
@@ -235,9 +232,6 @@ class Segments:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# The Forecast: what a trend, a smoothed map and a kernel map all give hotspots and scores.
-
 _Places = TypeVar("_Places", bound=Cells | Segments, covariant=True)
 
 
@@ -265,9 +259,6 @@ class Forecast(Generic[_Places]):
         """Per m², or per metre of street."""
         return self.expected / self.places.size
 
-
-# --------------------------------------------------------------------------------------------------
-# How well a map picks out other events, beside simple baselines.
 
 LONE_SITES = 20  # so many never all have a new event by chance
 _OF_HITS = ("hit_rate", "pai", "pei")  # each gives the number of hits, and so of misses
@@ -338,7 +329,9 @@ class Score(dict[str, float]):
         rows = [["Baseline", *_HEADINGS], *shown._baseline_rows()]
         body = [*aligned(list(shown._facts().items())), "", *aligned(rows)]
         notes = recognised(self.notes, map(Note.stored, self._records))
-        parts = (shown._json, shown._layers, shown._sections)
+        figures = {"area_share": self._area_share, **shown}
+        json = {"score": figures, "score_baselines": shown.baselines}
+        parts = (lambda: json, shown._layers, shown._sections)
         return Report(["Score on other events"], body, notes, *parts, paths=self._sources)
 
     def _shown(self, disclosure: Disclosure) -> "Score":
@@ -359,10 +352,6 @@ class Score(dict[str, float]):
     def _baseline_rows(self) -> list[list[str]]:
         rows = self.baselines.to_dict("records")
         return [[row["baseline"].capitalize(), *_worded(row)] for row in rows]
-
-    def _json(self) -> dict[str, object]:
-        own = {"area_share": self._area_share, **self}
-        return {"score": own, "score_baselines": self.baselines}
 
     def _facts(self) -> dict[str, str]:
         labels = (
@@ -403,14 +392,14 @@ class Score(dict[str, float]):
         rows = [["This map", *_worded(self)], *self._baseline_rows()]
         table = pd.DataFrame(rows, columns=["Map", *_HEADINGS])
         parts = (content.Facts(self._facts()), reading, content.Table("", table, caption))
-        found = []
+        findings = []
         if not math.isnan(self["hit_rate"]):
-            found.append(
+            findings.append(
                 f"The top {100 * self._area_share:g}% of the {self._measure} holds "
                 f"{self['hit_rate']:.1%} of the events that were scored, which is "
                 f"{ratio_text(self['pai'])} times its share."
             )
-        return [content.finding_section(*found), content.Section("Score on other events", parts)]
+        return [content.finding_section(*findings), content.Section("Score on other events", parts)]
 
 
 def _worded(figures: dict[str, float]) -> list[str]:
@@ -436,8 +425,12 @@ def score_forecast(forecast: Forecast[Any], events: Source, area_share: float) -
     kernel, on_kernel = _kernel_map(places, forecast.automatic_bandwidth)
     if kernel is not None:
         baselines["kernel map"] = score(kernel)
-    misses = _miss_notes(later.outside, round(later.counts[forecast.expected == 0].sum()))
-    notes = [*later.notes, *misses, on_kernel, *_reuse_notes(places.study.xy, later.xy)]
+    notes = list(later.notes)
+    if later.outside:
+        notes.append(Note("scored_events_outside", events=later.outside))
+    if unexpected := round(later.counts[forecast.expected == 0].sum()):
+        notes.append(Note("scored_events_unexpected", events=unexpected))
+    notes += [on_kernel, *_reuse_notes(places.study.xy, later.xy)]
     if forecast.later_count is not None:
         count = forecast.later_count(table[later.used])
         result.update(count.figures)
@@ -465,17 +458,12 @@ def _kernel_map(places: Cells | Segments, bandwidth: float | None) -> tuple[Floa
     return intensity, Note("kernel_baseline", size=bandwidth)
 
 
-def _miss_notes(outside: int, unexpected: int) -> list[Note]:
-    notes = [Note("scored_events_outside", events=outside)] if outside else []
-    return notes + ([Note("scored_events_unexpected", events=unexpected)] if unexpected else [])
-
-
-def _reuse_notes(own: Floats, scored: Floats) -> list[Note]:
+def _reuse_notes(training: Floats, scored: Floats) -> list[Note]:
     """Say so if the events that made the map are all among those that it is scored on."""
-    if len(scored) < len(own):
+    if len(scored) < len(training):
         return []
-    sites, site = np.unique(np.vstack([own, scored]).round(2) @ (1, 1j), return_inverse=True)
-    had, has = (np.bincount(part, minlength=len(sites)) for part in np.split(site, [len(own)]))
+    sites, site = np.unique(np.vstack([training, scored]).round(2) @ (1, 1j), return_inverse=True)
+    had, has = (np.bincount(part, minlength=len(sites)) for part in np.split(site, [len(training)]))
     if (has == had).all():
         return [Note("scored_on_same_events")]
     # New events come back to every busy address, but not to every one that had a single event.

@@ -15,13 +15,10 @@ from geoppp._util.errors import InputError, suggest
 from geoppp._util.limits import MAX_TERMS
 from geoppp.regression.expressions import Expression, Spelling, time_calls
 
-# --------------------------------------------------------------------------------------------------
-# How many terms a formula has once its products and powers are written out.
-
 Terms = set[frozenset[str]]  # each term is the set of its factors
 
 # Budgets of time.
-_MOST_ON_THE_WAY = 5 * MAX_TERMS  # terms before "-" has removed any
+_MAX_INTERIM_TERMS = 5 * MAX_TERMS  # terms before "-" has removed any
 _MOST_PRODUCTS = 1_000_000  # formulaic forms all tⁿ products for the nth power of t terms
 
 
@@ -51,7 +48,7 @@ def _products(left: Terms, right: Terms) -> Terms:
     terms: Terms = set()
     for term in left:
         terms.update(term | other for other in right)
-        if len(terms) > _MOST_ON_THE_WAY:
+        if len(terms) > _MAX_INTERIM_TERMS:
             raise _too_many()
     return terms
 
@@ -81,8 +78,6 @@ def _too_many() -> InputError:
         "products."
     )
 
-
-# --------------------------------------------------------------------------------------------------
 
 INTERCEPT = "Intercept"
 # Beside its own errors, formulaic lets these out on text that is no formula.
@@ -125,6 +120,10 @@ class Formula:
         return f"{left}~ {' + '.join(term.text for term in self.terms) or '1'}"
 
     @property
+    def factors(self) -> list[Expression]:
+        return [factor for term in self.terms for factor in term.factors]
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The covariates that the terms read."""
         return tuple(dict.fromkeys(name for term in self.terms for name in term.names))
@@ -132,12 +131,26 @@ class Formula:
     @property
     def time_calls(self) -> list[tuple[str, str, ast.Call]]:
         """Each call of a function of time: its name, the name of its dates, and the call."""
-        return [call for term in self.terms for f in term.factors for call in time_calls(f.tree)]
+        return [call for factor in self.factors for call in time_calls(factor.tree)]
 
     @property
     def dated_names(self) -> tuple[str, ...]:
         """The columns of dates that the terms read."""
         return tuple(dict.fromkeys(name for _, name, _ in self.time_calls))
+
+    @property
+    def undated_names(self) -> list[str]:
+        return [name for name in self.names if name not in self.dated_names]
+
+    @property
+    def class_names(self) -> set[str]:
+        """The covariates anywhere inside C(), whose pixels must not be averaged."""
+        calls = [
+            f
+            for f in self.factors
+            if isinstance(f.tree, ast.Call) and ast.unparse(f.tree.func) == "C"
+        ]
+        return {name for factor in calls for name in factor.names}
 
     @property
     def is_hourly(self) -> bool:
@@ -146,14 +159,14 @@ class Formula:
     @property
     def bare_names(self) -> tuple[str, ...]:
         """The covariates that some term takes as they stand, with no function."""
-        trees = [factor.tree for term in self.terms for factor in term.factors]
+        trees = [factor.tree for factor in self.factors]
         return tuple(dict.fromkeys(tree.id for tree in trees if isinstance(tree, ast.Name)))
 
     @property
     def coded_names(self) -> set[str]:
         """The covariates whose own values are classes, as in C(zone) but not C(income > 50)."""
         names = set()
-        for tree in (factor.tree for term in self.terms for factor in term.factors):
+        for tree in (factor.tree for factor in self.factors):
             match tree:
                 case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
                     names.add(name)
@@ -168,6 +181,11 @@ class Formula:
 def squeezed(label: str) -> str:
     """A term's label without the spaces and backticks that users may or may not type."""
     return label.replace(" ", "").replace("`", "")
+
+
+def has_response(text: object) -> bool:
+    """Whether anything stands on the left of a formula's ``~``."""
+    return isinstance(text, str) and "~" in text and bool(text.partition("~")[0].strip())
 
 
 def parse_formula(text: str, *, response: bool) -> Formula:
@@ -216,7 +234,7 @@ def parse_formula(text: str, *, response: bool) -> Formula:
 
 def _refuse_bare_dates(formula: Formula) -> None:
     dated = {id(call.args[0]) for _, _, call in formula.time_calls}
-    for factor in (factor for term in formula.terms for factor in term.factors):
+    for factor in formula.factors:
         called = {id(node.func) for node in ast.walk(factor.tree) if isinstance(node, ast.Call)}
         for node in ast.walk(factor.tree):
             is_bare = id(node) not in dated | called
@@ -271,10 +289,6 @@ def _expression(factor: Factor, spelling: Spelling) -> Expression:
             "a name that starts with a digit in backticks."
         )
     return expression
-
-
-# --------------------------------------------------------------------------------------------------
-# Which of a formula's terms build on others, and so which may go.
 
 
 def is_marginal(lower: Term, higher: Term) -> bool:

@@ -57,9 +57,6 @@ from geoppp.report.result import Request
 from geoppp.report.small_counts import blanked
 from geoppp.space.location_checks import loss_note
 
-# --------------------------------------------------------------------------------------------------
-# What became of each group: its fit, or the reason that it has none.
-
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
@@ -119,16 +116,16 @@ class Outcomes:
             Note("group_not_fitted", group=label, events=self.sizes[label], reason=reason)
             for label, reason in self.failures.items()
         ]
-        own = {
+        by_group = {
             label: [note for note in fit.notes if note not in self.shared_notes]
             for label, fit in self.fits.items()
         }
         uncovered = {
             label: [note for note in notes if note.kind == "part_of_window"]
-            for label, notes in own.items()
+            for label, notes in by_group.items()
         }
         shared = [*failures, *self.shared_notes, *self._losses(), *self._caveats()]
-        return [*gathered_notes(uncovered), *shared, *gathered_notes(own)]
+        return [*gathered_notes(uncovered), *shared, *gathered_notes(by_group)]
 
     @property
     def first(self) -> Fitted:
@@ -170,11 +167,15 @@ class Outcomes:
             for name, value in self.first.settings.items()
             if all(name in other and other[name] == value for other in each.values())
         }
-        own = {
+        differing = {
             label: {name: value for name, value in settings.items() if name not in shared}
             for label, settings in each.items()
         }
-        return {**shared, "by": self.by, **({"groups": own} if any(own.values()) else {})}
+        return {
+            **shared,
+            "by": self.by,
+            **({"groups": differing} if any(differing.values()) else {}),
+        }
 
     @property
     def summary(self) -> Report:
@@ -185,8 +186,8 @@ class Outcomes:
         body = []
         for label, fit in self.fits.items():
             part = fit_summary(fit, self.largest)
-            own = [line for line in part.heading if line not in heading]
-            body += ["", *Report([f"Group {label}", *own], part.body).text().splitlines()]
+            lines = [line for line in part.heading if line not in heading]
+            body += ["", *Report([f"Group {label}", *lines], part.body).text().splitlines()]
         return Report(heading, body[1:], self.notes)
 
     def _losses(self) -> list[Note]:
@@ -219,8 +220,8 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def gathered_notes(notes: Mapping[str, Iterable[Note]]) -> list[Note]:
     """Each note once, after the names of the groups that have it."""
     owners: dict[Note, list[str]] = {}
-    for label, own in notes.items():
-        for note in dict.fromkeys(own):
+    for label, group_notes in notes.items():
+        for note in dict.fromkeys(group_notes):
             owners.setdefault(note, []).append(label)
     return [
         Note("in_each_group", note=note)
@@ -228,10 +229,6 @@ def gathered_notes(notes: Mapping[str, Iterable[Note]]) -> list[Note]:
         else Note("in_groups", groups=labels, note=note)
         for note, labels in owners.items()
     ]
-
-
-# --------------------------------------------------------------------------------------------------
-# The residuals of all the groups side by side, for their report.
 
 
 def group_counts(groups: Outcomes, disclosure: Disclosure) -> ZoneCounts | None:
@@ -246,26 +243,29 @@ def group_counts(groups: Outcomes, disclosure: Disclosure) -> ZoneCounts | None:
     first = next(iter(each.values()))
     if groups.splits_window:
         return _joined(each)
-    if any(list(own.zones.names) != list(first.zones.names) for own in each.values()):
+    if any(list(counts.zones.names) != list(first.zones.names) for counts in each.values()):
         return None  # counts by polygon may have other polygons in each group
     tables = {
         ", ".join(filter(None, [label, kind])): table
-        for label, own in each.items()
-        for kind, table in own.tables.items()
+        for label, counts in each.items()
+        for kind, table in counts.tables.items()
     }
     return ZoneCounts(first.zones, tables, first.missing, "Group")
 
 
 def _joined(by_label: dict[str, ZoneCounts]) -> ZoneCounts:
     districts = list(by_label.values())
-    polygons = np.concatenate([own.zones.polygons for own in districts])
+    polygons = np.concatenate([counts.zones.polygons for counts in districts])
     names = _zone_names(by_label)
     tables = {
         kind: pd.concat(
-            [own.tables.get(kind, np.nan * next(iter(own.tables.values()))) for own in districts],
+            [
+                counts.tables.get(kind, np.nan * next(iter(counts.tables.values())))
+                for counts in districts
+            ],
             ignore_index=True,
         )
-        for kind in dict.fromkeys(kind for own in districts for kind in own.tables)
+        for kind in dict.fromkeys(kind for counts in districts for kind in counts.tables)
     }
     first = districts[0]
     return ZoneCounts(NamedZones(polygons, names, first.zones.column), tables, first.missing)
@@ -273,26 +273,22 @@ def _joined(by_label: dict[str, ZoneCounts]) -> ZoneCounts:
 
 def _zone_names(by_label: dict[str, ZoneCounts]) -> list[str]:
     """Each district numbers its own zones, so a number or a shared name needs its district."""
-    uses = Counter(name for own in by_label.values() for name in own.zones.names)
+    uses = Counter(name for counts in by_label.values() for name in counts.zones.names)
     return [
-        name if own.zones.column and uses[name] == 1 else f"{name} (group {label})"
-        for label, own in by_label.items()
-        for name in own.zones.names
+        name if counts.zones.column and uses[name] == 1 else f"{name} (group {label})"
+        for label, counts in by_label.items()
+        for name in counts.zones.names
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-# The report and the plot of a set of groups.
-
-# Judgements.
-MOST_PLOTTED = 60  # groups that one figure can show
-MOST_LISTED = 6  # groups that a sentence names
+MAX_PLOTTED = 60  # groups that one figure can show
+MAX_LISTED = 6  # groups that a sentence names
 
 
 def group_plot(groups: Outcomes) -> IntervalPlot:
-    if len(groups.fits) > MOST_PLOTTED:
+    if len(groups.fits) > MAX_PLOTTED:
         raise InputError(
-            f"{len(groups.fits)} groups are too many to draw; the most is {MOST_PLOTTED}. Plot "
+            f"{len(groups.fits)} groups are too many to draw; the most is {MAX_PLOTTED}. Plot "
             "some rows of .coefficients instead."
         )
     table = _ratios(groups)
@@ -308,13 +304,13 @@ def group_sections(groups: Outcomes, disclosure: Disclosure) -> list[Section]:
     table = _ratios(groups)
     sizes = groups.table.drop(columns=[] if groups.failures else "failure").fillna({"failure": ""})
     estimates, counts = Section("Estimates", [shown_ratios(table, groups.largest)]), None
-    if len(groups.fits) <= MOST_PLOTTED:
+    if len(groups.fits) <= MAX_PLOTTED:
         picture = Picture(partial(group_plot, groups), "Each group was fitted alone.")
         estimates = Section(estimates.title, [picture, *estimates.parts], role="lead")
         counts = group_counts(groups, disclosure)
     overlap = (
-        "Groups that share places share their quirks too, so the overlap of two intervals is no "
-        "test of the difference between them."
+        "Groups that share places also share what the model leaves out, so the overlap of two "
+        "intervals is no test of the difference between them."
     )
     narrow = [TOO_NARROW] if groups.first.is_poisson else []
     fitted = f"The model was fitted to {counted(len(groups.fits), 'group')}, by {groups.by}."
@@ -367,15 +363,15 @@ def _links(groups: Outcomes, table: pd.DataFrame) -> list[str]:
                 for side, labels in sides.items()
                 if len(labels)
             ]
-        found = f"goes with {'; '.join(claims)}" if claims else "has no clear link in any group"
-        sentences.append(f"{step.subject} {found}.")
+        claim = f"goes with {'; '.join(claims)}" if claims else "has no clear link in any group"
+        sentences.append(f"{step.subject} {claim}.")
     return sentences
 
 
 def _listed(labels: pd.Series, groups: Outcomes) -> str:
     if len(labels) == len(groups.fits) > 1:
         return "every group"
-    return joined(list(labels)) if len(labels) <= MOST_LISTED else counted(len(labels), "group")
+    return joined(list(labels)) if len(labels) <= MAX_LISTED else counted(len(labels), "group")
 
 
 def _methods(groups: Outcomes) -> Section:
@@ -384,18 +380,6 @@ def _methods(groups: Outcomes) -> Section:
     texts = gathered_notes({label: [Note("as_given", text=each[label][0])] for label in each})
     cited = dict.fromkeys(name for _, references in each.values() for name in references)
     return Section("Methods", texts, tuple(cited), "appendix")
-
-
-# --------------------------------------------------------------------------------------------------
-# The Report of a set of groups.
-
-
-@dataclass(frozen=True)
-class _Part:
-    """What one group adds to the GeoPackage."""
-
-    layers: list[VectorLayer | Table]
-    notes: list[Note]
 
 
 def group_report(groups: Outcomes, request: Request) -> Report:
@@ -427,7 +411,10 @@ def group_report(groups: Outcomes, request: Request) -> Report:
     )
 
 
-def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
+def _part(
+    fit: Fitted, zones: Source | None, disclosure: Disclosure
+) -> tuple[list[VectorLayer | Table], list[Note]]:
+    """What one group adds to the GeoPackage."""
     vectors, notes = [], []
     if zones is None and fit.solution.study.window is None:
         notes.append(Note("no_residuals_for_group"))
@@ -441,10 +428,13 @@ def _part(fit: Fitted, zones: Source | None, disclosure: Disclosure) -> _Part:
         points, point_notes = points_layer(fit)
         vectors += [points] if points else []
         notes += point_notes
-    own = fit.solution.model_layers(fit.uncertainty)
-    own_rows = [layer for layer in own if isinstance(layer, VectorLayer | Table)]
-    layers = [disclosure.layer(layer) for layer in (*own_rows, *vectors, *tables(fit))]
-    return _Part(layers, notes)
+    rows = [
+        each
+        for each in fit.solution.model_layers(fit.uncertainty)
+        if isinstance(each, VectorLayer | Table)
+    ]
+    layers = [disclosure.layer(layer) for layer in (*rows, *vectors, *tables(fit))]
+    return layers, notes
 
 
 def _layers(
@@ -454,10 +444,10 @@ def _layers(
     fits = groups.fits
     make = partial(_part, zones=zones, disclosure=disclosure)
     parts = dict(zip(fits, parallel_map(make, fits.values(), "Mapping the groups"), strict=True))
-    notes = gathered_notes({label: part.notes for label, part in parts.items()})
+    notes = gathered_notes({label: more for label, (_, more) in parts.items()})
     kinds: dict[str, dict[str, VectorLayer | Table]] = {}
-    for label, part in parts.items():
-        for layer in part.layers:
+    for label, (group_layers, _) in parts.items():
+        for layer in group_layers:
             kinds.setdefault(layer.name, {})[label] = layer
     suffixes = dict(zip(fits, slugs(fits), strict=True))
     # Types such as "A/B" and "A&B" may swap their columns' names between groups.

@@ -36,9 +36,6 @@ from geoppp.report.result import Request, Saved, write
 from geoppp.space.groups import Group, Grouping, keep_apart, split_counts, split_study
 from geoppp.space.study import load_study
 
-# --------------------------------------------------------------------------------------------------
-# The fits of several groups, as one result.
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupFits(Saved):
@@ -130,9 +127,7 @@ class GroupFits(Saved):
         return group_report(self._fitted, request)
 
 
-# --------------------------------------------------------------------------------------------------
-
-HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting; a judgement
+HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting
 
 
 def fit_groups(
@@ -171,9 +166,9 @@ def fit_groups(
     (['2021', '2022', '2023'], ['group', 'type', 'term', 'estimate'])
     """
     _require_arguments(function, options)
-    has_response, prepare = _MODELS[function]
+    has_response = function is fit_multitype
     parsed = parse_formula(formula, response=has_response)
-    response, periods = parsed.response, dict[str, str]()
+    periods: dict[str, str] = {}
     progress.report("Reading the events")
     window, crs = options.pop("window", None), options.get("crs")
     dating = None if has_response else Dating.of(parsed, options.get("time"), options.get("period"))
@@ -190,8 +185,17 @@ def fit_groups(
         heavy = False
     else:
         grouping = split_study(load_study(events, window, crs), by)
-        settled = prepare(grouping, by, str(response), options)
-        notes = (*grouping.study.notes, *grouping.notes, *settled)
+        notes = (*grouping.study.notes, *grouping.notes)
+        if has_response:
+            notes += tuple(_share_baseline(grouping, str(parsed.response), options))
+        elif not grouping.splits_window and keep_apart(grouping):
+            raise InputError(
+                f"The groups of {by!r} lie in separate areas, like districts, but the window does "
+                "not say where each one ends, so their rates would be wrong. Give the window a "
+                f"column {by!r} with the same values, or group by one of its own. If a group's "
+                "events could have occurred anywhere in the window, fit it alone with where= "
+                "(--where)."
+            )
         groups, splits_window = grouping.groups, grouping.splits_window
         sizes = {group.label: len(group.events) for group in groups}
         if dating:
@@ -223,8 +227,8 @@ def _fit_group(
     if not len(group.events):
         return FitError("It has no events.")
     try:
-        own = {"period": periods[group.label]} if periods else {}
-        return function(group.events, window=group.window, **own)
+        dates = {"period": periods[group.label]} if periods else {}
+        return function(group.events, window=group.window, **dates)
     except (InputError, FitError) as error:
         return type(error)(str(error))  # without the traceback, which holds the group's arrays
     except MemoryError:  # one large group must not cost the others
@@ -243,7 +247,7 @@ def _without_rare_cells(error: str, events: pd.DataFrame) -> str:
 
 
 def _require_arguments(function: Callable[..., Fit], options: Mapping[str, Any]) -> None:
-    if not any(function is model for model in _MODELS):
+    if function is not fit_multitype and function is not fit_intensity:
         given = getattr(function, "__name__", None) or f"a {type(function).__name__}"
         raise InputError(
             f"fit_groups takes geoppp.fit_multitype or geoppp.fit_intensity first, not {given}."
@@ -266,7 +270,7 @@ def _require_a_fit(outcomes: Mapping[str, Fit | InputError | FitError]) -> None:
     raise type(errors[label])(f"No group could be fitted. In {label!r}: {errors[label]}")
 
 
-def _share_baseline(grouping: Grouping, by: str, name: str, options: dict[str, Any]) -> list[Note]:
+def _share_baseline(grouping: Grouping, name: str, options: dict[str, Any]) -> list[Note]:
     """Count the losses so far by type, and give every group the same baseline."""
     events = grouping.study.events
     column = find_column(events, name, "the events")
@@ -278,25 +282,6 @@ def _share_baseline(grouping: Grouping, by: str, name: str, options: dict[str, A
         raise InputError(f"The column {column!r}, which should hold the types, is blank.")
     options["baseline"] = str(counts.idxmax())
     return [*losses, Note("baseline_over_groups", baseline=options["baseline"])]
-
-
-def _require_borders(grouping: Grouping, by: str, *_: Any) -> list[Note]:
-    """Districts in a column of the events would each be spread over the whole city."""
-    if not grouping.splits_window and keep_apart(grouping):
-        raise InputError(
-            f"The groups of {by!r} lie in separate areas, like districts, but the window does not "
-            f"say where each one ends, so their rates would be wrong. Give the window a column "
-            f"{by!r} with the same values, or group by one of its own. If a group's events could "
-            "have occurred anywhere in the window, fit it alone with where= (--where)."
-        )
-    return []
-
-
-# For each model: whether its formula has a response, and what it settles for all the groups.
-_MODELS: dict[Callable[..., Fit], tuple[bool, Callable[..., list[Note]]]] = {
-    fit_multitype: (True, _share_baseline),
-    fit_intensity: (False, _require_borders),
-}
 
 
 def _anchored(covariate: Any) -> Any:

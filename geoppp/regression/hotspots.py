@@ -41,12 +41,8 @@ from geoppp.space.location_checks import datum_notes
 from geoppp.space.window import Window, load_zones
 from geoppp.stats.prediction import top_share
 
-# --------------------------------------------------------------------------------------------------
-# The top cells of a map, joined into hotspots that are ranked and named.
-
-HOTSPOT_STYLE = content.Outline("Hotspots")
 REVEALING = ("observed", "expected", "intensity")
-# Judgements of what can be taken in at a glance.
+# What can be taken in at a glance.
 FIRST_PRINTED, FIRST_REPORTED = 5, 10
 PRINTED_NAME = 56  # characters
 
@@ -103,7 +99,8 @@ class Hotspots(gpd.GeoDataFrame):
     _metadata = [*gpd.GeoDataFrame._metadata, "notes", "_ranking"]  # noqa: RUF012
     notes: list[str]
     _ranking: HotspotRanking
-    _extent, _style = ("area_km2", "km²"), HOTSPOT_STYLE  # the column of their size, and its unit
+    _extent = ("area_km2", "km²")  # the column of their size, and its unit
+    _style, _noun = content.Outline("Hotspots"), "hotspot"
     _remedy = "use smaller cells"  # for a flat map
 
     def summary(self) -> str:
@@ -114,10 +111,11 @@ class Hotspots(gpd.GeoDataFrame):
         str
             Their number, area and events.
         """
-        extent = f"{counted(len(self), 'hotspot')} of {self.area_km2.sum():,.2f} km² in all"
+        column, unit = self._extent
+        extent = f"{counted(len(self), self._noun)} of {self[column].sum():,.2f} {unit} in all"
         if self.observed.isna().any():
             return extent
-        return f"{extent}, where {counted(self.observed.sum(), 'event')} lie"
+        return f"{extent}, where {counted(round(self.observed.sum()), 'event')} lie"
 
     @staticmethod
     def _names(
@@ -147,11 +145,11 @@ class Hotspots(gpd.GeoDataFrame):
             paths=ranking.zones.paths,
         )
 
-    def _pooled(self, least: int) -> "Hotspots":
-        ranking, why = self._ranking, Note("hotspots_pooled", least=least)
+    def _pooled(self, min_count: int) -> "Hotspots":
+        ranking, why = self._ranking, Note("hotspots_pooled", min_count=min_count)
         assert ranking.forecast.pooled is not None
-        forecast = replace(ranking.forecast.pooled(least), pooled=None)
-        ranked = rank_hotspots(type(self), forecast, ranking.area_share, ranking.zones, why)
+        forecast = replace(ranking.forecast.pooled(min_count), pooled=None)
+        ranked = rank_hotspots(forecast, ranking.area_share, ranking.zones, why)
         ranked.notes += [note for note in self.notes if note not in ranking.notes]
         return ranked
 
@@ -194,17 +192,16 @@ class Hotspots(gpd.GeoDataFrame):
             content.VectorLayer("hotspots", table, "Where intensity is highest", (self._style,))
         ]
 
-    def _sections(self) -> list[content.Section]:
-        caption = "The numbers are the first ranks."
-        if not self._ranking.forecast.places.modelled.all():
-            caption += " Blank ground was left out of the fit."
-        return self._ranked_sections(self._attributes(), caption, "hotspots")
+    def _reported(self) -> tuple[pd.DataFrame, str]:
+        """The report's table, and what to add to the caption of its map."""
+        is_whole = self._ranking.forecast.places.modelled.all()
+        return self._attributes(), "" if is_whole else " Blank areas were left out of the fit."
 
-    def _ranked_sections(
-        self, table: pd.DataFrame, caption: str, noun: str
-    ) -> list[content.Section]:
+    def _sections(self) -> list[content.Section]:
+        table, remark = self._reported()
+        caption = f"The numbers are the first ranks.{remark}"
         names = sorted(table, key=lambda name: name not in ("rank", "street", "zones"))
-        about = f"The first {noun}, by the events that they expect."
+        about = f"The first {self._noun}s, by the events that they expect."
         headings = {"intensity": f"Expected {self._unit.text}", "zones": zone_heading(self._zones)}
         top = content.Table("hotspots", table[names], about, FIRST_REPORTED, headings)
         first = [
@@ -276,14 +273,11 @@ def naming_zones(places: Cells | Segments, zones: Source | None) -> NamingZones:
 
 
 def rank_hotspots(
-    kind: type[Hotspots],
-    forecast: Forecast[Any],
-    area_share: float,
-    zones: NamingZones,
-    *notes: Note,
+    forecast: Forecast[Any], area_share: float, zones: NamingZones, *notes: Note
 ) -> Hotspots:
     """The places are those that `score` counts, without any that were left out."""
     places: Cells | Segments = forecast.places
+    kind = HotStreets if isinstance(places, Segments) else Hotspots
     is_top = top_share(forecast.intensity, places.size, area_share) > 0
     chosen = is_top & (places.usable > 0) & (forecast.expected > 0)
     if not chosen.any() or (area_share < 0.5 and chosen.sum() == np.count_nonzero(places.usable)):
@@ -313,23 +307,11 @@ def rank_hotspots(
     return result
 
 
-# --------------------------------------------------------------------------------------------------
-# Hot streets: the segments with the most expected events per km, up to a share of the length.
-
-_STYLE = content.Outline("Hot streets")
-
-
 class HotStreets(Hotspots):
-    """Hotspots that are segments."""
+    """The segments with the most expected events per km, up to a share of the street length."""
 
-    _extent, _style = ("length_km", "km"), _STYLE
-    _remedy = "smooth it (smooth(), --smooth)"
-
-    def summary(self) -> str:
-        extent = f"{counted(len(self), 'hot segment')} of {self.length_km.sum():,.2f} km in all"
-        if self.observed.isna().any():
-            return extent
-        return f"{extent}, where {counted(round(self.observed.sum()), 'event')} lie"
+    _extent, _style = ("length_km", "km"), content.Outline("Hot streets")
+    _noun, _remedy = "hot segment", "smooth it (smooth(), --smooth)"
 
     @staticmethod
     def _names(
@@ -358,12 +340,9 @@ class HotStreets(Hotspots):
             [", ".join(filter(pd.notna, row)) for row in names], table.index, name="where"
         )
 
-    def _sections(self) -> list[content.Section]:
-        table = self._attributes()
-        table = table.drop(
-            columns=[name for name in ("street", "zones") if table[name].isna().all()]
-        )
-        return self._ranked_sections(table, "The numbers are the first ranks.", "hot segments")
+    def _reported(self) -> tuple[pd.DataFrame, str]:
+        blank = [name for name in ("street", "zones") if self[name].isna().all()]
+        return self._attributes().drop(columns=blank), ""
 
     def _picture(self) -> Map:
         forecast = self._ranking.forecast
@@ -374,13 +353,10 @@ class HotStreets(Hotspots):
             content.Shading(f"Events {self._unit.text}", "value", "peaks", "Not modelled"),
             window=forecast.places.window.union if streets.has_window else None,
             zones=self._zones,
-            marked=(_STYLE, np.asarray(self.geometry.array), self._tips()[:MOST_STREET_TIPS]),
+            marked=(self._style, np.asarray(self.geometry.array), self._tips()[:MOST_STREET_TIPS]),
         )
         return self._numbered(drawn)
 
-
-# --------------------------------------------------------------------------------------------------
-# `score` and `hotspots`, for any result that predicts where events will be.
 
 SHARE_ARGUMENT = "The share of the area (area_share=, --hotspots)"
 
@@ -412,7 +388,7 @@ class Forecasting:
     def hotspots(self, area_share: float = 0.05, zones: Source | None = None) -> Hotspots:
         """Outline and rank the places with the highest intensity.
 
-        Ground that a fit left out is never a hotspot.
+        An area that a fit left out is never a hotspot.
 
         Parameters
         ----------
@@ -429,5 +405,4 @@ class Forecasting:
         """
         require_share(SHARE_ARGUMENT, area_share)
         forecast = self._forecast()
-        kind = HotStreets if isinstance(forecast.places, Segments) else Hotspots
-        return rank_hotspots(kind, forecast, area_share, naming_zones(forecast.places, zones))
+        return rank_hotspots(forecast, area_share, naming_zones(forecast.places, zones))

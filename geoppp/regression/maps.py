@@ -1,9 +1,8 @@
 """A fitted model as layers and plots, with the places where it misses."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ from geoppp.io.content import (
 from geoppp.io.inputs import notes_of
 from geoppp.io.sources import Source
 from geoppp.regression.compare_errors import ErrorComparison
-from geoppp.regression.effects import effect_plot
+from geoppp.regression.effects import effects
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.formula import INTERCEPT
 from geoppp.regression.sentences import (
@@ -55,39 +54,29 @@ from geoppp.space.window import Window
 from geoppp.space.zones import residual_zones
 from geoppp.stats.estimating import CONFIDENCE, critical_value
 
-# --------------------------------------------------------------------------------------------------
-# A fitted model as layers. The plots and the report draw from the same ones.
-
 
 @dataclass(frozen=True, eq=False)
 class Maps:
     """The maps that a fit has, with notes on those that it cannot have."""
 
-    residuals: VectorLayer | None
-    zones: Window | None
-    rasters: list[RasterLayer]  # each surface, followed by its standard error
-    notes: tuple[Note, ...]
-    inputs: dict[str, str] = field(default_factory=dict)
-    paths: tuple[Path, ...] = ()
+    residuals: VectorLayer | None = None
+    zones: Window | None = None
+    rasters: Sequence[RasterLayer] = ()  # each surface, followed by its standard error
+    notes: Sequence[Note] = ()
 
 
 def fit_maps(fit: Fitted, zones: Source | None) -> Maps:
-    notes: tuple[Note, ...] = ()
-    rasters = []
+    window, notes, rasters = fit.solution.study.window, [], []
     if names := fit.solution.sampler.event_names:
-        notes += (Note("no_surfaces_from_event_columns", names=names),)
-    elif fit.solution.study.window is None:
-        notes += (Note("no_surfaces_without_window"),)
+        notes.append(Note("no_surfaces_from_event_columns", names=names))
+    elif window is None:
+        notes.append(Note("no_surfaces_without_window"))
     else:
         rasters = surface_layers(fit)
-    if zones is None and fit.solution.study.window is None:
-        notes += (Note("no_residuals_without_zones"),)
-        return Maps(None, None, rasters, notes)
+    if zones is None and window is None:
+        return Maps(notes=[*notes, Note("no_residuals_without_zones")])
     residuals, areas = residual_layer(fit, zones)
-    notes += notes_of(residuals.table)
-    if zones is None:
-        return Maps(residuals, areas, rasters, notes)
-    return Maps(residuals, areas, rasters, notes, {"zones": areas.name}, areas.paths)
+    return Maps(residuals, areas, rasters, [*notes, *notes_of(residuals.table)])
 
 
 def residual_layer(fit: Fitted, zones: Source | None = None) -> tuple[VectorLayer, Window]:
@@ -106,8 +95,8 @@ def points_layer(fit: Fitted) -> tuple[VectorLayer | None, tuple[Note, ...]]:
     layer = fit.solution.event_layer(fit.uncertainty)
     if layer is None:
         return None, ()
-    own = [name for name in fit.solution.study.events if name != "geometry"]
-    columns = f", with its columns {listed(own)}" if own else ""
+    names = [name for name in fit.solution.study.events if name != "geometry"]
+    columns = f", with its columns {listed(names)}" if names else ""
     written = Note("events_written", layer=layer.name, columns=columns)
     return layer, (*notes_of(layer.table), written)
 
@@ -119,10 +108,11 @@ def by_zone(fit: Fitted, table: pd.DataFrame, areas: Window, zone: Ints) -> Reve
     give equations that whole numbers may meet in only one way.
     """
     model, copied = fit.solution, len(areas.table.columns)
+    observed = ["observed" + s.column.removeprefix("z") for s in model.wording.residual_styles]
 
     @cache
     def counts() -> Counts:
-        values = table[[f"observed{ending}" for ending in _endings(fit)]].to_numpy(float)
+        values = table[observed].to_numpy(float)
         terms = sum_by(zone + 1, model.event_terms(), len(table) + 1)[1:]
         sums = terms / values.sum(axis=1, keepdims=True).clip(1)
         streets = getattr(model, "segment_pieces", None)
@@ -130,15 +120,10 @@ def by_zone(fit: Fitted, table: pd.DataFrame, areas: Window, zone: Ints) -> Reve
             values, sums, areas.polygons, segments=streets and streets.counts.in_zones(areas)
         )
 
-    is_flat = len(model.design.columns) == len(_endings(fit)) == 1
-    ours = [name for name in table.columns[copied:] if not is_flat or name != "expected"]
+    is_flat = len(model.design.columns) == len(observed) == 1
+    derived = [name for name in table.columns[copied:] if not is_flat or name != "expected"]
     exposure = getattr(model, "exposure", None)
-    return Revealing(counts, ours, None, copied, exposure, model.sampler.names)
-
-
-def _endings(fit: Fitted) -> list[str]:
-    """What follows "observed" in the name of each column of counts."""
-    return [style.column.removeprefix("z") for style in fit.solution.wording.residual_styles]
+    return Revealing(counts, derived, None, copied, exposure, model.sampler.names)
 
 
 def surface_layers(fit: Fitted) -> list[RasterLayer]:
@@ -161,10 +146,7 @@ def tables(fit: Fitted) -> list[Table]:
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-# Where a model misses most: a map of the residuals, and a table that names the places.
-
-MOST_MISSES, MOST_MISS_MAPS = 10, 24  # rows of the table, and panels; judgements
+MAX_MISSES, MAX_MISS_MAPS = 10, 24  # rows of the table and panels that fit a page
 NOTABLE_Z, BEYOND_BY_CHANCE = 2, 0.0455
 MISSES_TITLE = "Events against those expected (z)"
 _PARTS = ["observed", "expected", "z"]
@@ -205,14 +187,14 @@ def counts_by_type(layer: VectorLayer, zones: NamedZones, mirrored: bool = False
 
 
 def layer_counts(layer: VectorLayer, ending: str = "") -> pd.DataFrame:
-    own = layer.table[[part + ending for part in _PARTS]]
-    return pd.DataFrame(own.to_numpy(float, na_value=np.nan), columns=_PARTS)
+    table = layer.table[[part + ending for part in _PARTS]]
+    return pd.DataFrame(table.to_numpy(float, na_value=np.nan), columns=_PARTS)
 
 
 def worst_misses(table: pd.DataFrame) -> pd.DataFrame:
     """The rows with the largest z either way. Hidden counts have none, so are never among them."""
     table = table.dropna(subset="z").sort_values("z", key=np.abs, ascending=False, kind="stable")
-    return table.head(MOST_MISSES)
+    return table.head(MAX_MISSES)
 
 
 def misses_table(worst: pd.DataFrame, places: dict[str, Sequence[object]], noun: str) -> Table:
@@ -241,7 +223,7 @@ def miss_sections(counts: ZoneCounts, *, leads: bool = False) -> list[Section]:
     if worst["type"].any():
         places[counts.by] = list(worst["type"])
     parts: list[SectionPart] = [_reading(z), misses_table(worst, places, "zones")]
-    if len(counts.tables) <= MOST_MISS_MAPS:
+    if len(counts.tables) <= MAX_MISS_MAPS:
         caption = "Red zones have more events than the model expects, and blue ones fewer."
         parts.insert(1, Picture(lambda: replace(counts.map, labels=labels), caption))
     else:
@@ -274,21 +256,23 @@ def _first_miss(worst: pd.DataFrame, zones: NamedZones) -> str:
     return f"{place}, which has {events} against {count_text(first.expected)} expected"
 
 
-# --------------------------------------------------------------------------------------------------
-# The plots of a fitted model.
-
-
 def plot(fit: Fitted, kind: str) -> Figure:
+    def residual_map() -> Map:
+        layer, zones = residual_layer(fit)
+        return counts_by_type(layer, study_zones(fit.solution.study, zones), mirrored=True).map
+
     kinds: dict[str, Callable[[], Drawing]] = {
         "coefficients": lambda: coefficient_plot(fit),
         "pcf": lambda: fit.solution.pcf_picture(fit.uncertainty).draw(),
-        "residuals": lambda: _residual_plot(fit),
+        "residuals": residual_map,
         "surface": lambda: surface_map(fit, surface_layers(fit)[::2]),
-        "effects": lambda: effect_plot(fit),
+        "effects": lambda: effects(fit, None)._drawing(),
         "errors": ErrorComparison(fit).method_plot,
         "block-size": ErrorComparison(fit).block_size_plot,
     }
-    kinds |= {name: own.draw for name, own in fit.solution.model_plots(fit.uncertainty).items()}
+    kinds |= {
+        name: picture.draw for name, picture in fit.solution.model_plots(fit.uncertainty).items()
+    }
     require_choice("kind", kind, kinds)
     return as_figure(kinds[kind]())
 
@@ -332,7 +316,9 @@ def ratio_plot(rows: pd.DataFrame, like: Solution, subject: str = "") -> Interva
     return IntervalPlot(rows, f"{ratio} for each step, with 95% intervals", ratios=True)
 
 
-def surface_map(fit: Fitted, rasters: list[RasterLayer], zones: NamedZones | None = None) -> Map:
+def surface_map(
+    fit: Fitted, rasters: Sequence[RasterLayer], zones: NamedZones | None = None
+) -> Map:
     """Of surfaces without their standard errors. Rates are in the unit that they are shown in."""
     wording, window, layers = fit.solution.wording, fit.solution.study.window, {}
     for layer in rasters:
@@ -344,8 +330,3 @@ def surface_map(fit: Fitted, rasters: list[RasterLayer], zones: NamedZones | Non
             title = layer.description
         layers[title] = layer
     return raster_map(layers, wording.surface_legend, window=window and window.union, zones=zones)
-
-
-def _residual_plot(fit: Fitted) -> Map:
-    layer, zones = residual_layer(fit)
-    return counts_by_type(layer, study_zones(fit.solution.study, zones), mirrored=True).map

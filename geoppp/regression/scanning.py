@@ -58,9 +58,6 @@ from geoppp.stats.scan_test import (
 )
 from geoppp.stats.score_equation import IntensityEquation
 
-# --------------------------------------------------------------------------------------------------
-# The rows that a scan reads, and their locations: points, or polygons with counts.
-
 NEARLY_WHOLE = 0.95  # of a polygon: with this much in the window, it keeps its count, as in a fit
 
 
@@ -171,10 +168,6 @@ def _only(study: Study, rows: Ints) -> Study:
     return replace(study, events=events, xy=study.xy[rows], zone=study.zone[rows])
 
 
-# --------------------------------------------------------------------------------------------------
-# What a scan is asked: the cases, their locations, and what to expect of them by chance.
-
-
 @dataclass(frozen=True)
 class ScanOptions:
     max_share: float = 0.5
@@ -215,11 +208,8 @@ class Question:
     private: str | None = None  # a column of the window that holds counts
 
 
-# --------------------------------------------------------------------------------------------------
-# The polygons that stand for clusters on a map.
-
-# Judgements.
-LEAST_REACH = 0.01  # of the map's side: how far an outline goes beyond its places, if it has room
+# Set by hand.
+MIN_MARGIN = 0.01  # of the map's side: how far an outline goes beyond its places, if it has room
 TRIES = 4  # outlines drawn for each cluster
 _SIDES = 16  # to a quarter of a circle
 
@@ -243,7 +233,7 @@ def place_outlines(clusters: list[Cluster], xy: Floats) -> list[shapely.Polygon]
     """
     digest = hashlib.sha256(np.round(xy).tobytes()).digest()
     random = np.random.default_rng(int.from_bytes(digest))
-    reach, outlines = LEAST_REACH * longer_side(bounds_of(xy)), []
+    reach, outlines = MIN_MARGIN * longer_side(bounds_of(xy)), []
     for cluster in clusters:
         drawn = [_outline(cluster, xy, reach, random) for _ in range(TRIES)]
         middles = shapely.get_coordinates(shapely.centroid(drawn))
@@ -296,12 +286,9 @@ def backdrop(locations: Locations, window: Window | None, private: str | None) -
     return NamedZones(np.array([hull.buffer(step)]), ["The area scanned"])
 
 
-# --------------------------------------------------------------------------------------------------
-# From a question to ranked clusters.
-
-# Judgements.
+# Set by hand.
 ALWAYS_LISTED = 10  # clusters, if there are so many, however weak
-CLEAR_EXCESS, LEAST_DISPERSION = 2.5, 1.15  # standard errors, and the ratio, for a warning
+CLEAR_EXCESS, MIN_DISPERSION = 2.5, 1.15  # standard errors, and the ratio, for a warning
 
 
 def answer(question: Question, options: ScanOptions) -> Scan:
@@ -355,9 +342,9 @@ def _require_scope(question: Question, options: ScanOptions) -> None:
             f"there are {total:,} and {np.count_nonzero(question.share):,}. Use more data or, for "
             "polygons, smaller ones."
         )
-    if (least := question.share[question.share > 0].min()) > options.max_share * (1 + 1e-10):
+    if (smallest := question.share[question.share > 0].min()) > options.max_share * (1 + 1e-10):
         raise FitError(
-            f"Every {noun} holds at least {least:.2%} of {words.population}, so no cluster fits "
+            f"Every {noun} holds at least {smallest:.2%} of {words.population}, so no cluster fits "
             f"within max_share= (--max-share) of {options.max_share:g}. Raise it."
         )
 
@@ -383,8 +370,8 @@ def _table(
 ) -> tuple[gpd.GeoDataFrame, list[Note]]:
     total, window = question.cases.sum(), question.study.window
     observed = np.array([_cases_in(question, cluster) for cluster in clusters], np.int64)
-    found = pd.DataFrame(clusters, columns=list(Cluster._fields))
-    expected = found.expected.to_numpy(float)
+    fields = pd.DataFrame(clusters, columns=list(Cluster._fields))
+    expected = fields.expected.to_numpy(float)
     with np.errstate(divide="ignore"):
         risk = observed / expected * (total - expected) / (total - observed)
     columns = {
@@ -392,14 +379,14 @@ def _table(
         "observed": observed,
         "expected": expected,
         "relative_risk": risk,
-        "llr": found.llr.to_numpy(float),
+        "llr": fields.llr.to_numpy(float),
         **dict(zip(("p_value", "p_clustered"), p_values, strict=False)),
     }
     if calendar := question.calendar:
         for name, days in (("start", calendar.first_day), ("end", calendar.last_day)):
-            days = days[found[name].to_numpy(int)]
+            days = days[fields[name].to_numpy(int)]
             columns[name] = moments_of(days) if calendar.is_dated else days
-    columns["radius"] = found.radius.to_numpy(float)
+    columns["radius"] = fields.radius.to_numpy(float)
     columns["locations"] = np.array([len(cluster.members) for cluster in clusters], np.int64)
     shapes = np.array([cluster_area(c, question.locations, window) for c in clusters], object)
     names, notes = [None] * len(clusters), list[Note]()
@@ -452,17 +439,14 @@ def _dispersion_notes(question: Question, clusters: list[Cluster]) -> list[Note]
     variance = mean * (1 - risk)
     pearson, degrees = ((cases - mean) ** 2 / variance).sum(), len(cases) - 1
     spread = np.sqrt((2 + (1 - 6 * risk * (1 - risk)) / variance).sum())
-    if pearson < max(degrees + CLEAR_EXCESS * spread, LEAST_DISPERSION * degrees):
+    if pearson < max(degrees + CLEAR_EXCESS * spread, MIN_DISPERSION * degrees):
         return []
     if question.controls:
         return [Note("scan_cases_share_places", times=pearson / degrees)]
     return [Note("scan_overdispersed", times=pearson / degrees)]
 
 
-# --------------------------------------------------------------------------------------------------
-# The scan of a fitted intensity: clusters that its covariates do not explain.
-
-MOST_SCANNED_CELLS = 2500  # a budget of time
+MAX_SCANNED_CELLS = 2500  # a budget of time
 _CLASSICAL = "the covariates explained all the variation, and events were independent"
 
 
@@ -475,8 +459,8 @@ def scan_fitted_points(
 ) -> Scan:
     """On squares made of the fit's cells. ``clustering`` is None if none could be fitted."""
     assert study.window is not None
-    step = max(1, math.floor(math.sqrt(len(np.unique(pieces.cell)) / MOST_SCANNED_CELLS)))
-    while len(np.unique(pieces.coarsened(step).cell)) > MOST_SCANNED_CELLS:
+    step = max(1, math.floor(math.sqrt(len(np.unique(pieces.cell)) / MAX_SCANNED_CELLS)))
+    while len(np.unique(pieces.coarsened(step).cell)) > MAX_SCANNED_CELLS:
         step += 1
     squares = pieces.coarsened(step)
     grid, (cells, of_piece) = squares.grid, np.unique(squares.cell, return_inverse=True)
@@ -497,7 +481,7 @@ def scan_fitted_points(
         null = ClusteredCases(
             totals, CellField.of(grid, cells, pcf) if pcf.variance else None, repeats
         )
-        how = "events clustered all over the map as much as the fit found"
+        how = "events clustered all over the map as much as the fit estimates"
     half = np.array([grid.dx, grid.dy]) / 2
     shapes = shapely.box(*(xy - half).T, *(xy + half).T)
     study = noted(study, Note("scan_on_cells", cells=len(cells), size=grid.dx))
@@ -507,10 +491,8 @@ def scan_fitted_points(
 def scan_fitted_counts(study: Study, equation: IntensityEquation, options: ScanOptions) -> Scan:
     """On the count polygons, which are the study's window."""
     assert study.window is not None
-    locations, null = (
-        Locations.of_polygons(study.window.polygons),
-        ClusteredCases.measured(equation),
-    )
+    locations = Locations.of_polygons(study.window.polygons)
+    null = ClusteredCases.measured(equation)
     return answer(_question(study, locations, null, _measured("polygon")), options)
 
 

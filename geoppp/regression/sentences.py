@@ -15,17 +15,14 @@ from geoppp._util.text import joined, p_text, ratio_text, significant
 from geoppp.io.dates import MONTHS
 from geoppp.regression.expressions import first_day_after, time_function
 from geoppp.regression.fitted import Fitted
-from geoppp.regression.formula import INTERCEPT, Term
+from geoppp.regression.formula import INTERCEPT, Formula, Term
 from geoppp.regression.solution import Solution
 from geoppp.regression.wald import wald
 from geoppp.report.drawings import LARGEST_LOG
 from geoppp.report.record import Report, aligned, decimals
 from geoppp.space.distances import DistanceField
 
-# --------------------------------------------------------------------------------------------------
-# The change in each term that its ratio is given for: one of the size that the data show.
-
-SAMPLED_EVENTS = 20_000  # evenly spaced, that show how much a term varies; a judgement
+SAMPLED_EVENTS = 20_000  # a budget of time: so many, evenly spaced, show how much a term varies
 
 
 @dataclass(frozen=True)
@@ -46,17 +43,17 @@ def column_steps(model: Solution, like: Solution | None = None) -> dict[str, Ste
     design, data, steps = model.design, model.event_data, dict[str, Step]()
     matrix = design.matrix(data.iloc[:: math.ceil(len(data) / SAMPLED_EVENTS)])
     for term in design.formula.terms:
-        columns, tied = design.term_columns[term.label], [term, *partners(model, term)]
+        columns, tied = design.term_columns[term.label], [term, *_partners(design.formula, term)]
         is_binary = all(
             np.isin(matrix[:, design.term_columns[t.label]], (0, 1)).all() for t in tied
         )
         if len(term.factors) > 1:
-            found = [Step(1.0, "1 vs 0")] * len(columns) if is_binary else []
+            term_steps = [Step(1.0, "1 vs 0")] * len(columns) if is_binary else []
         elif len(tied) > 1 and not is_binary:
-            found = []
+            term_steps = []
         else:
-            found = _steps_of(model, term, matrix[:, columns])
-        steps |= {design.columns[at]: step for at, step in zip(columns, found, strict=False)}
+            term_steps = _steps_of(model, term, matrix[:, columns])
+        steps |= {design.columns[at]: step for at, step in zip(columns, term_steps, strict=False)}
     shared = {} if like is None or like is model else column_steps(like)
     return steps | {
         name: step
@@ -65,10 +62,9 @@ def column_steps(model: Solution, like: Solution | None = None) -> dict[str, Ste
     }
 
 
-def partners(model: Solution, term: Term) -> list[Term]:
+def _partners(formula: Formula, term: Term) -> list[Term]:
     """The other terms that read what it reads."""
-    terms = model.design.formula.terms
-    return [other for other in terms if other is not term and _subjects(other) & _subjects(term)]
+    return [t for t in formula.terms if t is not term and _subjects(t) & _subjects(term)]
 
 
 def ratio_table(fit: Fitted, like: Solution | None = None) -> pd.DataFrame:
@@ -192,9 +188,6 @@ def _round_step(spread: float) -> float:
     return min((power * m for m in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / spread)))
 
 
-# --------------------------------------------------------------------------------------------------
-# Seasons, months, weekdays and hours in a sentence: when the rate is highest, and by how much.
-
 _CLASSES = {"year": "in {}", "month": "in {}", "weekday": "on {}", "hour": "from {}:00"}
 
 
@@ -222,10 +215,6 @@ def cycle_sentence(fit: Fitted, term: Term) -> str | None:
         f"the lowest, {times[row.argmin()]}."
         for subject, row in zip(subjects, logs, strict=False)  # the baseline has no row
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# Coefficients as plain sentences, each for a change of the size that the data really show.
 
 
 def findings(fit: Fitted, with_changes: bool = True) -> list[str]:
@@ -259,10 +248,8 @@ def _compared_factors(fit: Fitted) -> set[str]:
     terms = [
         t for t in fit.formula.terms if any(time_function(f.tree) == "after" for f in t.factors)
     ]
-    matrix, spans = (
-        fit.solution.design.matrix(fit.solution.event_data[:SAMPLED_EVENTS]),
-        fit.solution.design.term_columns,
-    )
+    design = fit.solution.design
+    matrix, spans = design.matrix(fit.solution.event_data[:SAMPLED_EVENTS]), design.term_columns
     steps = [term for term in terms if np.isin(matrix[:, spans[term.label]], (0, 1)).all()]
     return {factor.text for term in steps for factor in term.factors}
 
@@ -270,7 +257,7 @@ def _compared_factors(fit: Fitted) -> set[str]:
 def _why_not_alone(fit: Fitted, term: Term) -> str | None:
     """Why no single ratio describes the term, if that is so."""
     design = fit.solution.design
-    others = [other.label for other in partners(fit.solution, term)]
+    others = [other.label for other in _partners(fit.formula, term)]
     if len(term.factors) > 1:
         return f"The term {term.label} lets the link with one covariate depend on another."
     if others:
@@ -283,11 +270,8 @@ def _why_not_alone(fit: Fitted, term: Term) -> str | None:
 
 
 def _joint_test(fit: Fitted, term: Term) -> str:
-    columns = np.zeros(len(fit.solution.design.columns), dtype=bool)
-    columns[fit.solution.design.term_columns[term.label]] = True
-    chosen = np.tile(columns, len(fit.solution.estimate) // len(columns))
     try:
-        p_value = wald(fit, np.eye(len(chosen))[chosen]).p_value
+        p_value = wald(fit, term.label).p_value
     except FitError:  # too few blocks for so many coefficients
         return "The term's coefficients are too many to test together with these standard errors."
     return f"A test of no link with this term has a p-value of {p_text(p_value)}."
@@ -320,9 +304,6 @@ def _amount(ratio: float, plural: bool) -> str:
     return f"{article}{words} {'higher' if ratio > 1 else 'lower'}"
 
 
-# --------------------------------------------------------------------------------------------------
-# A fitted model as plain text.
-
 _OF_STEPS = "Each ratio is for the step beside it. Estimates are logs, for one unit of the term."
 
 
@@ -333,7 +314,7 @@ def fit_summary(fit: Fitted, like: Solution | None = None) -> Report:
     if wording.unit:
         heading.append(f"Overall rate: {wording.unit.overall(model.wording.unit)}")
     heading += [f"Formula: {fit.formula.text}", f"Standard errors: {fit.uncertainty.label}"]
-    chosen = fit.selection.lines if fit.selection else []
+    chosen = [line for each in fit.selection for line in each.lines]
     return Report(heading, [*_lines(fit, model), *chosen], fit.notes)
 
 

@@ -10,18 +10,21 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
-from geoppp._util.arrays import Floats
+from geoppp._util.arrays import Floats, Ints
+from geoppp._util.days import moments_of
 from geoppp._util.errors import InputError, is_number, listed, require_choice, require_positive
 from geoppp._util.grid import KM2, Grid
 from geoppp._util.notes import Note, distinct
 from geoppp.io.crs import CrsLike
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.sources import Source
-from geoppp.regression.design import Design
+from geoppp.regression.design import Design, Products, require_separable
 from geoppp.regression.expressions import ORIGIN
 from geoppp.regression.formula import INTERCEPT, Formula, Term, parse_formula
+from geoppp.regression.rates.rows import Period, given_ends
 from geoppp.space.area_support import build_quadrature
 from geoppp.space.sampler import resolve_covariates
 from geoppp.space.study import Study
@@ -29,6 +32,7 @@ from geoppp.space.support import Support
 from geoppp.space.window import Window, load_window
 from geoppp.space.zones import Surface
 from geoppp.stats.pair_correlation import MAX_LOG_VARIANCE, PairCorrelation
+from geoppp.stats.poisson import Expected, Terms
 from geoppp.stats.simulation import (
     cluster_points,
     draw_on_cells,
@@ -38,37 +42,10 @@ from geoppp.stats.simulation import (
     require_drawable,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Log-linear intensities from coefficients that a user states, on the quadrature of a fit.
-
 _OF_COLUMN = re.compile(r"(?<=\))\[[\w.]+\](?=:|$)")  # as in season(date)[sin]
 
 
-def model_intensities(
-    study: Study, models: Sequence[Any], covariates: Mapping[str, Any] | None, exposure: str | None
-) -> tuple[Support, list[Floats], tuple[Note, ...]]:
-    """The quadrature, each model's expected counts (m,) on it, and the notes."""
-    formula = formula_of(models)
-    if formula.dated_names:
-        raise InputError("Terms of time need the days to draw from, as period= (--period).")
-    quadrature, notes = pieces_for(study, formula, covariates, exposure)
-    design, matrix = Design.learn(formula, quadrature.data, "cells")
-    with np.errstate(over="ignore"):
-        expected = [quadrature.weight * np.exp(matrix @ vector_of(m, design)) for m in models]
-    return quadrature, expected, notes
-
-
-def pieces_for(
-    study: Study, formula: Formula, covariates: Mapping[str, Any] | None, exposure: str | None
-) -> tuple[Support, tuple[Note, ...]]:
-    names = [name for name in formula.names if name not in formula.dated_names]
-    names += [] if exposure is None else [exposure]
-    sampler = resolve_covariates(names, covariates, study, event_columns=False)
-    quadrature, _ = build_quadrature(study, sampler, exposure=exposure, cell_size=None)
-    return quadrature, (*sampler.notes, *quadrature.notes)
-
-
-def formula_of(models: Sequence[Mapping[str, float]]) -> Formula:
+def _formula_of(models: Sequence[Mapping[str, float]]) -> Formula:
     for model in models:
         if INTERCEPT not in model:
             raise InputError(
@@ -84,7 +61,7 @@ def formula_of(models: Sequence[Mapping[str, float]]) -> Formula:
     return parse_formula("~ " + " + ".join(["1", *terms]), response=False)
 
 
-def vector_of(model: Mapping[str, float], design: Design) -> Floats:
+def _vector_of(model: Mapping[str, float], design: Design) -> Floats:
     """The coefficients in the order of the design's columns. Those not given are zero."""
     if design.memory.keys() - {ORIGIN}:
         raise InputError(
@@ -116,9 +93,6 @@ def _factors(term: Term) -> frozenset[str]:
     return frozenset(factor.text for factor in term.factors)
 
 
-# --------------------------------------------------------------------------------------------------
-# The intensity of a simulation: a number, a surface, or the coefficients of a model.
-
 Intensity = float | Surface | Mapping[str, float]
 
 
@@ -134,6 +108,30 @@ class Rates:
     def thin(self, xy: Floats, rng: np.random.Generator) -> Floats:
         """Turn a pattern (n, 2) with the peak intensity into one with this intensity."""
         return xy[rng.random(len(xy)) < self.share(xy)]
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """Gives each event a time, by how the rate at its place changes. Clusters last throughout."""
+
+    period: Period
+    expected: Expected
+    locate: Callable[[Floats], Ints]  # the row of that for each point
+
+    def columns(self, xy: Floats, rng: np.random.Generator) -> dict[str, Any]:
+        """Dates, with times of day only if the rate depends on the hour."""
+        places, edges = self.expected.places[self.locate(xy)], self.period.edges
+        totals = np.cumsum(self.expected.rows, axis=0)
+        target = rng.random(len(xy)) * (places @ totals[-1])
+        low, high = np.zeros(len(xy), int), np.full(len(xy), len(totals) - 1)
+        while (low < high).any():
+            middle = (low + high) // 2
+            is_later = np.sum(places * totals[middle], axis=1) < target
+            low = np.where(is_later, np.minimum(middle + 1, high), low)
+            high = np.where(is_later, high, middle)
+        days = edges[low] + rng.random(len(xy)) * np.diff(edges)[low]
+        steps = 1440 if edges[1] - edges[0] < 1 else 1
+        return {self.period.name: moments_of(np.floor(days * steps) / steps)}
 
 
 def empty_study(window: Source | shapely.Geometry, crs: CrsLike) -> Study:
@@ -157,18 +155,18 @@ def window_of(study: Study) -> Window:
     return study.window
 
 
-def resolve_rates(
+def dated_rates(
     study: Study,
     intensities: list[Intensity],
     covariates: Mapping[str, Any] | None,
     exposure: str | None,
-) -> list[Rates]:
-    """The rates of each of ``intensities``, all on one grid."""
-    if all(is_coefficients(intensity) for intensity in intensities):
-        quadrature, columns, notes = model_intensities(study, intensities, covariates, exposure)
-        parts = [piece_rates(quadrature, column) for column in columns]
-        return [replace(part, notes=notes) for part in parts]
-    if covariates or exposure is not None or any(map(is_coefficients, intensities)):
+    period: object,
+) -> Sequence[tuple[Rates, Dates | None]]:
+    """Each intensity's rates over the whole period, all on one grid, and any period's dates."""
+    ends = None if period is None else given_ends(period)
+    if all(map(_is_coefficients, intensities)):
+        return _from_coefficients(study, intensities, covariates, exposure, ends)
+    if covariates or exposure is not None or any(map(_is_coefficients, intensities)):
         raise InputError(
             "covariates= and exposure= go with coefficients such as {'Intercept': 3, 'income': "
             "-0.1} (--coefficient), and then every intensity must be given that way."
@@ -181,10 +179,54 @@ def resolve_rates(
     grid, part = Grid(west, north, east - west, north - south, 1, 1), (slice(None), slice(None))
     if surfaces:
         grid, part = _cropped(surfaces[0].grid, window)
-    return [_grid_rates(study, grid, part, intensity) for intensity in intensities]
+    rates = [_grid_rates(study, grid, part, intensity) for intensity in intensities]
+    if ends is None:
+        return [(each, None) for each in rates]
+    days, one = Period.cut("date", *ends, "day", False), np.ones((1, 1))
+    even = Expected(one, np.ones((len(days.years), 1)), one, days.years[:, None])
+    dates = Dates(days, even, lambda xy: np.zeros(len(xy), int))
+    return [(replace(each, peak=each.peak * days.years.sum()), dates) for each in rates]
 
 
-def piece_rates(support: Support, expected: Floats) -> Rates:
+def _from_coefficients(
+    study: Study,
+    models: list[Any],
+    covariates: Mapping[str, Any] | None,
+    exposure: str | None,
+    ends: tuple[float, float] | None,
+) -> Sequence[tuple[Rates, Dates | None]]:
+    """Log-linear intensities, on the quadrature that a fit would use."""
+    formula = _formula_of(models)
+    if ends is None and formula.dated_names:
+        raise InputError("Terms of time need the days to draw from, as period= (--period).")
+    require_separable(formula)
+    name, *others = formula.dated_names or ["date"]
+    if others:
+        raise InputError(f"The events have one date, but the terms name {listed([name, *others])}.")
+    period = Period.cut(name, *ends, "clock", formula.is_hourly) if ends else None
+    names = formula.undated_names + ([] if exposure is None else [exposure])
+    sampler = resolve_covariates(names, covariates, study, event_columns=False)
+    support, _ = build_quadrature(study, sampler, exposure=exposure, cell_size=None)
+    places, notes = support.data, (*sampler.notes, *support.notes)
+    if period is None:
+        design, matrix = Design.learn(formula, places, "cells")
+        with np.errstate(over="ignore"):
+            counts = [support.weight * np.exp(matrix @ _vector_of(m, design)) for m in models]
+        return [(piece_rates(support, each, notes), None) for each in counts]
+    times = period.table()
+    both = pd.DataFrame({name: np.resize(period.middles, len(places))}).join(places)
+    products = Products.learn(formula, places, times, both, period.start)
+    sides = (products.of_places(places), products.of_times(times), support.weight, period.years)
+    terms = Terms(*sides, products.timed, products.crossed)
+    with np.errstate(over="ignore", invalid="ignore"):
+        expected = [terms.expected(_vector_of(m, products.design)) for m in models]
+    return [
+        (piece_rates(support, each.by_place, notes), Dates(period, each, support.locate))
+        for each in expected
+    ]
+
+
+def piece_rates(support: Support, expected: Floats, notes: tuple[Note, ...] = ()) -> Rates:
     """The rates that spread each piece's expected count (m,) evenly over it."""
     grid, rate = support.grid, expected / support.area
     peak = np.zeros(grid.size)
@@ -196,10 +238,10 @@ def piece_rates(support: Support, expected: Floats) -> Rates:
             rate[piece], bound, out=np.zeros(len(xy)), where=(piece >= 0) & (bound > 0)
         )
 
-    return Rates(grid, peak.reshape(grid.shape), share)
+    return Rates(grid, peak.reshape(grid.shape), share, notes)
 
 
-def is_coefficients(intensity: object) -> bool:
+def _is_coefficients(intensity: object) -> bool:
     return isinstance(intensity, Mapping) and not isinstance(intensity, Surface)
 
 
@@ -260,10 +302,8 @@ def _cropped(grid: Grid, window: Window) -> tuple[Grid, tuple[slice, slice]]:
     return cropped, (slice(top, bottom), slice(left, right))
 
 
-# --------------------------------------------------------------------------------------------------
-
 Seed = int | Sequence[int] | np.random.Generator
-CELLS_PER_SCALE = 5  # of a hidden field; a judgement
+CELLS_PER_SCALE = 5  # of a latent field, so that its correlation is resolved; set by hand
 
 
 def generator(seed: Seed, purpose: str) -> np.random.Generator:
@@ -306,7 +346,7 @@ def draw_cox(
                 f"The variance of the log intensity, with any squared loading, must be from 0 to "
                 f"{MAX_LOG_VARIANCE:g}, not {variance:g} with a loading of {loading:g}."
             )
-    size = cell_size or _hidden_cell_size(rates[0].grid, min(*scales, shared_scale or math.inf))
+    size = cell_size or _latent_cell_size(rates[0].grid, min(*scales, shared_scale or math.inf))
     shared: Any = None
     patterns = []
     for part, variance, scale, loading in zip(rates, variances, scales, loadings, strict=True):
@@ -321,7 +361,7 @@ def draw_cox(
     return patterns
 
 
-def _hidden_cell_size(grid: Grid, scale: float) -> float:
+def _latent_cell_size(grid: Grid, scale: float) -> float:
     """A fifth of the scale, or up to half of it where that would take over a million cells."""
     affordable = math.sqrt(grid.size * grid.dx * grid.dy / 1e6)
     return float(np.clip(affordable, scale / CELLS_PER_SCALE, scale / 2))
@@ -343,7 +383,7 @@ def events_table(
 ) -> gpd.GeoDataFrame:
     """Points in the window's own CRS, carrying their notes as `read_events` does."""
     crs = window_of(study).table.crs
-    own = study.frame.transform_to(xy, crs)
-    table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*own.T, crs=crs))
+    native = study.frame.transform_to(xy, crs)
+    table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*native.T, crs=crs))
     labelled = tuple(Note("from_simulation", note=n) for n in distinct([*study.notes, *notes]))
     return with_origin(InputLayer(table, labelled, "the simulated events", None))

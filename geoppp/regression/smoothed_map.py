@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 
 from geoppp._util.errors import require_positive
 from geoppp._util.notes import Note, distinct
@@ -16,7 +17,11 @@ from geoppp.io.content import (
     Figure,
     Layer,
     Picture,
+    RasterLayer,
+    ScaleKind,
     Section,
+    SectionPart,
+    Shading,
     Table,
     VectorLayer,
     finding_section,
@@ -26,33 +31,28 @@ from geoppp.io.inputs import notes_of
 from geoppp.io.safe_writing import PathLike
 from geoppp.io.sources import Source
 from geoppp.regression.fit_report import require_no_small_class
-from geoppp.regression.smoothing import (
-    LIKELY,
-    PREFIX,
-    Smoothed,
-    chance_rasters,
-    chance_section,
-    estimate_map,
-    estimate_rasters,
-    raised,
-    segment_chance_facts,
-    segment_chance_section,
-    segment_facts,
-    segment_map,
-    zone_layer,
-    zone_sections,
-)
-from geoppp.report.drawings import Map, NamedZones
+from geoppp.regression.maps import by_zone
+from geoppp.regression.smoothing import PREFIX, Smoothed, raised, ratio_ending
+from geoppp.report.drawings import Map, NamedZones, raster_map, zone_map
 from geoppp.report.figures import as_figure
-from geoppp.report.naming import study_zones
+from geoppp.report.naming import in_sentence, study_zones, zone_heading
 from geoppp.report.record import Report, aligned
 from geoppp.report.references import VARIANCE_UPDATE
 from geoppp.report.result import Noted, Request, write
 from geoppp.space.window import Window
-from geoppp.space.zones import Surface, unpredicted, with_columns
+from geoppp.space.zones import Surface, residual_zones, unpredicted, with_columns
 
-# --------------------------------------------------------------------------------------------------
-# What `exceedance` returns: the chance that a rate or an odds is raised.
+LIKELY = 0.9  # the exceedance probability that the summary and the report call high
+CHANCE_CAPTION = (
+    f"Of the places above {LIKELY:g}, at least nine in ten can be expected to be that high. "
+    "This is not a test of the whole map."
+)
+_HIGHEST = 10  # zones in the report's table
+_ENDS = {
+    "": "",
+    "_low": ": lower end of the 95% interval",
+    "_high": ": upper end of the 95% interval",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,17 +69,29 @@ class ExceedanceMap(Surface):
 
     @cached_property
     def lines(self) -> VectorLayer | None:
+        """On streets, the layer of segments that takes the place of the rasters."""
         return self.smoothed.segment_layer(self.ratio)
 
     def section(self) -> Section:
+        title = f"Chance of {raised(self.smoothed.wording.measure, self.ratio)}"
+        return Section(title, [Picture(self._map, CHANCE_CAPTION)])
+
+    def _map(self) -> Map:
+        model, chances = self.smoothed.fit.solution, self.smoothed.wording.chances
         if self.lines:
-            return segment_chance_section(self.smoothed, self.lines, self.ratio)
-        return chance_section(self.smoothed, self, self.ratio)
+            return model.segment_pieces.counts.map(self.lines, "exceedance", "")
+        layers = {title: _raster(self, name, "chance") for name, (title, _) in chances.items()}
+        window = model.study.window
+        zones = window and study_zones(model.study)
+        return raster_map(layers, "Chance", window=window and window.union, zones=zones)
 
     def facts(self) -> dict[str, str]:
-        if self.lines:
-            return segment_chance_facts(self.smoothed, self.lines, self.ratio)
         wording = self.smoothed.wording
+        if self.lines:
+            table = self.lines.table
+            share = np.average(table["exceedance"] > LIKELY, weights=table["length_km"])
+            label = f"Length very likely to have {raised(wording.measure, self.ratio)}"
+            return {label: f"{share:.1%}"}
         return {
             f"Area very likely to have {raised(measure, self.ratio)}": (
                 f"{np.sum(self[name] > LIKELY) / np.isfinite(self[name]).sum():.1%}"
@@ -98,11 +110,13 @@ class ExceedanceMap(Surface):
     def _layers(self) -> list[Layer]:
         if self.lines:
             return [self.lines]
-        return [*chance_rasters(self.smoothed, self, self.ratio)]
-
-
-# --------------------------------------------------------------------------------------------------
-# What `smooth` returns, for either model.
+        return [
+            replace(
+                _raster(self, name, "chance", f"Chance of {raised(measure, self.ratio)}"),
+                name=PREFIX + name + ratio_ending(self.ratio),
+            )
+            for name, (_, measure) in self.smoothed.wording.chances.items()
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,7 +175,7 @@ class SmoothedMap(Noted):
         -------
         GeoDataFrame
             The points, with the smoothed values of the columns that the fit's ``predict`` gives.
-            They are null outside the ground that the fit used.
+            They are null outside the area that the fit used.
         """
         table, xy = self._smoothed.fit.solution.study.locate_points(points)
         columns = self._smoothed.at(table, xy)
@@ -216,9 +230,18 @@ class SmoothedMap(Noted):
         return as_figure(self._map(self._smoothed.wording.bands))
 
     def _map(self, bands: Iterable[str], zones: NamedZones | None = None) -> Map:
+        smoothed, model, layers = self._smoothed, self._smoothed.fit.solution, {}
         if lines := self._chances.lines:
-            return segment_map(self._smoothed, lines)
-        return estimate_map(self._smoothed, self._surface, bands, zones)
+            title = smoothed.shown_band("intensity").title
+            return model.segment_pieces.counts.map(lines, "intensity", title)
+        for name in bands:
+            title, _, factor = smoothed.shown_band(name)
+            layer = _raster(self._surface, name, "log")
+            layers[title] = replace(
+                layer, values=factor * layer.values, limit=smoothed.wording.limit
+            )
+        window, legend = model.study.window, model.wording.surface_legend
+        return raster_map(layers, legend, window=window and window.union, zones=zones)
 
     def to_geopackage(
         self,
@@ -287,13 +310,19 @@ class SmoothedMap(Noted):
         return {**self._smoothed.fit.settings, **self._smoothed.settings}
 
     def _facts(self) -> dict[str, str]:
-        if lines := self._chances.lines:
-            return segment_facts(self._smoothed, lines) | self._chances.facts()
         facts = {}
         for name in self._smoothed.wording.bands:
             _, legend, factor = self._smoothed.shown_band(name)
-            low, high = map(significant, factor * np.nanpercentile(self._surface[name], [5, 95]))
-            facts[f"{legend}, in the middle 90% of the area"] = f"{low} to {high}"
+            if lines := self._chances.lines:
+                table = lines.table[lines.table["length_km"] > 0]
+                where = "on the middle 90% of the length"
+                ends = np.quantile(
+                    table[name], [0.05, 0.95], weights=table["length_km"], method="inverted_cdf"
+                )
+            else:
+                where = "in the middle 90% of the area"
+                ends = np.nanpercentile(self._surface[name], [5, 95])
+            facts[f"{legend}, {where}"] = " to ".join(map(significant, factor * ends))
         return facts | self._chances.facts()
 
     def _report(self, request: Request) -> Report:
@@ -306,7 +335,7 @@ class SmoothedMap(Noted):
         if request.has_files and request.zones is None and model.study.window is None:
             notes.append(Note("smoothed_without_zones"))
         elif request.has_files:
-            layer, areas = zone_layer(shown._smoothed, request.zones)
+            layer, areas = _zone_layer(shown._smoothed, request.zones)
             notes, paths = [*notes, *notes_of(layer.table)], [*paths, *areas.paths]
             inputs |= {} if request.zones is None else {"zones": areas.name}
         return Report(
@@ -325,14 +354,14 @@ class SmoothedMap(Noted):
             zones=layer.revealing.counts if layer and layer.revealing else None,
         )
 
-    def _pooled(self, least: int) -> Self:
-        return replace(self, _smoothed=self._smoothed.pooled(least))
+    def _pooled(self, min_count: int) -> Self:
+        return replace(self, _smoothed=self._smoothed.pooled(min_count))
 
     def _notes(self) -> list[Note]:
         smoothed = self._smoothed
         notes = [*smoothed.fit.notes, *smoothed.notes]
-        if smoothed.least > 1:
-            notes.append(Note("smoothed_pooled", least=smoothed.least))
+        if smoothed.min_count > 1:
+            notes.append(Note("smoothed_pooled", min_count=smoothed.min_count))
         elif smoothed.fit.solution.has_points:
             notes.append(Note("smoothed_shows_addresses"))
         return notes
@@ -341,21 +370,21 @@ class SmoothedMap(Noted):
         return {"smoothed": {"scales": self._smoothed.scales, **self._smoothed.settings}}
 
     def _layers(self) -> list[Layer]:
-        about = "The variance of the smoothed map's field at each length, in metres"
-        maps: list[Layer] = (
-            [self._chances.lines]
-            if self._chances.lines
-            else [
-                *estimate_rasters(self._smoothed, self._surface),
-                *chance_rasters(self._smoothed, self._chances, 1),
-            ]
-        )
-        return [
-            *maps,
-            Table(f"{PREFIX}scales", self._smoothed.scales, about),
+        wording = self._smoothed.wording
+        rasters = [
+            replace(
+                _raster(self._surface, name + end, "log", f"{legend}, smoothed{words}"),
+                limit=wording.limit,
+                leads=name + end == wording.main,
+            )
+            for name, (_, legend) in ({} if self._chances.lines else wording.bands).items()
+            for end, words in _ENDS.items()
         ]
+        about = "The variance of the smoothed map's field at each length, in metres"
+        scales = Table(f"{PREFIX}scales", self._smoothed.scales, about)
+        return [*rasters, *self._chances._layers(), scales]
 
-    def _sections(self, by_zone: VectorLayer | None, areas: Window | None) -> list[Section]:
+    def _sections(self, layer: VectorLayer | None, areas: Window | None) -> list[Section]:
         smoothed, wording = self._smoothed, self._smoothed.wording
         study = smoothed.fit.solution.study
         zones = study_zones(study, areas) if areas else None
@@ -363,9 +392,52 @@ class SmoothedMap(Noted):
         picture = Picture(partial(self._map, bands, zones), wording.caption)
         facts = self._facts()
         sections = [Section("Smoothed map", [picture, Facts(facts)], role="lead")]
-        if by_zone and zones and len(zones.names) > 1:
-            sections += zone_sections(by_zone, zones, smoothed)
+        if layer and zones and len(zones.names) > 1:
+            sections += _zone_sections(layer, zones, smoothed)
             facts = self._chances.facts() if len(bands) == 1 else {}
         sections.append(finding_section(*(f"{label}: {text}." for label, text in facts.items())))
         methods = methods_section("How the map was smoothed", wording.methods, VARIANCE_UPDATE)
         return [*sections, self._chances.section(), methods]
+
+
+def _raster(surface: Surface, name: str, scale: ScaleKind, about: str = "") -> RasterLayer:
+    return RasterLayer(PREFIX + name, surface[name], surface.grid, surface.crs, about, scale)
+
+
+def _zone_layer(smoothed: Smoothed, zones: Source | None) -> tuple[VectorLayer, Window]:
+    """The layer, and its zones."""
+    fit, table, styles = smoothed.fit, smoothed.zones(zones), smoothed.wording.zone_styles
+    about = "Smoothed estimates by zone, with 95% intervals"
+    areas, zone, _ = residual_zones(fit.solution.study, zones)
+    revealing = by_zone(fit, table, areas, zone)
+    return VectorLayer(f"{PREFIX}zones", table, about, styles, revealing=revealing), areas
+
+
+def _zone_sections(layer: VectorLayer, zones: NamedZones, smoothed: Smoothed) -> list[Section]:
+    """The map by zone, and the highest zones. Those that the layer hides are in neither."""
+    shadings = [style for style in layer.styles if isinstance(style, Shading)]
+    some_are_hidden = layer.table.filter(regex="^observed").isna().any(axis=None)
+    shown = " of the zones shown" if some_are_hidden else ""
+    styles, values, rows, findings = [], pd.DataFrame(), [], []
+    for style in shadings[: len(smoothed.posteriors)]:
+        title, legend, factor = smoothed.shown_band(style.column)
+        columns = [style.column + end for end in _ENDS]
+        ends = factor * layer.table[columns].to_numpy(float, na_value=np.nan)
+        styles.append(replace(style, name=title))
+        values[style.column] = ends[:, 0]
+        count = min(max(_HIGHEST // len(smoothed.posteriors), 3), np.isfinite(ends[:, 0]).sum())
+        for rank, zone in enumerate(np.argsort(-ends[:, 0], kind="stable")[:count]):
+            value, low, high = map(significant, ends[zone])
+            rows.append((legend, zones.names[zone], value, f"{low} to {high}"))
+            if rank == 0:
+                findings.append(
+                    f"{legend}, smoothed: highest{shown} in {in_sentence(zones.names[zone])}, at "
+                    f"{value} (95% interval {low} to {high})."
+                )
+    table = pd.DataFrame(rows, columns=["type", "zone", "smoothed", "interval"])
+    about = "The zones where the smoothed map is highest. The GeoPackage has them all."
+    parts: list[SectionPart] = [
+        Picture(partial(zone_map, zones, values, styles), "The smoothed map by zone."),
+        Table("highest", table, about, headings={"zone": zone_heading(zones)}),
+    ]
+    return [finding_section(*findings), Section("Smoothed map by zone", parts)]

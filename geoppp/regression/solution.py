@@ -31,12 +31,6 @@ from geoppp.stats.subsampling import Layout
 AMPLE_PER_TERM = 10  # events; the usual rule of thumb. A fit with fewer is pointed out
 
 
-def few_events_notes(events: int, terms: int) -> tuple[Note, ...]:
-    if events >= AMPLE_PER_TERM * terms:
-        return ()
-    return (Note("few_events_for_terms", events=events, terms=terms, ample=AMPLE_PER_TERM),)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Wording:
     """How summaries, layers, plots and the report speak of one model."""
@@ -59,7 +53,7 @@ class Wording:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(ABC):
-    """The k estimates of a model, and the data that they were found from."""
+    """The k estimates of a model, and the data that they were estimated from."""
 
     study: Study  # holds only the events that were used
     sampler: Sampler

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
 from scipy import special
 
 from geoppp._util.arrays import Floats, sum_by
@@ -34,7 +33,7 @@ from geoppp.report.record import Report, coefficient_lines
 from geoppp.report.result import Noted, Request
 from geoppp.space.cells import cell_areas
 from geoppp.space.coverage import with_coverage
-from geoppp.space.study import Study, load_study
+from geoppp.space.study import load_study
 from geoppp.space.window import Window
 from geoppp.stats.estimating import (
     CONFIDENCE,
@@ -55,9 +54,6 @@ from geoppp.stats.subsampling import (
     summing,
 )
 from geoppp.stats.tiling import Tiling, degrees_of_freedom
-
-# --------------------------------------------------------------------------------------------------
-# A user's additive statistic: its values at events or pairs, checked and named.
 
 Statistic = str | Sequence[str] | Callable[..., Any]
 
@@ -81,14 +77,14 @@ def point_values(
     return *_checked(columns, len(table), "event"), tuple(notes)
 
 
-def pair_totals(
+def _pair_values(
     statistic: Statistic,
     table: pd.DataFrame,
     xy: Floats,
     max_distance: float,
-    gather: Callable[[Pairs, Floats], Floats],
-) -> tuple[list[str], Floats]:
-    """The names, and the sum of ``gather`` over chunks of pairs with their values (c, q).
+    tiling: Tiling | None,
+) -> tuple[list[str], Floats, Floats | None]:
+    """The names, each event's half of its pairs (n, q), and each block's sum over the pairs in it.
 
     A pair's value is the sum of the statistic over its two orders.
     """
@@ -106,19 +102,23 @@ def pair_totals(
             values = []
             for first, second in ((one, other), (other, one)):
                 result = statistic(first.copy(), second.copy(), pairs.distance.copy())
-                found, each = _checked(result, len(first), "pair")
-                names[:] = names or found
-                if found != names:
-                    raise InputError(f"The statistic gave {listed(names)}, then {listed(found)}.")
+                given, each = _checked(result, len(first), "pair")
+                names[:] = names or given
+                if given != names:
+                    raise InputError(f"The statistic gave {listed(names)}, then {listed(given)}.")
                 values.append(each)
-        return gather(pairs, values[0] + values[1])
+        both = values[0] + values[1]
+        sums = sum_by(pairs.first, both / 2, len(xy)) + sum_by(pairs.second, both / 2, len(xy))
+        if tiling is None:
+            return sums
+        return np.vstack([sums, tiling.totals(both, xy[pairs.first], xy[pairs.second])])
 
     totals = sweep(xy, max_distance, visit)
     if not names:
         raise InputError(
             f"No two events lie within {max_distance:g} m of each other. max_distance is in metres."
         )
-    return names, totals
+    return names, totals[: len(xy)], totals[len(xy) :] if tiling else None
 
 
 def in_row_order(values: Any, index: pd.Index) -> Any:
@@ -178,10 +178,6 @@ def _as_columns(result: Any) -> list[tuple[str, Any]]:
     if np.ndim(result) == 2:
         return [(f"total {i + 1}", column) for i, column in enumerate(np.asarray(result).T)]
     return [("total", result)]
-
-
-# --------------------------------------------------------------------------------------------------
-# Sums over events, with their uncertainty.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -295,11 +291,8 @@ class Totals(Noted):
         return covariance, float(degrees)
 
 
-# --------------------------------------------------------------------------------------------------
-# Subsampling errors for a sum over events or pairs (Biscio and Waagepetersen, 2018).
-
 ARGUMENT = "block_size="
-CELLS = 10_000  # in the window, for measuring how far dependence reaches; a judgement
+CELLS = 10_000  # in the window, for measuring how far dependence reaches; set by hand
 
 
 def subsample(
@@ -362,7 +355,7 @@ def subsample(
     study = with_coverage(load_study(events, window, crs))
     if study.window is None:
         raise InputError("subsample needs a window: the polygons in which events were recorded.")
-    table, tiling = _table(study), None
+    table, tiling = study.events.set_geometry(study.frame.points(study.xy).array), None
     if block_size is not None:
         refuse_large(block_size, study.window.bounds, ARGUMENT)
         tiling = Tiling.covering(study.window.bounds, block_size, overlap)
@@ -431,30 +424,6 @@ def _dependence(values: Floats, xy: Floats, window: Window) -> tuple[Layout, Dep
     layout = Layout(window.bounds, grid.centres(cells), areas[cells])
     scores = summing(deviations / np.where(scale > 0, scale, 1))
     return layout, measure_dependence(layout, layout.xy, scores)
-
-
-def _table(study: Study) -> GeoDataFrame:
-    return study.events.set_geometry(study.frame.points(study.xy).array)
-
-
-def _pair_values(
-    statistic: Statistic,
-    table: GeoDataFrame,
-    xy: Floats,
-    max_distance: float,
-    tiling: Tiling | None,
-) -> tuple[list[str], Floats, Floats | None]:
-    """Each event's half of its pairs (n, q), and each block's sum over the pairs inside it."""
-
-    def gather(pairs: Pairs, values: Floats) -> Floats:
-        halves = values / 2
-        sums = sum_by(pairs.first, halves, len(xy)) + sum_by(pairs.second, halves, len(xy))
-        if tiling is None:
-            return sums
-        return np.vstack([sums, tiling.totals(values, xy[pairs.first], xy[pairs.second])])
-
-    names, sums = pair_totals(statistic, table, xy, max_distance, gather)
-    return names, sums[: len(xy)], sums[len(xy) :] if tiling else None
 
 
 def _refuse_flat(names: list[str], values: Floats, errors: Uncertainty) -> None:

@@ -17,8 +17,6 @@ from geoppp.regression.fitted import Fitted, Round
 from geoppp.regression.formula import forced_terms, kept_terms, removable, squeezed, without
 from geoppp.stats.estimating import contrast_degrees, wald_test
 
-# --------------------------------------------------------------------------------------------------
-
 Hypothesis = str | Sequence[str] | Sequence[float] | Sequence[Sequence[float]] | Floats
 
 
@@ -110,6 +108,8 @@ def _restrictions(fit: Fitted, text: str) -> Floats:
 def _named_columns(fit: Fitted, text: str) -> list[int]:
     """The columns of the term ``text``, or else of every term that reads that covariate."""
     design, bare = fit.solution.design, squeezed(text)
+    if text in design.term_columns:
+        return list(design.term_columns[text])
     for label, columns in design.term_columns.items():
         if squeezed(label) == bare:
             return list(columns)
@@ -182,10 +182,6 @@ def _independent(rows: Floats, text: str) -> Floats:
     return kept
 
 
-# --------------------------------------------------------------------------------------------------
-# Backward selection on Wald tests.
-
-
 def select(fit: Fitted, level: float, keep: str | Iterable[str]) -> Fitted:
     """Remove the least significant term that no other builds on, refit, and repeat."""
     require_share("level= (--select-level)", level, whole=False)
@@ -206,8 +202,8 @@ def select(fit: Fitted, level: float, keep: str | Iterable[str]) -> Fitted:
     table = pd.DataFrame([row[:2] for row in rows], columns=["term", "kept"])
     for column in ("statistic", "df", "p_value"):
         table[column] = [getattr(test, column, np.nan) for *_, test in rows]
-    doubt = Note("selected_by_poisson_tests") if fit.is_poisson else None
-    method = Note("backward_selection", level=level, doubt=doubt)
+    warning = Note("selected_by_poisson_tests") if fit.is_poisson else None
+    method = Note("backward_selection", level=level, warning=warning)
     settings = {"from": full.text, "level": float(level), "keep": forced}
     table = table.astype({"df": "Int64"})
     return fit.after(Round("selection", "Backward selection", method, table, settings))

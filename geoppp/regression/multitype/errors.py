@@ -30,7 +30,6 @@ from geoppp.stats.estimating import (
     Uncertainty,
     critical_value,
     inverse,
-    is_positive_definite,
     share_scores,
     weighted_sums,
 )
@@ -50,22 +49,16 @@ from geoppp.stats.multinomial.sandwich import (
 from geoppp.stats.placebo import deciding_mixes, with_variances
 from geoppp.stats.time_series import EventResiduals, Inflations
 
-# --------------------------------------------------------------------------------------------------
-# The sandwich errors of a multitype model, with ratios of pair correlations.
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RatioUncertainty(Uncertainty):
     ratios: Ratios
 
 
-def ratio_uncertainty(
-    equation: MultinomialEquation, method: se.PCFRatios, commonest: int, seed: int
+def made_definite(
+    result: RatioUncertainty, equation: MultinomialEquation, method: se.PCFRatios
 ) -> RatioUncertainty:
-    """By ``method``, which must give a positive definite covariance."""
-    result = by_ratios(equation, method, commonest, seed)
-    if is_positive_definite(result.covariance):
-        return result
+    """For a ``method`` that was asked for, and whose covariance is not positive definite."""
     # The naive estimator is indefinite even on the paper's own data, yet its variances are wanted.
     poisson = inverse(equation.sensitivity)
     if not method.refined and (mended := mend_correlations(result.covariance, poisson)) is not None:
@@ -96,7 +89,7 @@ def tuned_ratios(
     )
 
 
-def by_ratios(
+def ratio_uncertainty(
     equation: MultinomialEquation, method: se.PCFRatios, commonest: int, seed: int
 ) -> RatioUncertainty:
     estimate = tuned_ratios(equation, method, commonest, seed)
@@ -134,9 +127,6 @@ def by_ratios(
     return RatioUncertainty(*parts, from_blocks=False, ratios=estimate.ratios)
 
 
-# --------------------------------------------------------------------------------------------------
-# Dates in a multitype model, and errors that allow for the mix of types drifting in time.
-
 _HALF = {"month": 15.0, "year": 182.0}  # days from the start of such a date to its middle
 
 
@@ -146,15 +136,15 @@ def with_dates(sampler: Sampler, study: Study, formula: Formula) -> Sampler:
     columns, notes = dict(sampler.columns), list[Note]()
     for name in formula.dated_names:
         column = find_column(study.events, name, "the events")
-        own = formula.keeping(term.label for term in formula.terms if name in term.names)
+        dated = formula.keeping(term.label for term in formula.terms if name in term.names)
         times = table_times(study.events, column)
         times = times.only(np.isfinite(times.days))
         if len(times.days):
             start, stop = period_ends(None, times)
-            require_precise(own, times.name, times.precision, start, stop)
-            notes += [*times.notes, *season_notes(stop - start, own)]
-        if hourly := own.is_hourly:
-            notes += midnight_notes(times.days[times.timed], column, own)
+            require_precise(dated, times.name, times.precision, start, stop)
+            notes += [*times.notes, *season_notes(stop - start, dated)]
+        if hourly := dated.is_hourly:
+            notes += midnight_notes(times.days[times.timed], column, dated)
         columns[name] = EventColumn(
             column, None, partial(_days, hourly, _HALF.get(times.precision, 0.0))
         )
@@ -181,20 +171,21 @@ def with_drift(
     if not products.timed.any():
         return errors
     poisson, timed = inverse(equation.sensitivity), np.flatnonzero(products.timed)
-    residuals = (np.eye(equation.probabilities.shape[1])[codes] - equation.probabilities[site])[
-        :, :-1
-    ]
-    found = []
+    probabilities = equation.probabilities[site]
+    residuals = (np.eye(probabilities.shape[1])[codes] - probabilities)[:, :-1]
+    inflations = []
     for kind, (mix, weight) in enumerate(deciding_mixes(equation)):
         bread = poisson[kind * terms : (kind + 1) * terms, kind * terms : (kind + 1) * terms]
-        own = (equation.xy[site], weight[site], residuals @ mix)
-        found += _inflations(products, data, own, bread, replicates)
+        events = (equation.xy[site], weight[site], residuals @ mix)
+        inflations += _inflations(products, data, events, bread, replicates)
     at = (timed + terms * np.arange(len(poisson) // terms)[:, None]).ravel()
-    factors, freedom = np.transpose(found)
+    factors, time_degrees = np.transpose(inflations)
     variances, before = factors * np.diag(poisson)[at], np.diag(errors.covariance)[at]
     degrees = np.broadcast_to(errors.degrees, len(poisson)).copy()
-    wider = variances * critical_value(freedom) ** 2 > before * critical_value(degrees[at]) ** 2
-    degrees[at[wider]], variances = freedom[wider], np.where(wider, variances, before)
+    wider = (
+        variances * critical_value(time_degrees) ** 2 > before * critical_value(degrees[at]) ** 2
+    )
+    degrees[at[wider]], variances = time_degrees[wider], np.where(wider, variances, before)
     # What most of them gain is added to every contrast of them, and not only to each.
     common = max(float(np.median((variances - before) / np.diag(poisson)[at])), 0.0)
     added = poisson[:, at] @ inverse(poisson[np.ix_(at, at)]) @ poisson[at]
@@ -209,12 +200,12 @@ def with_drift(
 def _inflations(
     products: Products,
     data: pd.DataFrame,
-    own: tuple[Floats, Floats, Floats],
+    events: tuple[Floats, Floats, Floats],
     bread: Floats,
     replicates: int,
 ) -> list[tuple[float, float]]:
     """For each column of time. Each is measured along its own dates."""
-    formula, found = products.design.formula, {}
+    formula, by_column = products.design.formula, {}
     of_places, of_times = products.of_places(data), products.of_times(data)
     for name in formula.dated_names:
         timed = np.array(
@@ -224,18 +215,15 @@ def _inflations(
         _, first, cell = np.unique(steps, return_index=True, return_inverse=True)
         crossed, times = timed[products.crossed[timed]], of_times[first][:, timed]
         sides = (times, of_places[:, crossed], np.searchsorted(timed, crossed))
-        inflations = Inflations(EventResiduals(*own, cell), *sides, replicates)
-        means = np.average(of_places[:, timed], axis=0, weights=own[1])
+        inflations = Inflations(EventResiduals(*events, cell), *sides, replicates)
+        means = np.average(of_places[:, timed], axis=0, weights=events[1])
         for column in timed:
             if column in crossed:
-                found[column] = inflations.of_product(bread[column, crossed])
+                by_column[column] = inflations.of_product(bread[column, crossed])
             else:
-                found[column] = inflations.of_time(times @ (means * bread[column, timed]))
-    return [found[column] for column in sorted(found)]
+                by_column[column] = inflations.of_time(times @ (means * bread[column, timed]))
+    return [by_column[column] for column in sorted(by_column)]
 
-
-# --------------------------------------------------------------------------------------------------
-# What a multitype model expects of each type in each of some zones.
 
 FORCED = 1e-5  # a residual that the fit leaves less than this share of its variance is zero
 
@@ -266,12 +254,7 @@ def multitype_residuals(
 
     scored = threaded(scores, range(len(types)), len(site) * len(types))
     z = np.column_stack(list(tracked(scored, "Scoring the residuals", len(types))))
-    parts = {
-        "observed": observed,
-        "expected": expected,
-        "residual": observed - expected,
-        "z": z,
-    }
+    parts = {"observed": observed, "expected": expected, "residual": observed - expected, "z": z}
     columns = {
         f"{part}_{slug}": values[:, kind]
         for kind, slug in enumerate(slugs(types))

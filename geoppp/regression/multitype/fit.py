@@ -35,9 +35,6 @@ from geoppp.space.streets import DEFAULT_SNAP, load_street_study, require_snap
 from geoppp.space.study import load_study
 from geoppp.space.zones import Surface, unpredicted, with_columns
 
-# --------------------------------------------------------------------------------------------------
-# A fitted multitype model.
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MultitypeFit(Fit):
@@ -167,9 +164,6 @@ class MultitypeFit(Fit):
         return self._fitted.solution.residuals(self._fitted.uncertainty, zones)
 
 
-# --------------------------------------------------------------------------------------------------
-
-
 def fit_multitype(
     events: Source,
     formula: str,
@@ -246,12 +240,12 @@ def fit_multitype(
     study = located.study if located else load_study(events, window, crs)
     column = find_column(study.events, str(parsed.response), "the events")
     labels, notes = as_labels(study.events[column], column)
-    with _saying(study.losses_by(column)):
+    with _with_lost_types(study.losses_by(column)):
         require_types(labels, column)
     progress.report("Reading the covariates")
-    names = [name for name in parsed.names if name not in parsed.dated_names]
+    network = located.streets if located else None
     sampler = resolve_covariates(
-        names, covariates, study, event_columns=True, streets=located.streets if located else None
+        parsed.undated_names, covariates, study, event_columns=True, streets=network
     )
     if parsed.dated_names:
         sampler = with_dates(sampler, study, parsed)
@@ -269,11 +263,11 @@ def fit_multitype(
         study = study.keep(~missing.to_numpy()[kept], reason)
         kept &= ~missing.to_numpy()
     if baseline is not None:
-        with _saying(study.losses_by(column)):
+        with _with_lost_types(study.losses_by(column)):
             baseline = find_label(labels.cat.categories, baseline, "baseline= (--baseline)")
     data, labels, notes = data[kept], labels[kept], notes + study.losses_by(column)
     with blas_on_one_thread():
-        with _saying(notes):
+        with _with_lost_types(notes):
             solution = solve_multitype(
                 study, sampler, parsed, data, labels, baseline, seed, notes, support
             )
@@ -281,7 +275,7 @@ def fit_multitype(
 
 
 @contextmanager
-def _saying(notes: Iterable[Note]) -> Iterator[None]:
+def _with_lost_types(notes: Iterable[Note]) -> Iterator[None]:
     """End an error with any warning of lost types, which may well be its cause."""
     try:
         yield

@@ -40,7 +40,7 @@ from geoppp.stats.multinomial.regression import log_probabilities
 from geoppp.stats.pooling import pool_labels
 from geoppp.stats.posterior_rates import SharePlaces, SharePosterior, smoothed_shares
 
-FEWEST_NODES = 8000  # a budget of time, as is two nodes for each event beyond that
+MIN_NODES = 8000  # a budget of time, as is two nodes for each event beyond that
 
 
 class _Map(NamedTuple):
@@ -94,26 +94,26 @@ class SmoothedTypes(Smoothed):
     @cached_property
     def _in_cells(self) -> list[SharePosterior]:
         places = self._places(self.map.xy, self._typical(self.map.xy))
-        return self._shares(places) if self.least == 1 else self._pooled(places)
+        return self._shares(places) if self.min_count == 1 else self._pooled(places)
 
     def _pooled(self, cells: SharePlaces) -> list[SharePosterior]:
         """Each type has its own pools, with enough events both of it and of the rest."""
-        model, grid, found = self.fit.solution, self.map.grid, []
+        model, grid, shares = self.fit.solution, self.map.grid, []
         events = self._places(model.study.xy, self._at_events)
         cell = np.append(grid.cell_of(model.study.xy), self.map.cells)
         used, place = np.unique(cell, return_inverse=True)
         of_event, of_cell = np.split(place, [model.n_events])
         for kind in range(len(self.posteriors)):
             sides = np.column_stack([model.codes == kind, model.codes != kind])
-            pool = pool_labels(grid, used, sum_by(of_event, sides, len(used)), self.least)
+            pool = pool_labels(grid, used, sum_by(of_event, sides, len(used)), self.min_count)
             means = _means(pool[of_event], pool.max() + 1)
             pooled = self._shares(events, means)[kind]
             change = logit(pooled.mean) - logit(means @ events.trend[:, kind])
             mean = expit(logit(cells.trend[:, kind]) + change[pool[of_cell]])
-            found.append(SharePosterior(mean, pooled.size[pool[of_cell]]))
-        if len(found) == 1:
-            return [found[0], replace(found[0], mean=1 - found[0].mean)]
-        return [replace(each, mean=each.mean / sum(one.mean for one in found)) for each in found]
+            shares.append(SharePosterior(mean, pooled.size[pool[of_cell]]))
+        if len(shares) == 1:
+            return [shares[0], replace(shares[0], mean=1 - shares[0].mean)]
+        return [replace(each, mean=each.mean / sum(one.mean for one in shares)) for each in shares]
 
     def _shares(
         self, places: SharePlaces, means: sparse.csr_array | None = None
@@ -169,7 +169,7 @@ def smooth_types(fit: Fitted[MultitypeSolution]) -> SmoothedTypes:
     xy, matrix = model.study.xy, model.design.matrix(model.event_data)
     grid, cells, centres = map_cells(model.study, None)
     occupied, unit, totals = np.unique(grid.cell_of(xy), return_inverse=True, return_counts=True)
-    nodes = node_grid(grid, math.ceil(math.sqrt(grid.size / max(FEWEST_NODES, 2 * len(xy)))))
+    nodes = node_grid(grid, math.ceil(math.sqrt(grid.size / max(MIN_NODES, 2 * len(xy)))))
     means, basis = _means(unit, len(occupied)), vague_basis(matrix, np.ones(len(xy)))
     rows = LatentRows(interpolation(xy, nodes), matrix @ basis).combined(means)
     units = Units(rows.averaging, rows.terms, Scales.on(nodes), np.zeros(len(occupied)))
@@ -221,7 +221,7 @@ def _wording(model: MultitypeSolution, shown: int) -> SmoothedWording:
         measure="odds",
         zone_styles=(*(Shading(kind, f"probability_{slug}") for kind, slug in named), *chances),
         caption="The probability that an event at each place is of each type, given both the "
-        "covariates and the events nearby. Where events are few, the map leans on the trend. "
+        "covariates and the events nearby. Where events are few, the map follows the trend. "
         "Each map has its own log scale.",
         methods="The fitted odds of each type against the rest were multiplied by the exponential "
         "of a Gaussian random field that varies over several lengths, and each cell was given a "

@@ -21,13 +21,13 @@ from geoppp._util.threads import threaded
 from geoppp.io.content import Layer, Picture, Section, Shading, Table, VectorLayer
 from geoppp.io.names import slugs
 from geoppp.io.sources import Source
-from geoppp.regression.design import Design, standardised
+from geoppp.regression.design import Design
 from geoppp.regression.error_methods import Method, replicates_of
 from geoppp.regression.errors import PlaceboUncertainty, block_uncertainty
 from geoppp.regression.formula import Formula
 from geoppp.regression.multitype.errors import (
     RatioUncertainty,
-    by_ratios,
+    made_definite,
     multitype_residuals,
     ratio_uncertainty,
     tuned_ratios,
@@ -61,24 +61,21 @@ from geoppp.stats.placebo import Placebos, Regions, multinomial_sums
 from geoppp.stats.prediction import TypeLikelihood
 from geoppp.stats.subsampling import Layout
 
-# --------------------------------------------------------------------------------------------------
-# The types of a multitype model: which can be fitted, and in what order.
-
 
 def type_counts(labels: pd.Series) -> dict[str, int]:
     return {str(name): count for name, count in labels.value_counts(sort=False).items() if count}
 
 
-def tally(counts: Mapping[str, int]) -> str:
+def _tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{name!r}: {count:,}" for name, count in counts.items())
 
 
 def require_types(labels: pd.Series, column: str) -> None:
     counts = type_counts(labels)
     if len(counts) < 2:
-        found = f"only the type {listed(counts)}" if counts else "no type"
+        held = f"only the type {listed(counts)}" if counts else "no type"
         raise InputError(
-            f"The column {column!r} holds {found} among the usable events, and a multitype model "
+            f"The column {column!r} holds {held} among the usable events, and a multitype model "
             "compares two or more. For events of one type, use fit_intensity (geoppp intensity)."
         )
     if len(counts) > MAX_TYPES:
@@ -89,19 +86,19 @@ def require_types(labels: pd.Series, column: str) -> None:
         )
 
 
-def rare_types(labels: pd.Series, baseline: str | None, fewest: int) -> dict[str, int]:
+def rare_types(labels: pd.Series, baseline: str | None, min_count: int) -> dict[str, int]:
     """The types with too few events. Leaving one out does not bias the odds between the others."""
     counts = type_counts(labels)
-    rare = {name: count for name, count in counts.items() if count < fewest}
-    if baseline is not None and counts.get(baseline, 0) < fewest:
+    rare = {name: count for name, count in counts.items() if count < min_count}
+    if baseline is not None and counts.get(baseline, 0) < min_count:
         raise FitError(
             f"The baseline {baseline!r} has {counted(counts.get(baseline, 0), 'usable event')}, "
-            f"too rare to fit: this formula needs {fewest}. Choose a commoner baseline."
+            f"too rare to fit: this formula needs {min_count}. Choose a commoner baseline."
         )
     if len(counts) - len(rare) < 2:
         raise FitError(
-            f"Some types are too rare to fit ({tally(rare)}): this formula needs {fewest} events "
-            "of each of two types. Merge rare types, or use fewer terms."
+            f"Some types are too rare to fit ({_tally(rare)}): this formula needs {min_count} "
+            "events of each of two types. Merge rare types, or use fewer terms."
         )
     return rare
 
@@ -117,7 +114,7 @@ def arrange_types(
             f"limit of {MAX_COEFFICIENTS:,}. Group the types, or use fewer terms."
         )
     if few := {name: count for name, count in counts.items() if count < AMPLE_PER_TERM * terms}:
-        notes.append(Note("few_events_of_types", ample=AMPLE_PER_TERM, counts=tally(few)))
+        notes.append(Note("few_events_of_types", ample=AMPLE_PER_TERM, counts=_tally(few)))
     return (*(name for name in counts if name != baseline), baseline), notes
 
 
@@ -133,10 +130,7 @@ def separation(direction: Floats, types: tuple[str, ...], columns: tuple[str, ..
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# How a multitype model is spoken of and drawn.
-
-MOST_CROSSED = 7  # the colours of a plot. With more types, each is shown with itself alone
+MAX_CROSSED_TYPES = 7  # the colours of a plot. With more types, each is shown with itself alone
 
 
 def multitype_wording(response: str, counts: Mapping[str, int], snap: float | None) -> Wording:
@@ -187,7 +181,7 @@ def ratio_picture(table: pd.DataFrame, types: tuple[str, ...]) -> Picture:
     panels = []
     for kind in types[:-1]:
         partners = {f"With {other}": other for other in types}
-        if len(types) > MOST_CROSSED:
+        if len(types) > MAX_CROSSED_TYPES:
             partners = {"With itself": kind, f"With {types[-1]}": types[-1]}
         rows = {label: pairs[kind, other] for label, other in partners.items()}
         curves = [Curve(label, pair["r"], pair["ratio"]) for label, pair in rows.items()]
@@ -200,10 +194,7 @@ def ratio_picture(table: pd.DataFrame, types: tuple[str, ...]) -> Picture:
     return Picture(lambda: CurvePlot(panels), caption)
 
 
-# --------------------------------------------------------------------------------------------------
-# A multitype model on streets: its events take the streets' covariates, and its map is of them.
-
-MANY_DRAWN = 0.1  # a judgement: the share of the events past which the lot may weaken an estimate
+MANY_DRAWN = 0.1  # of the events: with more on a street picked at random, an estimate may weaken
 _OF_RATES = ("events_at_junctions", "cell_size_chosen", "clustering_by_blocks")
 
 
@@ -243,22 +234,9 @@ def mean_terms(support: StreetSupport, design: Design, label: Ints, count: int) 
     return sums / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
 
 
-def probability_layer(table: gpd.GeoDataFrame, types: tuple[str, ...]) -> VectorLayer:
-    """It holds no counts, so it has none to hide."""
-    styles = tuple(
-        Shading(f"Probability of {kind}", f"probability_{slug}", "peaks", "Not modelled")
-        for kind, slug in zip(types, slugs(types), strict=True)
-    )
-    about = "The probability of each type for an event on each street segment, with 95% intervals"
-    return VectorLayer("segments", table, about, styles)
-
-
-# --------------------------------------------------------------------------------------------------
-# A solved multitype model, and what it predicts.
-
-# Judgements: a type with fewer events, or fewer for each term, is left out.
-FEWEST_OF_A_TYPE, EVENTS_PER_TERM = 5, 2
-MOST_IN_DOUBLE = 2_000_000  # a memory budget: more events get probabilities in single precision
+# A type with fewer events, or fewer for each term, is left out; set by hand.
+MIN_OF_A_TYPE, EVENTS_PER_TERM = 5, 2
+MAX_IN_DOUBLE = 2_000_000  # a memory budget: more events get probabilities in single precision
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -277,19 +255,22 @@ class MultitypeSolution(Solution):
 
     def likelihood(self, formula: Formula) -> tuple[Design, TypeLikelihood]:
         design, matrix = Design.learn(formula, self.event_data)
-        counts = np.eye(len(self.types))[self.codes]
-        return design, TypeLikelihood(standardised(matrix, matrix), counts)
+        matrix[:, 1:] = (matrix[:, 1:] - matrix.mean(axis=0)[1:]) / matrix.std(axis=0)[1:]
+        return design, TypeLikelihood(matrix, np.eye(len(self.types))[self.codes])
 
     def errors(self, method: Method, in_space: Callable[[Solution], Uncertainty]) -> Uncertainty:
         data = (self.equation, self.design, self.event_data, self.site, self.codes)
         return with_drift(in_space(self), *data, replicates_of(method))
 
     def model_errors(self, method: Method | None) -> Uncertainty:
-        if isinstance(method, se.PCFRatios):
-            return ratio_uncertainty(self.equation, method, self._commonest, self.seed)
-        ratios = by_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed)
+        asked = method if isinstance(method, se.PCFRatios) else None
+        ratios = ratio_uncertainty(
+            self.equation, asked or se.PCFRatios(), self._commonest, self.seed
+        )
         if is_positive_definite(ratios.covariance):
             return ratios
+        if asked:
+            return made_definite(ratios, self.equation, asked)
         errors = block_uncertainty(self, se.Jackknife())
         errors = replace(errors, notes=(Note("jackknife_for_indefinite_ratios"), *errors.notes))
         return RatioUncertainty(**vars(errors), ratios=ratios.ratios)  # for the residuals
@@ -353,11 +334,9 @@ class MultitypeSolution(Solution):
             grid, cells, xy = map_cells(self.study, cell_size)
             matrix = self.design.matrix(self.sampler.at_points(xy))
         else:
-            grid = (
-                support.map_grid
-                if cell_size is None
-                else Grid.covering(support.map_grid.bounds, cell_size)
-            )
+            grid = support.map_grid
+            if cell_size is not None:
+                grid = Grid.covering(grid.bounds, cell_size)
             cells, label = np.unique(grid.cell_of(support.xy), return_inverse=True)
             matrix = mean_terms(support, self.design, label, len(cells))
         return surface_of_cells(grid, self.study.frame.crs, cells, self.response(matrix, errors))
@@ -409,7 +388,7 @@ class MultitypeSolution(Solution):
         return multitype_residuals(*parts, ratios, zones, self.seed)
 
     def event_layer(self, errors: Uncertainty) -> VectorLayer:
-        precision = np.float32 if len(self.site) > MOST_IN_DOUBLE else np.float64
+        precision = np.float32 if len(self.site) > MAX_IN_DOUBLE else np.float64
         columns = self.response(self.equation.sites.design, errors, "p", precision)
         for name, at_sites in progress.tracked(columns.items(), "Listing the events", len(columns)):
             columns[name] = at_sites[self.site]
@@ -421,8 +400,8 @@ class MultitypeSolution(Solution):
     def pcf_table(self, errors: Uncertainty) -> pd.DataFrame:
         r, values = self._ratios(errors).r, self._ratios(errors).values
         first, second = np.triu_indices(len(self.types))
-        own = values[:, -1:, -1]
-        ratio = values[:, first, second] / np.where(own > 1e-9, own, np.nan)
+        baseline = values[:, -1:, -1]
+        ratio = values[:, first, second] / np.where(baseline > 1e-9, baseline, np.nan)
         names = np.array(self.types, dtype=object)
         columns = {"r": r[:, None], "type_a": names[first], "type_b": names[second], "ratio": ratio}
         return pd.DataFrame(
@@ -437,7 +416,15 @@ class MultitypeSolution(Solution):
         return self.support is not None and not self.sampler.event_names
 
     def _segment_layer(self, errors: Uncertainty) -> VectorLayer:
-        return probability_layer(self.segments(errors), self.types)
+        """It holds no counts, so it has none to hide."""
+        styles = tuple(
+            Shading(f"Probability of {kind}", f"probability_{slug}", "peaks", "Not modelled")
+            for kind, slug in zip(self.types, slugs(self.types), strict=True)
+        )
+        about = (
+            "The probability of each type for an event on each street segment, with 95% intervals"
+        )
+        return VectorLayer("segments", self.segments(errors), about, styles)
 
     def _require_map(self, kind: str) -> None:
         if names := self.sampler.event_names:
@@ -456,8 +443,7 @@ class MultitypeSolution(Solution):
 
     @cached_property
     def _tuned(self) -> Ratios:
-        estimate = tuned_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed)
-        return estimate.ratios
+        return tuned_ratios(self.equation, se.PCFRatios(), self._commonest, self.seed).ratios
 
     @property
     def _commonest_last(self) -> Ints:
@@ -483,10 +469,10 @@ def solve_multitype(
     """Fit the study's events, given their covariates and types with none missing."""
     require_types(labels, str(formula.response))
     design, matrix = Design.learn(formula, data)
-    fewest = max(FEWEST_OF_A_TYPE, EVENTS_PER_TERM * len(design.columns))
-    if rare := rare_types(labels, baseline, fewest):
+    min_count = max(MIN_OF_A_TYPE, EVENTS_PER_TERM * len(design.columns))
+    if rare := rare_types(labels, baseline, min_count):
         kept = ~labels.isin(rare).to_numpy()
-        reason = f"of types too rare to fit, with fewer than {fewest} events ({tally(rare)})"
+        reason = f"of types too rare to fit, with fewer than {min_count} events ({_tally(rare)})"
         study, data, labels = study.keep(kept, reason), data[kept], labels[kept]
         design, matrix = Design.learn(formula, data)
     counts, terms = type_counts(labels), design.columns

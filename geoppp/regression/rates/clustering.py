@@ -52,10 +52,7 @@ from geoppp.stats.score_equation import (
     score_variance,
 )
 
-# --------------------------------------------------------------------------------------------------
-# The clustering of the events about the composite likelihood fit.
-
-FEWEST_CELLS = 2000  # in the window; by trial, fewer hide the shapes of its polygons from g
+MIN_CELLS = 2000  # in the window; by trial, fewer hide the shapes of its polygons from g
 
 
 def require_pcf(pcf: object) -> None:
@@ -78,7 +75,7 @@ def divide_cells(
     assert study.window is not None
     west, south, east, north = study.window.bounds
     finest = math.sqrt((east - west) * (north - south) / MOST_BOX_CELLS)
-    coarsest = max(math.sqrt(study.window.area / FEWEST_CELLS), finest)
+    coarsest = max(math.sqrt(study.window.area / MIN_CELLS), finest)
     if cell_size is None or cell_size <= coarsest:
         return 1, ()
     if isinstance(pcf, PairCorrelation):
@@ -221,15 +218,12 @@ class ClusteringFit:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# Reasons to doubt the estimates of a model of rates, which the fit refuses or warns of.
-
-# Judgements of when a note is due.
+# When a note is due; set by hand.
 TINY = 0.1  # of the exposure of a typical zone
 HIGH_RATE = 10.0  # times the rate of the whole window
 MANY = 5  # events
 MATERIAL = 0.5  # standard errors by which a slope moves: its interval then covers 92%
-FEWEST_PATCHES = 10  # with fewer polygons the exposure is likely a raster, and cells are the zones
+MIN_PATCHES = 10  # with fewer polygons the exposure is likely a raster, and cells are the zones
 DISAGREEMENT = 4.0  # standard errors between two methods' estimates; chance all but never gives it
 LITTLE_KEPT = 0.1  # of the information that the events' own places would give
 
@@ -328,19 +322,19 @@ def tiny_exposure_notes(
     try:
         change, errors = _without(equation, zone, tiny)
     except FitError:
-        return (Note("tiny_exposures_decide", found=note),)
+        return (Note("tiny_exposures_decide", finding=note),)
     moves = np.abs(change / errors)
     term = 1 + int(moves[1:].argmax()) if len(terms) > 1 else 0
     if moves[term] < MATERIAL:
-        return (Note("tiny_exposures_harmless", found=note),)
+        return (Note("tiny_exposures_harmless", finding=note),)
     old, new = estimate[term], estimate[term] + change[term]
-    return (Note("tiny_exposures_move", found=note, term=terms[term], old=old, new=new),)
+    return (Note("tiny_exposures_move", finding=note, term=terms[term], old=old, new=new),)
 
 
 def _zones(support: Support) -> Ints:
     """Each piece's polygon of the window or else of the covariates; failing those, its cell."""
     for zone in (support.zone, support.patch):
-        if len(np.unique(zone)) >= FEWEST_PATCHES:
+        if len(np.unique(zone)) >= MIN_PATCHES:
             return zone
     return support.cell
 

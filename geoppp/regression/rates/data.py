@@ -1,6 +1,9 @@
-"""The three values that a model of rates is given, how they are read, and faults in the dates."""
+"""The three values that a model of rates is given, how they are read, and faults in the dates.
 
-import ast
+The support says where events could have been, the rows what else divides each of its pieces, and
+the observations what was seen: points, or totals over groups of pieces.
+"""
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -34,10 +37,6 @@ from geoppp.space.totals import polygon_totals, segment_totals, without_slivers
 from geoppp.stats.convolution import CellParts
 from geoppp.stats.pair_correlation import PairCorrelation
 from geoppp.stats.score_equation import Events
-
-# --------------------------------------------------------------------------------------------------
-# The support says where events could have been, the rows what else divides each of its pieces, and
-# the observations what was seen: points, or totals over groups of pieces.
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,15 +128,7 @@ class RateInputs:
     def names(self) -> list[str]:
         """Of all that must be sampled."""
         exposure = [] if self.exposure is None else [self.exposure]
-        names = [name for name in self.formula.names if name not in self.formula.dated_names]
-        return list(dict.fromkeys([*names, *exposure]))
-
-
-def class_names(formula: Formula) -> set[str]:
-    """The covariates that the formula wraps in C(), whose pixels must not be averaged."""
-    factors = [factor for term in formula.terms for factor in term.factors]
-    calls = [(factor, factor.tree.func) for factor in factors if isinstance(factor.tree, ast.Call)]
-    return {name for factor, call in calls if ast.unparse(call) == "C" for name in factor.names}
+        return list(dict.fromkeys([*self.formula.undated_names, *exposure]))
 
 
 def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
@@ -163,10 +154,8 @@ def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
             located, sampler, exposure=exposure, cell_size=size, scale=scale
         )
     kept = points.piece >= 0
-    used, points = (
-        study.keep(kept, "where a covariate is missing or there is no exposure"),
-        points.keep(kept),
-    )
+    used = study.keep(kept, "where a covariate is missing or there is no exposure")
+    points = points.keep(kept)
     many_lost = by_level(used.notes[len(study.notes) :])[0]  # the support counts them anyway
     study = replace(used, notes=study.notes + notes + many_lost + support.notes)
     at_risk = AtRisk(support.xy, support.zone, support.weight)
@@ -187,7 +176,7 @@ def load_totals(inputs: RateInputs) -> RateData:
         layer, rows = inputs.dating.select_counts(read_counts(events, inputs.crs))
         events = with_origin(layer)
     interval = rows.of_event if rows else None
-    asked = (inputs.names, inputs.covariates, class_names(inputs.formula), inputs.exposure)
+    asked = (inputs.names, inputs.covariates, inputs.formula.class_names, inputs.exposure)
     if dimension_of(events) == 1:
         file, located = load_counted_streets(events, window, inputs.crs, interval)
         progress.report("Reading the covariates")
@@ -213,16 +202,13 @@ def needs_points(subject: str, fix: str, noun: str = "polygon") -> InputError:
 
 def _sampler(inputs: RateInputs, study: Study, streets: Streets | None) -> Sampler:
     progress.report("Reading the covariates")
-    options: Any = {"classes": class_names(inputs.formula), "streets": streets}
+    options: Any = {"classes": inputs.formula.class_names, "streets": streets}
     return resolve_covariates(
         inputs.names, inputs.covariates, study, event_columns=False, **options
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# Signs that dates tell of how the events were recorded, and not of when they happened.
-
-# Judgements.
+# For signs that dates tell how events were recorded, and not when they happened; set by hand.
 MISSED = 15  # events, over the counts' dispersion: chance all but never leaves out so many
 THIN, NEARLY_EMPTY = 0.25, 0.1  # shares of the usual rate: within the period, and at its ends
 NEARBY_STEPS = 28  # days or months on each side of a gap, which give the usual rate
@@ -236,7 +222,7 @@ def recording_notes(
     in_cells: Floats, days: Floats, period: Period, formula: Formula
 ) -> tuple[Note, ...]:
     """From the count (T,) in each cell of the period, and the events' dates."""
-    steps = period.stretches(period.precision.replace("clock", "day"))
+    steps = period.intervals(period.precision.replace("clock", "day"))
     counts = steps.totals(in_cells)
     dispersion = _dispersion(counts)
     first, stop = (_thin_end(each, dispersion) for each in (counts, counts[::-1]))
@@ -316,8 +302,8 @@ def _gaps(counts: Floats, edges: Floats, dispersion: float, span: int) -> list[s
     usual = np.fmin(behind, ahead)
     thin = (sums <= THIN * usual) & (usual - sums >= 2 * MISSED * dispersion)
     for last in np.flatnonzero(thin):
-        own = slice(last - span + 1, last + 1)
-        gap[own] |= counts[own] <= 2 * THIN * usual[last] / span
+        steps = slice(last - span + 1, last + 1)
+        gap[steps] |= counts[steps] <= 2 * THIN * usual[last] / span
     days = [(day_text(edges[first]), day_text(edges[stop] - 1)) for first, stop in _runs(gap)]
     return [" to ".join(dict.fromkeys(ends)) for ends in days]
 

@@ -1,35 +1,26 @@
-"""Events drawn from a model of rates, and the test of whether the real ones cluster as those do."""
+"""Events drawn from a fit of rates, and the test of whether the real ones cluster as those do."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geoppp._util.arrays import Floats, Ints, sum_by
-from geoppp._util.days import moments_of
-from geoppp._util.errors import FitError, InputError, listed, require_count
+from geoppp._util.errors import FitError, InputError, require_count
 from geoppp._util.notes import Note
 from geoppp._util.threads import parallel_map
-from geoppp.io.content import Figure, Layer, Picture, Section, Table
-from geoppp.regression.design import Products, require_separable
+from geoppp.io.content import Figure, Picture, Section, Table
 from geoppp.regression.rates.clustering import ClusteringFit
-from geoppp.regression.rates.rows import Period, given_ends
 from geoppp.regression.rates.solution import RateSolution
 from geoppp.regression.simulation import (
-    Intensity,
     Rates,
     draw,
-    formula_of,
     generator,
-    is_coefficients,
     piece_rates,
-    pieces_for,
-    resolve_rates,
-    vector_of,
 )
 from geoppp.report.drawings import Curve, CurvePlot, Panel
 from geoppp.report.figures import as_figure
@@ -37,7 +28,6 @@ from geoppp.report.record import Report
 from geoppp.report.references import GLOBAL_ENVELOPE
 from geoppp.report.result import Noted, Request
 from geoppp.space.street_support import StreetSupport
-from geoppp.space.study import Study
 from geoppp.space.support import Support
 from geoppp.stats.clustering import MeasuredK, Weighting, address_spacing
 from geoppp.stats.convolution import CellParts
@@ -52,119 +42,22 @@ from geoppp.stats.pair_correlation import (
     k_contrast,
 )
 from geoppp.stats.pairs import Sites
-from geoppp.stats.poisson import Expected, Terms, fit_poisson
-
-# --------------------------------------------------------------------------------------------------
-# Events drawn from a model of rates: their places, and their dates. Clusters last throughout.
-
-
-def site_sampler(
-    support: Support, expected: Floats, pcf: PairCorrelation
-) -> Callable[[np.random.Generator], Floats]:
-    """A function that draws places (n, 2), with so many (m,) ``expected`` in each piece."""
-    if isinstance(support, StreetSupport):
-        return partial(_draw_on_streets, support, expected, pcf)
-    return partial(draw, piece_rates(support, expected), pcf)
+from geoppp.stats.poisson import fit_poisson
 
 
 def _draw_on_streets(
     support: StreetSupport, expected: Floats, pcf: PairCorrelation, rng: np.random.Generator
 ) -> Floats:
-    """Points (n, 2) are drawn over the cells, and each goes to one of its cell's streets by lot."""
+    """Points (n, 2) are drawn over the cells, and each goes to a random street of its cell."""
     grid, order = support.grid, np.argsort(support.cell, kind="stable")
     totals = sum_by(support.cell, expected, grid.size)
-    rates = Rates(grid, totals.reshape(grid.shape) / (grid.dx * grid.dy), _everywhere)
+    rates = Rates(grid, totals.reshape(grid.shape) / (grid.dx * grid.dy), lambda _: 1.0)
     cell = grid.cell_of(draw(rates, pcf, rng))
-    lot = np.cumsum(totals)[cell] - rng.random(len(cell)) * totals[cell]
-    piece = order[np.cumsum(expected[order]).searchsorted(lot).clip(max=len(order) - 1)]
+    target = np.cumsum(totals)[cell] - rng.random(len(cell)) * totals[cell]
+    piece = order[np.cumsum(expected[order]).searchsorted(target).clip(max=len(order) - 1)]
     span, bounds = support.span[piece], support.spans.bounds
     return support.streets.edges.xy_at(rng.uniform(bounds[span], bounds[span + 1]))
 
-
-def _everywhere(xy: Floats) -> float:
-    return 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Dates:
-    """Gives each event a time, by how the rate at its place changes."""
-
-    period: Period
-    expected: Expected
-    locate: Callable[[Floats], Ints]  # the row of that for each point
-
-    def columns(self, xy: Floats, rng: np.random.Generator) -> dict[str, Any]:
-        """Dates, with times of day only if the rate depends on the hour."""
-        places, edges = self.expected.places[self.locate(xy)], self.period.edges
-        totals = np.cumsum(self.expected.rows, axis=0)
-        target = rng.random(len(xy)) * (places @ totals[-1])
-        low, high = np.zeros(len(xy), int), np.full(len(xy), len(totals) - 1)
-        while (low < high).any():
-            middle = (low + high) // 2
-            is_later = np.sum(places * totals[middle], axis=1) < target
-            low, high = (
-                np.where(is_later, np.minimum(middle + 1, high), low),
-                np.where(is_later, high, middle),
-            )
-        days = edges[low] + rng.random(len(xy)) * np.diff(edges)[low]
-        steps = 1440 if edges[1] - edges[0] < 1 else 1
-        return {self.period.name: moments_of(np.floor(days * steps) / steps)}
-
-
-def dated_rates(
-    study: Study,
-    intensities: list[Intensity],
-    covariates: Mapping[str, Any] | None,
-    exposure: str | None,
-    period: object,
-) -> list[tuple[Rates, Dates | None]]:
-    """Each intensity's rates over the whole period, and its dates if there is a period."""
-    if period is None:
-        return [(rates, None) for rates in resolve_rates(study, intensities, covariates, exposure)]
-    ends = given_ends(period)
-    if all(map(is_coefficients, intensities)):
-        return _from_coefficients(study, intensities, covariates, exposure, ends)
-    cells = Period.cut("date", *ends, "day", False)
-    even = Expected(
-        np.ones((1, 1)), np.ones((len(cells.years), 1)), np.ones((1, 1)), cells.years[:, None]
-    )
-    dates = Dates(cells, even, lambda xy: np.zeros(len(xy), int))
-    yearly = resolve_rates(study, intensities, covariates, exposure)
-    return [(replace(rates, peak=rates.peak * cells.years.sum()), dates) for rates in yearly]
-
-
-def _from_coefficients(
-    study: Study,
-    models: list[Any],
-    covariates: Mapping[str, Any] | None,
-    exposure: str | None,
-    ends: tuple[float, float],
-) -> list[tuple[Rates, Dates | None]]:
-    formula = formula_of(models)
-    require_separable(formula)
-    name, *others = formula.dated_names or ["date"]
-    if others:
-        raise InputError(f"The events have one date, but the terms name {listed([name, *others])}.")
-    period = Period.cut(name, *ends, "clock", formula.is_hourly)
-    support, notes = pieces_for(study, formula, covariates, exposure)
-    places, times = support.data, period.table()
-    both = pd.DataFrame({name: np.resize(period.middles, len(places))}).join(places)
-    products = Products.learn(formula, places, times, both, period.start)
-    sides = (products.of_places(places), products.of_times(times), support.weight, period.years)
-    model, results = Terms(*sides, products.timed, products.crossed), []
-    for coefficients in models:
-        with np.errstate(over="ignore", invalid="ignore"):
-            expected = model.expected(vector_of(coefficients, products.design))
-        rates = replace(piece_rates(support, expected.by_place), notes=notes)
-        results.append((rates, Dates(period, expected, support.locate)))
-    return list(results)
-
-
-# --------------------------------------------------------------------------------------------------
-# How far the K of a pattern lies from that of the model when it is fitted to that pattern.
-#
-# A model is nearer to the events that it was fitted to than to its own simulations. So each
-# simulation is fitted afresh, and what is compared is how far each pattern is from its own fit.
 
 # In spacings of the addresses. Set on simulations; validation/envelope.py uses other seeds.
 BLUR = 0.4  # a Gaussian this wide smooths away a street grid's steps
@@ -184,7 +77,11 @@ class KAndFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """What it takes to fit the model again, by composite likelihood and minimum contrast."""
+    """What it takes to fit the model again, by composite likelihood and minimum contrast.
+
+    A model is nearer to the events that it was fitted to than to its simulations. So each
+    simulation is fitted afresh, and what is compared is how far each pattern is from its own fit.
+    """
 
     pieces: CellParts
     design: Floats  # (m, k)
@@ -259,10 +156,7 @@ def moved_to_first_fit(curves: Sequence[KAndFit], widening: float) -> Floats:
     return moved.clip(0) ** 4
 
 
-# --------------------------------------------------------------------------------------------------
-# Whether the events cluster as a fitted model says: their K among that of simulated events.
-
-FEWEST_SIMULATIONS, MOST_SIMULATIONS = 19, 99_999  # with fewer, no p-value can reach 0.05
+MIN_SIMULATIONS, MAX_SIMULATIONS = 19, 99_999  # with fewer, no p-value can reach 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -307,8 +201,14 @@ class Envelope(Noted):
 
     def _report(self, request: Request) -> Report:
         heading = f"Envelope of K from {self._simulations:,} simulations of the fitted model"
+        facts = {"p_value": self.p_value, "simulations": self._simulations}
+        about = "K of the events, and of simulations of the model"
         return Report(
-            [heading, self._verdict()], [], self._notes, self._json, self._layers, self._sections
+            [heading, self._verdict()],
+            notes=self._notes,
+            json=lambda: {"envelope": {**facts, "table": self._table}},
+            layers=lambda: [Table("envelope", self._table.assign(**facts), about)],
+            sections=self._sections,
         )
 
     def plot(self) -> Figure:
@@ -350,14 +250,6 @@ class Envelope(Noted):
             "covariate, and compare the errors with the jackknife's."
         )
 
-    def _json(self) -> dict[str, object]:
-        facts = {"p_value": self.p_value, "simulations": self._simulations}
-        return {"envelope": {**facts, "table": self._table}}
-
-    def _layers(self) -> list[Layer]:
-        table = self._table.assign(p_value=self.p_value, simulations=self._simulations)
-        return [Table("envelope", table, "K of the events, and of simulations of the model")]
-
     def _sections(self) -> list[Section]:
         caption = (
             f"The band holds 95% of {self._simulations:,} patterns simulated from the fitted "
@@ -369,10 +261,10 @@ class Envelope(Noted):
 
 
 def require_simulations(simulations: int) -> None:
-    require_count("simulations (--simulations)", simulations, FEWEST_SIMULATIONS)
-    if simulations > MOST_SIMULATIONS:
+    require_count("simulations (--simulations)", simulations, MIN_SIMULATIONS)
+    if simulations > MAX_SIMULATIONS:
         raise InputError(
-            f"simulations (--simulations) can be at most {MOST_SIMULATIONS:,}, not {simulations:,}."
+            f"simulations (--simulations) can be at most {MAX_SIMULATIONS:,}, not {simulations:,}."
         )
 
 
@@ -385,7 +277,11 @@ def fitted_sampler(
     """
     support, clustering = solution.data.support, fitted.by_contrast
     pcf, per_site = clustering.pcf, 1 + clustering.repeats / 2
-    draw_sites = site_sampler(support, solution.expected / per_site, pcf)
+    sites = solution.expected / per_site
+    if isinstance(support, StreetSupport):
+        draw_sites = partial(_draw_on_streets, support, sites, pcf)
+    else:
+        draw_sites = partial(draw, piece_rates(support, sites), pcf)
 
     def sample(rng: np.random.Generator) -> Floats:
         xy = draw_sites(rng)

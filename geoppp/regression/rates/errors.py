@@ -62,22 +62,16 @@ from geoppp.stats.subsampling import Dependence, candidate_sizes, whitener
 from geoppp.stats.tiling import Tiling, degrees_of_freedom, effective_count
 from geoppp.stats.time_series import CountResiduals, Inflation, Inflations
 
-# --------------------------------------------------------------------------------------------------
-# Guan's block variance and the thinned bootstrap on an intensity fit's polygon window.
-#
-# Sources are the blocks wholly inside the part of the window that has an intensity. Targets are all
-# the blocks that meet the window, and the field is zero outside it.
-
-# Judgements, tried on the studies in validation/; the last three are budgets of memory.
+# Set by hand, and tried on the studies in validation/; the last three are budgets of memory.
 WHOLE_SOURCE = 0.995  # of a source block has an intensity: tracts seldom meet without slivers
 WHOLE_WITH_STREETS = 0.9  # of one on streets, which leave out parks. The gaps widen the errors
 WANTED_SOURCES = 9
-FEWEST_MOVED = 20  # in the source blocks, and after thinning
-MOST_WEIGHT = 2.0  # the sum of 1/λ over the sources' events, over their area
-LEAST_WEIGHT_ON_STREETS = 0.75  # likewise: with less, the clusters lie outside the sources
-MOST_EXACT_EVENTS = 100_000  # more are moved to the nearest node of a lattice as fine as the cells
-MOST_ENTRIES = 30_000_000  # sites times the sources that hold each
-MOST_DRAWS = 50_000_000  # thinnings times replicates times columns
+MIN_MOVED = 20  # in the source blocks, and after thinning
+MAX_WEIGHT_RATIO = 2.0  # the sum of 1/λ over the sources' events, over their area
+MIN_STREET_WEIGHT_RATIO = 0.75  # likewise: with less, the clusters lie outside the sources
+MAX_EXACT_EVENTS = 100_000  # more are moved to the nearest node of a lattice as fine as the cells
+MAX_ENTRIES = 30_000_000  # sites times the sources that hold each
+MAX_DRAWS = 50_000_000  # thinnings times replicates times columns
 
 _TITLES = {"blocks": "block variance", "thinned-bootstrap": "thinned bootstrap"}
 
@@ -86,7 +80,11 @@ Moved = se.Blocks | se.ThinnedBootstrap
 
 @dataclass(frozen=True, eq=False)
 class MovedBlocks:
-    """The parts of an intensity fit that these methods need."""
+    """What Guan's block variance and the thinned bootstrap need of an intensity fit.
+
+    Sources are the blocks wholly inside the part of the window that has an intensity. Targets are
+    all the blocks that meet the window, and the field is zero outside it.
+    """
 
     solution: Solution
     support: Support
@@ -146,9 +144,9 @@ def score_uncertainty(fit: MovedBlocks, method: Moved) -> Uncertainty:
 
 
 def sum_uncertainty(
-    fit: MovedBlocks, values: Floats, own: Floats, method: Moved, dependence: Dependence
+    fit: MovedBlocks, values: Floats, event_values: Floats, method: Moved, dependence: Dependence
 ) -> Uncertainty:
-    """Of the sum of Z, which has ``values`` (m, q) on the pieces and its ``own`` at the events."""
+    """Of the sum of Z, which has ``values`` (m, q) on the pieces and ``event_values`` (n, q)."""
     overlap = getattr(method, "overlap", 0.0)
     size = _size(fit, method, dependence)
     tiling, plain = fit.tiling(size.metres, overlap), fit.tiling(size.metres)
@@ -169,9 +167,9 @@ def sum_uncertainty(
         excess, note = _bootstrap_excess(fit, method, field, moves, intensity, size.chosen)
         notes += (note,)
     if fit.spread:
-        excess += fit.spread.excess_within(values, mean, own, event_piece)
+        excess += fit.spread.excess_within(values, mean, event_values, event_piece)
         notes += (Note("blocks_on_streets", size=parts.grid.dx),)
-        if (share := _weight_ratio(moves, at_events, size.metres)) < LEAST_WEIGHT_ON_STREETS:
+        if (share := _weight_ratio(moves, at_events, size.metres)) < MIN_STREET_WEIGHT_RATIO:
             notes += (Note("blocks_miss_events", share=share, fallback=fit.fallback),)
     poisson = (values.T * mean) @ values
     name = method_name(method)
@@ -217,12 +215,12 @@ def _size(fit: MovedBlocks, method: Moved, dependence: Dependence) -> BlockSize:
 def _places(fit: MovedBlocks, tiling: Tiling) -> tuple[Floats, tuple[Note, ...]]:
     """The events' places. The lattice for many events lies alike in every block."""
     xy, grid = fit.spread.xy if fit.spread else fit.solution.study.xy, fit.support.grid
-    if min(len(xy), max(MOST_EXACT_EVENTS, grid.size)) * tiling.depth**2 > MOST_ENTRIES:
+    if min(len(xy), max(MAX_EXACT_EVENTS, grid.size)) * tiling.depth**2 > MAX_ENTRIES:
         raise InputError(
             f"An overlap of {1 - tiling.step / tiling.size:.3g} puts each of {len(xy):,} events in "
             f"{tiling.depth**2} blocks, which is too many. Use less (overlap=, --overlap)."
         )
-    if len(xy) <= MOST_EXACT_EVENTS:
+    if len(xy) <= MAX_EXACT_EVENTS:
         return xy, ()
     pitch, corner = tiling.step / math.ceil(tiling.step / grid.dx), (tiling.west, tiling.south)
     note = Note("events_moved_to_lattice", pitch=pitch)
@@ -241,7 +239,7 @@ def _bootstrap_excess(
     lowest = intensity.min()
     retention = lowest / intensity[fit.equation.events.place]
     left = moves.by_site(retention)[moves.site].sum()
-    if left < FEWEST_MOVED:
+    if left < MIN_MOVED:
         rate = "" if fit.spread else f", {lowest * KM2:.3g} events per km²,"
         raise FitError(
             f"Thinning to the lowest fitted intensity{rate} leaves "
@@ -249,19 +247,17 @@ def _bootstrap_excess(
             "to resample. Use se='blocks' (--se blocks), the bootstrap's limit, which needs no "
             "thinning."
         )
-    if (
-        method.thinnings * max(method.replicates * field.values.shape[1], len(retention))
-        > MOST_DRAWS
-    ):
+    draws = max(method.replicates * field.values.shape[1], len(retention))
+    if method.thinnings * draws > MAX_DRAWS:
         raise InputError(
             f"{method.thinnings:,} thinnings of {method.replicates:,} replicates would take too "
             "much memory. Use fewer, or se='blocks' (--se blocks), which is their limit."
         )
-    covariance, own = thinned_bootstrap(
+    covariance, diagonal = thinned_bootstrap(
         field, moves, retention, method.thinnings, method.replicates,
         np.random.default_rng(fit.solution.seed),
     )  # fmt: skip
-    excess = (covariance - (own if corrected else lowest * field.square_integral)) / lowest**2
+    excess = (covariance - (diagonal if corrected else lowest * field.square_integral)) / lowest**2
     return excess, Note("thinning_kept", kept=left, events=len(retention))
 
 
@@ -280,19 +276,19 @@ def _weight_ratio(moves: Moves, intensity: Floats, size: float) -> float:
 def _check_weights(moves: Moves, intensity: Floats, size: float, fallback: str) -> tuple[Note, ...]:
     """Events weigh 1/λ, which should add up to the sources' area and not rest on a few of them."""
     held = np.isin(moves.event_site, moves.site)
-    if held.sum() < FEWEST_MOVED:
+    if held.sum() < MIN_MOVED:
         raise FitError(
             f"The whole blocks of {amount(size)} inside the window hold only "
             f"{counted(held.sum(), 'event')}, too few to show how events cluster. Use {fallback}."
         )
     excess = _weight_ratio(moves, intensity, size)
-    if excess > MOST_WEIGHT:
+    if excess > MAX_WEIGHT_RATIO:
         raise FitError(
             "This method weighs each event by one over its fitted intensity, and the weights add "
             f"up to {excess:,.1f} times what they should. Many events lie where the model expects "
             f"almost none, as in a business district with few residents. Use {fallback}."
         )
-    few = effective_count(1 / intensity[held]) < FEWEST_MOVED
+    few = effective_count(1 / intensity[held]) < MIN_MOVED
     return (Note("few_events_carry_weight", fallback=fallback),) if few else ()
 
 
@@ -305,9 +301,7 @@ def _refuse_indefinite(covariance: Floats, name: str, fallback: str) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-
-BLOCKS_OF_TIME = 12  # a judgement: few enough to hold slow changes, and enough for a variance
+BLOCKS_OF_TIME = 12  # few enough to hold slow changes, and enough for a variance
 NEGLIGIBLE_SHARE = 1e-6  # of a coefficient's Poisson variance; for rounding
 
 
@@ -350,25 +344,23 @@ def pcf_uncertainty(
 
 def overdispersed_uncertainty(fit: RateEstimate) -> Uncertainty:
     """The sandwich that takes totals to be independent."""
-    equation, spread, noun = fit.equation, fit.overdispersion, fit.data.noun
-    counts = IndependentCounts(spread.variances(equation.expected))
+    equation, dispersion, noun = fit.equation, fit.overdispersion, fit.data.noun
+    counts = IndependentCounts(dispersion.variances(equation.expected))
     covariance = sandwich(equation.sensitivity, score_variance(equation, counts))
     groups, terms = equation.design.shape
     if groups == terms:
-        label, note = (
-            "Poisson, which takes events to be independent",
-            Note("counts_saturated", noun=noun),
-        )
-        return Uncertainty(covariance, label, settings={"se": "poisson"}, notes=(note,))
+        label = "Poisson, which takes events to be independent"
+        notes = (Note("counts_saturated", noun=noun),)
+        return Uncertainty(covariance, label, settings={"se": "poisson"}, notes=notes)
     return Uncertainty(
         covariance,
-        f"overdispersion, with a variance of {spread.linear:.3g} μ + {spread.quadratic:.2g} μ² "
-        "for a count of mean μ",
+        f"overdispersion, with a variance of {dispersion.linear:.3g} μ + "
+        f"{dispersion.quadratic:.2g} μ² for a count of mean μ",
         groups - terms,
         {
             "se": "overdispersion",
-            "variance_linear": spread.linear,
-            "variance_quadratic": spread.quadratic,
+            "variance_linear": dispersion.linear,
+            "variance_quadratic": dispersion.quadratic,
         },
         (Note("polygons_taken_as_independent", polygons=groups, noun=noun),),
         from_blocks=False,

@@ -42,7 +42,7 @@ ESTIMATORS = {
     "wcl": "weighted composite likelihood",
     "ql": "quasi-likelihood",
 }
-RUNNING_AWAY = 0.02  # a judgement: of the speed of the coefficient that runs away fastest
+DIVERGING_SHARE = 0.02  # of the fastest coefficient's speed: a message names those with more
 UNEXPLAINED = 1e-9  # for rounding: of the sum of squares of a term that other terms span
 
 
@@ -230,14 +230,12 @@ def _maxima(likelihood: PoissonLikelihood, design: Design, data: RateData) -> li
         return likelihood.maxima()
     except Diverging as error:
         speed = np.abs(error.direction[1:])  # the intercept only follows the others
-        terms = listed(compress(design.columns[1:], speed > RUNNING_AWAY * speed.max()))
+        terms = listed(compress(design.columns[1:], speed > DIVERGING_SHARE * speed.max()))
         fault, example = "no event lies", "a class has no events"
         remedy = "take that area out of the window"
         if isinstance(data.observed, Totals):
-            fault, example = (
-                "the counts are fitted best with no event",
-                "a class has only counts of 0",
-            )
+            fault = "the counts are fitted best with no event"
+            example = "a class has only counts of 0"
         if data.rows.period is not None:
             example, remedy = "an area has none before or after a date", "change the period"
         raise FitError(
@@ -252,10 +250,8 @@ def _reweighted(fit: RateEstimate, clustering: ClusteringFit) -> RateEstimate:
     damping = composite_weights(clustering.counts)
     weights: Floats
     if fit.estimator.method == "wcl":
-        weights, at_events = (
-            start.design * damping[:, None],
-            start.event_weights * damping[piece, None],
-        )
+        weights = start.design * damping[:, None]
+        at_events = start.event_weights * damping[piece, None]
         terms = Terms.of_pieces(start.design, damping * start.expected)
         likelihood = PoissonLikelihood(terms, start.events.sums(at_events, len(damping)))
         change = _maxima(likelihood, fit.design, fit.data)[0]

@@ -44,9 +44,6 @@ from geoppp.stats.estimating import is_positive_definite
 from geoppp.stats.pair_correlation import PairCorrelation
 from geoppp.stats.subsampling import measure_dependence, summing
 
-# --------------------------------------------------------------------------------------------------
-# Sums over a fit's events, with errors that allow for their clustering about its intensity.
-
 
 def fit_total(solution: RateSolution, statistic: Statistic, choice: str | Method) -> Totals:
     """The sum over a fit's events of a function of place, with Guan's variance (section 3.2)."""
@@ -106,10 +103,6 @@ def _places(solution: RateSolution, data: pd.DataFrame, xy: Floats) -> gpd.GeoDa
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# A fitted intensity model.
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class SmoothedIntensity(SmoothedMap, Forecasting):
     """The smoothed map of an intensity: a `SmoothedMap` that also has hotspots and scores.
@@ -151,8 +144,8 @@ class SmoothedIntensity(SmoothedMap, Forecasting):
         forecast = fit.solution.forecast(fit.uncertainty, smoothed.expected, smoothed.piece_factors)
         return replace(forecast, pooled=self._pooled_forecast, scale="log")
 
-    def _pooled_forecast(self, least: int) -> Any:
-        return SmoothedIntensity(self._smoothed.pooled(least))._forecast()
+    def _pooled_forecast(self, min_count: int) -> Forecast[Any]:
+        return self._pooled(min_count)._forecast()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -282,7 +275,7 @@ class IntensityFit(Fit, Forecasting):
         zones : path or GeoDataFrame, optional
             Polygons. By default the window's or, for counts by polygon, those polygons.
         every : str, optional
-            With time, give a row for each zone and stretch of this length, as in `timeline`.
+            With time, give a row for each zone and interval of this length, as in `timeline`.
             ``usual`` is then what the zone's own total leads one to expect, and ``z_usual`` is
             against that.
 
@@ -299,17 +292,17 @@ class IntensityFit(Fit, Forecasting):
         return self._fitted.solution.residuals(self._fitted.uncertainty, zones)
 
     def timeline(self, every: str = "auto") -> pd.DataFrame:
-        """Set the count in each stretch of time against the model's. It needs a fit with time.
+        """Set the count in each time interval against the model's. It needs a fit with time.
 
         Parameters
         ----------
         every : {"auto", "day", "week", "month", "quarter", "year"}
-            The length of a stretch. "auto" is the shortest that gives at most 48.
+            The length of an interval. "auto" is the shortest that gives at most 48.
 
         Returns
         -------
         DataFrame
-            ``observed``, ``expected``, ``residual`` and ``z``. A stretch runs from its ``start`` up
+            ``observed``, ``expected``, ``residual`` and ``z``. Each runs from its ``start`` up
             to its ``end``, which is the start of the next.
         """
         return self._over_time().timeline(every)
@@ -444,9 +437,6 @@ def clustering_of(fit: IntensityFit, subject: str, fix: str) -> ClusteringFit:
     if model.fit.clustering is None:
         raise needs_points(subject, fix, model.data.noun)
     return model.fit.clustering
-
-
-# --------------------------------------------------------------------------------------------------
 
 
 def fit_intensity(

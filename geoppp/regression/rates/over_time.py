@@ -33,20 +33,13 @@ from geoppp.regression.design import factors_of
 from geoppp.regression.expressions import first_day_after, time_calls, time_function
 from geoppp.regression.maps import (
     BEYOND_BY_CHANCE,
-    MOST_MISSES,
+    MAX_MISSES,
     NOTABLE_Z,
     misses_table,
     worst_misses,
 )
-from geoppp.regression.rates import residuals as timeline
+from geoppp.regression.rates import residuals
 from geoppp.regression.rates.estimate import RateEstimate
-from geoppp.regression.rates.residuals import (
-    FALSE_DISCOVERIES,
-    InZones,
-    has_trends,
-    in_zones,
-    zone_trends,
-)
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.drawings import (
     Curve,
@@ -71,18 +64,15 @@ from geoppp.stats.estimating import (
     p_values,
 )
 
-# --------------------------------------------------------------------------------------------------
-# The areas that a formula compares before and after a day, and the change in each.
-
 WHOLE, REST = "the whole window", "the rest"
-# Judgements.
-EARLIER_STRETCHES = 12  # into which the time before is cut
+# Set by hand.
+EARLIER_INTERVALS = 12  # into which the time before is cut
 JUST_BEFORE = (1, 2, 4, 6)  # of those
 UNUSUAL_Z, UNUSUAL_RATIO = (2.0, 2.8), 1.05  # for a rise, which matters most, and for a fall
-MOST_AREAS_WARNED = 3  # of many classes, some are always unusual
-MOST_TOGETHER = 3  # areas that are also added up; more are classes, and not a treatment
-MOST_DRAWN = 5
-FEWEST_DRAWN = 60  # events of the smallest area in each point of its curve, if that can be
+MAX_AREAS_WARNED = 3  # of many classes, some are always unusual
+MAX_TOGETHER = 3  # areas that are also added up; more are classes, and not a treatment
+MAX_DRAWN = 5
+MIN_DRAWN = 60  # events of the smallest area in each point of its curve, if that can be
 _REST_COLOUR = DIVERGING[3]
 
 
@@ -128,7 +118,7 @@ def _the_rest(fit: RateEstimate, areas: list[ComparedArea]) -> ComparedArea | No
 def comparison_notes(fit: RateEstimate, areas: list[ComparedArea]) -> list[Note]:
     notes = [note for area in areas if area.name != WHOLE for note in _unmatched(fit, area)]
     rest = _the_rest(fit, areas)
-    if rest is not None and len(areas) <= MOST_AREAS_WARNED:
+    if rest is not None and len(areas) <= MAX_AREAS_WARNED:
         notes += [n for area in areas if area.name != WHOLE for n in _earlier(fit, area, rest)]
     return notes
 
@@ -142,10 +132,10 @@ def _unmatched(fit: RateEstimate, area: ComparedArea) -> list[Note]:
     }
     missing = []
     for time, (matrix, others) in sides.items():
-        own, known = matrix[:, area.column], matrix[:, others & (model.by_row == time)]
+        values, known = matrix[:, area.column], matrix[:, others & (model.by_row == time)]
         known = np.column_stack([matrix[:, 0], known])
-        rest = own - known @ np.linalg.lstsq(known.T @ known, own @ known)[0]
-        if rest @ rest > 1e-6 * (own @ own):
+        rest = values - known @ np.linalg.lstsq(known.T @ known, values @ known)[0]
+        if rest @ rest > 1e-6 * (values @ values):
             missing.append(factors_of(term, time=time).label)
     if not missing:
         return []
@@ -155,10 +145,10 @@ def _unmatched(fit: RateEstimate, area: ComparedArea) -> list[Note]:
 def _earlier(fit: RateEstimate, area: ComparedArea, rest: ComparedArea) -> list[Note]:
     """Whether the area's share of the events just before the day differs from its earlier one."""
     period, cell = fit.period, fit.data.events.row
-    stretch = (period.middles - period.start) / (area.day - period.start) * EARLIER_STRETCHES
-    stretch = stretch.astype(int).clip(max=EARLIER_STRETCHES)[cell]
-    own, other = (sum_by(stretch, e.events, EARLIER_STRETCHES + 1)[:-1] for e in (area, rest))
-    steps = [_step(own, own + other, count) for count in JUST_BEFORE]
+    interval = (period.middles - period.start) / (area.day - period.start) * EARLIER_INTERVALS
+    interval = interval.astype(int).clip(max=EARLIER_INTERVALS)[cell]
+    inside, other = (sum_by(interval, e.events, EARLIER_INTERVALS + 1)[:-1] for e in (area, rest))
+    steps = [_step(inside, inside + other, count) for count in JUST_BEFORE]
     if not (steps := [step for step in steps if step is not None]):
         return []
     (high_z, high), (low_z, low) = max(steps), min(steps)
@@ -170,14 +160,18 @@ def _earlier(fit: RateEstimate, area: ComparedArea, rest: ComparedArea) -> list[
     return []
 
 
-def _step(own: Floats, totals: Floats, count: int) -> tuple[float, float] | None:
-    """The score z and the odds ratio of the area's share in the last ``count`` stretches."""
-    late = (np.arange(len(own)) >= len(own) - count).astype(int)
-    part, whole, share = sum_by(late, own), sum_by(late, totals), own.sum() / max(totals.sum(), 1)
+def _step(inside: Floats, totals: Floats, count: int) -> tuple[float, float] | None:
+    """The score z and the odds ratio of the area's share in the last ``count`` intervals."""
+    late = (np.arange(len(inside)) >= len(inside) - count).astype(int)
+    part, whole, share = (
+        sum_by(late, inside),
+        sum_by(late, totals),
+        inside.sum() / max(totals.sum(), 1),
+    )
     if not whole.all() or not 0 < share < 1:
         return None
     variance = share * (1 - share)
-    squares = (own - totals * (part / whole)[late]) ** 2 / (totals.clip(1) * variance)
+    squares = (inside - totals * (part / whole)[late]) ** 2 / (totals.clip(1) * variance)
     dispersion = max(squares.sum() / max(np.count_nonzero(totals) - 2, 1), 1)
     z = np.diff(part / whole)[0] / np.sqrt(dispersion * variance * np.sum(1 / whole))
     odds = (part + 0.5) / (whole - part + 0.5)
@@ -193,7 +187,7 @@ def change_table(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertain
         )
     groups = [[area] for area in areas]
     is_apart = np.sum([area.pieces for area in areas], axis=0).max() == 1
-    if 1 < len(areas) <= MOST_TOGETHER and is_apart and len({area.day for area in areas}) == 1:
+    if 1 < len(areas) <= MAX_TOGETHER and is_apart and len({area.day for area in areas}) == 1:
         groups.append(areas)
     return pd.DataFrame([_row(fit, group, errors) for group in groups])
 
@@ -207,10 +201,8 @@ def _row(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertainty) -> d
     without = fitted * np.exp(-fit.coefficients[columns])
     contrast = np.zeros((1, len(fit.coefficients)))
     contrast[0, columns] = without / without.sum()
-    degrees, error = (
-        contrast_degrees(contrast, errors),
-        delta_errors(contrast, errors.covariance)[0],
-    )
+    degrees = contrast_degrees(contrast, errors)
+    error = delta_errors(contrast, errors.covariance)[0]
     log = np.log(fitted.sum() / without.sum())
     logs = log + np.array([0, -1, 1]) * critical_value(degrees) * error
     changes, prevented = 100 * np.expm1(logs), fitted.sum() * np.expm1(-logs)
@@ -256,23 +248,23 @@ def change_sentences(table: pd.DataFrame, areas: list[ComparedArea]) -> list[str
 
 
 def area_counts(fit: RateEstimate, areas: list[ComparedArea]) -> pd.DataFrame:
-    """Each area's events in stretches of one length, which count from the day both ways."""
+    """Each area's events in intervals of one length, which count from the day both ways."""
     period, day, rest = fit.period, areas[0].day, _the_rest(fit, areas)
-    shown = [*areas[:MOST_DRAWN], *([rest] if rest else [])]
-    count = np.clip(min(area.events.sum() for area in shown) / FEWEST_DRAWN, 6, 24)
+    shown = [*areas[:MAX_DRAWN], *([rest] if rest else [])]
+    count = np.clip(min(area.events.sum() for area in shown) / MIN_DRAWN, 6, 24)
     length = (period.stop - period.start) / count
     length = 7 * round(length / 7) if length > 7 else np.ceil(length)
-    stretch = np.zeros(len(period.middles), int)
+    interval = np.zeros(len(period.middles), int)
     for side in (period.middles < day, period.middles >= day):  # a short end joins its neighbour
         steps = np.abs(period.middles[side] - day) / length
-        stretch[side] = steps.astype(int).clip(max=max(round(steps.max()) - 1, 0))
-    signed = np.where(period.middles < day, -1 - stretch, stretch)
-    stretch = np.unique(signed, return_inverse=True)[1]
-    years = sum_by(stretch, period.years)
-    middles = sum_by(stretch, period.years * period.middles) / years
+        interval[side] = steps.astype(int).clip(max=max(round(steps.max()) - 1, 0))
+    signed = np.where(period.middles < day, -1 - interval, interval)
+    interval = np.unique(signed, return_inverse=True)[1]
+    years = sum_by(interval, period.years)
+    middles = sum_by(interval, period.years * period.middles) / years
     tables = []
     for area in shown:
-        events = sum_by(stretch[fit.data.events.row], area.events, len(years))
+        events = sum_by(interval[fit.data.events.row], area.events, len(years))
         before = events[middles < day].sum() / years[middles < day].sum()
         index: Floats = 100 * events / years / max(before, 1e-300)
         tables.append(
@@ -315,9 +307,6 @@ def area_map(fit: RateEstimate, areas: list[ComparedArea], zones: NamedZones) ->
         [MapPanel("The areas compared", shapes, about=about)], window.bounds, legend, zones=zones
     )
 
-
-# --------------------------------------------------------------------------------------------------
-# What a model with time adds to the summary and the files.
 
 _TRENDS = Shading(
     "Change a year, %, where it is clear", "clear_change", "diverging", "No clear change"
@@ -365,17 +354,17 @@ class OverTime:
     disclosure: Disclosure = field(default_factory=Disclosure)
 
     def timeline(self, every: str = "auto") -> pd.DataFrame:
-        table = timeline.timeline(self.fit, every, self._is_poisson)
+        table = residuals.timeline(self.fit, every, self._is_poisson)
         return self._shown(table, "observed", ("observed", "residual", "z"))
 
     def zone_timeline(self, every: str = "auto") -> gpd.GeoDataFrame:
-        table = timeline.zone_timeline(self.fit, self._zones, every, self._is_poisson)
+        table = residuals.zone_timeline(self.fit, self._zones, every, self._is_poisson)
         counts = table["observed"].to_numpy(float).reshape(self._zones.shares.zones, -1)
         return self._shown_zones(table, counts)
 
     @cached_property
     def trends(self) -> gpd.GeoDataFrame:
-        table = zone_trends(self.fit, self._zones)
+        table = residuals.zone_trends(self.fit, self._zones)
         return self._shown_zones(table, table[["observed"]].to_numpy(float))
 
     @cached_property
@@ -387,14 +376,14 @@ class OverTime:
 
     @property
     def sentences(self) -> list[str]:
-        if not self.areas or len(self.areas) > MOST_DRAWN:
+        if not self.areas or len(self.areas) > MAX_DRAWN:
             return []
         return change_sentences(self.change.dropna(), self.areas)
 
     @property
     def pictures(self) -> dict[str, Picture]:
         """By the kind of plot."""
-        over_time = "The events in each stretch of time, and those that the model expects."
+        over_time = "The events in each time interval, and those that the model expects."
         before = (
             "Each area's rate over time. If the lines move together before the day, the rest of "
             "the window is a fair guide to what would have happened after it."
@@ -408,7 +397,7 @@ class OverTime:
     def _timeline_plot(self) -> CurvePlot:
         table = self.timeline()
         days = (table["end"] - table["start"]).dt.days.to_numpy()
-        every = self.fit.period.stretches().every
+        every = self.fit.period.intervals().every
         x = (table["start"] + (table["end"] - table["start"]) / 2).to_numpy()
         observed = table["observed"].to_numpy(float, na_value=np.nan)
         curves = [
@@ -436,8 +425,8 @@ class OverTime:
         return self.errors.settings["se"] == "poisson"
 
     @cached_property
-    def _zones(self) -> InZones:
-        return in_zones(self.fit.data, self.zones)
+    def _zones(self) -> residuals.InZones:
+        return residuals.in_zones(self.fit.data, self.zones)
 
     @cached_property
     def _named_zones(self) -> NamedZones:
@@ -445,7 +434,7 @@ class OverTime:
 
     @property
     def _has_trend_map(self) -> bool:
-        return has_trends(self.fit.period) and self._zones.shares.zones > 1
+        return residuals.has_trends(self.fit.period) and self._zones.shares.zones > 1
 
     def _shown(self, table: pd.DataFrame, count: str, columns: Sequence[str]) -> pd.DataFrame:
         values = table[[count]].to_numpy(float)
@@ -453,16 +442,14 @@ class OverTime:
         return self.disclosure.table(table, Revealing(lambda: counts, columns))
 
     def _shown_zones(self, table: gpd.GeoDataFrame, values: Floats) -> gpd.GeoDataFrame:
-        """A zone's stretches (zones, s) all go together."""
+        """A zone's intervals (zones, s) all go together."""
         data, zones = self.fit.data, self._zones.layer
-        counts, copied = (
-            Counts(values, np.ones((len(values), 1)), zones.polygons),
-            zones.table.shape[1],
-        )
-        ours = table.columns[copied:].drop(["start", "end"], errors="ignore")
+        counts = Counts(values, np.ones((len(values), 1)), zones.polygons)
+        copied = zones.table.shape[1]
+        derived = table.columns[copied:].drop(["start", "end"], errors="ignore")
         place = np.arange(len(values)).repeat(values.shape[1])
-        own = (copied, data.support.exposure, data.sampler.names)
-        return self.disclosure.table(table, Revealing(lambda: counts, ours, place, *own))
+        origin = (copied, data.support.exposure, data.sampler.names)
+        return self.disclosure.table(table, Revealing(lambda: counts, derived, place, *origin))
 
     def _report(self, request: Request) -> Report:
         shown = replace(self, zones=request.zones, disclosure=request.disclosure)
@@ -472,7 +459,7 @@ class OverTime:
         return {"timeline": self.timeline(), **({"change": self.change} if self.areas else {})}
 
     def _layers(self) -> list[Layer]:
-        about = "Observed and expected events in each stretch of time"
+        about = "Observed and expected events in each time interval"
         layers: list[Layer] = [Table("timeline", self.timeline(), about)]
         if self.areas:
             about = "The change after a day, in percent and as events prevented, with 95% intervals"
@@ -480,7 +467,7 @@ class OverTime:
         if self._has_trend_map:
             about = "Each zone's change in percent a year; q_value is its false discovery rate"
             layers.append(VectorLayer("trends", self.trends, about, self._trend_styles))
-        about = "Observed and expected events by zone and stretch of time, for the time slider"
+        about = "Observed and expected events by zone and time interval, for the time slider"
         by_period = self.zone_timeline()
         return [
             *layers,
@@ -503,12 +490,12 @@ class OverTime:
             ]
             sections += [caution_section(caution), *self._area_map()]
             sections.append(Section("Before and after", parts))
-        sections.append(Section("Over time", [pictures["timeline"], *self._unusual_stretches()]))
+        sections.append(Section("Over time", [pictures["timeline"], *self._unusual_intervals()]))
         return sections + (self._trend_sections() if self._has_trend_map else [])
 
     def _area_map(self) -> list[Section]:
         areas = [area for area in self.areas if area.name != WHOLE]
-        if not 0 < len(areas) <= MOST_DRAWN or self.fit.segments:
+        if not 0 < len(areas) <= MAX_DRAWN or self.fit.segments:
             return []
         draw = partial(area_map, self.fit, areas, self._named_zones)
         caption = "Each area is drawn on the cells of the fit that hold any of it."
@@ -522,8 +509,8 @@ class OverTime:
             f"the rate is clearly rising in {rising or 'none'} and falling in {falling or 'none'}."
         )
         reading = (
-            f"On average, at most {FALSE_DISCOVERIES:.0%} of the zones marked on such a map are "
-            "false alarms. Any season in the formula is allowed for."
+            f"On average, at most {residuals.FALSE_DISCOVERIES:.0%} of the zones marked on such a "
+            "map are false alarms. Any season in the formula is allowed for."
         )
         parts: list[Any] = [f"{finding} {reading}", self.pictures["trends"]]
         if rising or falling:
@@ -533,17 +520,17 @@ class OverTime:
             table.insert(0, "zone", [self._named_zones.names[row] for row in clear.index])
             headings = _CHANGE_HEADINGS | {"zone": zone_heading(self._named_zones)}
             about = "The zones with the largest clear change, in percent a year."
-            parts.append(Table("trends", table, about, MOST_MISSES, headings))
+            parts.append(Table("trends", table, about, MAX_MISSES, headings))
         told = [finding] if rising or falling else []
         return [finding_section(*told), Section("Where rates are rising or falling", parts)]
 
-    def _unusual_stretches(self) -> list[str | Table]:
+    def _unusual_intervals(self) -> list[str | Table]:
         table = self.timeline()
         rows = table[table["z"].abs() > NOTABLE_Z]
         lead = (
-            f"Among {len(table)} stretches of time, the count is unusual in {len(rows)}, where "
+            f"Among {len(table)} time intervals, the count is unusual in {len(rows)}, where "
             f"chance alone would give about {BEYOND_BY_CHANCE * len(table):.0f}."
         )
         worst = worst_misses(rows)
         starts: dict[str, Sequence[object]] = {"From": list(worst["start"].dt.strftime("%Y-%m-%d"))}
-        return [misses_table(worst, starts, "stretches"), lead] if len(rows) else []
+        return [misses_table(worst, starts, "time intervals"), lead] if len(rows) else []

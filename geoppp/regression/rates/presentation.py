@@ -36,8 +36,8 @@ _ESTIMATED_BY = {
 }
 _EXPECTED = Shading("Expected events per km", "intensity", "peaks", "Not modelled")
 _RESIDUAL = Shading("Standardised residual", "z", "z", "Not modelled")
-MOST_CENTRES = 1000  # a budget of time: polygons whose pairs are looked at
-DISTANCE_BANDS = 10  # a judgement of what looks smooth
+MAX_CENTRES = 1000  # a budget of time: polygons whose pairs are looked at
+DISTANCE_BANDS = 10  # enough for the correlogram to look smooth
 
 
 def rate_wording(
@@ -48,10 +48,8 @@ def rate_wording(
     total, offset = counted(data.n_events, "event"), ""
     per, extent = "km²", amount(data.support.area.sum() / KM2, "km²")
     if segments:
-        per, extent = (
-            "km of street",
-            f"{amount(segments.counts.modelled.sum() / KM, 'km')} of street",
-        )
+        per = "km of street"
+        extent = f"{amount(segments.counts.modelled.sum() / KM, 'km')} of street"
     meanings = {"intensity": f"Expected events per {per}"}
     if exposure:
         per, offset = f"unit of {exposure}", f", times the density of {exposure}"
@@ -77,7 +75,7 @@ def rate_wording(
     else:
         method = fit.estimator.method
         heading = f"Intensity regression of {total} {on} {extent}, by {ESTIMATORS[method]}"
-        caption = "It is not a smoothed map of the events. Any blank ground was left out."
+        caption = "It is not a smoothed map of the events. Any blank area was left out."
         used = "cl" if fit.equation.place_weights is None else method  # with nothing to weight by
         methods += (
             f" It was estimated by {_ESTIMATED_BY[used]} (Guan, Jalilian and Waagepetersen, 2015)."
@@ -134,7 +132,9 @@ def clustering_picture(clustering: ClusteringFit) -> Picture:
         Curve("Fitted", table["r"], table["g"]),
         Curve("Estimated from the events", table["r"], table["g_empirical"], dashed=True),
     ]
-    panel = Panel("Pair correlation", curves, "Distance (m)", "Pairs found over pairs expected", 1)
+    panel = Panel(
+        "Pair correlation", curves, "Distance (m)", "Pairs observed over pairs expected", 1
+    )
     fitted = f"Fitted: {pcf}." if is_clustered(pcf) else "No such clustering was found."
     if clustering.is_masked:
         fitted = "The events lie on too few sites for this to be measured, so no curve was fitted."
@@ -153,7 +153,7 @@ def correlogram_picture(xy: Floats, z: Floats, noun: str) -> Picture:
     def draw() -> CurvePlot:
         curve = Curve("Residuals", *correlogram(xy[np.isfinite(z)], z[np.isfinite(z)]))
         labels = (f"Distance between {noun}s (m)", "Correlation")
-        return CurvePlot([Panel("Likeness of neighbours", [curve], *labels, 0)])
+        return CurvePlot([Panel("Correlogram", [curve], *labels, 0)])
 
     caption = (
         f"The correlation of two {noun}s' residuals, by the distance between them. Above 0, "
@@ -167,8 +167,8 @@ def correlogram(xy: Floats, values: Floats) -> tuple[Floats, Floats]:
     if len(values) < 3 or not values.std():
         return np.empty(0), np.empty(0)
     values = (values - values.mean()) / values.std()
-    rows = np.arange(len(xy))[:: 1 + len(xy) // MOST_CENTRES]
-    others = np.arange(len(xy))[:: 1 + len(xy) // (4 * MOST_CENTRES)]
+    rows = np.arange(len(xy))[:: 1 + len(xy) // MAX_CENTRES]
+    others = np.arange(len(xy))[:: 1 + len(xy) // (4 * MAX_CENTRES)]
     distinct = rows[:, None] != others
     distance = np.hypot(*(xy[rows, None] - xy[others]).transpose(2, 0, 1))[distinct]
     products = np.outer(values[rows], values[others])[distinct]
@@ -185,11 +185,8 @@ def correlogram(xy: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 def fit_segment_layer(fit: RateEstimate, errors: Uncertainty) -> VectorLayer:
     """It opens with the expected events or, if those are the same everywhere, with z."""
-    table, exposure, pieces = (
-        segment_residuals(fit, errors),
-        fit.data.support.exposure,
-        fit.segments,
-    )
+    table = segment_residuals(fit, errors)
+    exposure, pieces = fit.data.support.exposure, fit.segments
     assert pieces is not None
     styles = [_RESIDUAL, _EXPECTED] if _is_flat(table) else [_EXPECTED, _RESIDUAL]
     if exposure is not None:

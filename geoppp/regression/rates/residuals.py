@@ -20,7 +20,7 @@ from geoppp.regression.expressions import CYCLES
 from geoppp.regression.forecast import LaterCount
 from geoppp.regression.rates.data import RateData
 from geoppp.regression.rates.estimate import RateEstimate
-from geoppp.regression.rates.rows import MOST_STRETCHES, Period, Stretches, period_ends
+from geoppp.regression.rates.rows import MAX_INTERVALS, Intervals, Period, period_ends
 from geoppp.report.segments import needs_streets
 from geoppp.space.street_support import StreetSupport
 from geoppp.space.support import Points, Totals
@@ -45,10 +45,7 @@ from geoppp.stats.time_series import (
     zone_slopes,
 )
 
-# --------------------------------------------------------------------------------------------------
-# What a model of rates expects in zones and on segments, and how far the counts may stray.
-
-FEWEST_ZONES = 10  # to measure the residuals' spread from; a judgement
+MIN_ZONES = 10  # to measure the residuals' dispersion from; set by hand
 _OF_POINTS = ("events_in_no_zone", "most_in_no_zone")  # these would count totals as single events
 
 
@@ -110,20 +107,18 @@ def _residual_columns(
     mean, notes = equation.expected, tuple[Note, ...]()
     counts: Covariance
     if errors.settings["se"] == "poisson":
-        counts, needs_spread = IndependentCounts(mean), False
+        counts, needs_dispersion = IndependentCounts(mean), False
     elif clustering is None:  # nothing says how alike the neighbours in one zone are
         counts = IndependentCounts(fit.overdispersion.variances(mean))
-        needs_spread = shares.zones > 1 and bool(np.bincount(shares.zone).max() > 1)
+        needs_dispersion = shares.zones > 1 and bool(np.bincount(shares.zone).max() > 1)
     else:
-        counts, needs_spread = (
-            clustering.covariance(mean, clustering.corrected),
-            clustering.is_masked,
-        )
-        notes = clustering.notes if needs_spread else ()
+        counts = clustering.covariance(mean, clustering.corrected)
+        needs_dispersion = clustering.is_masked
+        notes = clustering.notes if needs_dispersion else ()
     expected = shares.totals(mean[:, None])[:, 0]
     residual, variance = observed - expected, residual_variances(equation, counts, shares)
-    if needs_spread:
-        variance, note = _with_measured_spread(residual, variance)
+    if needs_dispersion:
+        variance, note = _with_pearson_dispersion(residual, variance)
         notes += (note,)
     whole = observed.astype(np.int64)
     z = count_scores(whole, expected, variance)
@@ -132,10 +127,10 @@ def _residual_columns(
     return {"observed": observed, "expected": expected, "residual": residual, "z": z}, notes
 
 
-def _with_measured_spread(residual: Floats, variance: Floats) -> tuple[Floats, Note]:
+def _with_pearson_dispersion(residual: Floats, variance: Floats) -> tuple[Floats, Note]:
     """Variances that took events for independent, times the residuals' Pearson dispersion."""
-    if (known := np.isfinite(variance)).sum() < FEWEST_ZONES:
-        return np.full(len(variance), np.nan), Note("too_few_zones_for_z", zones=FEWEST_ZONES)
+    if (known := np.isfinite(variance)).sum() < MIN_ZONES:
+        return np.full(len(variance), np.nan), Note("too_few_zones_for_z", zones=MIN_ZONES)
     dispersion = max(1.0, float(np.mean(residual[known] ** 2 / variance[known])))
     return variance * dispersion, Note("z_scaled_by_spread", spread=dispersion**0.5)
 
@@ -157,65 +152,64 @@ def _whole_shape_notes(data: RateData, zones: Window, zone: Ints) -> tuple[Note,
     return tuple(notes)
 
 
-# --------------------------------------------------------------------------------------------------
-# Events observed and expected in each stretch of time, and where rates are rising or falling.
-
-MOST_VERTICES = 3_000_000  # a budget for the size of a file, which repeats each zone's outline
-NO_ROOM = 1e-6  # for rounding: a residual with less of its count's variance is forced to zero
+MAX_VERTICES = 3_000_000  # a budget for the size of a file, which repeats each zone's outline
+FORCED = 1e-6  # for rounding: a residual with less of its count's variance is forced to zero
 FALSE_DISCOVERIES = 0.05  # by convention: the expected share of the marked zones that are chance
-# Judgements.
-FEWEST_IN_ZONE = 10  # events
-FEWEST_STRETCHES, ENOUGH_STRETCHES = 5, 160
+# What a zone's trend needs; set by hand.
+MIN_IN_ZONE = 10  # events
+MIN_INTERVALS, ENOUGH_INTERVALS = 5, 160
 
 
 def timeline(fit: RateEstimate, every: str, is_poisson: bool) -> pd.DataFrame:
-    stretches, mean = fit.period.stretches(every), fit.equation.mean.by_row
-    observed, expected = stretches.totals(fit.row_counts), stretches.totals(mean)
+    intervals, mean = fit.period.intervals(every), fit.equation.mean.by_row
+    observed, expected = intervals.totals(fit.row_counts), intervals.totals(mean)
     model = fit.terms
     terms = model.of_rows[:, (model.by_row & ~model.crossed) | (np.arange(len(model.by_row)) == 0)]
-    fitted = stretches.totals(terms @ independent_basis(terms, mean) * mean[:, None])
-    room = 1 - (fitted**2).sum(axis=1) / expected
-    columns = _timeline_columns(observed, expected, room, is_poisson)
-    return pd.DataFrame(stretches.dates | {"observed": observed.astype(np.int64)} | columns)
+    fitted = intervals.totals(terms @ independent_basis(terms, mean) * mean[:, None])
+    unabsorbed = 1 - (fitted**2).sum(axis=1) / expected
+    columns = _timeline_columns(observed, expected, unabsorbed, is_poisson)
+    return pd.DataFrame(intervals.dates | {"observed": observed.astype(np.int64)} | columns)
 
 
-def _zone_counts(fit: RateEstimate, zones: InZones, stretches: Stretches) -> Floats:
-    """Of the events (zones, stretches)."""
-    shape, inside = (zones.shares.zones, len(stretches.edges) - 1), zones.of_event >= 0
-    at = zones.of_event[inside] * shape[1] + stretches.of_cell[fit.data.events.row[inside]]
+def _zone_counts(fit: RateEstimate, zones: InZones, intervals: Intervals) -> Floats:
+    """Of the events (zones, intervals)."""
+    shape, inside = (zones.shares.zones, len(intervals.edges) - 1), zones.of_event >= 0
+    at = zones.of_event[inside] * shape[1] + intervals.of_cell[fit.data.events.row[inside]]
     return sum_by(at, fit.data.events.count[inside], shape[0] * shape[1]).reshape(shape)
 
 
 def zone_timeline(
     fit: RateEstimate, zones: InZones, every: str, is_poisson: bool
 ) -> gpd.GeoDataFrame:
-    """A row for each zone and stretch, zone by zone."""
+    """A row for each zone and interval, zone by zone."""
     shares, layer, mean = zones.shares, zones.layer, fit.equation.mean
-    most = MOST_VERTICES // max(shapely.get_num_coordinates(layer.polygons).sum(), 1)
-    stretches = fit.period.stretches(every, min(MOST_STRETCHES, most))
+    most = MAX_VERTICES // max(shapely.get_num_coordinates(layer.polygons).sum(), 1)
+    intervals = fit.period.intervals(every, min(MAX_INTERVALS, most))
     shape = (shares.zones, len(mean.places))
     adder = sparse.csr_array((shares.share, (shares.zone, shares.place)), shape)
-    observed = _zone_counts(fit, zones, stretches)
-    expected = (adder @ mean.places) @ stretches.totals(mean.rows).T
+    observed = _zone_counts(fit, zones, intervals)
+    expected = (adder @ mean.places) @ intervals.totals(mean.rows).T
     share = expected / expected.sum(axis=1, keepdims=True).clip(1e-300)
     usual = share * observed.sum(axis=1, keepdims=True)
-    own = _timeline_columns(observed.ravel(), usual.ravel(), 1 - share.ravel(), is_poisson)
-    columns = {name: np.tile(dates, shares.zones) for name, dates in stretches.dates.items()}
+    against_usual = _timeline_columns(
+        observed.ravel(), usual.ravel(), 1 - share.ravel(), is_poisson
+    )
+    columns = {name: np.tile(dates, shares.zones) for name, dates in intervals.dates.items()}
     columns["observed"] = observed.ravel().astype(np.int64)
     columns |= _timeline_columns(
         observed.ravel(), expected.ravel(), np.ones(usual.size), is_poisson
     )
-    columns |= {"usual": own["expected"], "z_usual": own["z"]}
+    columns |= {"usual": against_usual["expected"], "z_usual": against_usual["z"]}
     rows = layer.table.iloc[np.repeat(np.arange(shares.zones), observed.shape[1])]
     return with_columns(rows.reset_index(drop=True), columns, zones.notes, layer)
 
 
 def _timeline_columns(
-    observed: Floats, expected: Floats, room: Floats, is_poisson: bool
+    observed: Floats, expected: Floats, unabsorbed: Floats, is_poisson: bool
 ) -> dict[str, Floats]:
-    """``room`` is the share of each count's variance that the fit has left in its residual."""
-    free = (room > NO_ROOM) & (expected > 0)
-    variance = np.where(free, room * expected, np.nan)
+    """``unabsorbed`` is one less the leverage: the share of a count's variance in its residual."""
+    free = (unabsorbed > FORCED) & (expected > 0)
+    variance = np.where(free, unabsorbed * expected, np.nan)
     if not is_poisson and free.any():
         squares = (observed - expected)[free] ** 2 / variance[free]
         variance *= 1 + _excess(squares, expected[free]) * expected
@@ -233,7 +227,7 @@ def _excess(squares: Floats, expected: Floats) -> float:
 
 
 def has_trends(period: Period) -> bool:
-    return len(period.stretches("auto", ENOUGH_STRETCHES).edges) > FEWEST_STRETCHES
+    return len(period.intervals("auto", ENOUGH_INTERVALS).edges) > MIN_INTERVALS
 
 
 def zone_trends(fit: RateEstimate, zones: InZones) -> gpd.GeoDataFrame:
@@ -241,16 +235,16 @@ def zone_trends(fit: RateEstimate, zones: InZones) -> gpd.GeoDataFrame:
     if not has_trends(period):
         raise InputError(
             f"The period {period.text} is too short for a trend in each zone, which needs "
-            f"{FEWEST_STRETCHES} days, or as many months or years if the dates are only those."
+            f"{MIN_INTERVALS} days, or as many months or years if the dates are only those."
         )
-    stretches = period.stretches("auto", ENOUGH_STRETCHES)
-    counts = _zone_counts(fit, zones, stretches)
+    intervals = period.intervals("auto", ENOUGH_INTERVALS)
+    counts = _zone_counts(fit, zones, intervals)
     # With all its events at one end, a zone's slope would be infinite.
-    tested = (counts.sum(axis=1) >= FEWEST_IN_ZONE) & ((counts > 0).sum(axis=1) > 1)
+    tested = (counts.sum(axis=1) >= MIN_IN_ZONE) & ((counts > 0).sum(axis=1) > 1)
     names = ("change", "change_low", "change_high", "p_value", "q_value")
     columns = {name: np.full(len(counts), np.nan) for name in names}
     if tested.any():
-        slopes = zone_slopes(counts[tested], *_cycles_and_years(fit, stretches))
+        slopes = zone_slopes(counts[tested], *_cycles_and_years(fit, intervals))
         margin = critical_value(slopes.degrees) * slopes.se
         for end, side in (("", 0), ("_low", -1), ("_high", 1)):
             logs = (slopes.slope + side * margin).clip(max=100)
@@ -265,22 +259,19 @@ def zone_trends(fit: RateEstimate, zones: InZones) -> gpd.GeoDataFrame:
     return with_columns(zones.layer.table, observed | columns | more, zones.notes, zones.layer)
 
 
-def _cycles_and_years(fit: RateEstimate, stretches: Stretches) -> tuple[Floats, Floats]:
-    """Each stretch's length, weighed by the fitted seasons and other cycles; and its middle."""
+def _cycles_and_years(fit: RateEstimate, intervals: Intervals) -> tuple[Floats, Floats]:
+    """Each interval's length, weighed by the fitted seasons and other cycles; and its middle."""
     period, model, products = fit.period, fit.terms, fit.products
     cyclic = model.by_row & ~model.crossed
     for column in np.flatnonzero(cyclic):
         factors = products.term_of(column).factors
         cyclic[column] = all(factor.time_functions <= set(CYCLES) for factor in factors)
     exposure = period.years * np.exp(model.of_rows @ (fit.coefficients * cyclic))
-    totals = stretches.totals(exposure)
-    return totals, stretches.totals(exposure * period.middles) / totals / YEAR_DAYS
+    totals = intervals.totals(exposure)
+    return totals, intervals.totals(exposure * period.middles) / totals / YEAR_DAYS
 
 
-# --------------------------------------------------------------------------------------------------
-# What a model with time says of the near future: which events still count, and how many come.
-
-ACROSS = (8, 32, 128)  # a judgement: the blocks of each level of the quick forecaster
+ACROSS = (8, 32, 128)  # blocks across the map at each level of the quick forecaster; set by hand
 
 
 class Recent(NamedTuple):
@@ -314,56 +305,41 @@ def later_count(
     fit: RateEstimate, errors: Uncertainty, factors: Floats | float, events: pd.DataFrame
 ) -> LaterCount:
     """Of other ``events``, against the model's count for their days, times each piece's factor."""
-    own, model, formula = (
-        fit.data.rows.times,
-        fit.terms,
-        fit.products.design.formula,
-    )
-    assert own is not None
-    times = own.of_others(events)
+    fitted_times, model, formula = fit.data.rows.times, fit.terms, fit.design.formula
+    assert fitted_times is not None
+    times = fitted_times.of_others(events)
     if times is None or not (dated := np.isfinite(times.days)).any():
-        return LaterCount({}, (Note("later_events_undated", name=own.name),))
+        return LaterCount({}, (Note("later_events_undated", name=fitted_times.name),))
     ends = period_ends(None, times.only(dated))
     period = Period.cut(fit.period.name, *ends, times.precision, formula.is_hourly)
     of_times = fit.products.of_times(period.table())
     if not np.isfinite(of_times).all():
         return LaterCount({}, (Note("later_period_unknown", period=period.text),))
     later = replace(model, of_rows=of_times, row_weight=period.years, weight=model.weight * factors)
-    coming, past = (
-        later.expected(fit.coefficients).information[0],
-        fit.in_pieces.information[0],
-    )
+    coming, past = later.expected(fit.coefficients).information[0], fit.in_pieces.information[0]
     # The same area is forecast, so its level is known as well as the past count is.
     gradient = (coming / coming[0] - past / past[0])[None]
     factor, degrees = (1.0, math.inf) if errors.settings["se"] == "poisson" else _dispersion(fit)
-    of_counts, of_terms = (
-        factor * (1 / coming[0] + 1 / past[0]),
-        delta_errors(gradient, errors.covariance)[0] ** 2,
-    )
+    of_counts = factor * (1 / coming[0] + 1 / past[0])
+    of_terms = delta_errors(gradient, errors.covariance)[0] ** 2
     per_degree = of_counts / degrees + of_terms / contrast_degrees(gradient + 1e-150, errors)
     variance = of_counts + of_terms
-    spread = math.exp(
+    multiple = math.exp(
         critical_value(variance / max(per_degree, 1e-12 * variance)) * math.sqrt(variance)
     )
     figures = {"observed": float(dated.sum()), "expected": float(coming[0])}
-    figures |= {"expected_low": coming[0] / spread, "expected_high": coming[0] * spread}
-    notes = [
-        Note(
-            "later_period",
-            period=period.text,
-            undated=Note("later_some_undated", events=np.sum(~dated)) if not dated.all() else None,
-        )
-    ]
+    figures |= {"expected_low": coming[0] / multiple, "expected_high": coming[0] * multiple}
+    undated = None if dated.all() else Note("later_some_undated", events=np.sum(~dated))
+    notes = [Note("later_period", period=period.text, undated=undated)]
     beyond = max(period.stop - fit.period.stop, fit.period.start - period.start)
-    if beyond > fit.period.stop - fit.period.start and any(
-        f == "trend" for f, _, _ in formula.time_calls
-    ):
+    has_trend = any(function == "trend" for function, _, _ in formula.time_calls)
+    if has_trend and beyond > fit.period.stop - fit.period.start:
         notes.append(Note("trend_carried_far", years=beyond / YEAR_DAYS))
     return LaterCount({name: float(value) for name, value in figures.items()}, tuple(notes))
 
 
 def _dispersion(fit: RateEstimate) -> tuple[float, float]:
-    """Of a count over a long stretch of time, and its degrees of freedom."""
+    """Of a count over a long interval of time, and its degrees of freedom."""
     mean, model = fit.equation.mean.by_row, fit.terms
     terms = np.column_stack([np.ones(len(mean)), model.of_rows[:, model.by_row]])
     return TimeSpectrum.of(fit.row_counts - mean, mean, terms).inflation(terms[:, 0])

@@ -23,9 +23,9 @@ from geoppp.regression.formula import Formula, bare_date_error
 from geoppp.space.groups import Grouping
 from geoppp.space.study import Study, read_times
 
-STRETCHES = ("day", "week", "month", "quarter", "year")
-MOST_STRETCHES = 48  # a judgement of what a plot and a time slider can show
-MOST_TIME_CELLS = 500_000  # a memory budget: 57 years of hours
+INTERVALS = ("day", "week", "month", "quarter", "year")
+MAX_INTERVALS = 48  # what a plot and a time slider can show
+MAX_TIME_CELLS = 500_000  # a memory budget: 57 years of hours
 _UNITS = {"clock": "D", "day": "D", "month": "M", "year": "Y"}
 _TOO_FINE = {
     "week": ("hour", "weekday"),
@@ -51,7 +51,7 @@ _STEPS = {
 }
 
 
-class Stretches(NamedTuple):
+class Intervals(NamedTuple):
     """Weeks, months or the like. The first and the last may be cut short by the period."""
 
     every: str
@@ -74,13 +74,13 @@ class Period:
 
     name: str  # of the dates, as the formula has it
     edges: Floats  # (T + 1,) days
-    precision: str  # of the dates: "clock", or one of the stretches
+    precision: str  # of the dates: "clock", or one of the intervals
 
     @classmethod
     def cut(
         cls, name: str, start: float, stop: float, precision: Precision, hourly: bool
     ) -> "Period":
-        if (stop - start) * (24 if hourly else 1) > MOST_TIME_CELLS:
+        if (stop - start) * (24 if hourly else 1) > MAX_TIME_CELLS:
             raise InputError(
                 f"The period from {day_text(start)} to {day_text(stop - 1)} is too long to take "
                 f"{'hour by hour' if hourly else 'day by day'}. If some dates are mistaken, give "
@@ -119,20 +119,20 @@ class Period:
     def cell_of(self, days: Floats) -> Ints:
         return np.searchsorted(self.edges, days + 1e-8, "right") - 1
 
-    def stretches(self, every: str = "auto", most: int = MOST_STRETCHES) -> Stretches:
-        """For "auto", the shortest that the dates allow and that number ``most`` or fewer."""
-        require_choice("every", every, ("auto", *STRETCHES))
-        allowed = STRETCHES[STRETCHES.index(self.precision.replace("clock", "day")) :]
+    def intervals(self, every: str = "auto", max_count: int = MAX_INTERVALS) -> Intervals:
+        """For "auto", the shortest that the dates allow and that number ``max_count`` or fewer."""
+        require_choice("every", every, ("auto", *INTERVALS))
+        allowed = INTERVALS[INTERVALS.index(self.precision.replace("clock", "day")) :]
         if every == "auto":
-            candidates = (self.stretches(each) for each in allowed)
-            return next(s for s in candidates if len(s.edges) <= most + 1 or s.every == "year")
+            candidates = (self.intervals(each) for each in allowed)
+            return next(s for s in candidates if len(s.edges) <= max_count + 1 or s.every == "year")
         if every not in allowed:
             raise InputError(f"{self.name!r} holds {_HELD[self.precision]}, so it has no {every}s.")
         days = np.floor(self.middles)
         months = moments_of(days).astype("datetime64[M]").astype(int)
         labels = (days, (days + 3) // 7, months, months // 3, months // 12)
-        _, first, of_cell = np.unique(labels[STRETCHES.index(every)], True, True)
-        return Stretches(every, of_cell, np.append(self.edges[first], self.stop))
+        _, first, of_cell = np.unique(labels[INTERVALS.index(every)], True, True)
+        return Intervals(every, of_cell, np.append(self.edges[first], self.stop))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,11 +191,9 @@ class Dating:
         if not inside.all():  # a choice, as a filter is, so however many go it is no warning
             note = Note("events_outside_period", events=np.sum(~inside), period=text)
             study = replace(study.keep(inside, "outside the period"), notes=(*study.notes, note))
-        return (
-            study.keep(times.timed[inside], "with no time of day")
-            if self.formula.is_hourly
-            else study
-        )
+        if self.formula.is_hourly:
+            return study.keep(times.timed[inside], "with no time of day")
+        return study
 
     def rows_of(self, study: Study) -> tuple[Rows, tuple[Note, ...]]:
         """For a study that `select` has given."""
@@ -219,7 +217,7 @@ class Dating:
         start, stop = times.days.min(), times.days.max()
         if self.period is not None:
             start, stop = given_ends(self.period)
-        edges, interval = _intervals(times, start, stop)
+        edges, interval = _count_intervals(times, start, stop)
         if self.period is None:
             stop = edges[-1]
         rule = f"period= (--period) must start with a {interval}, and end the day before one starts"
@@ -269,14 +267,14 @@ class Dating:
         if self.time is None:
             return self._dated
         columns = time_columns(table, self.time)
-        own = JOINED if len(columns) > 1 else columns[0]
-        if names and column_key(names[0]) != column_key(own):
+        name = JOINED if len(columns) > 1 else columns[0]
+        if names and column_key(names[0]) != column_key(name):
             raise InputError(
                 f"The formula reads dates from {names[0]!r}, but time= (--time) makes them "
-                f"{own!r}. Write that name in the formula, as in trend({own})."
+                f"{name!r}. Write that name in the formula, as in trend({name})."
             )
-        if not names and own in self.formula.names:
-            raise bare_date_error(own)
+        if not names and name in self.formula.names:
+            raise bare_date_error(name)
         return self.time
 
 
@@ -298,13 +296,9 @@ def period_ends(period: object, times: EventTimes) -> tuple[float, float]:
         first, last = moments_of(np.array([times.days.min(), times.days.max()])).astype(unit)
         return float(days_of(first)), float(days_of(following(last)))
     start, stop = given_ends(period)
+    rule = f"period= (--period) must start and end with a whole {times.precision}"
     for day in (start, stop):
-        _require_edge(
-            day,
-            times.name,
-            times.precision,
-            f"period= (--period) must start and end with a whole {times.precision}",
-        )
+        _require_edge(day, times.name, times.precision, rule)
     return start, stop
 
 
@@ -362,7 +356,7 @@ def _require_edge(
         raise InputError(f"{name!r} holds {_HELD[precision]}, so {rule}{example}.")
 
 
-def _intervals(times: EventTimes, start: float, stop: float) -> tuple[Floats, str]:
+def _count_intervals(times: EventTimes, start: float, stop: float) -> tuple[Floats, str]:
     """The edges of the intervals that dated counts are of, past both ends, and their length."""
     days = np.unique(times.days)
     months = moments_of(days).astype("datetime64[M]")
@@ -372,9 +366,9 @@ def _intervals(times: EventTimes, start: float, stop: float) -> tuple[Floats, st
     step = int(gaps[often.argmax()]) if len(gaps) else 0
     if (days % 1).any() or (unit, step) not in _STEPS or (gaps % step).any():
         raise InputError(
-            f"The dates in {times.name!r} do not say how long each count is of. They must be the "
-            "first days of two or more days, weeks, months, quarters or years that follow each "
-            "other. Add rows with a count of 0 for any that had no events."
+            f"The dates in {times.name!r} do not say what interval each count covers. They must be "
+            "the first days of two or more days, weeks, months, quarters or years that follow "
+            "each other. Add rows with a count of 0 for any that had no events."
         )
     ends = moments_of(np.array([start, stop])).astype(f"datetime64[{unit}]").astype(int)
     first, last = (ends - steps[0]) // step

@@ -43,9 +43,9 @@ from geoppp.stats.score_equation import Shares
 
 # Budgets of time. Past them, square blocks of cells share the field's value.
 AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
-MOST_UNITS = 100_000  # in the window
-FEWEST_ACROSS = 24  # nodes; a judgement, for counts in a few large polygons
-LONGEST_UNIT = 250.0  # a judgement, in metres: a longer segment with points on it is cut into parts
+MAX_UNITS = 100_000  # in the window
+MIN_ACROSS = 24  # nodes, for counts in a few large polygons
+LONGEST_UNIT = 250.0  # metres, set by hand: a longer segment with points on it is cut into parts
 _SMOOTHED = "the rate"
 
 
@@ -89,7 +89,7 @@ class SmoothedRates(Smoothed):
         limit = ratio * self._window_rate * self._by_cell(self.pieces.weight)
         bands = {"exceedance": self._cell_events[1].chance_over(limit)}
         if self.fit.solution.has_points:
-            nearby = self._without_effects if self.least == 1 else self._cell_events[1]
+            nearby = self._without_effects if self.min_count == 1 else self._cell_events[1]
             bands["exceedance_nearby"] = nearby.chance_over(limit)
         return self._on_cells(bands)
 
@@ -123,7 +123,7 @@ class SmoothedRates(Smoothed):
             return None
         segment, count = streets.segment, len(streets.counts.observed)
         shares = Shares.whole(segment, count)
-        if self.least == 1:
+        if self.min_count == 1:
             events = self._in_groups(shares, segment[self._main_piece][self.units.of_entry])[1]
         else:  # a segment has the variance of the pool that holds most of it
             unit = np.zeros(count, np.int64)
@@ -196,10 +196,10 @@ class SmoothedRates(Smoothed):
         """Each unit's smoothed rate over its trend; or that of its pool."""
         seen = self.posterior.likelihood
         pool: Ints = np.arange(len(seen.observed))
-        if self.least > 1:
+        if self.min_count > 1:
             cell = self.pieces.cells.cell[self._main_piece]
             events = sum_by(self.units.of_entry, self.units.events, len(pool))
-            pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.least)
+            pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.min_count)
         totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shape))
         return totals.times(1 / sum_by(pool, self._trend)).take(pool)
 
@@ -282,7 +282,7 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     pieces, trend = pieces._replace(expected=scale * expected), sum_by(units.of_piece, expected)
     counts = UnitCounts(sum_by(units.of_entry, weighted, len(trend)), np.log(trend), 1.0)
     excess = pieces.cells.grid.size / max(AMPLE_NODES, NODES_PER_EVENT * model.n_events)
-    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MOST_UNITS))))
+    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MAX_UNITS))))
     block = np.arange(len(trend))
     if model.has_points:
         main = largest_by(units.of_piece, pieces.expected)
@@ -294,8 +294,8 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     if posterior.likelihood.has_effects and model.segment_pieces:
         notes.append(Note("smoothed_own_segments"))
     elif posterior.likelihood.has_effects:
-        own_cells = Note("smoothed_own_cells", size=pieces.cells.grid.dx)
-        notes.append(own_cells if model.has_points else Note("smoothed_own_polygons"))
+        by_cell = Note("smoothed_own_cells", size=pieces.cells.grid.dx)
+        notes.append(by_cell if model.has_points else Note("smoothed_own_polygons"))
     return SmoothedRates(
         fit=fit,
         wording=_wording(model),
@@ -339,9 +339,7 @@ def _latent_units(pieces: FittedPieces, label: Ints) -> Units:
     averaging = summing_matrix(label, label.max() + 1, expected / sum_by(label, expected)[label])
     xy = grid.centres(pieces.cells.cell)
     spread = (averaging @ (xy - (averaging @ xy)[label]) ** 2).mean(axis=1)
-    enough = min(
-        math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx, max(grid.shape) / FEWEST_ACROSS
-    )
+    enough = min(math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx, max(grid.shape) / MIN_ACROSS)
     nodes = node_grid(grid, max(int(enough), 1))
     terms = averaging @ pieces.design @ vague_basis(pieces.design, expected)
     return Units(averaging @ interpolation(xy, nodes), terms, Scales.on(nodes), spread)
@@ -373,7 +371,7 @@ def _wording(model: RateSolution) -> SmoothedWording:
         ),
         caption="Where events are expected, given both the covariates and the events nearby, "
         + ("in a year" if yearly else "over a period as long as that of the data")
-        + ". Where events are few, the map leans on the trend."
+        + ". Where events are few, the map follows the trend."
         + ("" if model.segment_pieces else " Colours are on a log scale."),
         methods="The fitted intensity was multiplied by the exponential of a Gaussian random field "
         f"that varies over several lengths, and by an independent gamma effect for each {unit}. "

@@ -38,7 +38,7 @@ from geoppp.regression.rates.over_time import (
     comparison_notes,
 )
 from geoppp.regression.rates.residuals import later_count, segment_residuals, zone_residuals
-from geoppp.regression.solution import Solution, few_events_notes
+from geoppp.regression.solution import AMPLE_PER_TERM, Solution
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.rate_unit import RateUnit
 from geoppp.report.result import Reporting
@@ -107,10 +107,10 @@ class RateSolution(Solution):
         learned = learn_terms(self.data, formula)
         design, terms = learned.products.design, learned.terms
         at_events = learned.at_events if self.has_points else design.matrix(self.event_data)
-        spread = at_events.std(axis=0)
+        scale = at_events.std(axis=0)
         for column in np.flatnonzero(np.ptp(at_events, axis=0) == 0):
-            spread[column] = terms.spread(column) if column else 1.0
-        return design, learned.likelihood(self.data).standardised(terms.centre, spread).merged()
+            scale[column] = terms.spread(column) if column else 1.0
+        return design, learned.likelihood(self.data).standardised(terms.centre, scale).merged()
 
     def errors(self, method: Method, in_space: Callable[[Solution], Uncertainty]) -> Uncertainty:
         if (period := self.data.rows.period) is None:
@@ -137,12 +137,8 @@ class RateSolution(Solution):
         return pcf_uncertainty(clustering, self.equation, self.poisson)
 
     def place_weights(self) -> Floats:
-        weight, counts, observed = (
-            self.data.support.weight,
-            self.equation.counts,
-            self.data.observed,
-        )
-        if isinstance(observed, Totals):
+        weight, counts = self.data.support.weight, self.equation.counts
+        if isinstance(observed := self.data.observed, Totals):
             weight = sum_by(observed.group, weight)
         return weight / weight.sum() + counts / counts.sum()
 
@@ -288,13 +284,13 @@ class RateSolution(Solution):
 
 def solve_rates(data: RateData, formula: Formula, estimator: Estimator, seed: int) -> RateSolution:
     fit = estimate_rates(data, formula, estimator)
-    clustering, rows, grid, spatial = (
-        fit.clustering,
-        data.rows,
-        data.support.grid,
-        fit.spatial.equation,
-    )
-    notes = [*few_events_notes(data.n_events, len(fit.coefficients)), *fit.notes]
+    clustering, spatial = fit.clustering, fit.spatial.equation
+    rows, grid = data.rows, data.support.grid
+    events, terms, notes = data.n_events, len(fit.coefficients), list(fit.notes)
+    if events < AMPLE_PER_TERM * terms:
+        notes.insert(
+            0, Note("few_events_for_terms", events=events, terms=terms, ample=AMPLE_PER_TERM)
+        )
     areas, concentration = [], None
     if fit.segments:
         concentration = Concentration.of(fit.segments.counts, seed)

@@ -63,7 +63,7 @@ def test_selection_is_a_loop_over_the_largest_p_value(fitter):
     left, removed = list("abcd"), []
     while (p := fitter(" + ".join(left)).coefficients["p_value"][1:]).max() > 0.01:
         removed.append((left.pop(p.argmax()), pytest.approx(p.max())))
-    table = fitter("a + b + c + d").select(0.01)._fitted.selection.rounds[0].table
+    table = fitter("a + b + c + d").select(0.01)._fitted.selection[0].table
     assert list(table[~table["kept"]][["term", "p_value"]].itertuples(index=False)) == removed
     assert len(removed) == 2
 
@@ -91,7 +91,7 @@ def test_only_terms_that_nothing_builds_on_may_go(right, free):
 def test_the_screen_keeps_the_true_terms_and_selection_can_follow(fitter):
     screened = fitter("a + b + c + d + corner").screen()
     assert terms(screened) == ["a", "b"]
-    assert [choice.name for choice in screened.select()._fitted.selection.rounds] == [
+    assert [choice.name for choice in screened.select()._fitted.selection] == [
         "screen",
         "selection",
     ]

@@ -119,7 +119,7 @@ def test_the_bootstrap_nears_the_block_variance_and_follows_the_seed(square):
 
 def test_a_lattice_for_many_events_changes_little(square, monkeypatch):
     exact = square[0].with_se(se.Blocks(240, 0.5))
-    monkeypatch.setattr(block_variance, "MOST_EXACT_EVENTS", 10)
+    monkeypatch.setattr(block_variance, "MAX_EXACT_EVENTS", 10)
     near = square[0].with_se(se.Blocks(240, 0.5))
     np.testing.assert_allclose(near.coefficients.se, exact.coefficients.se, rtol=0.05)
     assert any("lattice of 24 m" in note for note in near.notes)
@@ -168,7 +168,7 @@ def test_a_category_in_one_block_is_named_and_keeps_a_sound_error():
     table["park"] = np.where((table.x < 90) & (table.y < 90), "yes", "no")
     fit = multitype(table, "kind ~ z + park")
     assert (fit.coefficients.se / fit.coefficients.se_poisson).between(0.7, 1.5).all()
-    assert any("cannot all be measured" in note and "park" in note for note in fit.notes)
+    assert any("Too few blocks inform" in note and "park" in note for note in fit.notes)
     with pytest.raises(FitError, match="a category or a rare type lies in too few"):
         fit.with_se(se.Subsampling(250))
 

@@ -159,7 +159,7 @@ def test_rare_types_spellings_and_rows_without_covariates_still_get_probabilitie
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: regressor().fit(EVENTS), "rows are ground, not events"),
+        (lambda: regressor().fit(EVENTS), "rows are areas, not events"),
         (lambda: regressor().fit(SQUARES, COUNTS), "either points"),
         (lambda: regressor(None).fit(SQUARES), "either points"),
         (lambda: regressor(None).fit(SQUARES, COUNTS[:3]), "each of the 16 rows"),

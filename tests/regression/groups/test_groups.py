@@ -117,7 +117,7 @@ def test_coefficients_that_cannot_be_compared_are_pointed_out():
     groups = fit_groups(fit_multitype, scatter(), "kind ~ use + scale(y)", by="district", **LOCAL)
     notes = " ".join(groups.notes)
     assert "not compared with the same class in every group" in notes
-    assert "its own centres, spreads and knots" in notes
+    assert "centred and scaled within each group" in notes
     assert "In 'East': The classes of use are compared with 'b'." in groups.notes
 
 

@@ -73,7 +73,7 @@ def test_a_column_of_both_the_streets_and_the_events_is_refused(events):
 def test_many_events_at_junctions_are_a_warning(events):
     corners = events.set_geometry(shapely.get_point(TOWN.geometry.to_numpy()[events.row], 0))
     assert "too weak" in geoppp.fit_multitype(corners, "kind ~ width", **LOCAL).notes[1]
-    assert "by lot" not in " ".join(geoppp.fit_multitype(corners, "kind ~ 1", **LOCAL).notes)
+    assert "at random" not in " ".join(geoppp.fit_multitype(corners, "kind ~ 1", **LOCAL).notes)
 
 
 def test_groups_are_each_mapped(events, tmp_path):

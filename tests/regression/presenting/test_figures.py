@@ -87,7 +87,7 @@ def test_with_time_rates_are_a_year(events, report):
     assert {"Ash: typically 2.50", "Ash: typically 50.0"} < set(page.tips)
 
 
-def test_the_most_unusual_stretches_are_listed(events, report):
+def test_the_most_unusual_intervals_are_listed(events, report):
     events = events.assign(date=events.date.mask(events.index < 60, pd.Timestamp("2021-03-15")))
     timed = geoppp.fit_intensity(events, time="date", period="2020-01-01/2023-12-31", **OPTIONS)
     seen = (events.date.dt.strftime("%Y-%m") == "2021-03").sum()

@@ -142,7 +142,7 @@ def test_extreme_shapes_give_a_map_that_adds_up(window, count, cell_size):
 def test_blocks_of_small_cells_give_about_the_map_of_cells_that_large(monkeypatch):
     events = geoppp.simulate.lgcp(BOX, 400, variance=1, scale=400, crs="local")
     coarse = smooth(events)
-    monkeypatch.setattr("geoppp.regression.rates.smoothed.MOST_UNITS", 400)
+    monkeypatch.setattr("geoppp.regression.rates.smoothed.MAX_UNITS", 400)
     fine = smooth(events, cell_size=50)
     assert any("varying mostly over" in note for note in fine.notes)
     assert fine._settings["node_spacing"] == 100

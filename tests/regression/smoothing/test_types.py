@@ -18,7 +18,7 @@ PLACES = pd.DataFrame({"x": [800, 2400], "y": [800, 2400], "age": 0.0})
 @pytest.fixture(autouse=True)
 def _coarse(monkeypatch):
     monkeypatch.setattr(zones, "MAP_CELLS", 2500)
-    monkeypatch.setattr(module, "FEWEST_NODES", 900)
+    monkeypatch.setattr(module, "MIN_NODES", 900)
 
 
 def people(count=2500, seed=0):
