@@ -114,6 +114,11 @@ class Effects(Summarised):
         return self._table.assign(**scaled), f"Events {unit.text}"
 
 
+def effect_plot(fit: Fitted) -> CurvePlot:
+    """Of every covariate."""
+    return effects(fit, None)._drawing()
+
+
 def effects(fit: Fitted, names: str | Sequence[str] | None) -> Effects:
     known = fit.formula.names
     if not known:

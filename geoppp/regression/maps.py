@@ -29,7 +29,7 @@ from geoppp.io.content import (
 from geoppp.io.inputs import notes_of
 from geoppp.io.sources import Source
 from geoppp.regression.compare_errors import ErrorComparison
-from geoppp.regression.effects import effects
+from geoppp.regression.effects import effect_plot
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.formula import INTERCEPT
 from geoppp.regression.sentences import (
@@ -266,7 +266,7 @@ def plot(fit: Fitted, kind: str) -> Figure:
         "pcf": lambda: fit.solution.pcf_picture(fit.uncertainty).draw(),
         "residuals": residual_map,
         "surface": lambda: surface_map(fit, surface_layers(fit)[::2]),
-        "effects": lambda: effects(fit, None)._drawing(),
+        "effects": lambda: effect_plot(fit),
         "errors": ErrorComparison(fit).method_plot,
         "block-size": ErrorComparison(fit).block_size_plot,
     }

@@ -157,9 +157,9 @@ def test_before_and_after_takes_whole_polygons_despite_slivers():
     ("change", "options", "message"),
     [
         (lambda t: t.assign(pop=t["pop"] + t.date.dt.year), {}, "changes from date to date in 36"),
-        (lambda t: t[t.date == DAY], {}, "do not say how long"),
-        (lambda t: t[::2], {}, "do not say how long"),
-        (lambda t: t.assign(date=t.date + pd.Timedelta(hours=9)), {}, "do not say how long"),
+        (lambda t: t[t.date == DAY], {}, "do not say what interval"),
+        (lambda t: t[::2], {}, "do not say what interval"),
+        (lambda t: t.assign(date=t.date + pd.Timedelta(hours=9)), {}, "do not say what interval"),
         (
             lambda t: t.assign(date=t.date.replace(pd.Timestamp(DAY), pd.Timestamp("2021-01-01"))),
             {},

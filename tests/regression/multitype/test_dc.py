@@ -36,7 +36,7 @@ def test_table_4(paper_fit, dc, kind):
     np.testing.assert_allclose(table.se_poisson, table.se_poisson_reference, atol=1e-4)
     np.testing.assert_allclose(table.se, table[f"se_{kind}"], rtol=0.001)
     assert np.linalg.eigvalsh(fit.covariance).min() > 0
-    assert any("mended" in note for note in fit.notes) == (kind == "naive")
+    assert any("were adjusted" in note for note in fit.notes) == (kind == "naive")
     ours = fit.pcf.round({"r": 2})
     ours = pd.concat([ours, ours.rename(columns={"type_a": "type_b", "type_b": "type_a"})])
     ratios = (
