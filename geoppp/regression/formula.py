@@ -178,9 +178,16 @@ class Formula:
         return replace(self, terms=tuple(term for term in self.terms if term.label in kept))
 
 
-def squeezed(label: str) -> str:
+def _squeezed(label: str) -> str:
     """A term's label without the spaces and backticks that users may or may not type."""
     return label.replace(" ", "").replace("`", "")
+
+
+def matching_label(text: str, labels: Iterable[str]) -> str | None:
+    """The label that a user means. Spaces count only where they tell two apart."""
+    alike = [label for label in labels if _squeezed(label) == _squeezed(text)]
+    exact = [label for label in alike if label.replace("`", "") == text.replace("`", "").strip()]
+    return next(iter(exact or alike), None)
 
 
 def has_response(text: object) -> bool:
@@ -323,9 +330,9 @@ def kept_terms(formula: Formula, keep: str | Iterable[str]) -> list[str]:
     """The labels of the terms that ``keep`` names: as terms, or by a covariate that they read."""
     labels = []
     for name in as_list(keep):
-        bare = squeezed(str(name))
-        matches = [term.label for term in formula.terms if squeezed(term.label) == bare]
-        matches = matches or [t.label for t in formula.terms if bare in map(squeezed, t.names)]
+        label = matching_label(str(name), [term.label for term in formula.terms])
+        covariate = matching_label(str(name), formula.names)
+        matches = [label] if label else [t.label for t in formula.terms if covariate in t.names]
         if not matches:
             hint = suggest(name, [term.label for term in formula.terms])
             raise InputError(f"keep= (--keep) names {name!r}, which is not in the formula. {hint}")

@@ -14,7 +14,7 @@ from geoppp._util.errors import FitError, InputError, require_share, suggest
 from geoppp._util.notes import Note
 from geoppp.regression.expressions import Expression
 from geoppp.regression.fitted import Fitted, Round
-from geoppp.regression.formula import forced_terms, kept_terms, removable, squeezed, without
+from geoppp.regression.formula import forced_terms, kept_terms, matching_label, removable, without
 from geoppp.stats.estimating import contrast_degrees, wald_test
 
 Hypothesis = str | Sequence[str] | Sequence[float] | Sequence[Sequence[float]] | Floats
@@ -107,12 +107,9 @@ def _restrictions(fit: Fitted, text: str) -> Floats:
 
 def _named_columns(fit: Fitted, text: str) -> list[int]:
     """The columns of the term ``text``, or else of every term that reads that covariate."""
-    design, bare = fit.solution.design, squeezed(text)
-    if text in design.term_columns:
-        return list(design.term_columns[text])
-    for label, columns in design.term_columns.items():
-        if squeezed(label) == bare:
-            return list(columns)
+    design = fit.solution.design
+    if label := matching_label(text, design.term_columns):
+        return list(design.term_columns[label])
     terms = [term for term in design.formula.terms if text.strip("`") in term.names]
     return [column for term in terms for column in design.term_columns[term.label]]
 

@@ -2,10 +2,11 @@
 
 import math
 
+import geopandas as gpd
 import numpy as np
 import pytest
 
-from geoppp import InputError
+from geoppp import InputError, fit_intensity
 
 
 @pytest.mark.parametrize(
@@ -34,3 +35,15 @@ def test_an_equation_is_read_exactly(intensity_fit, text, contrasts, values):
 def test_what_is_not_linear_is_refused(intensity_fit, text):
     with pytest.raises(InputError, match="Cannot read the hypothesis"):
         intensity_fit.test(text)
+
+
+@pytest.mark.parametrize("formula", ["~ `a b` + ab", "~ ab + `a b`"])
+@pytest.mark.parametrize("term", ["`a b`", "a b", "ab"])
+def test_names_that_differ_by_a_space_are_told_apart(formula, term, sample_data):
+    tracts = gpd.read_file(sample_data / "city" / "tracts.gpkg")
+    tracts = tracts.assign(**{"a b": tracts.renters, "ab": tracts.income})
+    fit = fit_intensity(
+        sample_data / "city" / "incidents.csv", formula, window=tracts, se="poisson"
+    )
+    row = fit.coefficients.set_index("term").loc[term.strip("`")]
+    assert fit.test(term).statistic == pytest.approx((row.estimate / row.se) ** 2)
