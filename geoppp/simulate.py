@@ -166,11 +166,11 @@ def lgcp(
     intensity : float, Surface or dict
         Events per km²: one number, a surface, or coefficients by term. See `geoppp.simulate`.
     variance : float
-        That of the hidden field, which is added to the log of the intensity.
+        That of the latent field, which is added to the log of the intensity.
     scale : float
         The range of the clustering, in metres.
     cell_size : float, optional
-        The hidden field is constant on cells of this side in metres: by default a fifth of the
+        The latent field is constant on cells of this side in metres: by default a fifth of the
         scale, or up to half of it in a window that would need over a million of them.
     covariates, exposure, crs, seed, period
         As for `poisson`.

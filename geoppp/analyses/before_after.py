@@ -22,32 +22,31 @@ from geoppp.regression.rates.fit import IntensityFit, fit_intensity
 from geoppp.space.covariates import Polygons
 from geoppp.space.window import load_window, load_zones
 
-# --------------------------------------------------------------------------------------------------
-# What a before-and-after comparison needs that an analyst need not spell out.
+_SAMPLE_ROWS = 300  # set by hand: enough to show that a column holds dates
+_MAX_TREATED_SHARE = (
+    0.99  # set by hand: a treated area that covers more of the window leaves no comparison
+)
 
-_SAMPLE_ROWS = 300  # a judgement: enough to show that a column holds dates
-_FILLS = 0.99  # a judgement: of the window; what is left is too little to compare with
 
-
-def treatment_areas(
+def _treatment_areas(
     treated: Source, window: Source, buffer: float, crs: CrsLike, notes: tuple[Note, ...]
 ) -> gpd.GeoDataFrame:
     """The treated area, any ring round it, and the rest. ``treated`` and ``buffer`` are 0 or 1."""
-    frame, ground, _ = load_window(window, crs)
+    frame, zones, _ = load_window(window, crs)
     area, read = load_zones(treated, frame, crs, "treated area")
     notes += read
     near = area.union.buffer(buffer) if buffer else area.union
-    if not shapely.area(area.union & ground.union):
+    if not shapely.area(area.union & zones.union):
         raise InputError(
             f"The treated area, {area.name}, lies outside the window. Check that it is the right "
             "file, and that its CRS is the one its coordinates are in."
         )
-    if shapely.area(near & ground.union) > _FILLS * ground.area:
+    if shapely.area(near & zones.union) > _MAX_TREATED_SHARE * zones.area:
         raise InputError(
             f"The treated area, {area.name}, fills the window with its buffer, so nothing is left "
             "to compare it with. Pick only the treated polygons, or a smaller buffer (--buffer)."
         )
-    rest = shapely.envelope(ground.union | near).buffer(1000, join_style="mitre") - near
+    rest = shapely.envelope(zones.union | near).buffer(1000, join_style="mitre") - near
     shapes = [area.union, near - area.union, rest]
     table = gpd.GeoDataFrame(
         {"treated": [1, 0, 0], "buffer": [0, 1, 0]}, geometry=shapes, crs=frame.crs
@@ -56,18 +55,18 @@ def treatment_areas(
     return with_origin(InputLayer(table[~table.is_empty], notes, area.name, area.path, area.paths))
 
 
-def find_dates(events: pd.DataFrame) -> list[str]:
+def _find_dates(events: pd.DataFrame) -> list[str]:
     """The one column of dates, or else the year, the month and the day."""
     sample = events.iloc[:: len(events) // _SAMPLE_ROWS + 1]
-    found = [str(name) for name in events if _holds_dates(sample, str(name))]
-    if len(found) == 1:
-        return found
+    dated = [str(name) for name in events if _holds_dates(sample, str(name))]
+    if len(dated) == 1:
+        return dated
     parts = [
         [str(n) for n in events if name_words(n) == [part]] for part in ("year", "month", "day")
     ]
-    if not found and all(len(names) == 1 for names in parts):
+    if not dated and all(len(names) == 1 for names in parts):
         return [names[0] for names in parts]
-    problem = f"Several columns hold dates: {listed(found)}." if found else "No column holds dates."
+    problem = f"Several columns hold dates: {listed(dated)}." if dated else "No column holds dates."
     raise InputError(f"{problem} Name the one that says when each event happened (time=, --time).")
 
 
@@ -84,8 +83,6 @@ def _holds_dates(sample: pd.DataFrame, name: str) -> bool:
     except InputError:
         return is_named and column.astype(str).str.match(r"\d\d?[/.-]\d\d?[/.-]\d\d").all()
 
-
-# --------------------------------------------------------------------------------------------------
 
 DEFAULT_BUFFER = 200.0  # metres; about two blocks, as is usual in studies of displacement
 
@@ -155,12 +152,12 @@ def before_after(
     if not re.fullmatch(r"\d{4}-\d\d(-\d\d)?", day):
         raise InputError(f"date (--date) must be year-month-day, such as 2023-06-01, not {date!r}.")
     table = with_origin(read_layer(events, crs=crs, role="events", kind="point"))
-    columns = find_dates(table) if time is None else time_columns(table, time)
+    columns = _find_dates(table) if time is None else time_columns(table, time)
     name = Expression.lookup(JOINED if len(columns) > 1 else columns[0]).source
     options: Any = {"window": window, "time": columns, "period": period, "se": se, "crs": crs}
 
     def fit(width: float, *notes: Note) -> IntensityFit:
-        areas = treatment_areas(treated, window, width, crs, notes)
+        areas = _treatment_areas(treated, window, width, crs, notes)
         names = ["treated", "buffer"] if width else ["treated"]
         formula = f"~ ({' + '.join(names)}) * after({name}, {day!r})"
         covariates = {each: Polygons(areas, each) for each in names}

@@ -52,13 +52,9 @@ from geoppp.space.coverage import with_coverage
 from geoppp.space.network import Edges, middles
 from geoppp.space.street_support import MOST_SPANS, evenly_cut, served_area, street_grid
 from geoppp.space.streets import DEFAULT_SNAP, StreetStudy, load_street_study, require_snap
-from geoppp.space.window import Window
 from geoppp.space.zones import Surface, surface_of_cells, unpredicted, with_columns
-from geoppp.stats.kernels import density_per_m2, likeliest_bandwidth
+from geoppp.stats.kernels import ChosenBandwidth, density_per_m2, likeliest_bandwidth
 from geoppp.stats.streets import HeatMap, heat_bandwidth
-
-# --------------------------------------------------------------------------------------------------
-# What a kernel density gives, and its form in the plane.
 
 UNITS = "Events per km²"
 
@@ -101,7 +97,7 @@ class KernelDensity(KernelMap, Forecasting):
     True
     """
 
-    _is_automatic: bool  # whether the bandwidth is
+    _is_automatic: bool  # whether the bandwidth was chosen from the data
 
     _model = "density"
 
@@ -137,8 +133,12 @@ class KernelDensity(KernelMap, Forecasting):
     @abstractmethod
     def _at(self, xy: Floats) -> Floats: ...
 
-    def _pooled_forecast(self, least: int) -> Any:
-        return self._without_small_counts(least)._forecast()
+    def _forecast_on(self, places: Any, expected: Floats) -> Forecast[Any]:
+        automatic = self.bandwidth if self._is_automatic else None
+        return Forecast(places, expected, self._pooled_forecast, automatic)
+
+    def _pooled_forecast(self, min_count: int) -> Any:
+        return self._without_small_counts(min_count)._forecast()
 
     @abstractmethod
     def plot(self) -> Figure:
@@ -172,14 +172,13 @@ class AreaDensity(KernelDensity):
     def _forecast(self) -> Forecast[Cells]:
         cells = Cells(self._study, self._surface.grid, self._areas, self._areas)
         expected = self._surface["intensity"][cells.inside] * cells.size / KM2
-        automatic = self.bandwidth if self._is_automatic else None
-        return Forecast(cells, expected, self._pooled_forecast, automatic)
+        return self._forecast_on(cells, expected)
 
-    def _without_small_counts(self, least: int) -> Self:
+    def _without_small_counts(self, min_count: int) -> Self:
         xy, grid, areas = self._study.xy, self._surface.grid, self._areas
-        per_m2 = pooled_density(xy, self.bandwidth, grid, self._window, areas, least)
+        per_m2 = pooled_density(xy, self.bandwidth, grid, self._window, areas, min_count)
         bands = {"intensity": np.where(areas > 0, per_m2 * KM2, np.nan)}
-        notes = (*self._analysis_notes, Note("kernel_pooled", least=least))
+        notes = (*self._analysis_notes, Note("kernel_pooled", min_count=min_count))
         return replace(self, _surface=replace(self._surface, bands=bands), _analysis_notes=notes)
 
     def _raster(self) -> RasterLayer:
@@ -214,24 +213,24 @@ class AreaDensity(KernelDensity):
             f"Distances and areas were measured in {self._study.frame.description}."
         )
         return [
-            *density_sections(unit, float(np.nanmax(values)), place, self._map),
+            *_density_sections(unit, float(np.nanmax(values)), place, self._map),
             methods_section("Methods", methods, KERNEL_DENSITY),
         ]
 
 
-def density_sections(
+def _density_sections(
     unit: RateUnit, peak: float, place: str, draw: Callable[[], Map]
 ) -> list[Section]:
     """The first screen. ``place`` follows the ``peak`` in its sentence."""
     picture = Picture(draw, f"Events {unit.text}, over the whole period of the data.")
-    found = [f"The overall rate is {unit.overall()}."]
+    findings = [f"The overall rate is {unit.overall()}."]
     if peak > unit.mean:  # a peak that is lower, or none, is what is left when others are hidden
-        found.append(
+        findings.append(
             f"The highest value shown is {unit.worded(peak)}{place}. That is "
             f"{ratio_text(peak / unit.mean)} times the overall rate."
         )
     return [
-        finding_section(*found),
+        finding_section(*findings),
         caution_section(
             "The map shows where events are, not where each person's risk is high, and it has no "
             "test. A narrower bandwidth would give higher peaks."
@@ -239,9 +238,6 @@ def density_sections(
         Section("Kernel density", [picture], role="lead"),
     ]
 
-
-# --------------------------------------------------------------------------------------------------
-# Kernel density along streets: events per km, spread by the heat kernel.
 
 _STYLE = Shading(segments.PER_KM, "intensity", "peaks")
 
@@ -277,8 +273,7 @@ class StreetDensity(KernelDensity):
         return Concentration.of(self._counts)
 
     def _forecast(self) -> Forecast[Segments]:
-        automatic = self.bandwidth if self._is_automatic else None
-        return Forecast(Segments(self._counts), self._expected, self._pooled_forecast, automatic)
+        return self._forecast_on(Segments(self._counts), self._expected)
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -301,12 +296,11 @@ class StreetDensity(KernelDensity):
             "Highest events per km of a segment": significant((self._expected / km).max()),
         }
 
-    def _without_small_counts(self, least: int) -> Self:
+    def _without_small_counts(self, min_count: int) -> Self:
         grid, edges = self._surface.grid, self._counts.streets.edges
-        heat = pooled_heat(self._counts, self.bandwidth, grid, least)
-        cells, values = _cell_means(heat, edges, grid, self.bandwidth)
-        surface = surface_of_cells(grid, self._surface.crs, cells, {"intensity": values})
-        notes = (*self._analysis_notes, Note("kernel_pooled", least=least))
+        heat = pooled_heat(self._counts, self.bandwidth, grid, min_count)
+        surface = _street_surface(heat, edges, grid, self._surface.crs, self.bandwidth)
+        notes = (*self._analysis_notes, Note("kernel_pooled", min_count=min_count))
         return replace(self, _heat=heat, _surface=surface, _analysis_notes=notes)
 
     @property
@@ -341,56 +335,43 @@ class StreetDensity(KernelDensity):
             f"in {self._study.frame.description}."
         )
         return [
-            *density_sections(unit, float(shown[row]), place, lambda: self._map(layer)),
+            *_density_sections(unit, float(shown[row]), place, lambda: self._map(layer)),
             finding_section(f"{self._concentration.sentence}."),
             self._concentration.section,
             methods_section("Methods", methods, HEAT_KERNEL),
         ]
 
 
-def street_density(
-    found: StreetStudy, bandwidth: float | None, cell_size: float | None
+def _street_density(
+    located: StreetStudy, bandwidth: float | None, cell_size: float | None
 ) -> StreetDensity:
-    study, streets, position = found.study, found.streets, found.events.position
+    study, streets, position = located.study, located.streets, located.events.position
     assert study.window is not None
     graph, area = street_graph(streets.edges), served_area(streets.edges, study.window)
-    grid, notes = (
-        street_grid(streets.edges, area, cell_size, len(position)),
-        [Note("segments_show_addresses")],
-    )
+    grid = street_grid(streets.edges, area, cell_size, len(position))
+    notes: tuple[Note, ...] = (Note("segments_show_addresses"),)
     is_automatic = bandwidth is None
     if bandwidth is None:
         count_sites(study.xy)
         chosen = heat_bandwidth(graph, position, area)
-        limit = Note("bandwidth_is_narrowest") if chosen.is_narrowest else None
-        limit = Note("bandwidth_is_widest") if chosen.is_widest else limit
-        bandwidth = chosen.size
-        notes.insert(
-            0, Note("bandwidth_by_likelihood", size=bandwidth, sites=chosen.sites, limit=limit)
-        )
+        bandwidth, notes = chosen.size, _bandwidth_notes(chosen) + notes
     progress.report("Smoothing")
     heat = HeatMap.of(graph, position, bandwidth)
-    cells, values = _cell_means(heat, streets.edges, grid, bandwidth)
-    surface = surface_of_cells(grid, study.frame.crs, cells, {"intensity": values})
-    observed, length = streets.counts(found.events), streets.network.length
+    surface = _street_surface(heat, streets.edges, grid, study.frame.crs, bandwidth)
+    observed, length = streets.counts(located.events), streets.network.length
     counts = segments.SegmentCounts(study, streets, observed, length, position)
-    shared = (float(bandwidth), study, surface, tuple(notes), is_automatic)
+    shared = (float(bandwidth), study, surface, notes, is_automatic)
     return StreetDensity(*shared, counts, heat, cell_size is not None)
 
 
-def _cell_means(
-    heat: HeatMap, edges: Edges, grid: Grid, bandwidth: float
-) -> tuple[np.ndarray, Floats]:
-    """The cells that hold streets, and the events per km of those."""
+def _street_surface(heat: HeatMap, edges: Edges, grid: Grid, crs: Any, bandwidth: float) -> Surface:
+    """The mean events per km in each cell that holds streets."""
     step = max(min(grid.dx, bandwidth) / 3, edges.offsets[-1] / MOST_SPANS)
     bounds = evenly_cut(edges.offsets, step)
     middle, length = middles(bounds), np.diff(bounds)
     cells, cell = np.unique(grid.cell_of(edges.xy_at(middle)), return_inverse=True)
-    return cells, KM * sum_by(cell, heat.at(middle) * length) / sum_by(cell, length)
-
-
-# --------------------------------------------------------------------------------------------------
-# Kernel density: events per km², smoothed and corrected at the window's edge.
+    per_km = KM * sum_by(cell, heat.at(middle) * length) / sum_by(cell, length)
+    return surface_of_cells(grid, crs, cells, {"intensity": per_km})
 
 
 def kernel_density(
@@ -448,26 +429,27 @@ def kernel_density(
     require_snap(streets, snap)
     if streets is not None:
         require_positive("bandwidth", bandwidth)
-        found = load_street_study(events, window, streets, snap, crs).with_route_notes()
-        return street_density(found, bandwidth, cell_size)
+        located = load_street_study(events, window, streets, snap, crs).with_route_notes()
+        return _street_density(located, bandwidth, cell_size)
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
     study = with_coverage(study)
     notes: tuple[Note, ...] = ()
     is_automatic = bandwidth is None
+    inside = partial(cell_areas, zones.union)
     if bandwidth is None:
-        bandwidth, notes = _choose_bandwidth(study.xy, zones)
+        count_sites(study.xy)
+        chosen = likeliest_bandwidth(study.xy, zones.bounds, zones.area, inside)
+        bandwidth, notes = chosen.size, _bandwidth_notes(chosen)
     progress.report("Smoothing")
     grid, grid_notes = map_grid(zones, bandwidth, cell_size)
-    areas = cell_areas(zones.union, grid)
-    per_m2 = density_per_m2(study.xy, bandwidth, grid, partial(cell_areas, zones.union))
+    areas = inside(grid)
+    per_m2 = density_per_m2(study.xy, bandwidth, grid, inside)
     intensity = np.where(areas > 0, per_m2 * KM2, np.nan)
     surface = Surface(grid, study.frame.crs, {"intensity": intensity})
     return AreaDensity(float(bandwidth), study, surface, notes + grid_notes, is_automatic, areas)
 
 
-def _choose_bandwidth(xy: Floats, window: Window) -> tuple[float, tuple[Note, ...]]:
-    count_sites(xy)
-    chosen = likeliest_bandwidth(xy, window.bounds, window.area, partial(cell_areas, window.union))
+def _bandwidth_notes(chosen: ChosenBandwidth) -> tuple[Note, ...]:
     limit, notes = None, []
     if chosen.is_widest:
         limit = Note("bandwidth_is_widest")
@@ -480,4 +462,4 @@ def _choose_bandwidth(xy: Floats, window: Window) -> tuple[float, tuple[Note, ..
     if chosen.merged:
         notes.append(Note("near_duplicates_merged", sites=chosen.merged))
     notes.append(Note("bandwidth_by_likelihood", size=chosen.size, sites=chosen.sites, limit=limit))
-    return chosen.size, tuple(notes)
+    return tuple(notes)

@@ -48,10 +48,7 @@ from geoppp.stats.k_function import (
 from geoppp.stats.pairs import Sites
 from geoppp.stats.streets import Graph, k_along
 
-# --------------------------------------------------------------------------------------------------
-# The intensity at each event, from whatever `k_function` is given for it.
-
-FAR_OFF = 5.0  # Σ 1/λ and the window's area differ by this factor only if λ is wrong; a judgement
+MISFIT_RATIO = 5.0  # set by hand: Σ 1/λ and the area differ by this factor only if λ is wrong
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,34 +59,30 @@ class GivenIntensity:
     notes: tuple[Note, ...] = ()
 
 
-def study_with_intensity(
-    events: Source, window: Source, intensity: Any, crs: CrsLike
-) -> GivenIntensity:
+def _area_intensity(events: Source, window: Source, intensity: Any, crs: CrsLike) -> GivenIntensity:
     """Read the events and the window, and find the intensity at each event."""
-    if is_on_streets(intensity):
+    if _is_on_streets(intensity):
         raise InputError(
             "This intensity is per km of street, so K must be measured along them. Give streets=."
         )
-    if is_listed(intensity):
+    if _is_listed(intensity):
         return _from_values(events, window, intensity, crs)
     study = load_study(events, window, crs)
     if intensity is None:
         return GivenIntensity(with_coverage(study))
     if isinstance(intensity, IntensityFit):
         return _from_fit(study, intensity)
-    if isinstance(intensity, KernelDensity):
-        note = Note("kernel_absorbs_clustering", bandwidth=intensity.bandwidth)
-        return _checked(study, values_at_events(study, intensity.surface()), (note,))
-    return _checked(study, values_at_events(study, intensity))
+    source = intensity.surface() if isinstance(intensity, KernelDensity) else intensity
+    return _checked(study, _values_at_events(study, source), _kernel_notes(intensity))
 
 
-def is_on_streets(intensity: object) -> bool:
+def _is_on_streets(intensity: object) -> bool:
     if isinstance(intensity, IntensityFit):
         return intensity._fitted.solution.segment_pieces is not None
     return isinstance(intensity, StreetDensity)
 
 
-def is_listed(intensity: object) -> bool:
+def _is_listed(intensity: object) -> bool:
     return isinstance(intensity, np.ndarray | pd.Series | list | tuple)
 
 
@@ -97,7 +90,7 @@ def _from_values(events: Source, window: Source, values: Any, crs: CrsLike) -> G
     numbers, study = _numbers(events, values), load_study(events, window, crs)
     if numbers.shape == (len(study.xy),):
         return _checked(study, numbers)
-    table, name = with_value_column(events, values, crs)
+    table, name = _with_value_column(events, values, crs)
     study = load_study(table, window, crs)
     return _checked(study, study.events[name].to_numpy())
 
@@ -111,7 +104,7 @@ def _numbers(events: Source, values: Any) -> Floats:
         raise InputError("intensity must hold numbers of events per km², one for each.") from None
 
 
-def with_value_column(events: Source, values: Any, crs: CrsLike) -> tuple[pd.DataFrame, str]:
+def _with_value_column(events: Source, values: Any, crs: CrsLike) -> tuple[pd.DataFrame, str]:
     """As a column, whose name is given, the values follow their events when some are left out."""
     numbers, table = _numbers(events, values), read_events(events, crs=crs)
     if numbers.shape != (len(table),):
@@ -123,7 +116,7 @@ def with_value_column(events: Source, values: Any, crs: CrsLike) -> tuple[pd.Dat
     return table.assign(**{name: numbers}), name
 
 
-def values_at_events(study: Study, source: Any, streets: Streets | None = None) -> Floats:
+def _values_at_events(study: Study, source: Any, streets: Streets | None = None) -> Floats:
     """From a number, a column's name, or a raster or polygons."""
     if isinstance(source, Real):
         require_positive("intensity", source)
@@ -164,13 +157,15 @@ def _from_fit(study: Study, fit: IntensityFit) -> GivenIntensity:
     whole = pieces.area.sum() > (1 - 1e-6) * window.area
     cover = None if whole else (pieces.grid, pieces.gather(pieces.area))
     advice = Note("not_the_fits_events")
-    ground = AtRisk(quadrature.xy, quadrature.zone, quadrature.weight)
-    own_zones = replace(study, window=window, zone=quadrature.zone[piece[piece >= 0]])
-    study = replace(study, notes=with_coverage(own_zones, ground, model.exposure).notes)
-    return GivenIntensity(study, values, cover, _area_misfit(values, pieces.area.sum(), advice))
+    at_risk = AtRisk(quadrature.xy, quadrature.zone, quadrature.weight)
+    in_fit_zones = replace(study, window=window, zone=quadrature.zone[piece[piece >= 0]])
+    study = replace(study, notes=with_coverage(in_fit_zones, at_risk, model.exposure).notes)
+    return GivenIntensity(
+        study, values, cover, _misfit_notes(values, pieces.area.sum(), KM2, advice)
+    )
 
 
-def require_positive_intensity(values: Floats) -> None:
+def _require_positive_intensity(values: Floats) -> None:
     if bad := int((~(np.isfinite(values) & (values > 0))).sum()):
         raise InputError(
             f"The intensity is missing, zero or negative at {bad:,} of "
@@ -180,108 +175,69 @@ def require_positive_intensity(values: Floats) -> None:
 
 
 def _checked(study: Study, values: Floats, notes: tuple[Note, ...] = ()) -> GivenIntensity:
-    require_positive_intensity(values)
+    _require_positive_intensity(values)
     assert study.window is not None
-    notes += _area_misfit(values, study.window.area, Note("check_intensity_unit"))
+    notes += _misfit_notes(values, study.window.area, KM2, Note("check_intensity_unit"))
     return GivenIntensity(with_coverage(study.with_datum_notes()), values, None, notes)
 
 
-def _area_misfit(values: Floats, area: float, advice: Note) -> tuple[Note, ...]:
-    return intensity_misfit(float(np.sum(KM2 / values)) / area, "window's area", advice)
+def _kernel_notes(intensity: object) -> tuple[Note, ...]:
+    if isinstance(intensity, KernelDensity):
+        return (Note("kernel_absorbs_clustering", bandwidth=intensity.bandwidth),)
+    return ()
 
 
-def intensity_misfit(ratio: float, ground: str, advice: Note) -> tuple[Note, ...]:
-    """``ratio`` is that of Σ 1/λ to the ``ground``."""
-    if 1 / FAR_OFF < ratio < FAR_OFF:
+def _misfit_notes(intensity: Floats, size: float, unit: float, advice: Note) -> tuple[Note, ...]:
+    """Σ 1/λ should be near the ``size``, in m² or metres. The intensity is per ``unit`` of that."""
+    ratio = float(np.sum(unit / intensity)) / size
+    if 1 / MISFIT_RATIO < ratio < MISFIT_RATIO:
         return ()
-    return (Note("intensity_misfits", ratio=ratio, ground=ground, advice=advice),)
+    measure = "streets' length" if unit == KM else "window's area"
+    return (Note("intensity_misfits", ratio=ratio, measure=measure, advice=advice),)
 
 
-# --------------------------------------------------------------------------------------------------
-# What the K function along streets is measured on: the events, the streets and the intensity.
+def _street_intensity(
+    located: StreetStudy, graph: Graph, intensity: Any
+) -> tuple[StreetStudy, Bools, Floats | None, tuple[Note, ...]]:
+    """The events that are kept, the links that count, the events per km at each event, and notes.
 
-
-@dataclass(frozen=True, eq=False)
-class StreetPattern:
-    found: StreetStudy
-    graph: Graph
-    counted: Bools  # the links on which an event could have been kept
-    values: Floats | None = None  # (n,) events per km, all positive; None if even
-    notes: tuple[Note, ...] = ()
-
-    @property
-    def length(self) -> float:
-        return float(self.graph.length[self.counted].sum())
-
-
-def street_pattern(
-    events: Source,
-    window: Source | None,
-    streets: Source,
-    snap: float,
-    intensity: Any,
-    crs: CrsLike,
-) -> StreetPattern:
-    if is_listed(intensity):
-        events, intensity = with_value_column(events, intensity, crs)
-    found = load_street_study(events, window, streets, snap, crs).with_route_notes()
-    study, graph = found.study, street_graph(found.streets.edges)
-    pattern = StreetPattern(found, graph, np.ones(len(graph.nodes), bool))
+    The streets that a fit left out are no part of K's either, though paths may use them.
+    """
+    study, links = located.study, np.ones(len(graph.nodes), bool)
     if intensity is None:
-        return pattern
-    if isinstance(intensity, IntensityFit | KernelDensity) and not is_on_streets(intensity):
+        return located, links, None, ()
+    is_result = isinstance(intensity, IntensityFit | KernelDensity)
+    if is_result and not _is_on_streets(intensity):
         raise InputError(
             "K along the streets needs events per km of street, and this intensity is per km². "
             "Make it with the same streets=."
         )
-    if isinstance(intensity, IntensityFit):
-        return _about_fit(pattern, intensity)
-    notes: tuple[Note, ...] = ()
-    if isinstance(intensity, StreetDensity):
-        values = intensity.predict(study.frame.points(study.xy))["intensity"].to_numpy()
-        notes = (Note("kernel_absorbs_clustering", bandwidth=intensity.bandwidth),)
-    else:
-        values = values_at_events(study, intensity, found.streets)
-    require_positive_intensity(values)
-    return _with_values(pattern, values, Note("check_street_intensity_unit"), notes)
 
+    def predicted(xy: Floats) -> Floats:
+        return intensity.predict(study.frame.points(xy))["intensity"].to_numpy()
 
-def _about_fit(pattern: StreetPattern, fit: IntensityFit) -> StreetPattern:
-    """The streets that a fit left out are no part of K's either, though paths may use them."""
-    found, frame = pattern.found, pattern.found.study.frame
-
-    def intensity_at(xy: Floats) -> Floats:
-        return fit.predict(frame.points(xy))["intensity"].to_numpy()
-
-    edges = found.streets.edges
-    counted = intensity_at(edges.xy_at(middles(pattern.graph.bounds))) > 0
-    values = intensity_at(found.study.xy)
-    kept = (values > 0) & counted[pattern.graph.link_at(found.events.position)]
-    found = found.keep(kept, "where the fit has no covariate or no exposure")
-    pattern = replace(pattern, found=found, counted=counted)
-    return _with_values(pattern, values[kept], Note("not_the_fits_events"), ())
-
-
-def _with_values(
-    pattern: StreetPattern, values: Floats, advice: Note, notes: tuple[Note, ...]
-) -> StreetPattern:
-    ratio = float(np.sum(KM / values)) / pattern.length
-    return replace(
-        pattern,
-        values=values,
-        notes=notes + intensity_misfit(ratio, "streets' length", advice),
+    values = (
+        predicted(study.xy) if is_result else _values_at_events(study, intensity, located.streets)
     )
+    if isinstance(intensity, IntensityFit):
+        links = predicted(located.streets.edges.xy_at(middles(graph.bounds))) > 0
+        kept = (values > 0) & links[graph.link_at(located.events.position)]
+        located = located.keep(kept, "where the fit has no covariate or no exposure")
+        values, advice = values[kept], Note("not_the_fits_events")
+    else:
+        _require_positive_intensity(values)
+        advice = Note("check_street_intensity_unit")
+    misfit = _misfit_notes(values, float(graph.length[links].sum()), KM, advice)
+    return located, links, values, _kernel_notes(intensity) + misfit
 
 
-# --------------------------------------------------------------------------------------------------
-
-# Judgements, and budgets of memory.
-TABLE_ROWS = 129
+# Set by hand, or budgets of memory.
+TABLE_ROWS = 129  # distances, if none is given
 CELLS_TO_THICKNESS = 16  # to the window's mean thickness, its area over its perimeter
-FEWEST_COVER_CELLS, MOST_COVER_CELLS = 128**2, 1500**2
-MOST_PARTS = 20_000_000  # sites times distances, for the intervals
-DOMINANT = 0.1  # an event with this share of all the weight is pointed out
-CUT_SHORT = 0.03  # as is this share of the events on streets that end within the longest r
+MIN_COVER_CELLS, MAX_COVER_CELLS = 128**2, 1500**2
+MAX_PARTS = 20_000_000  # sites times distances, for the intervals
+DOMINANT_SHARE = 0.1  # an event with this share of all the weight is pointed out
+CUT_SHORT_SHARE = 0.03  # as is this share of the events on streets that end within the longest r
 
 
 def k_function(
@@ -343,14 +299,19 @@ def k_function(
     True
     """
     require_snap(streets, snap)
-    _require_options(renormalise, se)
+    if not isinstance(renormalise, bool | np.bool_):
+        raise InputError(f"renormalise must be True or False, not {renormalise!r}.")
+    if se is not None:
+        require_choice("se", se, ["subsampling"])
     asked = None if r is None else _distances(r)
     if streets is not None:
-        pattern = street_pattern(events, window, streets, snap, intensity, crs)
-        return _along_streets(pattern, asked, renormalise, se is not None)
+        if _is_listed(intensity):
+            events, intensity = _with_value_column(events, intensity, crs)
+        located = load_street_study(events, window, streets, snap, crs).with_route_notes()
+        return _along_streets(located, intensity, asked, renormalise, se is not None)
     if window is None:
         raise InputError("K needs the polygons within which events were recorded, as window=.")
-    given = study_with_intensity(events, window, intensity, crs)
+    given = _area_intensity(events, window, intensity, crs)
     study, polygons, count = given.study, given.study.window, len(given.study.xy)
     assert polygons is not None
     grid, cover = given.cover or _cover(polygons)
@@ -387,25 +348,27 @@ def k_function(
 
 
 def _along_streets(
-    pattern: StreetPattern, r: Floats | None, renormalise: bool, with_errors: bool
+    located: StreetStudy, intensity: Any, r: Floats | None, renormalise: bool, with_errors: bool
 ) -> pd.DataFrame:
-    study, position = pattern.found.study, pattern.found.events.position
+    graph = street_graph(located.streets.edges)
+    located, links, values, intensity_notes = _street_intensity(located, graph, intensity)
+    study, position = located.study, located.events.position
     assert study.window is not None
-    count, area = len(position), served_area(pattern.found.streets.edges, study.window)
-    weights, power = _weights(pattern.values, count, pattern.length, KM, renormalise)
+    count, area = len(position), served_area(located.streets.edges, study.window)
+    weights, power = _weights(values, count, float(graph.length[links].sum()), KM, renormalise)
     usual = default_range(math.sqrt(area), count / area)
     r = np.linspace(0, usual, TABLE_ROWS) if r is None else r
     half = min(smoothing_distance(count / area), usual / 4)
     inner, outer = (r - half).clip(0), r + half
-    data = (pattern.graph, pattern.counted, position, weights)
-    found = k_along(*data, np.concatenate([r, inner, outer]))
-    k, k_inner, k_outer = found.k.reshape(3, -1)
+    data = (graph, links, position, weights)
+    sums = k_along(*data, np.concatenate([r, inner, outer]))
+    k, k_inner, k_outer = sums.k.reshape(3, -1)
     columns = {"r": r, "k": k, "k_poisson": r, "l": k, "g": (k_outer - k_inner) / (outer - inner)}
-    notes = (*study.notes, *pattern.notes, *_weight_notes(weights))
-    if (short := float(np.mean(found.furthest < r.max()))) > CUT_SHORT:
+    notes = (*study.notes, *intensity_notes, *_weight_notes(weights))
+    if (short := float(np.mean(sums.furthest < r.max()))) > CUT_SHORT_SHARE:
         notes += (Note("k_beyond_streets", share=short, reach=r.max()),)
     if with_errors:
-        sites = Sites(study.xy[np.unique(found.site, return_index=True)[1]], found.site)
+        sites = Sites(study.xy[np.unique(sums.site, return_index=True)[1]], sums.site)
         _require_affordable(sites.xy, r, float(r.max()))
         parts = k_along(*data, r, by_site=True).k
         intervals, chosen = _intervals(parts, sites, weights, power, study.window)
@@ -417,13 +380,6 @@ def _table(columns: dict[str, Floats], notes: tuple[Note, ...]) -> pd.DataFrame:
     return with_origin(
         InputLayer(pd.DataFrame(columns), warnings_first(notes), "the K function", None)
     )
-
-
-def _require_options(renormalise: object, se: object) -> None:
-    if not isinstance(renormalise, bool | np.bool_):
-        raise InputError(f"renormalise must be True or False, not {renormalise!r}.")
-    if se is not None:
-        require_choice("se", se, ["subsampling"])
 
 
 def _distances(r: ArrayLike) -> Floats:
@@ -447,7 +403,7 @@ def _cover(window: Window) -> tuple[Grid, Floats]:
         return grid, np.full(grid.shape, window.area / grid.size)
     side = window.area / window.union.length / CELLS_TO_THICKNESS
     side = float(
-        np.clip(side, *np.sqrt(width * height / np.array([MOST_COVER_CELLS, FEWEST_COVER_CELLS])))
+        np.clip(side, *np.sqrt(width * height / np.array([MAX_COVER_CELLS, MIN_COVER_CELLS])))
     )
     rows, columns = math.ceil(height / side), math.ceil(width / side)
     grid = Grid(west, north, width / columns, height / rows, rows, columns)
@@ -471,15 +427,15 @@ def _weights(
 
 def _weight_notes(weights: Floats) -> tuple[Note, ...]:
     share = weights.max() / weights.sum()
-    dominant = share >= max(DOMINANT, 10 / len(weights))
+    dominant = share >= max(DOMINANT_SHARE, 10 / len(weights))
     return (Note("one_event_dominates_k", share=share, events=len(weights)),) if dominant else ()
 
 
 def _require_affordable(sites: Floats, r: Floats, affordable: float) -> None:
-    if affordable < r.max() or len(sites) * len(r) > MOST_PARTS:
+    if affordable < r.max() or len(sites) * len(r) > MAX_PARTS:
         raise InputError(
             f"Intervals for K at {counted(len(sites), 'location')} need r up to "
-            f"{affordable:,.0f} m at most, and {counted(MOST_PARTS // len(sites), 'distance')} "
+            f"{affordable:,.0f} m at most, and {counted(MAX_PARTS // len(sites), 'distance')} "
             "at most. Give fewer or shorter distances as r=."
         )
 
@@ -491,12 +447,12 @@ def _intervals(
     k, shares = parts.sum(axis=0), sites.totals(weights) / weights.sum()
     error, margin = np.full((2, len(k)), np.nan)
     notes: tuple[Note, ...] = ()
-    if (found := k > 0).any():  # with no pair within r, there is nothing to resample
-        linearised = (parts - power * np.outer(shares, k))[:, found]
+    if (has_pairs := k > 0).any():  # with no pair within r, there is nothing to resample
+        linearised = (parts - power * np.outer(shares, k))[:, has_pairs]
         result = total_uncertainty(linearised, sites.xy, window)
-        error[found] = np.sqrt(np.diag(result.covariance))
-        margin[found] = critical_value(result.degrees) * error[found]
+        error[has_pairs] = np.sqrt(np.diag(result.covariance))
+        margin[has_pairs] = critical_value(result.degrees) * error[has_pairs]
         notes = (Note("k_intervals", method=result.label), *result.notes)
     # K is positive and its error grows with it, so the interval is made on the log scale.
-    factor = np.exp(margin / np.where(found, k, np.nan))
+    factor = np.exp(margin / np.where(has_pairs, k, np.nan))
     return {"k_se": error, "k_low": k / factor, "k_high": k * factor}, notes

@@ -1,4 +1,8 @@
-"""What the kernel maps share: their grid, their results' face, and their pooled forms."""
+"""What the kernel maps share: their result's base class, their grid, and their pooled forms.
+
+A pooled map is made from the counts of pools alone, so it shows no event's place and no small
+count.
+"""
 
 import math
 import os
@@ -15,7 +19,7 @@ from geoppp._util.errors import FitError, InputError, counted, require_positive
 from geoppp._util.grid import Grid
 from geoppp._util.limits import MAX_CELLS
 from geoppp._util.notes import Note
-from geoppp.io.content import Figure, Layer, Section
+from geoppp.io.content import Layer, Section
 from geoppp.io.crs import CrsLike
 from geoppp.io.sources import Source
 from geoppp.report.disclosure import Disclosure
@@ -33,9 +37,6 @@ from geoppp.stats.kernels import CELLS_PER_BANDWIDTH, FEWEST_SITES, density_per_
 from geoppp.stats.pairs import distinct_sites
 from geoppp.stats.pooling import pool_labels
 from geoppp.stats.streets import HeatMap
-
-# --------------------------------------------------------------------------------------------------
-# What the two kernel maps share: their grid, and the face of their results.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,10 +73,6 @@ class KernelMap(Noted):
             ``p_pointwise`` and ``p_adjusted``.
         """
         return self._surface
-
-    @abstractmethod
-    def plot(self) -> Figure:
-        """The map, as a matplotlib figure."""
 
     def to_geopackage(
         self,
@@ -165,8 +162,8 @@ class KernelMap(Noted):
         return {}
 
     @abstractmethod
-    def _without_small_counts(self, least: int) -> Self:
-        """A map that marks no place with fewer events than ``least``."""
+    def _without_small_counts(self, min_count: int) -> Self:
+        """A map that marks no place with fewer events than ``min_count``."""
 
     @property
     @abstractmethod
@@ -234,10 +231,6 @@ def map_grid(
     return grid, (Note("cell_size_chosen", size=f"{size:g}"), *sparse_window_notes(window, grid))
 
 
-# --------------------------------------------------------------------------------------------------
-# Kernel maps of pooled events, whose bumps mark no event's place and no small count.
-
-
 def pooled_density(
     xy: Floats, bandwidth: float, grid: Grid, window: Window, areas: Floats, min_count: int
 ) -> Floats:
@@ -257,8 +250,10 @@ def pooled_density(
     weights, inside = share * sum_by(pool, 1.0 * events)[pool], partial(cell_areas, window.union)
     density = np.zeros(grid.shape)
     for times in np.unique(doublings):
-        own = doublings == times
-        density += density_per_m2(centres[own], bandwidth * 2**times, grid, inside, weights[own])
+        members = doublings == times
+        density += density_per_m2(
+            centres[members], bandwidth * 2**times, grid, inside, weights[members]
+        )
     return density
 
 

@@ -31,13 +31,11 @@ from geoppp.io.layers import read_attributes
 from geoppp.io.names import find_column
 from geoppp.io.sources import Source
 from geoppp.regression.expressions import Expression
-from geoppp.space.study import Study, load_study
+from geoppp.space.study import load_study
 from geoppp.stats.local_bootstrap import Lattice, Trial, choose
 
-# --------------------------------------------------------------------------------------------------
-
 MeansStatistic = str | Callable[[Any], Any] | None
-FEWEST_MARKED = 10  # events; a judgement
+MIN_MARKED = 10  # set by hand: events that a bootstrap needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +62,13 @@ def load_marks(
     study = load_study(events, window, crs) if time is None or window is not None else None
     if study is None and crs is not None:
         raise InputError("crs= (--crs) does not apply to marks in time unless there is a window.")
-    layer = _layer(events, study)
-    names, marks, notes = _read_columns(layer, columns)
+    if study is None:
+        layer = read_attributes(events, role="events", kind="point")
+        refuse_counts(layer)
+    else:
+        layer = InputLayer(study.events, study.notes, study.inputs["events"], None)
+    marks, notes = _read_columns(layer, columns)
+    names = tuple(marks)
     if time is not None:
         time = find_column(layer.table, time, layer.name)
         times, more = as_times(layer.table[time], time)
@@ -96,17 +99,9 @@ def load_marks(
     )
 
 
-def _layer(events: Source, study: Study | None) -> InputLayer:
-    if study is None:
-        layer = read_attributes(events, role="events", kind="point")
-        refuse_counts(layer)
-        return layer
-    return InputLayer(study.events, study.notes, study.inputs["events"], None)
-
-
 def _read_columns(
     layer: InputLayer, columns: str | Sequence[str]
-) -> tuple[tuple[str, ...], dict[str, pd.Series], tuple[Note, ...]]:
+) -> tuple[dict[str, pd.Series], tuple[Note, ...]]:
     asked = as_list(columns)
     if not asked:
         raise InputError("Name at least one column of marks (columns=, --column).")
@@ -123,7 +118,7 @@ def _read_columns(
             )
         marks[name], more = as_numbers(column, name)
         notes += more
-    return tuple(marks), marks, tuple(notes)
+    return marks, tuple(notes)
 
 
 def _complete(columns: Mapping[str, pd.Series]) -> tuple[Any, tuple[Note, ...]]:
@@ -134,9 +129,9 @@ def _complete(columns: Mapping[str, pd.Series]) -> tuple[Any, tuple[Note, ...]]:
         if lost := int((keep & column.isna().to_numpy()).sum()):
             notes.append(Note("marks_missing", events=lost, total=count, column=name))
         keep &= column.notna().to_numpy()
-    if keep.sum() < FEWEST_MARKED:
+    if keep.sum() < MIN_MARKED:
         raise InputError(
-            f"A bootstrap needs at least {FEWEST_MARKED} events with a value in {listed(columns)}, "
+            f"A bootstrap needs at least {MIN_MARKED} events with a value in {listed(columns)}, "
             f"but there are {keep.sum()}. {' '.join(notes)}".strip()
         )
     return keep, tuple(notes)
@@ -166,7 +161,7 @@ class _Means(np.ndarray):
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class SmoothFunction:
     """H of Garner and Politis's Remark 4.19: r named functions of q means."""
 
     terms: tuple[str, ...]
@@ -193,10 +188,10 @@ class Smooth:
         return influence
 
 
-def smooth_function(statistic: MeansStatistic, marks: Marks) -> Smooth:
+def smooth_function(statistic: MeansStatistic, marks: Marks) -> SmoothFunction:
     """The means themselves, an expression in the columns' names, or a user's function."""
     if statistic is None:
-        return Smooth(marks.columns, lambda means: means)
+        return SmoothFunction(marks.columns, lambda means: means)
     if isinstance(statistic, str):
         return _expression(statistic, marks.columns)
     if not callable(statistic):
@@ -212,7 +207,7 @@ def smooth_function(statistic: MeansStatistic, marks: Marks) -> Smooth:
 
     try:
         with np.errstate(all="ignore"):
-            return Smooth(tuple(named(marks.values.mean(axis=0))), of_rows)
+            return SmoothFunction(tuple(named(marks.values.mean(axis=0))), of_rows)
     except (TypeError, IndexError, AttributeError) as error:
         raise InputError(
             f"The statistic failed: {error}. It takes one array, of the means of "
@@ -220,7 +215,7 @@ def smooth_function(statistic: MeansStatistic, marks: Marks) -> Smooth:
         ) from error
 
 
-def _expression(text: str, columns: tuple[str, ...]) -> Smooth:
+def _expression(text: str, columns: tuple[str, ...]) -> SmoothFunction:
     expression, table = Expression.parse(text.strip()), pd.DataFrame(columns=list(columns))
     owner = "the marks (columns=, --column)"
     places = {name: columns.index(find_column(table, name, owner)) for name in expression.names}
@@ -232,7 +227,7 @@ def _expression(text: str, columns: tuple[str, ...]) -> Smooth:
         data = pd.DataFrame({name: rows[:, at] for name, at in places.items()}, range(len(rows)))
         return expression.evaluate(data, {}, None)[:, None]
 
-    return Smooth((text.strip(),), of_rows)
+    return SmoothFunction((text.strip(),), of_rows)
 
 
 def _named_numbers(result: Any) -> dict[str, float]:
@@ -252,9 +247,6 @@ def _named_numbers(result: Any) -> dict[str, float]:
     return {f"statistic_{key}" if many else "statistic": value for key, value in numbers.items()}
 
 
-# --------------------------------------------------------------------------------------------------
-# The options of a bootstrap of marks: their checks, and the record of what was done.
-
 BOOTSTRAPS = {
     "local": "local block bootstrap",
     "circular": "circular block bootstrap",
@@ -263,7 +255,7 @@ BOOTSTRAPS = {
 }
 GIVEN_RATE = "circular block bootstrap, in time evened out by the given rate"
 MAX_REPLICATES = 1_000_000  # a budget of memory
-# Judgements of when a note is due.
+# Set by hand: when a note is due.
 UNSETTLED_SHORTFALL = 0.45  # the variance still all but doubles with the block size
 NOTABLE_RATIO = 1.15  # of two standard errors
 
@@ -366,14 +358,14 @@ def described(
 
 
 def advice(
-    plan: Plan, marks: Marks, smooth: Smooth, trials: list[Trial], used: Trial
+    plan: Plan, marks: Marks, smooth: SmoothFunction, trials: list[Trial], used: Trial
 ) -> tuple[Note, ...]:
     """Notes on intervals that the data show to be too narrow."""
     terms, notes = np.array(smooth.terms), []
     best = choose(trials) if trials else used
     if (plan.block_size or plan.bandwidth) and used.size < best.size:
-        own = used.variance * (1 if plan.block_size else used.inflation)
-        ratio = np.sqrt(best.variance * best.inflation / np.maximum(own, np.finfo(float).tiny))
+        variance = used.variance * (1 if plan.block_size else used.inflation)
+        ratio = np.sqrt(best.variance * best.inflation / np.maximum(variance, np.finfo(float).tiny))
         if (low := ratio > NOTABLE_RATIO).any():
             notes.append(Note("mark_blocks_too_small", terms=terms[low], ratio=ratio.max()))
     if (unsettled := best.shortfall > UNSETTLED_SHORTFALL).any():

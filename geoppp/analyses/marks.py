@@ -16,7 +16,7 @@ from geoppp.analyses.mark_data import (
     Marks,
     MeansStatistic,
     Plan,
-    Smooth,
+    SmoothFunction,
     advice,
     described,
     load_marks,
@@ -55,9 +55,6 @@ from geoppp.stats.local_bootstrap import (
     try_size,
     try_sizes,
 )
-
-# --------------------------------------------------------------------------------------------------
-# The result of a bootstrap of marks.
 
 METHODS_TEXT = (
     "Means were resampled in blocks (Garner and Politis, 2016), and intervals use t quantiles on "
@@ -220,16 +217,16 @@ class MarkMeans(Saved):
 
     def _interval_plot(self) -> IntervalPlot:
         names = {"term": "panel", "ci_low": "low", "ci_high": "high"}
-        own = self.coefficients.rename(columns=names).assign(
+        dependent = self.coefficients.rename(columns=names).assign(
             row="", series="Allowing for dependence"
         )
         margin = critical_value() * self._independent
         ends = {"low": self._estimate - margin, "high": self._estimate + margin}
-        table = pd.concat([own, own.assign(series="As if events were independent", **ends)])
+        table = pd.concat(
+            [dependent, dependent.assign(series="As if events were independent", **ends)]
+        )
         return IntervalPlot(table, "Estimate and 95% interval", zero=False)
 
-
-# --------------------------------------------------------------------------------------------------
 
 BANDWIDTH_IN_BLOCKS = 5  # Garner and Politis's simulations use 4 to 5
 
@@ -347,20 +344,21 @@ def _blocks(plan: Plan, marks: Marks, influence: Floats) -> tuple[list[Trial], T
     if size is None:
         raise FitError(
             f"The events lie at too few {'times' if marks.time else 'places'}, or too many of them "
-            "at one, to fill four blocks. Marks that may agree there give no honest interval."
+            "at one, to fill four blocks, so there is no reliable interval. Check their "
+            f"{'dates' if marks.time else 'coordinates'}."
         )
     trial = try_size(marks.bounds, size, marks.xy, influence, not plan.local)
     if trial.blocks < MIN_FILLED:
         raise InputError(
-            f"Blocks of {amount(size, marks.unit)} are too few: the events are worth "
-            f"{trial.blocks:.1f} evenly filled ones, and a bootstrap needs four. Use a smaller "
-            "block_size= (--block-size), or leave it out."
+            f"Blocks of {amount(size, marks.unit)} are too few: their effective number is "
+            f"{trial.blocks:.1f}, and a bootstrap needs four. Use a smaller block_size= "
+            "(--block-size), or leave it out."
         )
     return trials, trial
 
 
 def _evened_out(plan: Plan, marks: Marks) -> Marks:
-    """The marks at times that Λ stretches to an even rate, over a period of the same length."""
+    """The marks at times that Λ maps to an even rate, over a period of the same length."""
     times, span = marks.xy[:, 0], marks.bounds[2]
     if callable(plan.method):
         share = _given_share(plan.method, times + marks.origin)
@@ -382,7 +380,7 @@ def _given_share(cumulative: Callable[[Floats], Floats], times: Floats) -> Float
 
 
 def _bootstrap(
-    plan: Plan, marks: Marks, smooth: Smooth, trial: Trial
+    plan: Plan, marks: Marks, smooth: SmoothFunction, trial: Trial
 ) -> tuple[Floats, Uncertainty]:
     """The statistic (replicates, r) in each replicate that has events, and its covariance."""
     lattice = Lattice.cutting(marks.bounds, trial.size, replica=not plan.local)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoppp._util.arrays import Bools, Floats
+from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.days import day_text
 from geoppp._util.errors import (
     LARGEST,
@@ -61,18 +61,15 @@ from geoppp.stats.knox import (
 )
 from geoppp.stats.pairs import distinct_sites, sweep_cost
 
-# --------------------------------------------------------------------------------------------------
-# The bands of distance and of days: as given, or chosen from the places and the dates apart.
-
 SHORTEST_STEP = {"month": 28, "year": 365}  # days
-# Judgements. Blocks of 100 m and weeks are the custom for crime; rarer events need wider bands.
-USUAL_BANDS, MOST_BANDS = 4, 30
+# Set by hand. Blocks of 100 m and weeks are the custom for crime; rarer events need wider bands.
+USUAL_BANDS, MAX_BANDS = 4, 30
 DAY_WIDTHS = (7, 14, 30, 60, 90, 180, 365)
 METRE_WIDTHS = tuple(step * 10**power for power in range(2, 6) for step in (1, 2, 5))
 EVENTS_IN_BAND, PAIRS_IN_CELL = 5, 10  # that the first band of days, and cell, should expect
 
 
-def checked_edges(name: str, edges: Sequence[float] | None, example: str) -> Floats | None:
+def _checked_edges(name: str, edges: Sequence[float] | None, example: str) -> Floats | None:
     if edges is None:
         return None
     values = [] if isinstance(edges, str) or not np.iterable(edges) else list(edges)
@@ -82,18 +79,18 @@ def checked_edges(name: str, edges: Sequence[float] | None, example: str) -> Flo
             f"{option} must be the edges of the bands, two or more numbers such as {example}; "
             f"not {edges!r}."
         )
-    found = np.array(values, dtype=float)
-    if not (found[0] >= 0 and (found[1:] > found[:-1]).all() and found[1] < math.inf):
+    numbers = np.array(values, dtype=float)
+    if not (numbers[0] >= 0 and (numbers[1:] > numbers[:-1]).all() and numbers[1] < math.inf):
         raise InputError(
             f"The edges in {option} must rise from 0 or more, as in {example}, and only the last "
-            f"of three or more may be infinite; not {', '.join(f'{v:g}' for v in found)}."
+            f"of three or more may be infinite; not {', '.join(f'{v:g}' for v in numbers)}."
         )
-    if len(found) > MOST_BANDS + 1 or found[np.isfinite(found)][-1] > LARGEST:
-        raise InputError(f"{option} can have {MOST_BANDS} bands at most, within {LARGEST:g}.")
-    return found
+    if len(numbers) > MAX_BANDS + 1 or numbers[np.isfinite(numbers)][-1] > LARGEST:
+        raise InputError(f"{option} can have {MAX_BANDS} bands at most, within {LARGEST:g}.")
+    return numbers
 
 
-def require_resolved(days: Floats, times: EventTimes) -> None:
+def _require_resolved(days: Floats, times: EventTimes) -> None:
     """Refuse bands that are shorter than the months or years that the dates stand for."""
     if np.diff(days).min() < (step := SHORTEST_STEP.get(times.precision, 0)):
         raise InputError(
@@ -103,7 +100,7 @@ def require_resolved(days: Floats, times: EventTimes) -> None:
         )
 
 
-def default_days(times: EventTimes) -> Floats:
+def _default_days(times: EventTimes) -> Floats:
     period = usual_span(times.days)
     width = SHORTEST_STEP.get(times.precision)
     if width is None:
@@ -113,7 +110,7 @@ def default_days(times: EventTimes) -> Floats:
     return width * np.arange(1.0 + np.clip(period // (2 * INTERVAL_LAGS * width), 2, USUAL_BANDS))
 
 
-def default_distances(xy: Floats, times: EventTimes, days: Floats) -> Floats:
+def _default_distances(xy: Floats, times: EventTimes, days: Floats) -> Floats:
     """The same place, and then bands that are wide enough for chance to put some pairs in them."""
     soon = min(1, 2 * (days[1] - days[0]) / usual_span(times.days))
     at_one_place, side = pairs_among(distinct_sites(xy)[1]), max(map(usual_span, xy.T))
@@ -124,11 +121,8 @@ def default_distances(xy: Floats, times: EventTimes, days: Floats) -> Floats:
     return np.array([0, SAME_PLACE, *(width * np.arange(1, USUAL_BANDS + 1))])
 
 
-# --------------------------------------------------------------------------------------------------
-# The result of `near_repeat`.
-
 KNOX = "Knox, E. G. (1964). The detection of space-time interactions. Applied Statistics 13, 25–30."
-SLIGHT_RATIO = 1.05  # a judgement: trends within a stretch can give as much
+SLIGHT_RATIO = 1.05  # set by hand: trends within one interval of the shuffle can give as much
 CELLS_ALONE = (
     "A star marks p ≤ 0.05 for that cell alone, which one cell in 20 has by chance. The p-values "
     "in the sentences allow for the whole table."
@@ -240,16 +234,16 @@ class NearRepeats(MonteCarloResult):
         return np.reshape(texts, self._knox.expected.shape).tolist()
 
     def _sentences(self, table: pd.DataFrame) -> list[str]:
-        found = [reach for reach in self._reaches if reach.p_value <= SIGNIFICANCE]
-        if not found:
+        significant = [reach for reach in self._reaches if reach.p_value <= SIGNIFICANCE]
+        if not significant:
             return [
                 "There is no clear sign that the risk is raised near an event, in these bands "
                 f"({p_clause(self.p_value)})."
             ]
         hidden = table["observed"].isna().to_numpy().reshape(self._knox.expected.shape)
-        sentences = [self._sentence(reach, hidden) for reach in found]
+        sentences = [self._sentence(reach, hidden) for reach in significant]
         for reach in self._reaches:
-            if reach not in found:
+            if reach not in significant:
                 where = "At the same place" if self._is_repeat(reach) else "At other places nearby"
                 sentences.append(f"{where}, there is no clear sign ({p_clause(reach.p_value)}).")
         return sentences
@@ -302,12 +296,16 @@ class NearRepeats(MonteCarloResult):
         grid += [[label, *row] for label, row in zip(rows, cells, strict=True)]
         body = [*wrapped(sentences), "", "Pairs of events, over the number expected"]
         body += [*aligned(grid), *wrapped([CELLS_ALONE])]
-        found = {"p_value": self.p_value, "findings": sentences, "near_repeats": with_nulls(table)}
+        results = {
+            "p_value": self.p_value,
+            "findings": sentences,
+            "near_repeats": with_nulls(table),
+        }
         return self._whole(
             "near-repeat",
             [f"Near repeats among {counted(self.n_events, 'event')}", self._design()],
             body,
-            json=lambda: found,
+            json=lambda: results,
             layers=lambda: self._layers(table, sentences),
             sections=lambda: self._sections(table, sentences),
         )
@@ -334,8 +332,8 @@ class NearRepeats(MonteCarloResult):
             f"{self._design()}. Unordered pairs of events were counted in bands that hold their "
             "lower edge and not their upper, and set against the counts with the dates shuffled "
             "(Knox, 1964). The sentences are of the blocks of cells, from the shortest lag and "
-            "distance, that stand out most, so their limits are rough and their ratios lean high. "
-            f"Distances were measured in {self._study.frame.description}."
+            "distance, that stand out most, so their limits are rough and their ratios are biased "
+            f"upward. Distances were measured in {self._study.frame.description}."
         )
         return [
             content.finding_section(*sentences),
@@ -358,9 +356,7 @@ def _band_labels(edges: Floats) -> list[str]:
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-
-# Judgements.
+# Set by hand.
 FEW_PAIRS = 5  # expected in the whole table
 MANY_AT_MIDNIGHT = 0.02  # of the events; chance puts fewer there unless times are whole hours
 
@@ -395,7 +391,7 @@ def near_repeat(
     metric : {"straight", "manhattan"}
         A straight line, or the sum of the distances east and north.
     trends : bool
-        Shuffle dates only within stretches of time and parts of the map, so that places with
+        Shuffle dates only within intervals of time and parts of the map, so that places with
         different trends are not taken for near repeats; and keep records at one place and time
         together. False is the classical test, which does neither.
     permutations : int
@@ -420,8 +416,8 @@ def near_repeat(
     >>> geoppp.near_repeat(burglaries, "date", distances=[0, 200], days=[0, 7]).p_value > 0.05
     True
     """
-    metres = checked_edges("distances", distances, "0, 1, 100, 200")
-    lags = checked_edges("days", days, "0, 7, 14")
+    metres = _checked_edges("distances", distances, "0, 1, 100, 200")
+    lags = _checked_edges("days", days, "0, 7, 14")
     require_choice("metric", metric, ("straight", "manhattan"))
     require_switch("trends", trends)
     require_replicates("permutations", permutations)
@@ -430,11 +426,11 @@ def near_repeat(
     xy, notes = study.xy, _time_notes(times)
     _require_spread(xy, times)
     if lags is None:
-        lags = default_days(times)
+        lags = _default_days(times)
         notes.append(Note("repeat_days_chosen", width=lags[1], longest=lags[-1]))
-    require_resolved(lags, times)
+    _require_resolved(lags, times)
     if metres is None:
-        metres = default_distances(xy, times, lags)
+        metres = _default_distances(xy, times, lags)
         notes.append(Note("repeat_distances_chosen", width=metres[2], longest=metres[-1]))
 
     timeline = Timeline.of(times.days)
@@ -447,8 +443,10 @@ def near_repeat(
     _require_affordable(test, permutations)
     table = knox_table(test, permutations, seed)
     reaches = strongest_reaches(test, table)
-    notes += _shuffle_notes(strata) + _tie_notes(pairs_among(alike), test, times)
-    notes += _table_notes(test, table)
+    notes += [_shuffle_note(strata), *_tie_notes(alike, test, times)]
+    closed = np.outer(np.isfinite(metres[1:]), np.isfinite(lags[1:]))
+    if table.expected[closed].sum() - table.within_incidents < FEW_PAIRS:
+        notes.append(Note("repeat_few_pairs", fewest=FEW_PAIRS))
     settings = {
         "time": times.name,
         "distances": [edge if np.isfinite(edge) else "inf" for edge in metres.tolist()],
@@ -486,9 +484,8 @@ def _require_affordable(test: KnoxTest, permutations: int) -> None:
     remedies, reach = ["fewer shuffles (permutations=, --permutations)"], upper_ends(test.distances)
     radius = reach[-1]
     while (radius := float(f"{radius / 2:.1g}")) >= 1:
-        if knox_seconds(replace(test, distances=np.array([0, radius])), permutations) <= (
-            LONGEST_SECONDS
-        ):
+        nearer = replace(test, distances=np.array([0, radius]))
+        if knox_seconds(nearer, permutations) <= LONGEST_SECONDS:
             remedies.insert(0, f"bands that end by {radius:,g} m (distances=, --distances)")
             break
     what = f"Shuffling the pairs of {len(test.xy):,} events within {reach[-1]:,g} m"
@@ -508,30 +505,23 @@ def _time_notes(times: EventTimes) -> list[Note]:
     return notes
 
 
-def _shuffle_notes(strata: Strata | None) -> list[Note]:
+def _shuffle_note(strata: Strata | None) -> Note:
     if strata is None:
-        return [Note("repeat_classical")]
-    if strata.stretches == 1:
-        return [Note("repeat_one_stretch", days=strata.interval_days, parts=strata.parts)]
-    return [Note("repeat_stretches", days=strata.interval_days, parts=strata.parts)]
+        return Note("repeat_classical")
+    if strata.intervals == 1:
+        return Note("repeat_one_stretch", days=strata.interval_days, parts=strata.parts)
+    return Note("repeat_stretches", days=strata.interval_days, parts=strata.parts)
 
 
-def _tie_notes(pairs: int, test: KnoxTest, times: EventTimes) -> list[Note]:
-    """On records at one place and time, which may be one incident."""
-    if not pairs:
+def _tie_notes(tie: Ints, test: KnoxTest, times: EventTimes) -> list[Note]:
+    """On records at one place and time, which share a ``tie`` and may be one incident."""
+    sizes = np.bincount(tie)
+    if sizes.max() == 1:
         return []
     when = "time" if times.precision == "clock" else times.precision
-    sizes = np.bincount(same_place_and(test.xy, test.timeline.ticks))
     events = sizes[sizes > 1].sum()
     if test.strata and pairs_among(test.strata.incident):
         return [Note("repeat_ties_together", events=events, when=when)]
     if test.distances[0] == test.days[0] == 0:
         return [Note("repeat_ties_counted", events=events, when=when)]
     return [Note("repeat_ties_apart", events=events, when=when)]
-
-
-def _table_notes(test: KnoxTest, table: KnoxTable) -> list[Note]:
-    closed = np.outer(np.isfinite(test.distances[1:]), np.isfinite(test.days[1:]))
-    if table.expected[closed].sum() - table.within_incidents < FEW_PAIRS:
-        return [Note("repeat_few_pairs", fewest=FEW_PAIRS)]
-    return []

@@ -1,7 +1,6 @@
 """Relative risk: where cases are commoner than controls, and whether by more than chance."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp._util.arrays import Bools, Floats
+from geoppp._util.arrays import Bools, Floats, as_list
 from geoppp._util.errors import FitError, InputError, counted, listed, require_count
 from geoppp._util.grid import KM2, Grid
 from geoppp._util.notes import Note
@@ -37,19 +36,16 @@ from geoppp.stats.estimating import SIGNIFICANCE
 from geoppp.stats.kernels import (
     CELLS_PER_BANDWIDTH,
     Binning,
+    CroppedGrid,
     Smoother,
-    Surround,
     effective_counts,
     oversmoothed,
     working_grid,
 )
 from geoppp.stats.relabelling import SUPPORT, Addresses, Relabelling, case_share, relabel
 
-# --------------------------------------------------------------------------------------------------
-# The result of `relative_risk`.
-
 COLOUR_LIMIT = 2.3  # ten times the risk: far from any case, the log falls without bound
-_NUMBERED = 10  # areas on the map; a judgement
+_NUMBERED = 10  # set by hand: areas of raised risk that are numbered on the map
 RAISED_STYLE = content.Outline("Significantly raised risk")
 BANDS: dict[str, tuple[str, content.ScaleKind]] = {
     "log_risk": ("Log relative risk: 0 is the overall risk, 0.69 twice it", "diverging"),
@@ -113,7 +109,7 @@ class RelativeRisk(KernelMap):
     def raised_risk(self) -> gpd.GeoDataFrame:
         """Polygons where ``p_adjusted`` is at most 0.05. One map in 20 has any by chance alone.
 
-        Each has its ``area_km2``, ``cases``, ``controls``, ``relative_risk`` and least
+        Each has its ``area_km2``, ``cases``, ``controls``, ``relative_risk`` and smallest
         ``p_adjusted``.
         """
         return self._raised.copy()
@@ -152,13 +148,13 @@ class RelativeRisk(KernelMap):
     def _cases(self) -> int:
         return int(self._is_case.sum())
 
-    def _without_small_counts(self, least: int) -> Self:
+    def _without_small_counts(self, min_count: int) -> Self:
         grid, mapped = self._surface.grid, np.isfinite(self._surface["log_risk"])
         shown = mapped.copy()
         for group in (self._is_case, ~self._is_case):
-            shown &= effective_counts(self._study.xy[group], self.bandwidth, grid) >= least
+            shown &= effective_counts(self._study.xy[group], self.bandwidth, grid) >= min_count
         bands = {name: np.where(shown, band, np.nan) for name, band in self._surface.items()}
-        note = Note("risk_map_hidden", least=least, share=1 - shown.sum() / mapped.sum())
+        note = Note("risk_map_hidden", min_count=min_count, share=1 - shown.sum() / mapped.sum())
         notes = (*self._analysis_notes, note) if (shown != mapped).any() else self._analysis_notes
         surface = replace(self._surface, bands=bands)
         return replace(self, _surface=surface, _analysis_notes=notes)
@@ -269,12 +265,12 @@ class RelativeRisk(KernelMap):
         return [f"{test} (p = {self.p_value:.3g}).", raised]
 
 
-# --------------------------------------------------------------------------------------------------
-
-FEWEST_OF_EACH = 5  # of the cases, and of the controls; a judgement
-MOST_PERMUTATIONS = 1_000_000  # a budget of time
-_MOST_NAMED = 12  # types in a note
-ZONE_LIKE = 10  # a judgement: events to an address, on average, that suggest the centres of zones
+MIN_OF_EACH = 5  # set by hand: cases, and controls, that a map needs
+MAX_PERMUTATIONS = 1_000_000  # a budget of time
+_MAX_NAMED = 12  # types in a note
+ZONE_LIKE_EVENTS = (
+    10  # set by hand: events to an address, on average, that suggest the centres of zones
+)
 
 
 def relative_risk(
@@ -331,12 +327,12 @@ def relative_risk(
     >>> risk.p_value
     0.005
     """
-    require_count("permutations", permutations, least=round(1 / SIGNIFICANCE) - 1)
-    if permutations > MOST_PERMUTATIONS:
+    require_count("permutations", permutations, round(1 / SIGNIFICANCE) - 1)
+    if permutations > MAX_PERMUTATIONS:
         raise InputError(
-            f"permutations is {permutations:,}, past the limit of {MOST_PERMUTATIONS:,}."
+            f"permutations is {permutations:,}, past the limit of {MAX_PERMUTATIONS:,}."
         )
-    require_count("seed", seed, least=0)
+    require_count("seed", seed, 0)
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
     study, is_case, label, notes = _cases(study, column, case)
     if bandwidth is None:
@@ -384,30 +380,31 @@ def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, 
     labels, notes = as_labels(study.events[column], column)
     study = study.keep(labels.notna().to_numpy(), f"with no {column!r}")
     notes += study.losses_by(column)
-    labels = labels.dropna().cat.remove_unused_categories()
-    values = list(case) if isinstance(case, Iterable) and not isinstance(case, str) else [case]
-    if not values:
-        raise InputError(f"case= (--case) is empty. Give the values of {column!r} that are cases.")
-    found = {find_label(labels.cat.categories, value, "case= (--case)") for value in values}
-    chosen = [label for label in labels.cat.categories if label in found]
-    is_case = labels.isin(chosen).to_numpy()
-    if min(is_case.sum(), (~is_case).sum()) < FEWEST_OF_EACH:
+    is_case, chosen, control_notes = find_cases(labels, column, case)
+    if min(is_case.sum(), (~is_case).sum()) < MIN_OF_EACH:
         raise FitError(
             f"The column {column!r} gives {counted(is_case.sum(), 'case')} ({listed(chosen)}) "
-            f"and {counted((~is_case).sum(), 'control')}, but a risk map needs {FEWEST_OF_EACH} of "
+            f"and {counted((~is_case).sum(), 'control')}, but a risk map needs {MIN_OF_EACH} of "
             "each. To map one type alone, use kernel_density (geoppp density)."
         )
-    notes += control_notes(labels, chosen)
-    return study, is_case, " or ".join(chosen), notes
+    return study, is_case, " or ".join(chosen), notes + control_notes
 
 
-def control_notes(labels: pd.Series, cases: list[str]) -> tuple[Note, ...]:
-    """Say which types are the controls, if they are several."""
-    sizes = labels.value_counts(sort=False).drop(cases)
+def find_cases(
+    labels: pd.Series, column: str, case: object
+) -> tuple[Bools, list[str], tuple[Note, ...]]:
+    """Which labelled events are cases, the cases' labels, and any note on the controls."""
+    labels = labels.dropna().cat.remove_unused_categories()
+    kinds = labels.cat.categories
+    if not (asked := {find_label(kinds, value, "case= (--case)") for value in as_list(case)}):
+        raise InputError(f"case= (--case) is empty. Give the values of {column!r} that are cases.")
+    chosen = [kind for kind in kinds if kind in asked]
+    sizes = labels.value_counts(sort=False).drop(chosen)
     named = [repr(if_shared(label, size)) for label, size in sizes.items()]
-    more = f" and {len(named) - _MOST_NAMED:,} more" if len(named) > _MOST_NAMED else ""
-    types = ", ".join(named[:_MOST_NAMED]) + more
-    return (Note("controls_are_other_types", types=types),) if len(named) > 1 else ()
+    more = f" and {len(named) - _MAX_NAMED:,} more" if len(named) > _MAX_NAMED else ""
+    types = ", ".join(named[:_MAX_NAMED]) + more
+    notes = (Note("controls_are_other_types", types=types),) if len(named) > 1 else ()
+    return labels.isin(chosen).to_numpy(), chosen, notes
 
 
 def _choose_bandwidth(xy: Floats, is_case: Bools) -> float:
@@ -422,7 +419,7 @@ def _estimates(
 ) -> tuple[dict[str, Floats], Floats]:
     """The maps, and the events near each cell. The edge correction cancels in the ratios."""
     fine, centres = working_grid(grid, bandwidth)
-    near = Surround.of(Binning.of(xy, fine), bandwidth)
+    near = CroppedGrid.of(Binning.of(xy, fine), bandwidth)
     smoother = Smoother.of(near.binning.grid, bandwidth)
     sums = [smoother(near.binning.totals(1.0 * group)) for group in (is_case, ~is_case)]
     probability, log_odds = (
@@ -479,7 +476,7 @@ def _raised_risk(study: Study, is_case: Bools, surface: Surface, areas: Floats) 
 def _test_notes(addresses: Addresses, events: int) -> tuple[Note, ...]:
     notes = [Note("risk_assumes_independence")]
     count = len(addresses.sizes)
-    if events >= ZONE_LIKE * count:
+    if events >= ZONE_LIKE_EVENTS * count:
         notes.append(Note("risk_on_few_addresses", events=events, addresses=count))
     if events > count:
         alike = addresses.correlation

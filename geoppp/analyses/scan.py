@@ -10,12 +10,12 @@ import pandas as pd
 import shapely
 
 from geoppp._util import progress
-from geoppp._util.arrays import Floats, Ints, as_list
+from geoppp._util.arrays import Floats, Ints
 from geoppp._util.days import day_text, days_of, following, moments_of
 from geoppp._util.errors import FitError, InputError, counted, listed, require_positive
 from geoppp._util.notes import Note
-from geoppp.analyses.risk import control_notes
-from geoppp.io.columns import as_labels, as_numbers, find_label
+from geoppp.analyses.risk import find_cases
+from geoppp.io.columns import as_labels, as_numbers
 from geoppp.io.crs import CrsLike
 from geoppp.io.names import find_column, matching_columns
 from geoppp.io.sources import Source
@@ -43,11 +43,9 @@ from geoppp.stats.knox import pairs_among, usual_span
 from geoppp.stats.scan import FEWEST_CASES, CaseSets, Spells
 from geoppp.stats.scan_test import poisson_cases, redated_cases, relabelled_cases
 
-# --------------------------------------------------------------------------------------------------
-# The Poisson scan: the events in each polygon, against its population.
 
-
-def poisson_question(rows: ScanRows, exposure: str) -> Question:
+def _poisson_question(rows: ScanRows, exposure: str) -> Question:
+    """The Poisson scan: the events in each polygon, against its population."""
     study, zones = rows.study, rows.study.window
     if zones is None or study.zone is None:
         raise InputError(
@@ -72,8 +70,8 @@ def poisson_question(rows: ScanRows, exposure: str) -> Question:
     if not cases[used].any():
         raise InputError(f"No polygon with events is left to scan. {' '.join(notes)}")
     field = ZoneField(zones, np.append(people, np.nan), None, True, column=exposure)
-    if doubts := density_notes(exposure, field):
-        notes += (Note("scan_exposure_doubt", name=exposure, sign=doubts[0].values["sign"]),)
+    if warnings := density_notes(exposure, field):
+        notes += (Note("scan_exposure_doubt", name=exposure, sign=warnings[0].values["sign"]),)
     notes += (Note("exposure_total", name=exposure, total=f"{people[used].sum():,.10g}"),)
     if rows.counted is None:
         notes += (Note("scan_by_polygon", zones=zones.name),)
@@ -125,10 +123,8 @@ def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple
         return people, notes + once
     numbers, notes = as_numbers(counts.file.rows[column], column)
     refuse_negative(column, values := numbers.to_numpy(float))
-    if (
-        pd.DataFrame({"polygon": counts.file.shape_of_row, "value": values}).duplicated().mean()
-        > 0.25
-    ):
+    by_row = pd.DataFrame({"polygon": counts.file.shape_of_row, "value": values})
+    if by_row.duplicated().mean() > 0.25:
         notes += (Note("exposure_rows_repeat", name=column, noun="polygon"),)
     totals = np.bincount(counts.file.shape_of_row, values).astype(float)
     return totals, (*notes, Note("exposure_rows_added", name=column, noun="polygon"))
@@ -140,25 +136,17 @@ def _at_risk(zones: Window, people: Floats) -> AtRisk:
     return AtRisk(even.xy[weight > 0], even.zone[weight > 0], weight[weight > 0])
 
 
-# --------------------------------------------------------------------------------------------------
-# The Bernoulli scan: cases against controls.
-
-
-def bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
+def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
+    """The Bernoulli scan: cases against controls."""
     column = find_column(rows.study.events, column, "the events")
     labels, notes = as_labels(rows.study.events[column], column)
     rows = rows.keep(labels.notna().to_numpy(), f"with no {column!r}")
     notes += rows.study.losses_by(column)
-    labels = labels.dropna().cat.remove_unused_categories()
-    kinds = labels.cat.categories
-    if not (found := {find_label(kinds, value, "case= (--case)") for value in as_list(case)}):
-        raise InputError(f"case= (--case) is empty. Give the values of {column!r} that are cases.")
-    chosen = [kind for kind in kinds if kind in found]
-    notes += control_notes(labels, chosen)
+    is_case, chosen, control_notes = find_cases(labels, column, case)
     locations, of_row = rows.located()
     people, cases = (
         np.bincount(of_row, weights, len(locations.xy)).astype(np.int64)
-        for weights in (rows.weights, rows.weights * labels.isin(chosen).to_numpy())
+        for weights in (rows.weights, rows.weights * is_case)
     )
     total, controls = int(cases.sum()), int((people - cases).sum())
     sizes = f"{counted(total, 'case')} and {counted(controls, 'control')}"
@@ -171,7 +159,7 @@ def bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     null = "every case and control were as likely to be a case, each independently"
     title = f"Bernoulli scan of {label}: {sizes}"
     return Question(
-        study=noted(rows.study, *notes),
+        study=noted(rows.study, *notes, *control_notes),
         locations=locations,
         share=people / people.sum(),
         cases=cases,
@@ -184,22 +172,20 @@ def bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# The space-time permutation scan: places whose share of the events rose for a time.
-
 PERMUTATION_SCAN = (
     "Kulldorff, M., Heffernan, R., Hartman, J., Assunção, R. and Mostashari, F. (2005). A "
     "space-time permutation scan statistic for disease outbreak detection. PLoS Medicine 2, e59."
 )
-# Judgements.
+# Set by hand.
 RECENT_DAYS, RECENT_EVENTS, RECENT_STEPS = 30, 30, 3  # a prospective spell may hold so many
-STRAY_GAP = 20  # usual gaps between dates: a last date that lies further on may be a slip
-FEWEST_TIES = 5  # places and days with several events, for those to be a habit of the records
+STRAY_GAP = 20  # usual gaps between dates: a last date that lies further on may be a typing error
+MIN_TIES = 5  # places and days with several events, for those to be a habit of the records
 
 
-def permutation_question(
+def _permutation_question(
     rows: ScanRows, time: object, max_days: float | None, prospective: bool
 ) -> Question:
+    """The space-time permutation scan: places whose share of the events rose for a time."""
     rows = rows.one_for_each_event(time_columns(rows.study.events, time))
     study, times = read_times(rows.study, time, numbers=True)
     locations, of_event = replace(rows, study=study).located()
@@ -280,12 +266,10 @@ def _tie_notes(location: Ints, step: Ints) -> list[Note]:
     group = np.unique(location * (step.max() + 1) + step, return_inverse=True)[1]
     sizes, tied = np.bincount(group), pairs_among(group)
     chance = pairs_among(location) * pairs_among(step) / math.comb(len(step), 2)
-    if (sizes > 1).sum() < FEWEST_TIES or tied < 1.25 * chance + 4 * math.sqrt(chance):
+    if (sizes > 1).sum() < MIN_TIES or tied < 1.25 * chance + 4 * math.sqrt(chance):
         return []
     return [Note("scan_ties", times=tied / max(chance, 1))]
 
-
-# --------------------------------------------------------------------------------------------------
 
 _OF_A_FIT = "fit an intensity and scan that (fit.scan(), geoppp intensity --scan)"
 
@@ -352,8 +336,8 @@ def scan(
     >>> import geoppp
     >>> city = geoppp.sample_city()
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
-    >>> found = geoppp.scan(events, window=tracts, exposure="population", replicates=99)
-    >>> first = found.clusters.iloc[0]
+    >>> result = geoppp.scan(events, window=tracts, exposure="population", replicates=99)
+    >>> first = result.clusters.iloc[0]
     >>> bool(first.observed > first.expected), float(first.p_value)
     (True, 0.01)
     """
@@ -367,10 +351,10 @@ def scan(
     progress.report("Reading the events")
     rows = load_rows(events, window, crs)
     if exposure is not None:
-        return answer(poisson_question(rows, exposure), options)
+        return answer(_poisson_question(rows, exposure), options)
     if column is not None:
-        return answer(bernoulli_question(rows, column, case), options)
-    return answer(permutation_question(rows, time, max_days, prospective), options)
+        return answer(_bernoulli_question(rows, column, case), options)
+    return answer(_permutation_question(rows, time, max_days, prospective), options)
 
 
 def _require_one_model(exposure: object, column: object, case: object, time: object) -> None:

@@ -126,7 +126,7 @@ class Smoothed(ABC):
 
 def _scale_note(what: str, found: Posterior[Any]) -> Note:
     lengths = found.units.scales.lengths
-    variances = found.variances * (found.freedom >= FEWEST_FEATURES)
+    variances = found.variances * (found.degrees_of_freedom >= FEWEST_FEATURES)
     if found.evidence < LEAST_EVIDENCE or not variances.any():
         return Note("smoothed_is_trend", what=what)
     main = lengths[variances >= min(LEAST_VARIANCE_SHARE * variances.sum(), variances.max())]

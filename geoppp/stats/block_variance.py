@@ -1,4 +1,14 @@
-"""Guan's block variance and Guan and Loh's (2007) thinned block bootstrap."""
+"""Fast block variance estimators, and the thinned block bootstrap.
+
+Guan, Y. (undated). Fast block variance estimation procedures for inhomogeneous spatial point
+processes. Manuscript, Yale University. Equation numbers are from this paper.
+
+Guan, Y. and Loh, J. M. (2007). A thinned block bootstrap variance estimation procedure for
+inhomogeneous spatial point patterns. JASA 102, 1377–1386.
+
+Both estimate the variance B of a sum of Z(x) over events, by moving the events of each source
+block to each target block. With Z = λ⁽¹⁾/λ the sum is the score, and the field Zλ is λ⁽¹⁾.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,10 +24,6 @@ from geoppp.stats.convolution import CellParts
 from geoppp.stats.estimating import summing_matrix
 from geoppp.stats.pairs import distinct_sites
 from geoppp.stats.tiling import Tiling
-
-# --------------------------------------------------------------------------------------------------
-# Both estimate the variance B of a sum of Z(x) over events, by moving the events of each source
-# block to each target block. With Z = λ⁽¹⁾/λ the sum is the score, and the field Zλ is λ⁽¹⁾.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +85,11 @@ def block_excess(field: WeightedIntensity, moves: Moves, intensity: Floats) -> F
     weights, squares = moves.by_site(1 / intensity), moves.by_site(intensity**-2)
     by_source = summing_matrix(moves.source, moves.sources, weights[moves.site])
     by_site = summing_matrix(moves.site, len(squares), np.sqrt(squares)[moves.site])
-    own = squares[moves.site]
+    self_pairs = squares[moves.site]
     first, second = np.zeros((2, field.values.shape[1], field.values.shape[1]))
     for values in moves.fields(field):
         sums, sites = by_source @ values, by_site @ values
-        first += sums.T @ sums - (values.T * own) @ values
+        first += sums.T @ sums - (values.T * self_pairs) @ values
         second += np.outer(sums.sum(axis=0), sums.sum(axis=0)) - sites.T @ sites
     return first / moves.sources - second / moves.sources**2
 
@@ -107,31 +113,34 @@ def thinned_bootstrap(
     by_source.eliminate_zeros()
     mean_kept = np.mean(kept, axis=0)[moves.site]
     columns = field.values.shape[1]
-    statistics, own = np.zeros((thinnings, replicates, columns)), np.zeros((columns, columns))
+    statistics, self_pairs = (
+        np.zeros((thinnings, replicates, columns)),
+        np.zeros((columns, columns)),
+    )
     first_row = np.arange(thinnings)[:, None] * moves.sources
     for values in moves.fields(field):
         drawn = first_row + random.integers(moves.sources, size=(thinnings, replicates))
         statistics += (by_source @ values).take(drawn, axis=0)
-        own += (values.T * mean_kept) @ values
+        self_pairs += (values.T * mean_kept) @ values
     deviations = (statistics - statistics.mean(axis=1, keepdims=True)).reshape(-1, columns)
     covariance = deviations.T @ deviations / (thinnings * (replicates - 1))
-    return covariance, own * (moves.sources - 1) / moves.sources**2
+    return covariance, self_pairs * (moves.sources - 1) / moves.sources**2
 
 
-# --------------------------------------------------------------------------------------------------
-# Events on streets as events in the plane, for the methods that move blocks of them.
-#
-# A moved block's streets do not fall on those of its target. So each site goes to a random place in
-# a cell a few streets wide, where the intensity is even. What varies within those cells is not
-# moved: the variance that it adds is measured from the pairs of events in each.
-
-# Judgements.
-_BREADTHS = 3.0  # to a cell's side, of the ground that goes with a street: a block and a half
+# Set by hand.
+_BREADTHS = 3.0  # a cell's side, over the area per metre of street: a city block and a half
 _SPARSE = 0.15  # a cell with less than this share of the usual street is partly a hole
 
 
 @dataclass(frozen=True, eq=False)
 class SpreadEvents:
+    """Events on streets as events in the plane, for the methods that move blocks of them.
+
+    A moved block's streets do not fall on those of its target. So each site goes to a random place
+    in a cell a few streets wide, where the intensity is even. What varies within those cells is not
+    moved: the variance that it adds is measured from the pairs of events in each.
+    """
+
     cells: CellParts  # c cells that hold streets, each as one piece
     of_piece: Ints  # (m,) the one of those that each piece of street is in
     xy: Floats  # (n, 2)
@@ -162,8 +171,10 @@ class SpreadEvents:
         self, values: Floats, mean: Floats, at_events: Floats, event_piece: Ints
     ) -> Floats:
         """Σ d dᵀ (q, q) over pairs of events in a cell, where d is Z less its mean there."""
-        usual = sum_by(self.of_piece, values * mean[:, None]) / sum_by(self.of_piece, mean)[:, None]
+        cell_means = (
+            sum_by(self.of_piece, values * mean[:, None]) / sum_by(self.of_piece, mean)[:, None]
+        )
         cell = self.of_piece[event_piece]
-        own = at_events - usual[cell]
-        sums = sum_by(cell, own)
-        return sums.T @ sums - own.T @ own
+        deviations = at_events - cell_means[cell]
+        sums = sum_by(cell, deviations)
+        return sums.T @ sums - deviations.T @ deviations

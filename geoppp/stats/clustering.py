@@ -1,4 +1,10 @@
-"""The clustering of events about a fitted intensity."""
+"""The clustering of events about a fitted intensity, as a pair correlation function.
+
+Two fits are made in one family. `MeasuredK.fit` is the usual minimum-contrast fit to K (Guan,
+Jalilian and Waagepetersen 2015, §5.3). It understates the clustering, because the fitted intensity
+has absorbed some, so the standard errors use `fit_corrected`: a fit to the residual curve, with
+that part corrected.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,19 +28,17 @@ from geoppp.stats.pair_correlation import (
 )
 from geoppp.stats.pairs import Sites
 
-# --------------------------------------------------------------------------------------------------
-# Pairs of events under a fitted intensity, weighted so that empty places cannot dominate.
-#
-# The usual weight 1/λ is huge for an event in a park, or in a tract with few residents. Any other
-# weight w also gives an unbiased K, if the window's overlap is replaced by that of q = w λ (Shaw,
-# Møller and Waagepetersen 2020).
-
-INTENSITY_FLOOR = 0.5  # a judgement: as a share of the median intensity at the events
+INTENSITY_FLOOR = 0.5  # set by hand: as a share of the median intensity at the events
 
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """The weights for one fitted intensity, and the overlap that goes with them."""
+    """The weights for one fitted intensity, and the overlap that goes with them.
+
+    The usual weight 1/λ is huge for an event in a park, or in a tract with few residents. Any other
+    weight w also gives an unbiased K, if the window's overlap is replaced by that of q = w λ (Shaw,
+    Møller and Waagepetersen 2020).
+    """
 
     pieces: CellParts
     mean: Floats  # (m,) μ
@@ -88,7 +92,7 @@ class Weighting:
 
     @property
     def spacing(self) -> float:
-        """The area to each event, in m², as the weights average it: about 1/λ."""
+        """The area per event, in m², as the weights average it: about 1/λ."""
         return float(np.vdot(self.weight, self.cover)) / self.overlap.at_zero
 
     @property
@@ -114,26 +118,24 @@ class Weighting:
         return KEstimate(coincident + lags.within(products / self.ring_overlap, r)), factor
 
 
-# --------------------------------------------------------------------------------------------------
-# The clustering that is left in the residuals of a fitted intensity, and what the fit hides of it.
-#
-# With the weights w of `Weighting`, the residual measure e = w (N − λ̂) and q = w λ̂, the residual
-# form of K(r) − πr² is
-#
-#     ∫_{|h| ≤ r} [∫ e(u) e(u + h) du] / [∫ q(u) q(u + h) du] dh,
-#
-# leaving out each event's pair with itself. Unlike K it has no term of first order in e, so it is
-# steadier at long distances, and its bias from fitting λ̂ has a closed form.
-
-CURVE_DISTANCES = 32  # a judgement: distances at which the curve is measured
-FEWEST_PAIRS = 10  # a judgement: pairs expected by chance within the first of them
-NEAR_CELLS = 4  # a judgement: the grid cannot tell distances apart within this many cells
+CURVE_DISTANCES = 32  # set by hand: distances at which the curve is measured
+MIN_PAIRS = 10  # set by hand: pairs expected by chance within the first of them
+NEAR_CELLS = 4  # set by hand: the grid cannot tell distances apart within this many cells
 BIAS_CELLS = 2500  # a time budget: the bias is smooth, so a grid of this many cells serves
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualCurve:
-    """The residual form of K − πr², in m², at t distances."""
+    """The residual form of K − πr², in m², at t distances.
+
+    With the weights w of `Weighting`, the residual measure e = w (N − λ̂) and q = w λ̂, the
+    residual form of K(r) − πr² is
+
+        ∫_{|h| ≤ r} [∫ e(u) e(u + h) du] / [∫ q(u) q(u + h) du] dh,
+
+    leaving out each event's pair with itself. Unlike K it has no term of first order in e, so it is
+    steadier at long distances, and its bias from fitting λ̂ has a closed form.
+    """
 
     weighting: Weighting
     r: Floats
@@ -177,7 +179,7 @@ def address_spacing(atom: float) -> float:
 
 def _distances(weighting: Weighting, atom: float) -> Floats:
     spacing, reach = weighting.spacing, weighting.reach
-    informative = spacing * math.sqrt(2 * FEWEST_PAIRS / (math.pi * weighting.area))
+    informative = spacing * math.sqrt(2 * MIN_PAIRS / (math.pi * weighting.area))
     first = max(informative, math.sqrt(spacing) / 20, address_spacing(atom))
     return np.geomspace(min(first, reach / 4), reach, CURVE_DISTANCES)
 
@@ -231,15 +233,9 @@ def _fields(pieces: CellParts, terms: Floats, factor: Floats) -> Floats:
     return np.stack([pieces.gather(factor * column) for column in terms.T])
 
 
-# --------------------------------------------------------------------------------------------------
-# Two fits are made in one family. One is the usual minimum-contrast fit to K (Guan, Jalilian and
-# Waagepetersen 2015, §5.3). It understates the clustering, because the fitted intensity has
-# absorbed some, so the standard errors use another: to the residual curve, with that part
-# corrected.
-
-K_DISTANCES = 128  # a judgement: distances at which K is measured
-PILOT: Shape = ("matern", 0.5)  # a judgement: the shape fitted while the correction is iterated
-CROWDED = 3.0  # a judgement: other events at an event's address, on average, that can hide g
+K_DISTANCES = 128  # set by hand: distances at which K is measured
+PILOT: Shape = ("matern", 0.5)  # set by hand: the shape fitted while the correction is iterated
+CROWDED = 3.0  # set by hand: other events at an event's address, on average, that can hide g
 # Set on simulations, and so that the errors for bei and DC agree with spatstat's and with
 # tract-clustered ones. validation/quasi_likelihood.py measures the coverage on other seeds.
 THRESHOLD = 2.4  # of `evidence`; about one Poisson pattern in twenty passes it
@@ -347,8 +343,8 @@ def evidence(curve: ResidualCurve, corrected: Floats) -> float:
     """The corrected curve's greatest height above zero, as a standard normal score."""
     noise = np.hypot(curve.noise, curve.blur)
     pairs = (math.pi * curve.r**2 / noise) ** 2  # a Poisson count with the same relative error
-    found = pairs + np.sqrt(pairs) * corrected / noise
-    return float(2 * np.max(np.sqrt(found.clip(0)) - np.sqrt(pairs)))
+    observed = pairs + np.sqrt(pairs) * corrected / noise
+    return float(2 * np.max(np.sqrt(observed.clip(0)) - np.sqrt(pairs)))
 
 
 def pcf_degrees(poisson_share: Floats) -> Floats:

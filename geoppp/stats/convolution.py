@@ -13,9 +13,6 @@ from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp._util.grid import KM, KM2, Grid
 from geoppp._util.threads import thread_count
 
-# --------------------------------------------------------------------------------------------------
-# The pieces of a quadrature, as the estimators see them: each lies in one cell of a grid.
-
 
 @dataclass(frozen=True, eq=False)
 class CellParts:
@@ -66,18 +63,16 @@ class CellParts:
         return replace(self, grid=coarse, cell=row // step * columns + column // step)
 
 
-# --------------------------------------------------------------------------------------------------
-# The one grid convolution: FFTs padded just enough that nothing wraps round the edges.
-
 Spectrum = NDArray[Any]
-THREADED_CELLS = 100_000  # a judgement: waking threads costs more than a smaller transform does
+THREADED_CELLS = 100_000  # set by hand: waking threads costs more than a smaller transform does
 
 
 @dataclass(frozen=True)
 class Convolution:
     """Sums over pairs of cells of ``grid``, exact for lags up to the reach along each axis.
 
-    Arrays may have leading axes, which are carried through.
+    The FFTs are padded just enough that nothing wraps round the edges. Arrays may have leading
+    axes, which are carried through.
     """
 
     grid: Grid
@@ -156,11 +151,8 @@ class Convolution:
         return thread_count() if self.padded[0] * self.padded[1] > THREADED_CELLS else 1
 
 
-# --------------------------------------------------------------------------------------------------
-# Tables indexed by the lag between two cells: integrals over discs, and a window's overlap.
-
-RINGS_PER_CELL = 2  # a judgement: rings to the shorter side of a cell
-LEAST_OVERLAP = 0.05  # a judgement: no translation correction exceeds one over this
+RINGS_PER_CELL = 2  # set by hand: rings to the shorter side of a cell
+MIN_OVERLAP = 0.05  # set by hand: no translation correction exceeds one over this
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,8 +241,8 @@ class Overlap:
         """The distance within which no shift, in any direction, leaves too little overlap."""
         rows, columns = map(_steps, self.table.shape)
         distance = np.hypot(rows[:, None] * self.dy, columns * self.dx)
-        scant = self.table < LEAST_OVERLAP * self.at_zero
-        return float(distance[scant].min()) - LEAST_OVERLAP * min(self.dx, self.dy)
+        scant = self.table < MIN_OVERLAP * self.at_zero
+        return float(distance[scant].min()) - MIN_OVERLAP * min(self.dx, self.dy)
 
 
 def _steps(count: int) -> Ints:

@@ -12,9 +12,6 @@ from geoppp._util.arrays import BLOCK_VALUES, Floats, Ints, row_blocks
 from geoppp._util.errors import FitError
 from geoppp._util.notes import Note
 
-# --------------------------------------------------------------------------------------------------
-# What the estimators hand to the variance methods, and what those hand back.
-
 
 class EstimatingEquation(Protocol):
     """An estimating function at its root, as a sum over m places, for k coefficients."""
@@ -55,8 +52,8 @@ def contrast_degrees(contrasts: Floats, errors: Uncertainty) -> float:
     """Of contrasts (c, k). Each coefficient's count by its share of a contrast's variance."""
     shares = contrasts**2 * np.diag(errors.covariance)
     shares = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
-    doubt = float((shares / errors.degrees).sum())
-    return 1 / doubt if doubt else math.inf
+    reciprocal = float((shares / errors.degrees).sum())
+    return 1 / reciprocal if reciprocal else math.inf
 
 
 def sandwich(sensitivity: Floats, score_variance: Floats) -> Floats:
@@ -124,12 +121,9 @@ def weighted_sums(labels: Ints, count: int, weights: Floats, design: Floats) -> 
     return sparse.csc_array((weights, labels, columns), shape=(count, len(labels))) @ design
 
 
-# --------------------------------------------------------------------------------------------------
-# The one Newton solver: for concave likelihoods, and for estimating functions without one.
-
-MAX_STEPS = 100  # a judgement: Newton steps before a fit is given up
-MAX_HALVINGS = 40  # a judgement: of one step, which is then 1e-12 of its length
-LONG_STEP = 1e-2  # a judgement: squared, in the errors at the start; no fit ends on a longer one
+MAX_STEPS = 100  # set by hand: Newton steps before a fit is given up
+MAX_HALVINGS = 40  # set by hand: of one step, which is then 1e-12 of its length
+LONG_STEP = 1e-2  # set by hand: squared, in the errors at the start; no fit ends on a longer one
 
 
 class Evaluation(NamedTuple):
@@ -154,7 +148,7 @@ class Diverging(FitError):
 def solve(
     evaluate: Callable[[Floats], Evaluation], start: Floats, tolerance: float = 1e-7
 ) -> tuple[Floats, Evaluation]:
-    """The root of an estimating function, and the last evaluation, made at that root.
+    """The root of an estimating function by Newton's method, and the evaluation at that root.
 
     Stops when the next step would be under ``tolerance`` standard errors. Steps are halved until
     the objective, if there is one, does not fall.
@@ -194,19 +188,13 @@ def _advance(
     for _ in range(MAX_HALVINGS):
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             trial = evaluate(estimate + step)
+        new, old = trial.objective, current.objective
         finite = np.isfinite(trial.score).all() and np.isfinite(trial.sensitivity).all()
-        if finite and _no_worse(trial.objective, current.objective):
+        if finite and (new is None or old is None or new >= old - 1e-11 * (1 + abs(old))):
             return estimate + step, trial
         step = step / 2
     raise FitError("No step improves the fit. Put covariates with extreme values on a log scale.")
 
-
-def _no_worse(new: float | None, old: float | None) -> bool:
-    return new is None or old is None or new >= old - 1e-11 * (1 + abs(old))
-
-
-# --------------------------------------------------------------------------------------------------
-# Intervals, tests and the coefficient table, from estimates and their covariance.
 
 CONFIDENCE = 0.95  # of every interval and envelope, by convention
 SIGNIFICANCE = 0.05  # of every test, likewise
@@ -215,8 +203,8 @@ SIGNIFICANCE = 0.05  # of every test, likewise
 def critical_value(degrees: float | Floats = math.inf) -> Floats:
     """The multiple of the standard error on each side of a 95% interval."""
     if np.size(degrees) > 1000:  # the quantile is slow, and its log nearly straight in 1/degrees
-        doubts = np.linspace(0, 1, 1000).clip(1e-12)
-        return np.exp(np.interp(1 / degrees, doubts, np.log(critical_value(1 / doubts))))
+        reciprocals = np.linspace(0, 1, 1000).clip(1e-12)
+        return np.exp(np.interp(1 / degrees, reciprocals, np.log(critical_value(1 / reciprocals))))
     return special.stdtrit(degrees, (1 + CONFIDENCE) / 2)
 
 
@@ -276,18 +264,16 @@ def wald_test(
     return statistic, float(special.fdtrc(count, left, statistic * left / (degrees * count)))
 
 
-# --------------------------------------------------------------------------------------------------
-# Normal scores of counts, which stay near normal where a Pearson residual is badly skewed.
-#
-# The score of a count n is Φ⁻¹ of its mid-p value, P(N < n) + ½ P(N = n), under a distribution with
-# the given mean and variance.
-
-NEARLY_POISSON = 1e-6  # the least excess of variance over mean, as a share: less loses digits
+NEARLY_POISSON = 1e-6  # the smallest excess of variance over mean, as a share: less loses digits
 SMALLEST_TAIL = 1e-250  # a smaller chance is worked out in logs, before it underflows
 
 
 def count_scores(observed: Ints, mean: Floats, variance: Floats) -> Floats:
-    """Scores (z,) under negative binomial distributions. They are NaN where the variance is."""
+    """Normal scores (z,) under negative binomial distributions. They are NaN where the variance is.
+
+    The score of a count n is Φ⁻¹ of its mid-p value, P(N < n) + ½ P(N = n), under a distribution
+    with the given mean and variance. It stays near normal where a Pearson residual is badly skewed.
+    """
     scores, known = np.full(len(mean), np.nan), (variance > 0) & (mean > 0)
     mean, ratio = mean[known], variance[known] / mean[known]
     excess = np.maximum(ratio - 1, NEARLY_POISSON * np.minimum(mean, 1))
@@ -303,7 +289,7 @@ def count_scores(observed: Ints, mean: Floats, variance: Floats) -> Floats:
         rising = chance * (n + size) / (n + 1)
         return _score(_log_tail(below, at, falling), at, _log_tail(above, at, rising))
 
-    scores[known] = _stretched(score, observed[known], mean, ratio)
+    scores[known] = _rescaled(score, observed[known], mean, ratio)
     return scores
 
 
@@ -343,15 +329,15 @@ def _share_scores(observed: Ints, totals: Ints, mean: Floats, variance: Floats) 
         above = log_total(np.where(count > n[zone], logs, -np.inf))
         return _score(below - whole, logs[starts + n] - whole, above - whole)
 
-    return _stretched(score, observed, mean, ratio)
+    return _rescaled(score, observed, mean, ratio)
 
 
-def _stretched(
+def _rescaled(
     score: Callable[[Ints], Floats], observed: Ints, mean: Floats, ratio: Floats
 ) -> Floats:
-    """Fitting can leave a residual only a ``ratio`` of the least variance that its family has.
+    """Fitting can leave a residual only a ``ratio`` of the smallest variance that its family has.
 
-    Its score is then stretched to match, about the score of the mean.
+    Its score is then rescaled to match, about the score of the mean.
     """
     scores = score(observed)
     if (ratio >= 1).all():

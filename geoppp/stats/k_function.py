@@ -1,4 +1,9 @@
-"""The inhomogeneous K function, and the global envelope test."""
+"""The inhomogeneous K function, and the global envelope test.
+
+Baddeley, Møller and Waagepetersen (2000), with weights w = 1/λ and the window's overlap γ:
+
+    K(r) = Σ_{i≠j} w_i w_j 1(|x_i − x_j| ≤ r) / γ(x_i − x_j).
+"""
 
 import math
 from collections.abc import Callable
@@ -16,17 +21,10 @@ from geoppp.stats.convolution import Lags, Overlap
 from geoppp.stats.estimating import CONFIDENCE
 from geoppp.stats.pairs import Pairs, Sites, sweep, sweep_cost
 
-# --------------------------------------------------------------------------------------------------
-# The inhomogeneous K function with the translation correction, exact while that is affordable.
-#
-# Baddeley, Møller and Waagepetersen (2000), with weights w = 1/λ and the window's overlap γ:
-#
-#     K(r) = Σ_{i≠j} w_i w_j 1(|x_i − x_j| ≤ r) / γ(x_i − x_j).
-
 EXACT_PAIRS = 60_000_000  # a time budget: candidate pairs of sites in the exact sweep
-BINS_IN_EXACT_RANGE = 8  # a judgement: binning starts well beyond the distances that it blurs
-MOST_BINS = 5_000_000  # a memory budget: cells of the grid that the further pairs are counted on
-LOOKUP = 8192  # a judgement: even steps of distance, each with the first r that can hold it
+BINS_IN_EXACT_RANGE = 8  # set by hand: binning starts well beyond the distances that it blurs
+MAX_BINS = 5_000_000  # a memory budget: cells of the grid that the further pairs are counted on
+LOOKUP = 8192  # set by hand: even steps of distance, each with the first r that can hold it
 
 _Total = Callable[[Pairs, Ints, Floats], Any]
 
@@ -137,7 +135,9 @@ def _fill_terms(
     terms: Floats,
 ) -> None:
     one, width = np.uint64(1), np.uint64(columns)  # unsigned indices are fast
-    least = 1e-3 * flat[rows // 2 * columns + columns // 2]  # events may lie outside the window
+    min_overlap = (
+        1e-3 * flat[rows // 2 * columns + columns // 2]
+    )  # events may lie outside the window
     for pair in range(len(first)):
         i, j = np.uint64(first[pair]), np.uint64(second[pair])
         down = min(max(y[j] - y[i] + rows // 2, 0.0), rows - 1.001)
@@ -146,7 +146,7 @@ def _fill_terms(
         down, across, at = down - row, across - column, np.uint64(row * columns + column)
         upper = flat[at] + across * (flat[at + one] - flat[at])
         lower = flat[at + width] + across * (flat[at + width + one] - flat[at + width])
-        terms[pair] = weights[i] * weights[j] / max(upper + down * (lower - upper), least)
+        terms[pair] = weights[i] * weights[j] / max(upper + down * (lower - upper), min_overlap)
         ring = np.uint64(first_guess[np.uint64(int(distance[pair] * per_metre))])
         while distance[pair] > r[ring]:
             ring += one
@@ -156,7 +156,7 @@ def _fill_terms(
 def _binned(xy: Floats, weights: Floats, overlap: Overlap, r: Floats) -> tuple[Floats, float]:
     """The sum over pairs of distinct sites moved to the centres of cells, and the cells' side."""
     extent = np.ptp(xy, axis=0)
-    finest = math.sqrt((extent + 2 * r.max()).prod() / MOST_BINS)
+    finest = math.sqrt((extent + 2 * r.max()).prod() / MAX_BINS)
     side = max(float(r[-1]) / BINS_IN_EXACT_RANGE, finest)
     grid = Grid.covering((*(xy.min(axis=0) - side / 2), *(xy.max(axis=0) + side / 2)), side)
     lags = Lags.reaching(grid, float(r.max()))
@@ -165,10 +165,6 @@ def _binned(xy: Floats, weights: Floats, overlap: Overlap, r: Floats) -> tuple[F
     products[lags.middle] -= weights @ weights / lags.cell_area
     divisor = overlap.at_lags(lags).clip(1e-3 * overlap.at_zero)
     return lags.within(products / divisor, r), side
-
-
-# --------------------------------------------------------------------------------------------------
-# The global envelope test that orders curves by extreme rank length.
 
 
 class RankEnvelope(NamedTuple):
@@ -180,7 +176,7 @@ class RankEnvelope(NamedTuple):
 
 
 def rank_envelope(observed: Floats, simulated: Floats) -> RankEnvelope:
-    """Compare a curve (t,) with s simulated ones (s, t), at all t distances together."""
+    """Compare a curve (t,) with s simulated ones (s, t), ordered by extreme rank length."""
     curves = np.vstack([observed, simulated])
     # At each distance, a curve's rank from the nearer end. Tied curves share the mildest rank.
     from_below = np.column_stack([np.sort(c).searchsorted(c, "right") for c in curves.T])

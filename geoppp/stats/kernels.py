@@ -1,4 +1,8 @@
-"""Gaussian kernel densities in the plane, and their automatic bandwidths."""
+"""Gaussian kernel densities in the plane, and their automatic bandwidths.
+
+Kernel sums are made by linear binning and one convolution (Wand, 1994). The bandwidth is chosen by
+cross-validation, in a way that repeated addresses and rounded locations cannot drive to zero.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,11 +21,8 @@ from geoppp._util.limits import MAX_CELLS
 from geoppp.stats.convolution import Convolution
 from geoppp.stats.pairs import distinct_sites
 
-# --------------------------------------------------------------------------------------------------
-# Gaussian kernel sums over points, by linear binning and one convolution (Wand, 1994).
-
-CELLS_PER_BANDWIDTH = 3  # a judgement: fewer would let binning show
-KERNEL_REACH = 7.0  # a judgement, in bandwidths: the kernel is 2e-11 of its peak there
+CELLS_PER_BANDWIDTH = 3  # set by hand: fewer would let binning show
+KERNEL_REACH = 7.0  # set by hand, in bandwidths: the kernel is 2e-11 of its peak there
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Binning:
 
 
 @dataclass(frozen=True, eq=False)
-class Surround:
+class CroppedGrid:
     """The rows and columns of a grid that the kernels of some points reach, closed up.
 
     Sums on that smaller grid are those of the whole, so a city's events cost the same in a country.
@@ -71,7 +72,7 @@ class Surround:
     binning: Binning  # of the points, on the smaller grid
 
     @classmethod
-    def of(cls, binning: Binning, bandwidth: float) -> "Surround":
+    def of(cls, binning: Binning, bandwidth: float) -> "CroppedGrid":
         whole = binning.grid
         reach = Convolution.reaching(whole, KERNEL_REACH * bandwidth).reach
         indices, kept, places = np.divmod(binning.cells, whole.columns), [], []
@@ -117,7 +118,7 @@ class Smoother:
         """Σ_v k(u − v) totals(v) at each cell u, for totals (..., rows, columns) of one sign."""
         return np.maximum(self.convolution.apply(self.spectrum, totals), 0)
 
-    def own_share(self, binning: Binning) -> Floats:
+    def self_contribution(self, binning: Binning) -> Floats:
         """What each point adds to the sum at its own place, when binned and interpolated."""
         grid = binning.grid
         x, y = np.array([0, 1, 0, 1]) * grid.dx, np.array([0, 0, 1, 1]) * grid.dy
@@ -161,27 +162,30 @@ def edge_corrected(smoother: Smoother, totals: Floats, areas: Floats) -> Floats:
     return smoother(totals) / share_inside(smoother, areas)
 
 
-# --------------------------------------------------------------------------------------------------
-# Sites that are one place in all but their last digits.
-#
-# Each site of such a clump predicts the others, which drives a cross-validated bandwidth down. Two
-# signs tell it from a true cluster. It may be no larger than an address. Or the clumps may keep
-# their distance from one another, as the centres of squares and of zones do, and those of clusters
-# do not.
-
-# Judgements, tried on the simulated patterns of validation/bandwidth.py.
+# Set by hand, tried on the simulated patterns of validation/bandwidth.py.
 ADDRESS_STEP = 25.0  # metres: the longest step between two records of one address
 ADDRESS_SPACING = 1 / 8  # nor is that step longer than this share of the sites' mean spacing
 ADDRESS_RADIUS = 0.4  # in such steps
 FEW_RECORDS, FEW_RECORDS_RADIUS = 10, 0.5  # an address with so few sites may be wider
-CLUMP_SITES = (3, 6, 12, 24)  # the least sizes tried, as chance makes small clumps of exact sites
-FEWEST_CLUMPS = 8  # to tell how they are spaced
-TIGHT = 0.15  # a clump's radius is at most this share of the way to the next
-EVEN, SURE = 0.6, 3.5  # the least evenness of false clumps, and its least z-score
+CLUMP_SITES = (3, 6, 12, 24)  # minimum sizes tried, as chance makes small clumps of exact sites
+MIN_CLUMPS = 8  # to tell how they are spaced
+MAX_CLUMP_RADIUS = 0.15  # a clump's radius is at most this share of the way to the next
+MIN_EVENNESS, MIN_EVENNESS_Z = (
+    0.6,
+    3.5,
+)  # the minimum evenness of false clumps, and its minimum z-score
 
 
 @dataclass(frozen=True, eq=False)
 class FalseClumps:
+    """Sites that are one place in all but their last digits.
+
+    Each site of such a clump predicts the others, which drives a cross-validated bandwidth down.
+    Two signs tell it from a true cluster. It may be no larger than an address. Or the clumps may
+    keep their distance from one another, as the centres of squares and of zones do, and those of
+    clusters do not.
+    """
+
     snapped: Floats  # (n, 2) the points, with each clump at its own centre
     rounding: float | None = None  # metres between the clumps, if they are evenly spaced
 
@@ -233,19 +237,19 @@ def _even_clumps(sites: Floats, reach: float, spacing: float) -> FalseClumps | N
     """Tight and evenly spaced clumps, if any appear as the step grows from ``reach``."""
     from scipy.spatial import KDTree
 
-    best, surest = None, SURE
+    best, best_z = None, MIN_EVENNESS_Z
     while reach < spacing:
         centres, sizes, radii = _outlined(sites, linked(sites, reach))
-        for least in CLUMP_SITES:
-            if (clumps := sizes >= least).sum() < FEWEST_CLUMPS:
+        for min_sites in CLUMP_SITES:
+            if (clumps := sizes >= min_sites).sum() < MIN_CLUMPS:
                 break
             radius = float(np.median(radii[clumps]))
             apart = KDTree(centres[clumps]).query(centres[clumps], k=[2, 3])[0]
-            if radius > TIGHT * np.median(apart[:, 0]):
+            if radius > MAX_CLUMP_RADIUS * np.median(apart[:, 0]):
                 continue
-            if (z := _evenness_score(apart, reach + 2 * radius)) > surest:
+            if (z := _evenness_score(apart, reach + 2 * radius)) > best_z:
                 # Twice the radius is a step that takes in the clumps' fringes.
-                best, surest = (max(reach, 2 * radius), float(np.median(apart))), z
+                best, best_z = (max(reach, 2 * radius), float(np.median(apart))), z
         reach *= 2
     if best is None:
         return None
@@ -262,18 +266,15 @@ def _evenness_score(apart: Floats, closest: float) -> float:
     """
     first, second = (apart**2 - closest**2).clip(0).T
     evenness = float(np.mean(first / np.where(second > 0, second, np.inf)))
-    return (evenness - 0.5) * math.sqrt(12 * len(apart)) if evenness >= EVEN else 0.0
+    return (evenness - 0.5) * math.sqrt(12 * len(apart)) if evenness >= MIN_EVENNESS else 0.0
 
 
-# --------------------------------------------------------------------------------------------------
-# Automatic bandwidths that repeated addresses and rounded locations cannot drive to zero.
-
-BANDWIDTH_STEP = 2**0.25  # a judgement: the ratio between the bandwidths that are tried
-PATIENCE = 4  # a judgement: steps past the best before the search stops
-MOST_TRIAL_CELLS = 1_500_000  # a time budget: cells in the grid of the narrowest bandwidth
-FEWEST_SITES = 5  # to choose a bandwidth from; a judgement
-GAIN_KEPT = 0.5  # a judgement: the least share of a bandwidth's gain that is not owed to clumps
-ADDRESS_SLACK = 2.0  # a judgement: once near duplicates are known to mislead, wider ones go too
+BANDWIDTH_STEP = 2**0.25  # set by hand: the ratio between the bandwidths that are tried
+PATIENCE = 4  # set by hand: steps past the best before the search stops
+MAX_TRIAL_CELLS = 1_500_000  # a time budget: cells in the grid of the narrowest bandwidth
+FEWEST_SITES = 5  # set by hand: to choose a bandwidth from
+GAIN_KEPT = 0.5  # set by hand: the minimum share of a bandwidth's gain not owed to clumps
+ADDRESS_SLACK = 2.0  # set by hand: once near duplicates are known to mislead, wider ones go too
 # Of a lattice's spacing s. Its smoothed map then ripples by 2 exp(−2π²h²/s²), or 1.4%, each way.
 ROUNDING_SHARE = 0.5
 
@@ -299,11 +300,11 @@ def likeliest_bandwidth(
     than the rounding allows or, for near duplicates, with each address as one site.
     """
 
-    def choose(points: Floats, least: float = 0.0) -> ChosenBandwidth:
+    def choose(points: Floats, narrowest: float = 0.0) -> ChosenBandwidth:
         sites = len(distinct_sites(points)[0])
         tried = candidates(bounds, area, sites)
-        if least > tried[-1]:
-            tried = np.append(tried[tried > least], least)
+        if narrowest > tried[-1]:
+            tried = np.append(tried[tried > narrowest], narrowest)
         best = cross_validated(points, tried, bounds, cell_areas)
         ends = bool(best == tried[0]), bool(best == tried[-1])
         return ChosenBandwidth(float(f"{best:.3g}"), sites, *ends)
@@ -322,9 +323,9 @@ def likeliest_bandwidth(
     if clumps.rounding is None:
         chosen = choose(snapped_addresses(xy, area, ADDRESS_SLACK))
         return replace(chosen, merged=plain.sites - chosen.sites)
-    if plain.size >= (least := ROUNDING_SHARE * clumps.rounding):
+    if plain.size >= (narrowest := ROUNDING_SHARE * clumps.rounding):
         return plain
-    return replace(choose(xy, least), rounding=clumps.rounding)
+    return replace(choose(xy, narrowest), rounding=clumps.rounding)
 
 
 def _gain(xy: Floats, bandwidth: float, grid: Grid, areas: Floats) -> float:
@@ -341,11 +342,11 @@ def _trial_grid(bounds: Bounds, bandwidth: float) -> Grid:
 def candidates(bounds: Bounds, area: float, sites: int) -> Floats:
     """Falling bandwidths, from half the window's size to a quarter of the sites' mean spacing."""
     box = (bounds[2] - bounds[0]) * (bounds[3] - bounds[1])
-    resolved = CELLS_PER_BANDWIDTH * math.sqrt(box / MOST_TRIAL_CELLS)
-    least = max(math.sqrt(area / sites) / 4, resolved)
-    most = max(math.sqrt(area) / 2, least)
-    steps = math.floor(math.log(most / least, BANDWIDTH_STEP))
-    return most / BANDWIDTH_STEP ** np.arange(1 + steps)
+    resolved = CELLS_PER_BANDWIDTH * math.sqrt(box / MAX_TRIAL_CELLS)
+    narrowest = max(math.sqrt(area / sites) / 4, resolved)
+    widest = max(math.sqrt(area) / 2, narrowest)
+    steps = math.floor(math.log(widest / narrowest, BANDWIDTH_STEP))
+    return widest / BANDWIDTH_STEP ** np.arange(1 + steps)
 
 
 def cross_validated(xy: Floats, bandwidths: Floats, bounds: Bounds, cell_areas: CellAreas) -> float:
@@ -370,7 +371,7 @@ def left_out_likelihood(
     """
     binning, smoother = Binning.of(sites, grid), Smoother.of(grid, bandwidth, binnings=2)
     sums, inside = smoother(binning.totals(counts)), share_inside(smoother, areas)
-    others = np.maximum(binning.interpolate(sums) - counts * smoother.own_share(binning), 0)
+    others = np.maximum(binning.interpolate(sums) - counts * smoother.self_contribution(binning), 0)
     left_out = others / binning.interpolate(inside) + 1 / areas.sum()
     return float(counts @ np.log(left_out) - (sums / inside * areas).sum())
 
@@ -383,9 +384,6 @@ def oversmoothed(xy: Floats, count: float) -> float:
     deviation = math.sqrt(distinct_sites(xy)[0].var(axis=0, ddof=1).mean())
     return deviation * (625 / (384 * count)) ** (1 / 6)
 
-
-# --------------------------------------------------------------------------------------------------
-# The edge-corrected kernel density, on cells of any size.
 
 _FAR = 1e-8  # of one event's peak: a smaller sum is the transform's rounding error
 

@@ -7,22 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoppp._util.arrays import Floats, Ints
+from geoppp._util.arrays import Floats, Ints, distinct_rows
 from geoppp._util.threads import compiled, parallel_map
-from geoppp.stats.pairs import Pairs, distinct_sites, sweep, sweep_cost
+from geoppp.stats.pairs import Pairs, sweep, sweep_cost
 
-# --------------------------------------------------------------------------------------------------
-# Counts of pairs by distance and lag (Knox 1964), for many arrangements of the times at once.
-#
-# Times are whole ticks, so that a lag on the edge of a band falls on the same side in any unit.
-
-MOST_TICKS = 2**31 - 2
+MAX_TICKS = 2**31 - 2
 PER_METRE = 1e6  # distances are rounded to this, for the rounding in coordinates
 PACKED = 4  # counts that share a word, a byte each
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """Times as whole ticks, so that a lag on a band's edge falls on the same side in any unit."""
+
     ticks: Ints  # (n,) from the first event
     per_day: float
 
@@ -30,14 +27,14 @@ class Timeline:
     def of(cls, days: Floats) -> "Timeline":
         """Ticks are seconds or, over more than 68 years, tens of seconds and so on."""
         elapsed = days - days.min()
-        coarser = math.ceil(math.log10(max(elapsed.max() * 86_400 / MOST_TICKS, 1)))
+        coarser = math.ceil(math.log10(max(elapsed.max() * 86_400 / MAX_TICKS, 1)))
         per_day = 86_400 / 10**coarser
         return cls(np.rint(elapsed * per_day).astype(np.int32), per_day)
 
     def limits(self, lags: Floats) -> Ints:
         """The fewest ticks that are at least each of the ``lags``, in days."""
         nearest = np.rint(lags * self.per_day)
-        return (nearest + (nearest / self.per_day < lags)).clip(max=MOST_TICKS + 1).astype(np.int32)
+        return (nearest + (nearest / self.per_day < lags)).clip(max=MAX_TICKS + 1).astype(np.int32)
 
     def pairs_under(self, limits: Ints) -> Ints:
         """The number of pairs, at any distance, whose lag is under each limit."""
@@ -130,35 +127,35 @@ def _count(
         unpack(band)
 
 
-# --------------------------------------------------------------------------------------------------
-# Which events may swap their dates.
-#
-# Shuffling dates over the whole map and period takes any difference between the trends of two
-# places for contagion. Within a stretch of time and a part of the map, trends have little room to
-# differ. Shorter stretches allow for faster trends, but take more of the contagion itself for a
-# trend.
-#
-# To take less of it, the dates are then shuffled again within squares as wide as the first band of
-# distance. Each square keeps its number of events in each stretch, and so its own trend.
-
 SAME_PLACE = 1.0  # metres: a first band no wider than this is of repeats at one address
-# Judgements, checked by validation/scans.py.
-STRETCH_BANDS, INTERVAL_LAGS = 8, 3  # a stretch, in widest bands of days and in longest lags
-WANTED_STRETCHES = 3  # for which a stretch may shrink to half of that
-PART_DISTANCES = 10  # the least side of a part of the map, in longest distances
-STRETCH_EVENTS, PART_EVENTS = 30, 200  # on average, in a stretch and in a stretch of a part
+# Set by hand, checked by validation/scans.py.
+INTERVAL_BANDS, INTERVAL_LAGS = 8, 3  # an interval, in widest bands of days and in longest lags
+WANTED_INTERVALS = 3  # for which an interval may shrink to half of that
+PART_DISTANCES = 10  # the minimum side of a part of the map, in longest distances
+INTERVAL_EVENTS, PART_EVENTS = 30, 200  # on average, in an interval and in an interval of a part
 
 
 @dataclass(frozen=True, eq=False)
 class Strata:
-    """Each of n events is in one of m incidents. Dates are shuffled in each grouping in turn."""
+    """Which events may swap their dates.
+
+    Each of n events is in one of m incidents. Dates are shuffled in each grouping in turn.
+
+    Shuffling dates over the whole map and period takes any difference between the trends of two
+    places for contagion. Within an interval of time and a part of the map, trends have little room
+    to differ. Shorter intervals allow for faster trends, but take more of the contagion itself for
+    a trend.
+
+    To take less of it, the dates are then shuffled again within squares as wide as the first band
+    of distance. Each square keeps its number of events in each interval, and so its own trend.
+    """
 
     incident: Ints  # (n,)
     groupings: tuple[Ints, ...]  # (m,) each
-    stretches: int = 1
+    intervals: int = 1
     interval_days: float = 0.0
     parts: int = 1
-    neighbours: int = 0  # pairs of events at one place, in one stretch and in different incidents
+    neighbours: int = 0  # pairs of events at one place, in one interval and in different incidents
 
     @classmethod
     def whole(cls, events: int) -> "Strata":
@@ -174,21 +171,21 @@ class Strata:
         """
         _, first, records = np.unique(incident, return_index=True, return_counts=True)
         period, widest = usual_span(days), np.diff(lags, prepend=0).max()
-        fitting = period / max(STRETCH_BANDS * widest, INTERVAL_LAGS * lags[-1])
-        stretches = max(round(fitting), min(WANTED_STRETCHES, int(2 * fitting)))
-        stretches = max(1, min(stretches, len(first) // STRETCH_EVENTS))
-        stretch = _slices(days, period, stretches)
+        fitting = period / max(INTERVAL_BANDS * widest, INTERVAL_LAGS * lags[-1])
+        intervals = max(round(fitting), min(WANTED_INTERVALS, int(2 * fitting)))
+        intervals = max(1, min(intervals, len(first) // INTERVAL_EVENTS))
+        interval = _slices(days, period, intervals)
         sides = np.array([usual_span(values) for values in xy.T])
-        most_parts = max(1, len(first) / stretches / PART_EVENTS)
+        most_parts = max(1, len(first) / intervals / PART_EVENTS)
         side = max(PART_DISTANCES * distances[-1], (sides.prod() / most_parts) ** 0.5)
         cuts = (sides // max(side, sides.max() / most_parts)).clip(1).astype(int)
         part = [_slices(*along)[first] for along in zip(xy.T, sides, cuts, strict=True)]
-        groupings = [_groups(stretch[first], *part, records)]
-        if stretches > 1 and distances[0] > SAME_PLACE:
+        groupings = [distinct_rows(interval[first], *part, records)[1]]
+        if intervals > 1 and distances[0] > SAME_PLACE:
             square = (xy[first] - xy.min(axis=0)) // distances[0]
-            groupings.append(_groups(*square.T, *part, records))
-        neighbours = pairs_among(same_place_and(xy, stretch)) - pairs_among(incident)
-        sizes = (stretches, period / stretches, int(cuts.prod()), neighbours)
+            groupings.append(distinct_rows(*square.T, *part, records)[1])
+        neighbours = pairs_among(same_place_and(xy, interval)) - pairs_among(incident)
+        sizes = (intervals, period / intervals, int(cuts.prod()), neighbours)
         return cls(incident, tuple(groupings), *sizes)
 
     def shuffled(self, ticks: Ints, rng: np.random.Generator, sets: int) -> Ints:
@@ -207,7 +204,7 @@ class Strata:
 
 def same_place_and(xy: Floats, values: Floats | Ints) -> Ints:
     """A number (n,) from 0 that events share if they have one place and one value."""
-    return distinct_sites(np.column_stack([distinct_sites(xy)[1], values]))[1]
+    return distinct_rows(*xy.T, values)[1]
 
 
 def pairs_among(group: Ints) -> int:
@@ -231,15 +228,8 @@ def _slices(values: Floats, span: float, count: int) -> Ints:
     return np.floor((values - start) / span * count * (1 - 1e-12)).astype(np.int64)
 
 
-def _groups(*keys: Floats | Ints) -> Ints:
-    return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
-
-
-# --------------------------------------------------------------------------------------------------
-# The near-repeat test: pairs in each band of distance and lag, against those of shuffled dates.
-
 SHUFFLES_AT_ONCE, TIMES_AT_ONCE = 256, 40_000_000  # budgets of memory
-LEAST_SPREAD = 0.35  # a judgement, for the root of a count: a Poisson count's is 0.5
+MIN_DEVIATION = 0.35  # set by hand, for the square root of a count: a Poisson count's is 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -300,10 +290,10 @@ def knox_table(test: KnoxTest, shuffles: int, seed: int) -> KnoxTable:
     expected = np.outer(by_distance, by_lag / max(all_pairs - within, 1))
     expected[0, 0] += within
     if test.strata:
-        if (stretches := test.strata.stretches) > 1:
-            # K stretches take up all but 1/K² of the excess that steady trends make. The rest is
+        if (intervals := test.strata.intervals) > 1:
+            # K intervals take up all but 1/K² of the excess that steady trends make. The rest is
             # added, in whole pairs so that ties stay ties.
-            rest = np.rint((counts[..., 1:].mean(axis=2) - expected) / (stretches**2 - 1))
+            rest = np.rint((counts[..., 1:].mean(axis=2) - expected) / (intervals**2 - 1))
             counts[..., 1:] = (counts[..., 1:] + rest[..., None]).clip(0)
         # No ratio is to be infinite merely because the shuffles are few.
         expected = np.maximum(counts[..., 1:].mean(axis=2), counts[..., 0] / (shuffles + 1))
@@ -324,7 +314,7 @@ def strongest_reaches(test: KnoxTest, table: KnoxTable) -> list[Reach]:
     cells[0, 0] -= table.within_incidents
     blocks = np.concatenate([part.cumsum(axis=0) for part in np.split(cells, [split])]).cumsum(1)
     roots = np.sqrt(blocks[..., :-1].clip(0) + 3 / 8)
-    spread = roots.std(axis=2, keepdims=True).clip(LEAST_SPREAD)
+    spread = roots.std(axis=2, keepdims=True).clip(MIN_DEVIATION)
     scores = (roots - roots.mean(axis=2, keepdims=True)) / spread
     best, reaches = scores.max(axis=(0, 1)), []
     for low, high in ((0, split), (split, bands)):
@@ -341,8 +331,8 @@ def strongest_reaches(test: KnoxTest, table: KnoxTable) -> list[Reach]:
 def knox_seconds(test: KnoxTest, shuffles: int) -> float:
     """Roughly the time on one core. The nanoseconds were measured on benchmarks/scans.py."""
     words = math.ceil(len(upper_ends(test.days)) / PACKED)
-    stays = test.strata and len(test.strata.groupings) == 1  # each date in its stretch
-    in_reach = min(1, 3 / test.strata.stretches) if test.strata and stays else 1
+    stays = test.strata and len(test.strata.groupings) == 1  # each date in its interval
+    in_reach = min(1, 3 / test.strata.intervals) if test.strata and stays else 1
     each = 0.2 * words * in_reach + 20 / _batch_size(test)
     pairs = sweep_cost(test.xy, upper_ends(test.distances)[-1])
     return (pairs * each + 20 * len(test.xy)) * shuffles / 1e9

@@ -1,4 +1,12 @@
-"""A latent Gaussian field behind counts, and the Gaussian that is nearest to its posterior."""
+"""A latent Gaussian field behind counts, and a Gaussian approximation to its posterior.
+
+The field's covariance is Σ θ_l exp(−r²/2ℓ_l²), over a geometric series of lengths ℓ. Its grid is
+padded and wrapped into a torus, on which the FFT makes every such covariance diagonal.
+
+The approximation is variational: Newton's method, on a log-likelihood that is averaged over the
+posterior of each unit's value. Fellner and Schall's update (Wood and Fasiolo, 2017) moves each
+variance θ up the marginal likelihood, with traces from a few posterior draws.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,15 +28,11 @@ from geoppp.stats.convolution import Convolution
 from geoppp.stats.estimating import orthonormal_basis
 from geoppp.stats.kernels import Binning
 
-# --------------------------------------------------------------------------------------------------
-# Gaussian fields on a grid whose covariance is Σ θ_l exp(−r²/2ℓ_l²), over a ladder of lengths ℓ.
-#
-# The grid is padded and wrapped into a torus, on which the FFT makes every such covariance
-# diagonal.
-
-LONGEST = 1 / 8  # of the grid's longer side; a judgement. Its variance stands for broader ones too
+LONGEST = 1 / 8  # set by hand: of the grid's longer side. It stands for broader lengths too
 PADDING = 3.0  # longest lengths, so that opposite edges have a correlation of at most 1%
-RUNG = 2.0  # a judgement: at most this ratio between lengths, whose sums then mimic any between
+LENGTH_RATIO = (
+    2.0  # set by hand: at most this ratio between lengths, whose sums then mimic any between
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,9 @@ class Scales:
     def on(cls, grid: Grid) -> "Scales":
         shortest = max(grid.dx, grid.dy)
         longest = max(LONGEST * max(grid.rows * grid.dy, grid.columns * grid.dx), shortest)
-        lengths = np.geomspace(shortest, longest, 1 + math.ceil(math.log(longest / shortest, RUNG)))
+        lengths = np.geomspace(
+            shortest, longest, 1 + math.ceil(math.log(longest / shortest, LENGTH_RATIO))
+        )
         convolution = Convolution.reaching(grid, PADDING * longest)
         sides = zip(convolution.padded, (grid.dy, grid.dx), strict=True)
         return cls(convolution, lengths, *(_spectra(lengths / side, n) for n, side in sides))
@@ -57,7 +63,7 @@ class Scales:
         """Of the covariance whose θ (L,) are these, as `Convolution.apply` takes it."""
         return (self.down.T * variances) @ self._half_across
 
-    def energies(self, field: Floats) -> Floats:
+    def quadratic_forms(self, field: Floats) -> Floats:
         """Σ field(u) field(v) exp(−|u − v|²/2ℓ²) for each length."""
         power = np.abs(self.convolution.spectrum(field)) ** 2
         rows, columns = self.convolution.padded
@@ -65,7 +71,7 @@ class Scales:
         return np.sum(self.down @ power * self._half_across, axis=1) / (rows * columns)
 
     def variances_left(self, variances: Floats, information: Floats) -> Floats:
-        """About how much (L, cells) of each θ is still in doubt, given each cell's information.
+        """Each length's approximate posterior variance (L, cells), given each cell's information.
 
         It is exact where the information is even. Each length sees its mean over that distance.
         """
@@ -73,12 +79,12 @@ class Scales:
         cells = self.lengths**2 / (self.grid.dx * self.grid.dy)
         levels = np.geomspace(1e-9, 1e7, 100)
         left = np.empty((len(cells), self.grid.size), np.float32)
-        for rung, unit in enumerate(np.eye(len(cells))):
-            power = np.exp(-nodes[:, None] * cells / cells[rung]) @ (2 * np.pi * cells * variances)
+        for index, unit in enumerate(np.eye(len(cells))):
+            power = np.exp(-nodes[:, None] * cells / cells[index]) @ (2 * np.pi * cells * variances)
             shares = 1 / (1 + levels[:, None] * power) @ weights
             kernel = self.spectrum(unit).astype(np.float32)
             near = self.convolution.apply(kernel / kernel[0, 0], information.astype(np.float32))
-            left[rung] = variances[rung] * np.interp(near.ravel(), levels, shares)
+            left[index] = variances[index] * np.interp(near.ravel(), levels, shares)
         return left
 
     @property
@@ -93,13 +99,9 @@ def _spectra(lengths: Floats, count: int) -> Floats:
     return fft.fft(wrapped / wrapped[:, :1]).real.clip(0)
 
 
-# --------------------------------------------------------------------------------------------------
-# The n units through which a latent field is seen, such as cells or polygons.
-#
-# A unit's latent value is A f + X b: its mean of a field f on a grid of nodes, plus a change b in
-# the coefficients of the trend. So the values have the prior covariance C = A K Aᵀ + X Xᵀ.
-
-VAGUE = 3.0  # a judgement: the prior deviation of the change in a standardised coefficient
+PRIOR_DEVIATION = (
+    3.0  # set by hand: the prior deviation of the change in a standardised coefficient
+)
 
 
 class Latent(NamedTuple):
@@ -124,6 +126,12 @@ class LatentRows:
 
 @dataclass(frozen=True, eq=False)
 class Units(LatentRows):
+    """The n units through which a latent field is seen, such as cells or polygons.
+
+    A unit's latent value is A f + X b: its mean of a field f on a grid of nodes, plus a change b in
+    the coefficients of the trend. So the values have the prior covariance C = A K Aᵀ + X Xᵀ.
+    """
+
     scales: Scales
     spread: Floats  # (n,) m²: the variance of a unit's places along one axis
 
@@ -134,20 +142,22 @@ class Units(LatentRows):
         """Aᵀ times ``values`` (n,), as (rows, columns)."""
         return (self._spreading @ values).reshape(self.scales.grid.shape)
 
-    def pulled(self, spectrum: Floats, weights: Floats) -> Latent:
+    def covariance_times(self, spectrum: Floats, weights: Floats) -> Latent:
         """K Aᵀ and Xᵀ times ``weights`` (n,), whose `values` are C times those.
 
         The transform has the precision of the spectrum.
         """
-        pull = self.on_grid(weights).astype(spectrum.dtype, copy=False)
-        return Latent(self.scales.convolution.apply(spectrum, pull).ravel(), weights @ self.terms)
+        gridded = self.on_grid(weights).astype(spectrum.dtype, copy=False)
+        return Latent(
+            self.scales.convolution.apply(spectrum, gridded).ravel(), weights @ self.terms
+        )
 
     def rough_variances(self, variances: Floats, information: Floats) -> Floats:
-        """About how much (n,) doubt is left in each unit's value of the field."""
+        """The approximate posterior variance (n,) of each unit's value of the field."""
         scales, total = self.scales, np.zeros(len(information))
         left = scales.variances_left(variances, self.on_grid(information))
-        for length, own in zip(scales.lengths, left, strict=True):
-            total += self.averaging @ own / (1 + 2 * self.spread / length**2)
+        for length, remaining in zip(scales.lengths, left, strict=True):
+            total += self.averaging @ remaining / (1 + 2 * self.spread / length**2)
         return np.minimum(total, 1 / information)
 
     @cached_property
@@ -173,17 +183,10 @@ def interpolation(xy: Floats, nodes: Grid) -> sparse.csr_array:
 
 def vague_basis(design: Floats, weight: Floats) -> Floats:
     """The matrix (q, q) that turns rows of the design into those of X."""
-    return VAGUE * orthonormal_basis(design, weight / weight.sum())
+    return PRIOR_DEVIATION * orthonormal_basis(design, weight / weight.sum())
 
 
-# --------------------------------------------------------------------------------------------------
-# Solving with B = I + √W C √W, where the events give the units the diagonal information W.
-#
-# The posterior covariance is C − C √W B⁻¹ √W C, so all follows from that alone. B times a vector is
-# one convolution, so conjugate gradients solve it. Only a few broad patterns make that slow, and
-# the preconditioner inverts those exactly, on a lattice of a few hundred knots.
-
-MOST_SOLVER_STEPS = 1000  # a budget of time; a dozen is usual
+MAX_SOLVER_STEPS = 1000  # a budget of time; a dozen is usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +219,13 @@ class Knots:
 
 @dataclass(frozen=True, eq=False)
 class LatentSystem:
+    """Solving with B = I + √W C √W, where the events give the units the diagonal information W.
+
+    The posterior covariance is C − C √W B⁻¹ √W C, so all follows from that alone. B times a vector
+    is one convolution, so conjugate gradients solve it. Only a few broad patterns make that slow,
+    and the preconditioner inverts those exactly, on a lattice of a few hundred knots.
+    """
+
     units: Units
     lattice: Knots
     spectrum: Floats  # of K, in single precision
@@ -228,11 +238,11 @@ class LatentSystem:
     ) -> "LatentSystem":
         spreading, knots = lattice.spreading.copy(), len(lattice.used)
         spreading.data *= information[spreading.indices]
-        cross, own = spreading @ units.terms, (spreading @ lattice.basis).toarray()
-        seen = np.block([[own, cross], [cross.T, units.terms.T * information @ units.terms]])
-        prior = np.eye(len(seen))
+        cross, of_knots = spreading @ units.terms, (spreading @ lattice.basis).toarray()
+        gram = np.block([[of_knots, cross], [cross.T, units.terms.T * information @ units.terms]])
+        prior = np.eye(len(gram))
         prior[:knots, :knots] = lattice.covariance(variances)
-        coarse = np.linalg.solve(np.eye(len(seen)) + prior @ seen, prior)
+        coarse = np.linalg.solve(np.eye(len(gram)) + prior @ gram, prior)
         spectrum = units.scales.spectrum(variances).astype(np.float32)
         return cls(units, lattice, spectrum, np.sqrt(information), (coarse + coarse.T) / 2)
 
@@ -241,7 +251,7 @@ class LatentSystem:
         shape = (len(right), len(right))
         matrix, rough = (LinearOperator(shape, f, dtype=float) for f in (self._times, self._rough))
         solution, failed = cg(
-            matrix, right, start, rtol=0, atol=residual, maxiter=MOST_SOLVER_STEPS, M=rough
+            matrix, right, start, rtol=0, atol=residual, maxiter=MAX_SOLVER_STEPS, M=rough
         )
         if failed:
             raise not_smoothed()
@@ -249,12 +259,14 @@ class LatentSystem:
 
     def _times(self, vector: Floats) -> Floats:
         units = self.units
-        return vector + self.root * units.values(units.pulled(self.spectrum, self.root * vector))
+        return vector + self.root * units.values(
+            units.covariance_times(self.spectrum, self.root * vector)
+        )
 
     def _rough(self, vector: Floats) -> Floats:
         """B⁻¹ times it, were the field linear between the knots."""
-        lattice, terms, pull = self.lattice, self.units.terms, self.root * vector
-        fitted = self.coarse @ np.append(lattice.spreading @ pull, pull @ terms)
+        lattice, terms, weighted = self.lattice, self.units.terms, self.root * vector
+        fitted = self.coarse @ np.append(lattice.spreading @ weighted, weighted @ terms)
         knots = len(lattice.used)
         return vector - self.root * (lattice.basis @ fitted[:knots] + terms @ fitted[knots:])
 
@@ -278,18 +290,12 @@ def _between(tents: Floats, spectra: Floats) -> Floats:
     return np.stack([(waves * each @ waves.conj().T).real for each in spectra]) / spectra.shape[1]
 
 
-# --------------------------------------------------------------------------------------------------
-# What n units' events say of their latent values, when those are Gaussian with known variances.
-#
-# Events at one address come in runs, so each unit also has an effect of its own, with a mean of no
-# change. Both likelihoods are then of the form y t − s log(1 + eᵗ), where t moves with the value.
-
 # Gauss and Hermite's rule of three points, for a mean over a standard normal variable.
 NORMAL_NODES, NORMAL_WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
-SHAPE_RANGE = (1e-3, 1e6)  # judgements: no data ask for less, and more is no effect
+SHAPE_RANGE = (1e-3, 1e6)  # set by hand: no data ask for less, and more is no effect
 # Budgets of time, for choosing a shape.
 LOG_MEAN_STEP = 0.01  # to which log means are rounded
-MOST_SHARED_UNITS = 5000
+MAX_SHARED_UNITS = 5000
 
 
 class Slopes(NamedTuple):
@@ -312,6 +318,13 @@ def logistic_means(centre: Floats, variance: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class UnitLikelihood(ABC):
+    """The likelihood of n units' latent values, when those are Gaussian with known variances.
+
+    Events at one address come in runs, so each unit also has an effect of its own, with a mean of
+    no change. Both likelihoods are then of the form y t − s log(1 + eᵗ), where t moves with the
+    value.
+    """
+
     observed: Floats  # (n,)
     offset: Floats  # (n,) the trend's log mean, or its log odds
     shape: float  # of the effects: the weight, in events, that a unit's own are set against
@@ -324,11 +337,11 @@ class UnitLikelihood(ABC):
         from scipy.optimize import minimize_scalar
 
         loss = self._loss(mean + self.offset + NORMAL_NODES[:, None] * np.sqrt(variance))
-        found = minimize_scalar(
+        optimum = minimize_scalar(
             lambda log: loss(np.exp(log)), bounds=np.log(SHAPE_RANGE), options={"xatol": 0.01}
         )
-        is_needed = found.fun < loss(SHAPE_RANGE[1]) - 1e-3
-        return replace(self, shape=float(np.exp(found.x)) if is_needed else SHAPE_RANGE[1])
+        is_needed = optimum.fun < loss(SHAPE_RANGE[1]) - 1e-3
+        return replace(self, shape=float(np.exp(optimum.x)) if is_needed else SHAPE_RANGE[1])
 
     @property
     def has_effects(self) -> bool:
@@ -384,7 +397,7 @@ class UnitShares(UnitLikelihood):
 
     def _loss(self, values: Floats) -> Callable[[float], float]:
         shared = np.flatnonzero(self.totals > 1)  # a lone event says nothing of the shape
-        shared = shared[:: 1 + len(shared) // MOST_SHARED_UNITS]
+        shared = shared[:: 1 + len(shared) // MAX_SHARED_UNITS]
         chance = special.expit(values[:, shared].clip(-30, 30))
         yes, no = self.observed[shared], (self.totals - self.observed)[shared]
 
@@ -396,21 +409,14 @@ class UnitShares(UnitLikelihood):
         return loss
 
 
-# --------------------------------------------------------------------------------------------------
-# The Gaussian nearest to the posterior of a latent field, with its variances chosen from the data.
-#
-# The approximation is variational: Newton's method, on a log-likelihood that is averaged over the
-# doubt in each unit's value. Fellner and Schall's update (Wood and Fasiolo, 2017) moves each
-# variance θ up the marginal likelihood, with traces from a few posterior draws.
-
 Seen = TypeVar("Seen", bound=UnitLikelihood)
 _Solved = TypeVar("_Solved")
 
-# Judgements. Each θ has a weak gamma prior, which keeps it off zero where the data cannot tell.
+# Set by hand. Each θ has a weak gamma prior, which keeps it off zero where the data cannot tell.
 PRIOR_WEIGHT, PRIOR_MODE = 0.5, 0.3  # in degrees of freedom; a variance
-HASTE = 1.5  # the power to which the update is raised
+UPDATE_POWER = 1.5  # of Fellner and Schall's update: above 1, it lengthens each step
 LONGEST_STEP = 2.0  # in a log rate or log odds; with over 2.17, Newton's method can cycle
-SETTLED = 0.01  # the last step, in those units
+STEP_TOLERANCE = 0.01  # the last step, in those units
 # The squared residual that a solve may leave, for each degree of freedom of the field. In the last
 # steps and the draws, it adds under 1% to the variance of a zone's total on real crime.
 ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.002
@@ -418,7 +424,7 @@ ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.002
 # that threads make the map slower.
 THREADED_WORK = 40_000
 # Budgets of time.
-VARIANCE_ROUNDS, MOST_NEWTON_STEPS = 12, 60
+VARIANCE_ROUNDS, MAX_NEWTON_STEPS = 12, 60
 PROBE_RANGE, DRAW_RANGE = (2, 8), (40, 200)
 KNOT_RANGE = (64, 600)  # 3 √events of them; the draws, which share a lattice, have more
 FINER_LATTICE = 2.5
@@ -430,7 +436,7 @@ class Posterior(Generic[Seen]):
     units: Units
     likelihood: Seen
     variances: Floats  # (L,) θ
-    freedom: Floats  # (L,) about how many separate features the field has at each length
+    degrees_of_freedom: Floats  # (L,) about how many separate features the field has at each length
     mean: Latent
     rough_variance: Floats  # (n,) of each unit's value, as the likelihood was averaged over
     draws: Sequence[Latent]  # less the mean
@@ -438,9 +444,12 @@ class Posterior(Generic[Seen]):
     @property
     def evidence(self) -> float:
         """About the log of the Bayes factor against no field at all, if the field is faint."""
-        values, own = self.units.values(self.mean), self.units.averaging @ self.mean.field
+        values, of_field = self.units.values(self.mean), self.units.averaging @ self.mean.field
         gradient, information = self.likelihood.slopes(values, self.rough_variance)
-        return float(own @ (information * own + gradient) - self.freedom.sum()) / 2
+        return (
+            float(of_field @ (information * of_field + gradient) - self.degrees_of_freedom.sum())
+            / 2
+        )
 
     def variance_of(self, rows: LatentRows) -> Floats:
         total = np.zeros(len(rows.terms))
@@ -454,7 +463,7 @@ class _Noise(NamedTuple):
 
     white: Floats  # on the torus
     shift: Floats
-    own: Floats  # (n,)
+    of_units: Floats  # (n,)
 
     @classmethod
     def of(cls, units: Units, seed: Sequence[int]) -> "_Noise":
@@ -470,14 +479,14 @@ class _Noise(NamedTuple):
         self, system: LatentSystem, prior: Latent, residual: float, guess: Floats | None = None
     ) -> Floats:
         """r (n,) with the covariance (C + W⁻¹)⁻¹. The prior draw less C r is a posterior one."""
-        right = system.root * system.units.values(prior) + self.own
+        right = system.root * system.units.values(prior) + self.of_units
         start = None if guess is None else guess / system.root
         return system.root * system.solve(right, residual, start)
 
 
 @dataclass(eq=False)
-class _Climb(Generic[Seen]):
-    """The state of the iteration."""
+class _FitState(Generic[Seen]):
+    """The state of `fit_field` between its iterations."""
 
     units: Units
     lattice: Knots
@@ -485,16 +494,16 @@ class _Climb(Generic[Seen]):
     block: Ints  # the row of ``units`` whose value each count shares
     variances: Floats
     values: Floats  # (n,) where the log-likelihood is expanded
-    doubt: Floats  # (n,) the variances of the values
+    value_variances: Floats  # (n,)
     weights: Floats  # (n,) α, such that the mean is C α
-    freedom: Floats  # (L,)
+    degrees_of_freedom: Floats  # (L,)
     probed: dict[int, Floats] = field(default_factory=dict)  # each probe's last weights
 
     def residual(self, misfit: float) -> float:
-        return math.sqrt(misfit * (self.freedom.sum() + 1))
+        return math.sqrt(misfit * (self.degrees_of_freedom.sum() + 1))
 
     def slopes(self) -> Slopes:
-        each = self.likelihood.slopes(self.values[self.block], self.doubt[self.block])
+        each = self.likelihood.slopes(self.values[self.block], self.value_variances[self.block])
         gradient, information = (sum_by(self.block, part) for part in each)
         return Slopes(gradient, information.clip(1e-9))
 
@@ -509,32 +518,32 @@ class _Climb(Generic[Seen]):
         self.values = self.values + change.clip(-LONGEST_STEP, LONGEST_STEP)
         return system, float(np.abs(change).max())
 
-    def update_doubt(self) -> None:
-        self.doubt = self.units.rough_variances(self.variances, self.slopes().information)
+    def update_value_variances(self) -> None:
+        self.value_variances = self.units.rough_variances(self.variances, self.slopes().information)
 
     def update_shape(self) -> None:
-        each = (self.values[self.block], self.doubt[self.block])
+        each = (self.values[self.block], self.value_variances[self.block])
         self.likelihood = self.likelihood.with_best_shape(*each)
 
     def update_variances(self, system: LatentSystem, probes: Sequence[_Noise]) -> None:
-        def energies(weights: Floats) -> Floats:
-            return self.units.scales.energies(self.units.on_grid(weights))
+        def quadratic_forms(weights: Floats) -> Floats:
+            return self.units.scales.quadratic_forms(self.units.on_grid(weights))
 
         def trace(index: int) -> Floats:
             probe, residual = probes[index], self.residual(ROUGH_MISFIT)
             weights = probe.weights(system, probe.prior(system), residual, self.probed.get(index))
             self.probed[index] = weights
-            return energies(weights)
+            return quadratic_forms(weights)
 
         traces = _solves(trace, len(probes), self.units)
-        self.freedom = self.variances * np.mean(list(traces), axis=0)
-        found = self.variances * energies(self.weights) + PRIOR_WEIGHT
-        ratio = found / (self.freedom + PRIOR_WEIGHT * self.variances / PRIOR_MODE)
-        self.variances = self.variances * ratio.clip(1 / 3, 3) ** HASTE
+        self.degrees_of_freedom = self.variances * np.mean(list(traces), axis=0)
+        numerator = self.variances * quadratic_forms(self.weights) + PRIOR_WEIGHT
+        ratio = numerator / (self.degrees_of_freedom + PRIOR_WEIGHT * self.variances / PRIOR_MODE)
+        self.variances = self.variances * ratio.clip(1 / 3, 3) ** UPDATE_POWER
 
     @property
     def mean(self) -> Latent:
-        return self.units.pulled(self.units.scales.spectrum(self.variances), self.weights)
+        return self.units.covariance_times(self.units.scales.spectrum(self.variances), self.weights)
 
 
 def fit_field(
@@ -545,35 +554,52 @@ def fit_field(
     Several of its counts may share a latent value: ``block`` is then the row of ``units`` for each.
     """
     block = np.arange(len(units.terms)) if block is None else block
-    rungs, count, work = len(units.scales.lengths), len(units.terms), _work(units)
+    lengths, count, work = len(units.scales.lengths), len(units.terms), _work(units)
     probe_count = np.clip(PROBE_WORK // work, *PROBE_RANGE)
     probes = [_Noise.of(units, (seed, 0, index)) for index in range(probe_count)]
     events = float(likelihood.observed.sum())
     knots = np.clip(3 * math.sqrt(events), *KNOT_RANGE)
-    values, doubt, weights = np.zeros((3, count))
-    variances, freedom = np.full((2, rungs), [[1], [min(events, count) / 5]]) / rungs
+    values, value_variances, weights = np.zeros((3, count))
+    variances, degrees_of_freedom = np.full((2, lengths), [[1], [min(events, count) / 5]]) / lengths
     lattice = Knots.of(units, knots)
-    climb = _Climb(units, lattice, likelihood, block, variances, values, doubt, weights, freedom)
-    climb.update_doubt()
-    climb.step()
+    state = _FitState(
+        units,
+        lattice,
+        likelihood,
+        block,
+        variances,
+        values,
+        value_variances,
+        weights,
+        degrees_of_freedom,
+    )
+    state.update_value_variances()
+    state.step()
     for _ in progress.tracked(range(VARIANCE_ROUNDS), "Smoothing", VARIANCE_ROUNDS):
-        system, _ = climb.step()
-        climb.update_shape()
-        climb.update_variances(system, probes)
-        climb.update_doubt()
-    for _ in range(MOST_NEWTON_STEPS):
-        system, distance = climb.step(FINE_MISFIT / 10)
-        if distance < SETTLED:
+        system, _ = state.step()
+        state.update_shape()
+        state.update_variances(system, probes)
+        state.update_value_variances()
+    for _ in range(MAX_NEWTON_STEPS):
+        system, distance = state.step(FINE_MISFIT / 10)
+        if distance < STEP_TOLERANCE:
             break
     else:
         raise not_smoothed()
     wanted = int(np.clip(DRAW_WORK // work, *DRAW_RANGE))
     lattice = Knots.of(units, FINER_LATTICE * knots)
-    system = LatentSystem.of(units, lattice, climb.variances, system.root**2)
-    drawn = _solves(partial(_draw, system, climb.residual(FINE_MISFIT), seed), wanted, units)
+    system = LatentSystem.of(units, lattice, state.variances, system.root**2)
+    drawn = _solves(partial(_draw, system, state.residual(FINE_MISFIT), seed), wanted, units)
     draws = list(progress.tracked(drawn, "Finding the smoothed map's intervals", wanted))
-    found = (climb.likelihood, climb.variances, climb.freedom, climb.mean, climb.doubt[block])
-    return Posterior(units.take(block), *found, draws)
+    return Posterior(
+        units.take(block),
+        state.likelihood,
+        state.variances,
+        state.degrees_of_freedom,
+        state.mean,
+        state.value_variances[block],
+        draws,
+    )
 
 
 def _work(units: Units) -> int:
@@ -588,5 +614,7 @@ def _solves(solve: Callable[[int], _Solved], count: int, units: Units) -> Iterat
 def _draw(system: LatentSystem, residual: float, seed: int, index: int) -> Latent:
     noise = _Noise.of(system.units, (seed, 1, index))
     prior = noise.prior(system)
-    pulled = system.units.pulled(system.spectrum, noise.weights(system, prior, residual))
-    return Latent(prior.field - pulled.field, prior.shift - pulled.shift)
+    correction = system.units.covariance_times(
+        system.spectrum, noise.weights(system, prior, residual)
+    )
+    return Latent(prior.field - correction.field, prior.shift - correction.shift)

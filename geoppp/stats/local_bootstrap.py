@@ -1,4 +1,16 @@
-"""The local block bootstrap for the means of marks (Garner and Politis, 2018)."""
+"""The local block bootstrap for the means of marks.
+
+Garner, W. and Politis, D. N. (2016). Local block bootstrap for inhomogeneous Poisson marked point
+processes. Manuscript; published in 2018, in Bernoulli 24, 592–615. Section and equation numbers are
+the manuscript's. The bootstraps are those of §3.1 and §4.1.
+
+Places are (n, 2). Times are places whose second coordinate is zero. Blocks move in whole cells of
+a lattice much finer than a block, so a replicate costs one look-up a block.
+
+`piecewise` and `smoothed` are the changes of time that make a Poisson process homogeneous (§3.2 and
+§5). Each gives the estimated cumulative intensity Λ at ``times`` (n,), as a share of its total over
+the period from 0 to ``span``.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,15 +25,9 @@ from geoppp._util.progress import tracked
 from geoppp.stats.pairs import distinct_sites
 from geoppp.stats.tiling import effective_count, size_for_count
 
-# --------------------------------------------------------------------------------------------------
-# Block bootstraps for the means of marks (Garner and Politis, §3.1 and §4.1).
-#
-# Places are (n, 2). Times are places whose second coordinate is zero. Blocks move in whole cells of
-# a lattice much finer than a block, so a replicate costs one look-up a block.
-
 MAX_LATTICE_BLOCKS = 250_000  # a time budget: each replicate costs one look-up a block
 MAX_LATTICE_CELLS = 1_000_000  # a memory budget: blocks move in coarser steps beyond it
-CELLS_ACROSS = {1: 32, 2: 12}  # a judgement: cells to a block's side, by the axes that are cut
+CELLS_ACROSS = {1: 32, 2: 12}  # set by hand: cells to a block's side, by the axes that are cut
 LOOKUPS = 250_000  # a memory budget: look-ups made at once
 
 Pair = tuple[int, int]
@@ -155,7 +161,9 @@ def _targets(lattice: Lattice, sources: list[Net], xy: Floats) -> tuple[Ints, ..
     reach = [
         int(net.width.max()) // cells + 2 for net, cells in zip(sources, lattice.cells, strict=True)
     ]
-    across, up = (min(2 * own + 1, count) for own, count in zip(reach, lattice.blocks, strict=True))
+    across, up = (
+        min(2 * blocks + 1, count) for blocks, count in zip(reach, lattice.blocks, strict=True)
+    )
     return np.nonzero(np.roll(moving_sums(near, (across, up))[..., 0], reach, axis=(0, 1)))
 
 
@@ -171,27 +179,25 @@ def retained_share(lattice: Lattice, sources: list[Net], xy: Floats, sizes: Floa
     return float(max(1 - local - centring, 0.25) * len(xy) * np.mean(1 / sizes[sizes > 0.5]))
 
 
-# --------------------------------------------------------------------------------------------------
-# The block size for a bootstrap of marks, and the variance that blocks of that size miss.
-#
-# Blocks of side b weigh a pair of events by 1 − distance/b (Garner and Politis, (4.1)), so the
-# bootstrap variance V(b) falls short by about a constant over b. V(b) − V(b/2) estimates that
-# shortfall, which gives both a rule for b and a correction. Where marks agree over much of a block
-# that is not enough, and the square of the same shortfall at b/2 adds a term of second order.
-
-# Judgements, tuned on simulations and checked on other seeds by validation/garner_politis.py.
+# Set by hand, tuned on simulations and checked on other seeds by validation/garner_politis.py.
 BLOCKS_AT_LARGEST = 8  # the effective number of blocks at the largest size that is tried
 SIZES = 5  # that are tried, each with twice as many blocks as the last
-MIN_FILLED = 3.5  # the least effective number of blocks: four with nearly equal counts
-LEAST_GAIN = 1.1  # the factor in that number that makes a smaller size worth trying
-SPARSEST = 4  # the fewest events to a block
+MIN_FILLED = 3.5  # the minimum effective number of blocks: four with nearly equal counts
+MIN_GAIN = 1.1  # the factor in that number that makes a smaller size worth trying
+MIN_EVENTS_PER_BLOCK = 4  # the fewest events to a block
 TOLERATED_SHORTFALL = 0.12  # the most 1 − V(b/2)/V(b) of the size that is chosen
 SECOND_ORDER = 1.2  # the weight of the squared shortfall at b/2
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """What blocks of one size say of the means of r series."""
+    """What blocks of one size say of the means of r series.
+
+    Blocks of side b weigh a pair of events by 1 − distance/b in (4.1), so the bootstrap variance
+    V(b) falls short by about a constant over b. V(b) − V(b/2) estimates that shortfall, which gives
+    both a rule for b and a correction. Where marks agree over much of a block that is not enough,
+    and the square of the same shortfall at b/2 adds a term of second order.
+    """
 
     size: float
     blocks: float  # their effective number, (Σn)²/Σn²
@@ -242,7 +248,7 @@ def try_sizes(bounds: Bounds, xy: Floats, centred: Floats, replica: bool) -> lis
     trials: list[Trial] = []
     for size in _sizes(bounds, xy, replica):
         trial = try_size(bounds, size, xy, centred, replica)
-        if trials and trial.blocks < LEAST_GAIN * trials[0].blocks:
+        if trials and trial.blocks < MIN_GAIN * trials[0].blocks:
             break
         if trial.blocks >= MIN_FILLED:
             trials.insert(0, trial)
@@ -254,14 +260,18 @@ def _sizes(bounds: Bounds, xy: Floats, replica: bool) -> list[float]:
     sides = np.subtract(bounds[2:], bounds[:2])
     if not sides.any():
         return []
-    stretch = np.sqrt(sides.prod()) / sides if replica and sides.all() else np.ones(2)
-    places, _, counts = distinct_sites((xy - bounds[:2]) * stretch)
+    aspect = np.sqrt(sides.prod()) / sides if replica and sides.all() else np.ones(2)
+    places, _, counts = distinct_sites((xy - bounds[:2]) * aspect)
     weights = np.minimum(counts, max(1, len(xy) / (2 * BLOCKS_AT_LARGEST)))
-    width, height = sides * stretch
+    width, height = sides * aspect
     side = max(width, height)
     across = side / size_for_count((0, 0, width, height), places, weights, BLOCKS_AT_LARGEST)
     axes = 2 if min(width, height) * across > side else 1
-    steps = [step for step in range(1, SIZES) if BLOCKS_AT_LARGEST * 2**step * SPARSEST <= len(xy)]
+    steps = [
+        step
+        for step in range(1, SIZES)
+        if BLOCKS_AT_LARGEST * 2**step * MIN_EVENTS_PER_BLOCK <= len(xy)
+    ]
     return sorted({side / round(across * 2 ** (step / axes)) for step in [0, *steps]}, reverse=True)
 
 
@@ -273,12 +283,6 @@ def choose(trials: list[Trial]) -> Trial:
             return trial
     return trials[-1]
 
-
-# --------------------------------------------------------------------------------------------------
-# Changes of time that make a Poisson process homogeneous (Garner and Politis, §3.2 and §5).
-#
-# Each gives the estimated cumulative intensity Λ at ``times`` (n,), as a share of its total over
-# the period from 0 to ``span``.
 
 MAX_KNOTS = 1_000_000  # a memory budget: pieces of the estimated intensity
 

@@ -1,4 +1,7 @@
-"""Parametric pair correlation functions, their fit to K, and the covariance of counts."""
+"""Pair correlation functions, their minimum-contrast fit to K, and the covariance of counts.
+
+The families are those of Guan, Jalilian and Waagepetersen (2015), §6.2 and §7.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
@@ -14,12 +17,9 @@ from geoppp._util.text import amount
 from geoppp._util.threads import threaded
 from geoppp.stats.convolution import CellParts, Convolution
 
-# --------------------------------------------------------------------------------------------------
-# Parametric pair correlation functions (Guan, Jalilian and Waagepetersen 2015, §6.2 and §7).
-
 FAMILIES = {"thomas": "Thomas", "matern": "Matérn", "cauchy": "Cauchy", "lgcp": "log-Gaussian"}
-MAX_NU = 20.0  # a judgement: Matérn is then all but Thomas, and K_ν soon overflows
-MAX_LOG_VARIANCE = 20.0  # a judgement, for "lgcp", where g(0) = exp(variance)
+MAX_NU = 20.0  # set by hand: Matérn is then all but Thomas, and K_ν soon overflows
+MAX_LOG_VARIANCE = 20.0  # set by hand, for "lgcp", where g(0) = exp(variance)
 
 
 @dataclass(frozen=True)
@@ -139,8 +139,8 @@ def disc_integral(family: str, nu: float | None, variance: float, x: Floats) -> 
         return 4 * math.pi * nu * variance * (1 - _matern(x, nu + 1))
     # exp(σ² exp(−x)) − 1 is a sum of exponentials, each of which integrates in closed form.
     order = np.arange(1.0, variance + 7 * math.sqrt(variance) + 9)
-    stretched = np.multiply.outer(x, order)
-    within = -np.expm1(-stretched) - stretched * np.exp(-stretched)
+    scaled = np.multiply.outer(x, order)
+    within = -np.expm1(-scaled) - scaled * np.exp(-scaled)
     return 2 * math.pi * within @ (np.cumprod(variance / order) / order**2)
 
 
@@ -169,9 +169,6 @@ def _require_not_negative(name: str, value: object) -> None:
 INDEPENDENT = PairCorrelation("thomas", 0.0, 1.0)  # g = 1
 
 
-# --------------------------------------------------------------------------------------------------
-# Minimum-contrast fits of a pair correlation to a curve of K(r) − πr².
-
 Shape = tuple[str, float | None]  # a family and, for "matern", its nu
 
 # Those that Guan, Jalilian and Waagepetersen (2015) compare in §6.2, and the one of §7.
@@ -183,8 +180,8 @@ SHAPES: tuple[Shape, ...] = (
     ("cauchy", None),
     ("lgcp", None),
 )
-STARTING_SCALES = 10  # a judgement: scales tried for the start of each fit
-NEGLIGIBLE_VARIANCE = 1e-3  # a judgement: a part that adds less of a count's variance is dropped
+STARTING_SCALES = 10  # set by hand: scales tried for the start of each fit
+NEGLIGIBLE_VARIANCE = 1e-3  # set by hand: a part that adds less of a count's variance is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,14 +248,7 @@ def k_contrast(r: Floats, k: Floats, atom: float, spacing: float) -> Contrast:
     return Contrast(r, k.clip(0) - poisson, poisson, 0.25, weight, atom, 10 * r[-1], spacing)
 
 
-# --------------------------------------------------------------------------------------------------
-# The covariance V of the counts in a quadrature's pieces, applied by FFT and never formed.
-#
-# Guan, Jalilian and Waagepetersen (2015), §5.2, with a term for events that share an address:
-#
-#     V_ij = μ_i (1 + repeats_i) 1(i = j) + μ_i μ_j [g(u_i − u_j) − 1].
-
-# Judgements of how closely the grid must follow g − 1.
+# Set by hand: how closely the grid must follow g − 1.
 NEGLIGIBLE_TAIL = 1e-8  # the share of the integral of g − 1 that may lie beyond the padding
 AVERAGED_LAGS = 16  # beyond this many cells, g − 1 at the centres is as good as its average
 RESOLVED = 0.01  # centres will do if they miss the integral of g − 1 by less than this share
@@ -302,10 +292,10 @@ class CellCorrelation:
         """`pair_sum` of each row of k cells and values (n, k), from all its pairs."""
         row, column = np.divmod(cell, self.convolution.grid.columns)
         kernel, total = np.pad(self.quadrant, (0, 1)), np.zeros(len(cell))
-        for own in range(cell.shape[1]):
-            down = np.abs(row - row[:, own, None]).clip(max=len(kernel) - 1)
-            across = np.abs(column - column[:, own, None]).clip(max=len(kernel.T) - 1)
-            total += values[:, own] * (kernel[down, across] * values).sum(axis=1)
+        for index in range(cell.shape[1]):
+            down = np.abs(row - row[:, index, None]).clip(max=len(kernel) - 1)
+            across = np.abs(column - column[:, index, None]).clip(max=len(kernel.T) - 1)
+            total += values[:, index] * (kernel[down, across] * values).sum(axis=1)
         return total
 
     def pair_sum(self, cell: Ints, values: Floats) -> float:
@@ -325,7 +315,12 @@ class CellCorrelation:
 
 @dataclass(frozen=True, eq=False)
 class CountCovariance:
-    """V for m pieces."""
+    """The covariance V of the counts in m pieces, applied by FFT and never formed.
+
+    Guan, Jalilian and Waagepetersen (2015), §5.2, with a term for events that share an address:
+
+        V_ij = μ_i (1 + repeats_i) 1(i = j) + μ_i μ_j [g(u_i − u_j) − 1].
+    """
 
     pieces: CellParts
     mean: Floats  # (m,) μ
@@ -345,11 +340,11 @@ class CountCovariance:
         if self.pcf.variance:
             pieces, correlation = self.pieces, self.correlation
 
-            def pull(values: Floats) -> Floats:
+            def between_cells(values: Floats) -> Floats:
                 return pieces.spread(correlation.times(pieces.gather(self.mean * values)))
 
-            for column, pulled in enumerate(threaded(pull, weights.T, weights.size)):
-                product[:, column] += pulled
+            for column, values in enumerate(threaded(between_cells, weights.T, weights.size)):
+                product[:, column] += values
         product *= self.mean[:, None]
         return product
 
@@ -372,7 +367,7 @@ class CountCovariance:
             if count <= PAIRED_CELLS:
                 variance[some] += self.correlation.pair_sums(cell[rows], mean[rows])
             else:
-                variance[some] += [self.correlation.pair_sum(cell[own], mean[own]) for own in rows]
+                variance[some] += [self.correlation.pair_sum(cell[row], mean[row]) for row in rows]
         return variance
 
 

@@ -1,4 +1,9 @@
-"""The distinct places of events, and the one sweep over pairs of nearby ones."""
+"""The distinct places of events, and sums over pairs of nearby ones, exact or sampled.
+
+A sweep never holds more than a chunk of pairs. Points are sorted into horizontal strips and by x
+within each. The later neighbours of a point then lie in three runs of that order: the rest of its
+own strip, and a part of each of the next two.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,9 +17,6 @@ import numpy as np
 from geoppp._util.arrays import Floats, Ints, distinct_rows, stable_order, sum_by
 from geoppp._util.progress import LONG_ROWS, report, tracked
 from geoppp._util.threads import compiled, threaded
-
-# --------------------------------------------------------------------------------------------------
-# The distinct places of events, many of which may share an address.
 
 
 def distinct_sites(xy: Floats) -> tuple[Floats, Ints, Ints]:
@@ -48,20 +50,14 @@ class Sites:
         return float(weights @ (self.totals(weights)[self.of_event] - weights))
 
 
-# --------------------------------------------------------------------------------------------------
-# The one sweep over pairs of nearby points. It never holds more than a chunk of them.
-#
-# Points are sorted into horizontal strips and by x within each. The later neighbours of a point
-# then lie in three runs of that order: the rest of its own strip, and a stretch of the next two.
-
 PAIRS_AT_ONCE = 1 << 17  # a memory budget: candidate pairs handed to a thread at a time
 SAMPLED_POINTS = 100_000  # a time budget: points kept where only a mean or a share is needed
-PAIRS_A_POINT = 8  # a judgement: a sample with room for fewer starts from only some of the points
-MOST_SORTED = 2_000_000  # a memory budget: points that are held in each ring's order at once
-MOST_STARTS = 1_000_000  # a memory budget: points from which a sample of pairs starts
+PAIRS_A_POINT = 8  # set by hand: a sample with room for fewer starts from only some of the points
+MAX_SORTED = 2_000_000  # a memory budget: points that are held in each ring's order at once
+MAX_STARTS = 1_000_000  # a memory budget: points from which a sample of pairs starts
 COSTED_POINTS = 10_000  # a time budget: points whose candidates are counted to estimate a cost
-STRIPS = 2  # a judgement: strips to one maximum distance
-STRATA = (1 / 27, 1 / 9, 1 / 3, 1.0)  # a judgement: outer radii of sampled rings, over the maximum
+STRIPS = 2  # set by hand: strips to one maximum distance
+STRATA = (1 / 27, 1 / 9, 1 / 3, 1.0)  # set by hand: outer radii of sampled rings, over the maximum
 
 
 class Pairs(NamedTuple):
@@ -102,7 +98,7 @@ def sampled_sweep(
     short distances are summed in full.
     """
     random, each = np.random.default_rng(seed), budget / (len(xy) * len(STRATA))
-    spacing = math.ceil(len(xy) / MOST_STARTS)
+    spacing = math.ceil(len(xy) / MAX_STARTS)
     totals = []
     for ring, share in enumerate(STRATA):
         step = f"{label} (ring {ring + 1} of {len(STRATA)})"
@@ -118,7 +114,7 @@ def ring_draws(
     xy: Floats, max_distance: float, visit: Visitor, *, budget: float, seed: int = 0
 ) -> list[Draw]:
     """A `sampled_sweep` as a draw for each ring, from as few points as suit its budget."""
-    xy, visit = _thinned(xy, visit, MOST_SORTED, seed)
+    xy, visit = _thinned(xy, visit, MAX_SORTED, seed)
     each = budget / (len(xy) * len(STRATA))
     spacing = min(math.ceil(PAIRS_A_POINT / each), len(xy))
     sorted_at = threaded(lambda share: _Strips.of(xy, share * max_distance), STRATA, xy.size)
@@ -182,7 +178,7 @@ def _thinning(count: int, most: int, seed: int) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
+class Neighbours:
     """The sweep's pairs a point at a time, for work that needs all of a point's neighbours."""
 
     radius: float
@@ -191,16 +187,16 @@ class Surroundings:
     _runs: Ints  # (n, 2 STRIPS + 1, 2)
 
     @classmethod
-    def of(cls, xy: Floats, radius: float) -> "Surroundings":
+    def of(cls, xy: Floats, radius: float) -> "Neighbours":
         strips = _Strips.of(xy, radius)
         runs = np.array([strips.run(above) for above in range(-STRIPS, STRIPS + 1)])
         return cls(radius, strips, np.argsort(strips.order), runs.transpose(2, 0, 1))
 
     def around(self, point: int) -> tuple[Ints, Floats]:
         """The points within the radius, itself included, and their distances: the nearest first."""
-        strips, own = self._strips, self._position[point]
-        near = np.concatenate([np.arange(*run) for run in self._runs[own].tolist()])
-        across, up = strips.x[near] - strips.x[own], strips.y[near] - strips.y[own]
+        strips, place = self._strips, self._position[point]
+        near = np.concatenate([np.arange(*run) for run in self._runs[place].tolist()])
+        across, up = strips.x[near] - strips.x[place], strips.y[near] - strips.y[place]
         distance = np.sqrt(across**2 + up**2)
         nearest = np.argsort(distance)[: np.count_nonzero(distance <= self.radius)]
         return strips.order[near[nearest]], distance[nearest]
@@ -254,12 +250,12 @@ class _Runs:
     def of(cls, strips: _Strips, spacing: int = 1, first: int | np.integer = 0) -> "_Runs":
         """For every point, or for those ``spacing`` apart from the ``first``."""
         points = slice(first, None, spacing)
-        own = np.arange(first, len(strips.x), spacing)
-        starts, stops = np.empty((2, STRIPS + 1, len(own)), np.int64)
+        places = np.arange(first, len(strips.x), spacing)
+        starts, stops = np.empty((2, STRIPS + 1, len(places)), np.int64)
 
         def fill(above: int) -> None:
             low, high = strips.span(above, points)
-            starts[above] = strips.key.searchsorted(low, "left") if above else own + 1
+            starts[above] = strips.key.searchsorted(low, "left") if above else places + 1
             stops[above] = strips.key.searchsorted(high, "right")
 
         list(threaded(fill, range(STRIPS + 1), starts.size))
@@ -278,11 +274,11 @@ class _Runs:
         def visit_chunk(points: tuple[int, int]) -> Floats:
             room = int(before[points[1]] - before[points[0]])
             indices, values = np.empty((2, room), np.int64), np.empty((2, room))
-            found = _collect(
+            count = _collect(
                 strips.x, strips.y, strips.order, self.starts, self.stops, stride, skip,
                 *points, inner, strips.radius, *indices, *values,
             )  # fmt: skip
-            return visit(Pairs(*(row[:found] for row in (*indices, *values))))
+            return visit(Pairs(*(row[:count] for row in (*indices, *values))))
 
         parts = tracked(threaded(visit_chunk, chunks), label, len(chunks))
         return sum(parts, start=next(parts))
@@ -307,41 +303,38 @@ def _collect(
     weights: Floats,
 ) -> int:
     # Unsigned indices and values read once make this three times faster.
-    found = np.uint64(0)
+    count = np.uint64(0)
     for point in range(begin, end):
         offset, step, place = skip[point], stride[point], np.uint64(starts[0, point] - 1)
-        own, own_x, own_y = order[place], x[place], y[place]
+        index, point_x, point_y = order[place], x[place], y[place]
         for run in range(len(starts)):
             position, stop = starts[run, point] + offset, stops[run, point]
             while position < stop:
                 other = np.uint64(position)
-                across, up = own_x - x[other], own_y - y[other]
+                across, up = point_x - x[other], point_y - y[other]
                 distance = math.sqrt(across * across + up * up)
-                first[found], second[found] = own, order[other]
-                distances[found], weights[found] = distance, step
-                found += np.uint64((inner < distance) & (distance <= outer))
+                first[count], second[count] = index, order[other]
+                distances[count], weights[count] = distance, step
+                count += np.uint64((inner < distance) & (distance <= outer))
                 position += step
             offset = position - stop
-    return int(found)
+    return int(count)
 
 
-# --------------------------------------------------------------------------------------------------
-# A covariance that is a sum of parts, each sampled until the standard errors have settled.
-
-# Judgements. Draws are added until their spread shows each standard error to be this close to the
+# Set by hand. Draws are added until their spread shows each standard error to be this close to the
 # exact one. The counts are of draws for each part, on average.
-SAMPLING_ERROR, FEWEST_DRAWS, DRAWS_ALLOWED = 0.01, 6, 100
+SAMPLING_ERROR, MIN_DRAWS, DRAWS_ALLOWED = 0.01, 6, 100
 DRAWS_AT_ONCE = 4  # whatever the number of threads, so that results do not depend on it
 
 
 def sampled_covariance(known: Floats, draws: Sequence[Draw], seed: int) -> tuple[Floats, float]:
     """``known`` plus the mean of each part, and the largest relative error of a standard error.
 
-    Further draws go to the part where they do most for the least certain of the variances.
+    Further draws go to the part where they do most for the least precise of the variances.
     """
     random, total = np.random.default_rng(seed), np.zeros((len(draws), *known.shape))
     diagonals: list[list[Floats]] = [[] for _ in draws]
-    wanted = [*range(len(draws))] * FEWEST_DRAWS
+    wanted = [*range(len(draws))] * MIN_DRAWS
     report("Standard errors")
     while True:
         seeded = zip(wanted, random.spawn(len(wanted)), strict=True)

@@ -1,4 +1,12 @@
-"""Intervals from how large a coefficient made-up covariates get."""
+"""Intervals from the coefficients of placebos: random covariates, unrelated to the events.
+
+Let x be a term less its regression on the others, scaled so that Σ w x² = 1, and e the residuals.
+Were the true coefficient h below the estimate, x would have a score of h, and a placebo z that is
+treated likewise would have a + h b, where a = Σ z e and b = Σ w z x. The half-width is the h that
+only 5% of placebos reach, so it inverts the score test. Placebos are Gaussian fields whose
+covariance is fitted to x. Only a, b and Σ w z² matter, so those are drawn and the fields never
+are.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,14 +36,11 @@ from geoppp.stats.multinomial.regression import MultinomialEquation
 from geoppp.stats.score_equation import IntensityEquation
 from geoppp.stats.tiling import effective_count
 
-# --------------------------------------------------------------------------------------------------
-# The covariance that is nearest to another and has given variances.
-
 
 def with_variances(covariance: Floats, contrasts: Floats, variances: Floats) -> Floats:
     """Change a covariance (k, k) so that independent contrasts (c, k) have ``variances`` (c,).
 
-    Only the diagonal of the contrasts' precision changes, which is the least change by Kullback
+    Only the diagonal of the contrasts' precision changes, which is the smallest change by Kullback
     and Leibler's measure (Dempster, 1972). Scaling rows and columns would instead undo the
     cancelling by which a sum of collinear terms is known well.
     """
@@ -58,22 +63,21 @@ def with_variances(covariance: Floats, contrasts: Floats, variances: Floats) -> 
     return (changed + changed.T) / 2
 
 
-# --------------------------------------------------------------------------------------------------
-# A map cut into small regions, and stationary random fields averaged over them.
-#
-# A field's covariance is a sum of Gaussian ones, Σ θ_l exp(−r²/2ℓ_l²), over a ladder of lengths ℓ.
-# Such sums take in the exponential, Matérn and Cauchy families, and fields of several scales.
-
 # Set in validation/placebo.py: twice the regions gave the same intervals, and fewer steps leave
 # more weight on the lengths that the data say little about.
 HALVINGS, LENGTHS, STEPS = 8, 12, 20
-FEWEST_REGIONS = 12  # a judgement: for placebos to be of use
+FEWEST_REGIONS = 12  # set by hand: for placebos to be of use
 NEARBY = 0.1  # of the map's extent: the standard deviation of the weights of `Regions.nearby`
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """n compact regions of m places, smaller where the places weigh more."""
+    """n compact regions of m places, smaller where the places weigh more.
+
+    A field's covariance is a sum of Gaussian ones, Σ θ_l exp(−r²/2ℓ_l²), over a geometric series of
+    lengths ℓ. Such sums take in the exponential, Matérn and Cauchy families, and fields of several
+    scales.
+    """
 
     label: Ints  # (m,)
     extent: float  # the root mean square distance between two places
@@ -94,11 +98,11 @@ class Regions:
         extent, nearest = np.sqrt(share @ squared @ share), np.partition(squared, 1)[:, 1]
         lengths = np.geomspace(np.sqrt(np.quantile(nearest, 0.1)) / 4, 1.5 * extent, LENGTHS)
         # Averaging over regions of Gaussian shape lowers and widens a Gaussian covariance.
-        own = lengths[:, None, None] ** 2
-        widened = own + spread[:, None] + spread
+        length_squares = lengths[:, None, None] ** 2
+        widened = length_squares + spread[:, None] + spread
         kernels = np.maximum(-squared / 2 / widened, -40)
         np.exp(kernels, out=kernels)
-        kernels *= np.divide(own, widened, out=widened)
+        kernels *= np.divide(length_squares, widened, out=widened)
         root = np.sqrt(share)
         centring = (np.eye(len(root)) - np.outer(root, root)) * root
         smooth = centring @ np.exp(-np.sqrt(squared) / extent) @ centring.T
@@ -112,15 +116,15 @@ class Regions:
         """That (n, n) of the field most likely to give ``values`` (n,), up to a factor, once some
         combination of ``others`` (n, j) is added to it.
 
-        The steps climb Whittle's likelihood of the waves, and keep every θ positive.
+        The steps raise Whittle's likelihood of the waves, and keep every θ positive.
         """
-        own, known, weights = values @ self.waves, self.waves.T @ others, np.ones(LENGTHS)
+        observed, known, weights = values @ self.waves, self.waves.T @ others, np.ones(LENGTHS)
         for step in range(STEPS):
             variances = self.loads @ weights
             if step % 5 == 0:
                 root = np.sqrt(variances)
-                fitted = known @ np.linalg.lstsq(known / root[:, None], own / root)[0]
-                squares = (own - fitted) ** 2 + (1e-12 * np.mean(own**2) or 1.0)
+                fitted = known @ np.linalg.lstsq(known / root[:, None], observed / root)[0]
+                squares = (observed - fitted) ** 2 + (1e-12 * np.mean(observed**2) or 1.0)
             weights *= (squares / variances**2) @ self.loads / (1 / variances @ self.loads)
         return np.tensordot(weights / weights.sum(), self.kernels, 1)
 
@@ -147,19 +151,18 @@ def split_places(xy: Floats, weight: Floats) -> Ints:
     return (np.cumsum(np.bincount(label) > 0) - 1)[label]
 
 
-# --------------------------------------------------------------------------------------------------
-# A fitted model as a weighted regression of residuals on q terms, summed over n regions.
-
-
 @dataclass(frozen=True, eq=False)
 class RegionSums:
-    """The terms x are made orthonormal under the weights w, with the intercept first."""
+    """A fitted model as a weighted regression of residuals on q terms, summed over n regions.
+
+    The terms x are made orthonormal under the weights w, with the intercept first.
+    """
 
     basis: Floats  # (q, q) turns the model's terms into those
     constant: float  # the value of the first
     squares: Floats  # (n, q, q) Σ w x xᵀ
     scores: Floats  # (n, q) Σ e x, for residuals e
-    pulls: Floats  # (n, q) how fast Σ e falls as each coefficient rises
+    derivatives: Floats  # (n, q) how fast Σ e falls as each coefficient rises
     sensitivity: Floats  # (q, q)
 
     @property
@@ -186,10 +189,10 @@ def intensity_sums(equation: IntensityEquation, label: Ints) -> RegionSums:
         residual = equation.damping * (equation.counts - equation.expected)
     # An event's own covariates may differ from its piece's, as a distance does.
     events = equation.events
-    own = equation.event_weights - equation.weights[events.place]
+    differences = equation.event_weights - equation.weights[events.place]
     scores = sum_by(label, equation.design * residual[:, None])
-    scores += weighted_sums(label[events.place], count, events.count, own)
-    pulls = sum_by(label, equation.weights * equation.expected[:, None]) @ basis
+    scores += weighted_sums(label[events.place], count, events.count, differences)
+    derivatives = sum_by(label, equation.weights * equation.expected[:, None]) @ basis
     squares = np.stack(
         [
             weighted_squares(equation.design.take(rows, axis=0) @ basis, weight[rows])
@@ -197,7 +200,7 @@ def intensity_sums(equation: IntensityEquation, label: Ints) -> RegionSums:
         ]
     )
     sensitivity = basis.T @ equation.sensitivity @ basis
-    return RegionSums(basis, basis[0, 0], squares, scores @ basis, pulls, sensitivity)
+    return RegionSums(basis, basis[0, 0], squares, scores @ basis, derivatives, sensitivity)
 
 
 def multinomial_sums(equation: MultinomialEquation, label: Ints) -> list[RegionSums]:
@@ -249,13 +252,15 @@ def _regressions(
         return np.stack([weighted_squares(terms, weight) for weight in weights]), residuals @ terms
 
     parts = zip(*threaded(sums, _rows_by_region(label), len(label)), strict=True)
-    found = []
+    regressions = []
     for squares, scores in zip(*(np.stack(part, axis=1) for part in parts), strict=True):
         basis = whitening(squares.sum(axis=0))
         squares, scores, basis = basis.T @ squares @ basis, scores @ basis, common @ basis
-        scores, pulls = scores - squares @ scores.sum(axis=0), squares[:, 0] / basis[0, 0]
-        found.append(RegionSums(basis, basis[0, 0], squares, scores, pulls, np.eye(len(basis))))
-    return found
+        scores, derivatives = scores - squares @ scores.sum(axis=0), squares[:, 0] / basis[0, 0]
+        regressions.append(
+            RegionSums(basis, basis[0, 0], squares, scores, derivatives, np.eye(len(basis)))
+        )
+    return regressions
 
 
 def _rows_by_region(label: Ints) -> list[Ints]:
@@ -263,23 +268,15 @@ def _rows_by_region(label: Ints) -> list[Ints]:
     return np.split(order, np.cumsum(np.bincount(label))[:-1])
 
 
-# --------------------------------------------------------------------------------------------------
-# The half-width of an interval, from how large a coefficient made-up covariates get.
-#
-# Let x be a term less its regression on the others, scaled so that Σ w x² = 1, and e the residuals.
-# Were the true coefficient h below the estimate, x would have a score of h, and a placebo z that is
-# treated likewise would have a + h b, where a = Σ z e and b = Σ w z x. The half-width is the h that
-# only 5% of placebos reach, so it inverts the score test. Placebos are Gaussian fields whose
-# covariance is fitted to x. Only a, b and Σ w z² matter, so those are drawn and the fields never
-# are.
-
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
-OVERSHOOT = (0.9, 0.95)  # on the even and local half-widths, as the larger of two is too large
+WIDTH_FACTORS = (0.9, 0.95)  # on the even and local half-widths, as the larger of two is too large
 TOO_BROAD = 4.0  # degrees of freedom. With fewer the fitted covariance is too rough to trust
-FEW_PEAKS = 7.0  # likewise. With fewer, a peak of the term may have hidden one of the residuals
+FEW_PEAKS_DEGREES = (
+    7.0  # likewise. With fewer, a peak of the term may have hidden one of the residuals
+)
 LEVEL_LENGTH = 0.7  # of the map's extent: ℓ of the fields that stand in for a constant
 BROAD_LENGTH = 0.2  # likewise, of the field against which combinations of terms are ranked
-LEAST_GAP = 0.02  # 1 − |b| is taken to be at least this, so that a half-width is finite
+MIN_GAP = 0.02  # 1 − |b| is taken to be at least this, so that a half-width is finite
 
 
 class Margin(NamedTuple):
@@ -295,7 +292,7 @@ class TermInRegions:
 
     mix: Floats  # (q,) of the orthonormal terms
     means: Floats  # (n,)
-    pulls: Floats  # (n,) so that b = Σ z pulls
+    derivatives: Floats  # (n,) so that b = Σ z derivatives
     between: float  # Σ w x² of the means
     within: float  # the rest of it
     within_scores: Floats  # (n,) of that rest. They are taken to be independent
@@ -320,12 +317,12 @@ class Placebos:
         """For a contrast (q,) of the slopes: the wider of those among even and local placebos."""
         x, covariance = self.fitted(contrast)
         even, local = self.even_and_local(x, covariance)
-        width: float = max(OVERSHOOT[0] * even.width, OVERSHOOT[1] * local.width)
+        width: float = max(WIDTH_FACTORS[0] * even.width, WIDTH_FACTORS[1] * local.width)
         if self.fine_variance:
             variance = self.fine_variance(self.sums.basis @ x.mix) * (1 + 2 / even.degrees)
             width = float(critical_value(even.degrees)) * variance**0.5 * max(width / even.width, 1)
         clustered = max(1 - float(critical_value(even.degrees) / width) ** 2, 0.0) if width else 0.0
-        hidden = 1 + clustered * (math.sqrt(max(FEW_PEAKS / even.degrees, 1)) - 1)
+        hidden = 1 + clustered * (math.sqrt(max(FEW_PEAKS_DEGREES / even.degrees, 1)) - 1)
         return Margin(float(width * max(TOO_BROAD / even.degrees, hidden)), even.degrees)
 
     def fitted(self, contrast: Floats) -> tuple[TermInRegions, Floats]:
@@ -371,14 +368,14 @@ class Placebos:
         between = max(float(sums.weights @ means**2), 1e-12)
         rest = sums.scores @ mix - means * sums.residuals
         within = max(float(mix @ mix) - between, 0.0)
-        return TermInRegions(mix, means, sums.pulls @ mix, between, within, rest)
+        return TermInRegions(mix, means, sums.derivatives @ mix, between, within, rest)
 
     def against(self, x: TermInRegions, covariance: Floats) -> Margin:
         """Among placebos whose means in the regions have a multiple of this covariance (n, n)."""
         weights, totals = self.sums.weights, self.sums.totals
         first, second, third = _normals(self.replicates)
         # z is two fields that fix a and b, and a rest whose sum of squares is nearly chi-squared.
-        sums = np.column_stack([self.sums.residuals, x.pulls])
+        sums = np.column_stack([self.sums.residuals, x.derivatives])
         joint = sums.T @ covariance @ sums
         root = np.linalg.cholesky(joint + np.diag(1e-9 * np.diag(joint) + 1e-30))
         fields, draws = covariance @ np.linalg.solve(root, sums.T).T, np.stack([first, second])
@@ -397,16 +394,16 @@ class Placebos:
         a = first * np.sqrt(scale * joint[0, 0] + x.within_scores @ x.within_scores) / norm
         b = root[1] @ draws * np.sqrt(scale) / norm
         # The two ends of the interval differ. The further one serves for both.
-        ends = np.sort(a / np.maximum(1 + np.outer((1, -1), b), LEAST_GAP))
+        ends = np.sort(a / np.maximum(1 + np.outer((1, -1), b), MIN_GAP))
         width = max(np.interp(CONFIDENCE * (len(a) - 1), np.arange(len(a)), end) for end in ends)
         return Margin(float(width), float(np.clip(1 / np.mean(b**2 + 1e-12) - 1, 1, 1e6)))
 
     def _leftover(self, covariance: Floats) -> tuple[float, float]:
         """The mean and half the variance of Σ w z², once z is regressed on all the terms."""
         weights, totals = self.sums.weights, self.sums.totals
-        pulled = covariance @ totals
-        absorbed, whole = totals.T @ pulled, weights @ np.diag(covariance)
-        squares = weights @ covariance**2 @ weights - 2 * np.sum(weights @ pulled**2)
+        product = covariance @ totals
+        absorbed, whole = totals.T @ product, weights @ np.diag(covariance)
+        squares = weights @ covariance**2 @ weights - 2 * np.sum(weights @ product**2)
         mean = max(whole - np.trace(absorbed), 1e-9 * whole)
         return float(mean), float(max(squares + np.sum(absorbed**2), 1e-12 * mean**2))
 
@@ -440,14 +437,8 @@ def _normals(count: int) -> Floats:
     return np.hstack([normals, normals * [[1], [-1], [1]]])
 
 
-# --------------------------------------------------------------------------------------------------
-# The variance of a placebo's score against the quasi-likelihood's residuals, on the fit's grid.
-#
-# Those residuals have their broad patterns filtered out. Summed over regions, they are mostly noise
-# from the regions' borders, which a smooth covariate never meets.
-
 # Set on the tuning data of validation/placebo.py.
-LADDER = 14  # Gaussian covariances, from half a cell to beyond the map
+GRID_LENGTHS = 14  # Gaussian covariances, from half a cell to beyond the map
 # The term's own scores are taken to depend over this share of the map's extent or, if further,
 # this many times the distance at which its variogram is half its variance.
 LOCAL_LENGTH, LOCAL_RANGES = 0.15, 2.5
@@ -455,6 +446,12 @@ LOCAL_LENGTH, LOCAL_RANGES = 0.15, 2.5
 
 @dataclass(frozen=True, eq=False)
 class WhitenedScores:
+    """The variance of a placebo's score against the quasi-likelihood's residuals, on its grid.
+
+    Those residuals have their broad patterns filtered out. Summed over regions, they are mostly
+    noise from the regions' borders, which a smooth covariate never meets.
+    """
+
     pieces: CellParts
     equation: IntensityEquation
     extent: float
@@ -479,25 +476,25 @@ class WhitenedScores:
         half = np.sum(weights * means**2) / weights.sum() / 2
         reach = np.interp(half, np.maximum.accumulate(variogram), lags)
         length = max(LOCAL_LENGTH * self.extent, LOCAL_RANGES * reach)
-        (own,) = self._smoothed_squares(means * self._residuals, np.array([length]))
-        return float(within + max(parts @ self._energies, own))
+        (of_scores,) = self._smoothed_squares(means * self._residuals, np.array([length]))
+        return float(within + max(parts @ self._quadratic_forms, of_scores))
 
     def _variogram(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Distances out to half the grid, and half the mean squared difference at each."""
-        grid, found = self.pieces.grid, []
+        grid, points = self.pieces.grid, []
         for lag in np.unique(np.geomspace(1, max(*grid.shape, 2) / 2, 10).astype(int)):
             squares = total = 0.0
             for x, w in ((values, weights), (values.T, weights.T)):
                 pairs = w[lag:] * w[:-lag]
                 squares += np.sum(pairs * (x[lag:] - x[:-lag]) ** 2) / 2
                 total += pairs.sum()
-            found.append((lag * math.sqrt(grid.dx * grid.dy), squares / (total or 1.0)))
-        lags, variogram = np.transpose(found)
+            points.append((lag * math.sqrt(grid.dx * grid.dy), squares / (total or 1.0)))
+        lags, variogram = np.transpose(points)
         return lags, variogram
 
     @cached_property
     def _lengths(self) -> Floats:
-        return np.geomspace(self.pieces.grid.dx / 2, 1.5 * self.extent, LADDER)
+        return np.geomspace(self.pieces.grid.dx / 2, 1.5 * self.extent, GRID_LENGTHS)
 
     @cached_property
     def _residuals(self) -> Floats:
@@ -505,7 +502,7 @@ class WhitenedScores:
         return self.pieces.gather(self.equation.whitened)
 
     @cached_property
-    def _energies(self) -> Floats:
+    def _quadratic_forms(self) -> Floats:
         """The variance of Σ z e for a field z of each length."""
         return self._smoothed_squares(self._residuals, self._lengths)
 
@@ -520,15 +517,14 @@ class WhitenedScores:
         return np.sum(down @ whole.correlate(spectrum, spectrum) * across, axis=1)
 
 
-# --------------------------------------------------------------------------------------------------
-# Placebos that take one value along each whole street, as the class of a road does.
-#
-# Fields over the plane treat what varies within a region as independent between regions. But a busy
-# street runs through many, and so does its class.
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StreetPlacebos(Placebos):
+    """Placebos that take one value along each whole street, as the class of a road does.
+
+    Fields over the plane treat what varies within a region as independent between regions. But a
+    busy street runs through many, and so does its class.
+    """
+
     by_street: RegionSums
 
     def margin(self, contrast: Floats) -> Margin:

@@ -1,4 +1,13 @@
-"""The Poisson likelihood of a log-linear intensity, and the events that it expects."""
+"""The Poisson likelihood of a log-linear intensity, and the events that it expects.
+
+The expected counts in m places by r rows are never formed as an m by r table.
+
+Rows divide every place alike, as intervals of time do. A model without them has a single row.
+Each of the k terms is a product S(u) R(t) of a term of the place and one of the row. The expected
+counts are then a short sum of products, μ(u, t) = Σ_l P(u, l) Q(t, l), with a single one unless
+some term varies in both. An exposure that differs by place and row, as that of strata does, would
+add a product for each stratum in `Terms.expected`, and leave `Expected` as it is.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,17 +20,8 @@ from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import FitError
 from geoppp.stats.estimating import Evaluation, is_positive_definite, solve, summing_matrix
 
-# --------------------------------------------------------------------------------------------------
-# The events that a log-linear intensity expects in m places by r rows, without an m by r table.
-#
-# Rows divide every place alike, as stretches of time do. A model without them has a single row.
-# Each of the k terms is a product S(u) R(t) of a term of the place and one of the row. The expected
-# counts are then a short sum of products, μ(u, t) = Σ_l P(u, l) Q(t, l), with a single one unless
-# some term varies in both. An exposure that differs by place and row, as that of strata does, would
-# add a product for each stratum in `Terms.expected`, and leave `Expected` as it is.
-
 # Budgets of time. With more distinct values on both sides, a few rows stand for all the others.
-MOST_PRODUCTS, PROBES = 32, 160
+MAX_PRODUCTS, PROBES = 32, 160
 PRODUCT_TOLERANCE = 1e-11  # of each place's expected counts, when they do
 
 
@@ -185,7 +185,7 @@ def _distinct_rows(matrix: Floats) -> tuple[Floats, Ints]:
 
 def _exponential_factors(left: Floats, right: Floats) -> tuple[Floats, Floats, Floats]:
     """A (G, L), B (H, L) and s (G,), such that exp(left rightᵀ − s) = A Bᵀ."""
-    if min(len(left), len(right)) <= MOST_PRODUCTS:
+    if min(len(left), len(right)) <= MAX_PRODUCTS:
         table, shift = _exponentials(left, right)
         if len(left) <= len(right):
             return np.eye(len(left)), table.T, shift
@@ -223,16 +223,9 @@ def _spread_out(points: Floats) -> Ints:
     return np.array(chosen)
 
 
-# --------------------------------------------------------------------------------------------------
-# For points it is Σ z(event)·β − Σ μ, the composite likelihood (3) of Guan, Jalilian and
-# Waagepetersen (2015). For the totals y of groups of pieces it is Σ y log μ − Σ μ, where a group's
-# μ is the sum of its pieces'. Either way the score is Σ z̄(event) − Σ μ z, where z̄ is the mean of
-# z over the places where the event may have been. If z is constant within each group, that is the
-# Poisson regression with the log of the exposure as its offset.
-
-# A judgement. The likelihood of totals need not be concave, so a step uses its true curvature only
+# Set by hand. The likelihood of totals need not be concave, so a step uses its true curvature only
 # where that is at least this share of the expected one.
-LEAST_CURVATURE = 0.1
+MIN_CURVATURE = 0.1
 WORST_PART = -1e100  # so that the score of a wild forecast stays finite
 
 
@@ -246,11 +239,17 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PoissonLikelihood:
-    """Its u places are the m pieces or, for totals, the groups of them.
+    """The likelihood as a sum over u places: the m pieces or, for totals, the groups of them.
 
     ``event_sums`` has the terms of each place's events, added up, so its first column counts them.
     A total does not say where in its group an event was, so the other terms of place alone are then
     not read. In a product with a term of the rows, the term of place must be constant in a group.
+
+    For points the log likelihood is Σ z(event)·β − Σ μ, the composite likelihood (3) of Guan,
+    Jalilian and Waagepetersen (2015). For the totals y of groups of pieces it is Σ y log μ − Σ μ,
+    where a group's μ is the sum of its pieces'. Either way the score is Σ z̄(event) − Σ μ z, where
+    z̄ is the mean of z over the places where the event may have been. If z is constant within each
+    group, that is the Poisson regression with the log of the exposure as its offset.
     """
 
     terms: Terms
@@ -314,7 +313,7 @@ class PoissonLikelihood:
             excess = (self.events - mean.by_place) / (self._adder @ in_pieces)
             within = self.terms.of_places - mean.of_places[self.group]
             observed = information - within.T @ (within * (in_pieces * excess[self.group])[:, None])
-            if is_positive_definite(observed - LEAST_CURVATURE * information):
+            if is_positive_definite(observed - MIN_CURVATURE * information):
                 curvature = observed
         score = np.ones(len(sums)) @ sums - information[0]
         return Evaluation(score, curvature, float(logs.sum() - information[0, 0]))

@@ -6,8 +6,8 @@ from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp._util.grid import Grid
 
 
-def pool_labels(grid: Grid, cell: Ints, counts: Floats, least: int) -> Ints:
-    """A pool for each of n places, such that each of its ``counts`` (n, k) comes to ``least``.
+def pool_labels(grid: Grid, cell: Ints, counts: Floats, min_count: int) -> Ints:
+    """A pool for each of n places, such that each of its ``counts`` (n, k) comes to ``min_count``.
 
     A place that has enough stands alone. The others are gathered in squares of 1, 2, 4, … cells,
     until a square's have enough. Any left at the end join the smallest pool.
@@ -22,7 +22,7 @@ def pool_labels(grid: Grid, cell: Ints, counts: Floats, least: int) -> Ints:
     for square in squares:
         if not len(left := np.flatnonzero(label < 0)):
             break
-        full = (sum_by(square[left], counts[left]) >= least).all(axis=1)
+        full = (sum_by(square[left], counts[left]) >= min_count).all(axis=1)
         label[left] = np.where(full, made + np.cumsum(full) - 1, -1)[square[left]]
         made += int(full.sum())
     sizes = sum_by(label + 1, counts.sum(axis=1), 2)[1:]

@@ -13,9 +13,6 @@ from geoppp._util.arrays import Floats, Ints
 from geoppp.stats.estimating import CONFIDENCE, summing_matrix
 from geoppp.stats.latent_field import LatentRows, Posterior, UnitShares, logistic_means
 
-# --------------------------------------------------------------------------------------------------
-# Distributions with given moments, from which a smoothed map takes its intervals and chances.
-
 _TAILS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
 _LOG_SHAPES = np.linspace(np.log(0.02), np.log(1e7), 2000)  # from the most skewed to normal
 
@@ -102,10 +99,6 @@ class SharePosterior:
         return self.mean * self.size, (1 - self.mean) * self.size
 
 
-# --------------------------------------------------------------------------------------------------
-# Smoothed probabilities of types, from the posterior of each type's field.
-
-
 class SharePlaces(NamedTuple):
     rows: LatentRows
     trend: Floats  # (n, types) the fitted probabilities, or NaN
@@ -128,7 +121,8 @@ def smoothed_shares(
     count = len(places.unit)
     means = sparse.eye_array(count, format="csr") if means is None else means
     each = [
-        _at(found, places, trend) for found, trend in zip(posteriors, places.trend.T, strict=False)
+        _at(posterior, places, trend)
+        for posterior, trend in zip(posteriors, places.trend.T, strict=False)
     ]
     total = 1.0 if len(each) == 1 else sum(one.mean for one in each)
     # The places in one cell share its effect.
@@ -136,32 +130,40 @@ def smoothed_shares(
         np.where(places.unit < 0, -1 - np.arange(count), places.unit), return_inverse=True
     )[1]
     by_cell = summing_matrix(cell, count, 1.0).T
-    beliefs = []
-    for found, one in zip(posteriors, each, strict=True):
+    shares = []
+    for posterior, one in zip(posteriors, each, strict=True):
         slopes, effects = (
             means.multiply(v / total).tocsr() for v in (one.slope, np.sqrt(one.of_effect))
         )
-        variance = found.variance_of(places.rows.combined(slopes))
+        variance = posterior.variance_of(places.rows.combined(slopes))
         variance += (effects @ by_cell).power(2).sum(axis=1)
         mean = np.where(means.sum(axis=1) > 0, means @ (one.mean / total), np.nan)
-        beliefs.append(SharePosterior.of(mean, variance))
-    if len(beliefs) == 1:
-        beliefs.append(SharePosterior(1 - beliefs[0].mean, beliefs[0].size))
-    return beliefs
+        shares.append(SharePosterior.of(mean, variance))
+    if len(shares) == 1:
+        shares.append(SharePosterior(1 - shares[0].mean, shares[0].size))
+    return shares
 
 
-def _at(found: Posterior[UnitShares], places: SharePlaces, trend: Floats) -> _AtPlaces:
+def _at(posterior: Posterior[UnitShares], places: SharePlaces, trend: Floats) -> _AtPlaces:
     """A cell's own events move the odds of all its places alike."""
-    seen, units, rows = found.likelihood, found.units, places.rows
-    smooth = logistic_means(seen.offset + units.values(found.mean), found.rough_variance)[0]
-    size = seen.totals + seen.shape
-    own = (seen.observed + seen.shape * smooth) / size
-    following = seen.shape / size * smooth * (1 - smooth) / (own * (1 - own))
+    likelihood, units, rows = posterior.likelihood, posterior.units, places.rows
+    smooth = logistic_means(
+        likelihood.offset + units.values(posterior.mean), posterior.rough_variance
+    )[0]
+    size = likelihood.totals + likelihood.shape
+    of_cell = (likelihood.observed + likelihood.shape * smooth) / size
+    following = likelihood.shape / size * smooth * (1 - smooth) / (of_cell * (1 - of_cell))
     change, following, size = (
         np.append(values, empty)[places.unit]
-        for values, empty in ((logit(own) - logit(smooth), 0), (following, 1), (size, seen.shape))
+        for values, empty in (
+            (logit(of_cell) - logit(smooth), 0),
+            (following, 1),
+            (size, likelihood.shape),
+        )
     )
-    chance, slope = logistic_means(logit(trend) + rows.values(found.mean), found.variance_of(rows))
+    chance, slope = logistic_means(
+        logit(trend) + rows.values(posterior.mean), posterior.variance_of(rows)
+    )
     mean = expit(logit(chance) + change)
     spread = mean * (1 - mean)
     return _AtPlaces(

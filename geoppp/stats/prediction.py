@@ -16,15 +16,15 @@ from geoppp.stats.multinomial.regression import evaluate, log_probabilities
 from geoppp.stats.poisson import PoissonLikelihood
 from geoppp.stats.tiling import Tiling, effective_count, size_for_count
 
-# --------------------------------------------------------------------------------------------------
-# Folds made of whole spatial blocks, so that a test set's neighbours stay out of its training.
-
-BLOCKS_PER_FOLD = 6  # a judgement: their effective number, when the size is chosen here
+BLOCKS_PER_FOLD = 6  # set by hand: their effective number, when the size is chosen here
 
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """The block and the fold of each of m places."""
+    """The block and the fold of m places.
+
+    Whole blocks keep a test set's neighbours out of training.
+    """
 
     count: int
     size: float  # of a block, in metres
@@ -62,10 +62,6 @@ def make_folds(xy: Floats, events: Floats, count: int, size: float | None, seed:
     fold = np.empty(blocks, np.int64)
     fold[np.argsort(-totals, kind="stable")] = dealt[:blocks]
     return Folds(count, float(size), block, fold[block], totals)
-
-
-# --------------------------------------------------------------------------------------------------
-# Both composite likelihoods as sums over places, to fit on some places and score on the rest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,27 +121,26 @@ def held_out_scores(
     return np.sum(scores, axis=0).T
 
 
-# --------------------------------------------------------------------------------------------------
-# The elastic net for either likelihood, by proximal Newton steps.
-#
-# It maximises loglik/n − penalty · Σ (ρ|β| + (1 − ρ)β²/2) over the penalised coefficients, for n
-# events and the share ρ = ``l1_ratio``. Each step's quadratic problem is scikit-learn's.
-
-PENALTIES = 25  # a judgement: penalties that are tried
-LEAST_PENALTY = 1e-3  # a judgement: as a share of the least that removes every term
-RIDGE = 1e-8  # a judgement, per event: keeps steps defined when a fold leaves a class empty
+PENALTIES = 25  # set by hand: penalties that are tried
+MIN_PENALTY = 1e-3  # set by hand: as a share of the smallest that removes every term
+RIDGE = 1e-8  # set by hand, per event: keeps steps defined when a fold leaves a class empty
 
 
 def penalty_grid(likelihood: Likelihood, free: Bools, l1_ratio: float) -> Floats:
-    """Penalties from the least that removes every term that is not ``free`` (q,), downwards."""
+    """Penalties from the smallest that removes every term that is not ``free`` (q,), downwards."""
     (base,) = path(likelihood, free, l1_ratio, np.array([1e6]))
     score = likelihood.evaluate(base).score.reshape(-1, len(free))[:, ~free]
     largest = 1.001 * np.abs(score).max() / (likelihood.events.sum() * l1_ratio)
-    return max(largest, 1e-8) * np.geomspace(1, LEAST_PENALTY, PENALTIES)
+    return max(largest, 1e-8) * np.geomspace(1, MIN_PENALTY, PENALTIES)
 
 
 def path(likelihood: Likelihood, free: Bools, l1_ratio: float, penalties: Floats) -> list[Floats]:
-    """The estimate at each of the falling ``penalties``. Terms (q,) that are ``free`` bear none."""
+    """The estimate at each of the falling ``penalties``. Terms (q,) that are ``free`` bear none.
+
+    Proximal Newton steps maximise the elastic net's loglik/n − penalty · Σ (ρ|β| + (1 − ρ)β²/2)
+    over the penalised coefficients, for n events and the share ρ = ``l1_ratio``. Each step's
+    quadratic problem is scikit-learn's.
+    """
     start = likelihood.start()
     estimate, penalised, estimates = start.ravel(), np.tile(~free, len(start)), []
     for weight in penalties * likelihood.events.sum():
@@ -162,8 +157,8 @@ def refitted(likelihood: Likelihood, terms: Bools, penalty: float) -> Floats:
     estimate = likelihood.start()
     if terms[1:].any():
         intercept = np.arange(terms.sum()) == 0
-        (own,) = path(likelihood.of_terms(terms), intercept, 1.0, np.array([penalty]))
-        estimate[:, terms] = own.reshape(len(estimate), -1)
+        (reduced,) = path(likelihood.of_terms(terms), intercept, 1.0, np.array([penalty]))
+        estimate[:, terms] = reduced.reshape(len(estimate), -1)
     return estimate.ravel()
 
 
@@ -212,11 +207,6 @@ def _minimise(
     return result
 
 
-# --------------------------------------------------------------------------------------------------
-# How well a map of cells picks out later events.
-#
-# The predictive accuracy index is Chainey, Tompson and Uhlig's (2008).
-
 SAME = 1e-9  # for rounding: values this close, in proportion, are tied
 
 
@@ -244,9 +234,10 @@ def scores(
 ) -> dict[str, float]:
     """Score the ``intensity`` of cells (m,) against the ``counts`` of other events in them.
 
-    The log score is the mean log of the map's density at the events over a flat map's. One event
-    is spread evenly under the map first, so that a surprise costs much, but not infinitely much.
-    The top cells are those highest in ``ranked_by``, by default the intensity.
+    The log score is the mean log of the map's density at the events over a flat map's. One event is
+    spread evenly under the map first, so that a surprise costs much, but not infinitely much. The
+    top cells are those highest in ``ranked_by``, by default the intensity. The predictive accuracy
+    index is Chainey, Tompson and Uhlig's (2008).
     """
     hits = counts @ top_share(intensity if ranked_by is None else ranked_by, area, area_share)
     most = counts @ top_share(counts / area, area, area_share)

@@ -1,4 +1,11 @@
-"""Weighted composite likelihood and quasi-likelihood (Guan, Jalilian and Waagepetersen, 2015)."""
+"""Weighted composite likelihood and quasi-likelihood for the intensity of a clustered process.
+
+Guan, Y., Jalilian, A. and Waagepetersen, R. (2015). Quasi-likelihood for spatial point processes.
+JRSS B 77, 677–697. Circulated as: Optimal estimation of the intensity function of a spatial point
+process.
+
+Both start from the composite likelihood fit, whose means μ̃ stay fixed inside the weights (§5.3).
+"""
 
 import math
 from collections.abc import Callable
@@ -17,33 +24,33 @@ from geoppp.stats.convolution import CellParts, Convolution
 from geoppp.stats.estimating import Evaluation, newton_step, orthonormal_basis, solve
 from geoppp.stats.pair_correlation import CellCorrelation, CountCovariance
 
-# --------------------------------------------------------------------------------------------------
-# The quasi-likelihood's linear system on the cells, (I + √M (g − 1) √M) y = c.
-#
-# M is each cell's expected count, less its repeats. Conjugate gradients solve it in single
-# precision, and the residual is then worked out in double precision and solved for again.
-
 MAX_ITERATIONS = 2000  # a time budget: steps of conjugate gradients in one solve
-SINGLE_RESIDUAL = 3e-4  # a judgement: the smallest share of a residual that single precision leaves
-MOST_ROUNDS = 20  # a time budget: solves for what the one before left
+SINGLE_RESIDUAL = 3e-4  # set by hand: the smallest share of a residual that single precision leaves
+MAX_ROUNDS = 20  # a time budget: solves for what the one before left
 # By counting iterations on six real data sets: the blocks of the coarse preconditioner, and the
 # most that g may vary from one to the next, times a block's count, for it to be the better one.
-COARSE_BLOCKS, FEWEST_CELLS_A_BLOCK, UNRESOLVED = 900, 25, 3.0
+COARSE_BLOCKS, MIN_CELLS_A_BLOCK, UNRESOLVED = 900, 25, 3.0
 ADVICE = "Use method='cl' (--method cl), whose errors allow for clustering too."
 
 Preconditioner = Callable[[Floats], Floats]
 
 
 @dataclass(eq=False)
-class Guess:
-    """A y (c,) on the cells that hold pieces, with its pull (g − 1) √M y."""
+class Iterate:
+    """A y (c,) on the cells that hold pieces, with its convolution (g − 1) √M y."""
 
     y: Floats
-    pull: Floats
+    convolved: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class CellSystem:
+    """The quasi-likelihood's linear system on the cells, (I + √M (g − 1) √M) y = c.
+
+    M is each cell's expected count, less its repeats. Conjugate gradients solve it in single
+    precision, and the residual is then worked out in double precision and solved for again.
+    """
+
     counts: CountCovariance
     cells: Ints  # (c,) those with some mass
     root: Floats  # (c,) √M
@@ -60,24 +67,24 @@ class CellSystem:
         single = root.astype(np.float32), spectrum.astype(np.float32)
         return cls(counts, cells, root, single, precondition)
 
-    def blank(self) -> Guess:
-        return Guess(*np.zeros((2, len(self.cells))))
+    def blank(self) -> Iterate:
+        return Iterate(*np.zeros((2, len(self.cells))))
 
-    def improve(self, guess: Guess, target: Floats, of_target: float, of_residual: float) -> None:
+    def improve(self, guess: Iterate, target: Floats, of_target: float, of_residual: float) -> None:
         """Change ``guess`` until its residual is either share: of the target, or of what it was."""
         correlation = self.counts.correlation
-        residual = target - guess.y - self.root * guess.pull
+        residual = target - guess.y - self.root * guess.convolved
         size = float(np.linalg.norm(residual))
         allowed = max(max(of_target, 1e-13) * float(np.linalg.norm(target)), of_residual * size)
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             if size <= allowed:
                 return
             share = max(0.9 * allowed / size, SINGLE_RESIDUAL)
             guess.y += size * self._gradients((residual / size).astype(np.float32), share)
-            guess.pull = _applied(
+            guess.convolved = _applied(
                 correlation.convolution, correlation.spectrum, self.cells, self.root * guess.y
             )
-            residual = target - guess.y - self.root * guess.pull
+            residual = target - guess.y - self.root * guess.convolved
             size = float(np.linalg.norm(residual))
         raise self._failure()
 
@@ -115,7 +122,7 @@ def _by_blocks(counts: CountCovariance, cells: Ints, mass: Floats) -> Preconditi
 
     It follows any unevenness of M, such as a city's centre and its ragged border.
     """
-    step = math.ceil(math.sqrt(max(len(cells) / COARSE_BLOCKS, FEWEST_CELLS_A_BLOCK)))
+    step = math.ceil(math.sqrt(max(len(cells) / COARSE_BLOCKS, MIN_CELLS_A_BLOCK)))
     coarse = CellParts(counts.pieces.grid, cells, mass).coarsened(step)
     blocks, block = np.unique(coarse.cell, return_inverse=True)
     totals = sum_by(block, mass)
@@ -156,16 +163,13 @@ def _by_transform(counts: CountCovariance, cells: Ints, mass: Floats) -> Precond
     return lambda y: scaling * _applied(narrow, damped, cells, scaling * y) + identity * y
 
 
-# --------------------------------------------------------------------------------------------------
-# Both start from the composite likelihood fit, whose means μ̃ stay fixed inside the weights (§5.3).
-
 # On six real data sets, these move no estimate or error by more than 0.001 standard errors.
 ROUGH, FINE = 1e-2, 3e-4  # residuals allowed in φ, to steer steps and at the root
 ROOT = 5e-4  # the step, in standard errors, that is not worth taking
 FALSE_ROOT = 0.01  # standard errors: a scoring step this long shows that a point is no root
 NEWTON_EVALUATIONS = 25  # a time budget: of the score and its slope, once Broyden's steps fail
 LARGEST_LOG_RATIO = 100  # of a mean to the first fit's: far from any root, and short of overflow
-STEP_RESIDUAL = 1e-2  # a judgement: the share of its residual that each step's solve may leave
+STEP_RESIDUAL = 1e-2  # set by hand: the share of its residual that each step's solve may leave
 
 
 def composite_weights(counts: CountCovariance) -> Floats:
@@ -201,7 +205,7 @@ def fit_quasi(
 
 
 def _weights(
-    system: CellSystem, terms: Floats, mean: Floats, guesses: list[Guess], tolerance: float
+    system: CellSystem, terms: Floats, mean: Floats, guesses: list[Iterate], tolerance: float
 ) -> Floats:
     """φ (m, k) at the means ``mean``, improving the guess for each term."""
     root, weights = np.sqrt(mean), np.empty_like(terms)
@@ -217,7 +221,7 @@ def _weights(
 
 
 def _solve(
-    system: CellSystem, right: Floats, guess: Guess, of_right: float, of_residual: float
+    system: CellSystem, right: Floats, guess: Iterate, of_right: float, of_residual: float
 ) -> Floats:
     """x (m,) in B x = b, where V = √μ B √μ and B = diag(1 + repeats) + √μ̃ (g − 1) √μ̃.
 
@@ -227,10 +231,12 @@ def _solve(
     first_root, diagonal = np.sqrt(counts.mean), 1 + counts.repeats
     target = counts.pieces.gather(first_root * right / diagonal).ravel()[system.cells] / root
     system.improve(guess, target, of_right, of_residual)
-    # Two forms of the pull. The first is the more exact, except in a sliver of a cell.
-    pull = np.zeros(counts.pieces.grid.size)
-    pull[system.cells] = np.where(root < 0.03 * root.mean(), guess.pull, (target - guess.y) / root)
-    return (right - first_root * counts.pieces.spread(pull)) / diagonal
+    # Two forms of (g − 1) √M y. The first is the more exact, except in a sliver of a cell.
+    convolved = np.zeros(counts.pieces.grid.size)
+    convolved[system.cells] = np.where(
+        root < 0.03 * root.mean(), guess.convolved, (target - guess.y) / root
+    )
+    return (right - first_root * counts.pieces.spread(convolved)) / diagonal
 
 
 class _Scoring:
@@ -246,7 +252,7 @@ class _Scoring:
         self.initial = self.with_first_weights(np.zeros(len(offset))).sensitivity
         self.last: tuple[Floats, Evaluation] | None = None
 
-    def root(self, guesses: list[Guess]) -> tuple[Floats, Floats]:
+    def root(self, guesses: list[Iterate]) -> tuple[Floats, Floats]:
         """The root and φ there: by Broyden's steps or, if the score bends too much, Newton's."""
         origin = np.zeros(len(self.offset))
         with suppress(FitError):
@@ -264,7 +270,7 @@ class _Scoring:
         return self._confirmed(*solve(evaluate, origin, 1e-4), guesses)
 
     def _confirmed(
-        self, change: Floats, last: Evaluation, guesses: list[Guess]
+        self, change: Floats, last: Evaluation, guesses: list[Iterate]
     ) -> tuple[Floats, Floats]:
         """A running estimate of the slope can grow until every step looks short. So the score is
         measured against the sensitivity DᵀV⁻¹D at the point itself."""
@@ -275,7 +281,7 @@ class _Scoring:
             raise FitError("The steps ended where the score is not zero.")
         return change, weights
 
-    def with_true_slope(self, change: Floats, guesses: list[Guess]) -> Evaluation:
+    def with_true_slope(self, change: Floats, guesses: list[Iterate]) -> Evaluation:
         """At the cost of a solve for each term. Its objective is minus the score's squared size."""
         if (mean := self._mean(change)) is None:
             return Evaluation(np.full(len(change), np.nan), self.initial)

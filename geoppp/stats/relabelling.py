@@ -1,4 +1,8 @@
-"""Kernel relative risk, and its tests by relabelling whole addresses (Kelsall and Diggle, 1995)."""
+"""Kernel relative risk, and its tests by relabelling whole addresses (Kelsall and Diggle, 1995).
+
+S₁(u) and S(u) are the kernel sums over the cases and over all events, so S₁/S is the local share
+of cases. Under the null hypothesis, the cases at an address do not depend on where it lies.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,20 +11,13 @@ import numpy as np
 
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.progress import tracked
-from geoppp.stats.kernels import Binning, Smoother, Surround
+from geoppp.stats.kernels import Binning, CroppedGrid, Smoother
 from geoppp.stats.pairs import distinct_sites
 
-# --------------------------------------------------------------------------------------------------
-# Shuffling cases by address, so that events which share one need not be independent.
-#
-# An address's share of cases moves to another address of its size. Large addresses lie in other
-# places than small ones, so only those of one size are exchangeable. The shuffle is then exact
-# however alike their events are, but for the rare sizes, which are pooled.
-
-# Judgements, checked by validation/kelsall_diggle.py.
+# Set by hand, checked by validation/kelsall_diggle.py.
 FULL_STRATUM = 20  # addresses: a size that has fewer is pooled with the next
 WIDEST_STRATUM = 2  # the most that a stratum's largest size may be, as a multiple of its smallest
-REPEATING = 2.0  # standard errors by which a label must favour shared addresses to be repeats
+REPEATS_Z = 2.0  # standard errors by which a label must favour shared addresses to be repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +53,19 @@ class Addresses:
     def shuffles(self, count: int, rng: np.random.Generator) -> list[tuple[Ints, Floats]]:
         """For each of ``count`` shuffles, the addresses that may have cases, and their shares.
 
-        A share that moves to an address of another size stays as many standard deviations from
-        the mean of its stratum.
+        An address's share of cases moves to another address of its size. Large addresses lie in
+        other places than small ones, so only those of one size are exchangeable. The shuffle is
+        then exact however alike their events are, but for the rare sizes, which are pooled. A share
+        that moves to an address of another size stays as many standard deviations from the mean of
+        its stratum.
         """
         stratum, weights = size_strata(self.sizes), self.weights
         strata = [np.flatnonzero(stratum == index) for index in range(stratum.max() + 1)]
         # Among addresses of one size, those without cases fill whatever places are left.
-        moving = [own if np.ptp(self.sizes[own]) else own[self.shares[own] > 0] for own in strata]
+        moving = [
+            members if np.ptp(self.sizes[members]) else members[self.shares[members] > 0]
+            for members in strata
+        ]
         moved, spread = np.concatenate(moving), 1 / np.sqrt(weights)
         means = sum_by(stratum, weights * self.shares, len(strata)) / np.bincount(stratum, weights)
         mean = means[stratum[moved]]
@@ -70,7 +73,9 @@ class Addresses:
         result = []
         for _ in range(count):
             draws = zip(strata, moving, strict=True)
-            to = np.concatenate([rng.choice(own, len(some), replace=False) for own, some in draws])
+            to = np.concatenate(
+                [rng.choice(members, len(some), replace=False) for members, some in draws]
+            )
             result.append((to, (mean + standardised * spread[to]).clip(0, 1)))
         return result
 
@@ -92,7 +97,7 @@ def _repeats_more(events: Ints, labelled: Ints, correlation: float) -> bool:
     """Whether a label has a larger share of the shared addresses than of the others."""
     contrast, shares = (events > 1) - np.mean(events > 1), labelled / events
     variances = shares.mean() * (1 - shares.mean()) * (1 + (events - 1) * correlation) / events
-    return bool(contrast @ shares > REPEATING * math.sqrt(contrast**2 @ variances))
+    return bool(contrast @ shares > REPEATS_Z * math.sqrt(contrast**2 @ variances))
 
 
 def _correlation(events: Ints, cases: Ints) -> float:
@@ -105,11 +110,7 @@ def _correlation(events: Ints, cases: Ints) -> float:
     return float(np.clip(np.mean(products / (n * (n - 1))) / (share * (1 - share)), 0, 1))
 
 
-# --------------------------------------------------------------------------------------------------
-# S₁(u) and S(u) are the kernel sums over the cases and over all events, so S₁/S is the local share
-# of cases. Under the null hypothesis, the cases at an address do not depend on where it lies.
-
-SUPPORT = 5.0  # a judgement: with no event within this many bandwidths, there is no estimate
+SUPPORT = 5.0  # set by hand: with no event within this many bandwidths, there is no estimate
 ROUNDING_FLOOR = 1e-10  # of one event's peak: a smaller sum is the FFT's rounding error
 BATCH_VALUES = 2_000_000  # a memory budget: cells times shuffles smoothed at once
 TIE = 1e-9  # statistics this close differ only by rounding
@@ -154,7 +155,7 @@ def relabel(
     z = 2√m (arcsin √(S₁/S) − arcsin √p), where m = S²/Σk²w is the effective number of events.
     Its largest value is sought among the ``tested`` cells.
     """
-    near = Surround.of(binning, bandwidth)
+    near = CroppedGrid.of(binning, bandwidth)
     binning, areas, tested = near.binning, near.part(areas), near.part(tested)
     weights, shares = addresses.weights, addresses.shares
     smoother, totals = Smoother.of(binning.grid, bandwidth), binning.totals(weights)
@@ -169,7 +170,9 @@ def relabel(
     overall = weights @ shares / weights.sum()
 
     def statistics(samples: list[tuple[Ints, Floats]]) -> tuple[Floats, Floats]:
-        cases = [binning.take(where).totals(weights[where] * own) for where, own in samples]
+        cases = [
+            binning.take(where).totals(weights[where] * of_cases) for where, of_cases in samples
+        ]
         sums = smoother(np.stack(cases))
         share = np.minimum(np.where(sums > floor, sums, 0) / pooled, 1)
         departure = (weight * (share - overall) ** 2).sum(axis=(1, 2))
@@ -182,8 +185,8 @@ def relabel(
     starts = range(0, permutations, batch)
     for start in tracked(starts, "Shuffling the labels", len(starts)):
         shuffled = statistics(addresses.shuffles(min(batch, permutations - start), rng))
-        for tally, values, own in zip(reached, shuffled, observed, strict=True):
-            tally += (values >= own - TIE * (1 + np.abs(own))).sum(axis=0)
+        for tally, values, of_data in zip(reached, shuffled, observed, strict=True):
+            tally += (values >= of_data - TIE * (1 + np.abs(of_data))).sum(axis=0)
         peaks.append(shuffled[0][:, tested].max(axis=1))
     pointwise, p_value = (tally / (1 + permutations) for tally in reached)
     maps = near.padded(observed[0], 0), near.padded(pointwise, 1)

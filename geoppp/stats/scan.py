@@ -10,17 +10,7 @@ from scipy.special import xlogy
 
 from geoppp._util.arrays import Floats, Ints
 from geoppp._util.threads import compiled
-from geoppp.stats.pairs import Surroundings
-
-# --------------------------------------------------------------------------------------------------
-# The log likelihood ratio of a cluster (Kulldorff 1997), and the counts that cannot reach one.
-#
-# With c of the C cases inside, where E are expected, the Poisson ratio is
-#
-#     c log(c / E) + (C − c) log((C − c) / (C − E)).
-#
-# The space-time permutation model uses it too (Kulldorff and others 2005). The Bernoulli ratio adds
-# the same expression for the controls.
+from geoppp.stats.pairs import Neighbours
 
 FEWEST_CASES = 2  # in a cluster, as in SaTScan
 # These three trade the size of the table against the tightness of its bounds. No result depends
@@ -31,7 +21,15 @@ CASE_PARTS = 16  # of a case: the unit of the table
 
 
 def log_ratio(cases: Floats, expected: Floats, total: float, controls: float = 0) -> Floats:
-    """``total`` and ``controls`` are those of the whole map. With no controls it is Poisson's."""
+    """The log likelihood ratio of a cluster. ``total`` and ``controls`` are those of the whole map.
+
+    With c of the C cases inside, where E are expected, the Poisson ratio is
+
+        c log(c / E) + (C − c) log((C − c) / (C − E)).
+
+    The space-time permutation model uses it too (Kulldorff and others 2005). The Bernoulli ratio
+    adds the same expression for the controls.
+    """
 
     def poisson(inside: Floats, mean: Floats, everywhere: float) -> Floats:
         outside, rest = (everywhere - inside).clip(0), (everywhere - mean).clip(1e-300)
@@ -45,7 +43,7 @@ def log_ratio(cases: Floats, expected: Floats, total: float, controls: float = 0
 
 
 @dataclass(frozen=True, eq=False)
-class HarmlessExcess:
+class ExcessBounds:
     """How far a count may pass its expectation while its ratio stays within each level.
 
     The ratio is convex in (c, E), so that excess is concave in E, and the smaller of its values at
@@ -57,7 +55,7 @@ class HarmlessExcess:
     scale: float  # the bin of E is scale × E^¼
 
     @classmethod
-    def of(cls, most_expected: float, total: float, controls: float) -> "HarmlessExcess":
+    def of(cls, most_expected: float, total: float, controls: float) -> "ExcessBounds":
         steps = math.ceil(math.log(max(total, 50)) / math.log(LEVEL_STEP))
         levels = np.append(0, LEVEL_STEP ** np.arange(steps))
         scale = (BINS - 1e-3) / most_expected**0.25
@@ -72,9 +70,6 @@ class HarmlessExcess:
         excess = np.maximum(np.minimum(low[:, :-1], low[:, 1:]), FEWEST_CASES - 0.1 - edges[1:])
         return cls(levels, (CASE_PARTS * excess).astype(np.int32), scale)
 
-
-# --------------------------------------------------------------------------------------------------
-# The candidate clusters of a scan: circles about each location, over spells of time.
 
 EQUALLY_FAR = 1e-6  # metres: for the rounding in coordinates
 
@@ -136,9 +131,9 @@ class Candidates:
     max_radius: float | None
 
     @cached_property
-    def harmless(self) -> HarmlessExcess:
+    def bounds(self) -> ExcessBounds:
         most = (self.max_share + 1e-6) * self.spells.most_events
-        return HarmlessExcess.of(most, self.total, self.controls)
+        return ExcessBounds.of(most, self.total, self.controls)
 
     @cached_property
     def diameter(self) -> float:
@@ -146,7 +141,7 @@ class Candidates:
 
     def circles(self, centre: int) -> Circles:
         """Locations that are equally far from the centre enter together."""
-        members, distance = self._surroundings.around(centre)
+        members, distance = self._neighbours.around(centre)
         shares = self.share[members].cumsum()
         is_last = np.ones(len(members), dtype=bool)
         np.greater(distance[1:] - distance[:-1], EQUALLY_FAR, out=is_last[:-1])
@@ -154,18 +149,10 @@ class Candidates:
         return Circles(members, last + 1, shares[last], distance[last])
 
     @cached_property
-    def _surroundings(self) -> Surroundings:
+    def _neighbours(self) -> Neighbours:
         reach = min(self.max_radius or math.inf, self.diameter)
-        return Surroundings.of(self.xy, reach + EQUALLY_FAR)
+        return Neighbours.of(self.xy, reach + EQUALLY_FAR)
 
-
-# --------------------------------------------------------------------------------------------------
-# The highest log likelihood ratio among the candidates, for many sets of cases at once.
-#
-# The search is exact, but works out few ratios. It takes the circles about a centre in rings, and
-# their spells in boxes of starts and ends. If the cases in the largest candidate of a box would not
-# beat a set's best ratio even against the expectation of its smallest, the box is passed over.
-# Otherwise it is halved. That test is on whole numbers, and runs over all the sets together.
 
 # Set by timing, and no result depends on them.
 # The first two are steps in the root of an expected count.
@@ -186,13 +173,20 @@ class CaseSets:
     events_before: Ints | None = None  # (s + 1,)
 
 
-class Tally:
-    """Each set's ``best`` ratio so far, and the circle, start and end of the last improvement."""
+class BestRatios:
+    """Each set's ``best`` ratio so far, and the circle, start and end of the last improvement.
+
+    The search is exact, but works out few ratios. It takes the circles about a centre in rings, and
+    their spells in boxes of starts and ends. If the cases in the largest candidate of a box would
+    not beat a set's best ratio even against the expectation of its smallest, the box is passed
+    over. Otherwise it is halved. That test is on whole numbers, and runs over all the sets
+    together.
+    """
 
     def __init__(self, candidates: Candidates, cases: CaseSets) -> None:
-        spells, harmless, sets = candidates.spells, candidates.harmless, cases.table.shape[1]
-        self.best, self.found = np.zeros(sets), np.zeros(3, np.int64)
-        self._level, self._lowest = np.zeros(sets, np.int64), harmless.excess[0][:, None]
+        spells, bounds, sets = candidates.spells, candidates.bounds, cases.table.shape[1]
+        self.best, self.winner = np.zeros(sets), np.zeros(3, np.int64)
+        self._level, self._lowest = np.zeros(sets, np.int64), bounds.excess[0][:, None]
         self._limits = self._lowest.repeat(sets, axis=1)
         # The time goes on reading these, so they are as narrow as they can be.
         is_small = max(cases.table.max(), -cases.table.min()) < 2**15
@@ -203,8 +197,8 @@ class Tally:
             table, *_slots(table, cases.events_before),
             spells.before, spells.first_start, spells.last_end, spells.first_end,
             float(candidates.total), float(candidates.controls),
-            harmless.levels, harmless.excess, harmless.scale, spells.most_events,
-            self._limits, self._level, self.best, self.found, by_step, running,
+            bounds.levels, bounds.excess, bounds.scale, spells.most_events,
+            self._limits, self._level, self.best, self.winner, by_step, running,
         )  # fmt: skip
 
     def search(self, circles: Circles) -> None:
@@ -245,7 +239,7 @@ def _search(
     limits: Ints,
     level: Ints,
     best: Floats,
-    found: Ints,
+    winner: Ints,
     by_step: Ints,
     running: Ints,
 ) -> None:
@@ -261,9 +255,9 @@ def _search(
         for member in range(low, high):
             site = members[member]
             if len(rows):
-                own = slots[slots_before[site] : slots_before[site + 1]]
-                for slot in range(len(own)):
-                    by_slot[own[slot]] += 1
+                of_site = slots[slots_before[site] : slots_before[site + 1]]
+                for slot in range(len(of_site)):
+                    by_slot[of_site[slot]] += 1
             else:
                 counts = table[site]
                 for one in range(sets):
@@ -281,10 +275,10 @@ def _search(
             cases += start <= table[row, one] <= end
         return cases
 
-    def settle(one: int, inner: int, circle: int, start: int, end: int, harmless: int) -> None:
+    def settle(one: int, inner: int, circle: int, start: int, end: int, bound: int) -> None:
         """Work out one set's ratios in a spell, from the ring's outer circle inward."""
         cases = np.int64(running[end + 1, one] - running[start, one])
-        while cases >= FEWEST_CASES and cases * CASE_PARTS > harmless:
+        while cases >= FEWEST_CASES and cases * CASE_PARTS > bound:
             mean = shares[circle] * (before[end + 1] - before[start])
             if cases > mean * (1 + 1e-9):
                 ratio = poisson(1.0 * cases, mean, total)
@@ -292,7 +286,7 @@ def _search(
                     others = mean * controls / total
                     ratio += poisson(max(mean + others - cases, 0.0), others, controls)
                 if ratio >= best[one]:
-                    best[one], found[0], found[1], found[2] = ratio, circle, start, end
+                    best[one], winner[0], winner[1], winner[2] = ratio, circle, start, end
             if circle == inner:
                 break
             for member in range(sizes[circle - 1], sizes[circle]):
@@ -333,11 +327,15 @@ def _search(
             start, last_start = boxes[held, 0], boxes[held, 1]
             end, last = boxes[held, 2], boxes[held, 3]
             is_one_spell = start == last_start and end == last
-            least = shares[inner] * max(before[end + 1] - before[last_start], 1.0)
-            most = shares[outer] * (before[last + 1] - before[start])
-            if is_one_spell or sets == 1 or math.sqrt(most) - math.sqrt(least) < WIDEST_BOX:
-                limit = limits[int(scale * math.sqrt(math.sqrt(least)))]
-                base = np.int32(CASE_PARTS * least)
+            min_expected = shares[inner] * max(before[end + 1] - before[last_start], 1.0)
+            max_expected = shares[outer] * (before[last + 1] - before[start])
+            if (
+                is_one_spell
+                or sets == 1
+                or math.sqrt(max_expected) - math.sqrt(min_expected) < WIDEST_BOX
+            ):
+                limit = limits[int(scale * math.sqrt(math.sqrt(min_expected)))]
+                base = np.int32(CASE_PARTS * min_expected)
                 earlier, later, may_win = running[start], running[last + 1], False
                 for one in range(sets):
                     parts = (later[one] - earlier[one]) * CASE_PARTS

@@ -13,13 +13,10 @@ from geoppp._util.arrays import Floats, Ints
 from geoppp._util.grid import Grid, bounds_of, longer_side
 from geoppp._util.threads import parallel_map
 from geoppp.stats.pair_correlation import CellCorrelation, PairCorrelation
-from geoppp.stats.scan import EQUALLY_FAR, RING_WIDTH, Candidates, CaseSets, Tally, log_ratio
+from geoppp.stats.scan import EQUALLY_FAR, RING_WIDTH, BestRatios, Candidates, CaseSets, log_ratio
 from geoppp.stats.score_equation import IntensityEquation, fit_overdispersion
 
-# --------------------------------------------------------------------------------------------------
-# Sets of cases under each model's null hypothesis. All keep the total number of cases.
-
-Null = Callable[[np.random.Generator, int], CaseSets]  # draws so many sets
+Null = Callable[[np.random.Generator, int], CaseSets]  # draws so many sets, of the same total
 
 
 def poisson_cases(share: Floats, total: int, rng: np.random.Generator, sets: int) -> CaseSets:
@@ -42,18 +39,11 @@ def redated_cases(observed: CaseSets, rng: np.random.Generator, sets: int) -> Ca
     return CaseSets(table.T, observed.events_before)
 
 
-# --------------------------------------------------------------------------------------------------
-# Sets of cases that cluster as a fit says, with no one cluster that stands apart.
-#
-# The expected counts are multiplied by a random field, and by an independent gamma effect for
-# whatever clusters within a location. The fit's terms would absorb some of that, so it is taken
-# out.
-
-# Judgements.
+# Set by hand.
 REFIT_STEPS = 4
 FIELD_SIDE = 64  # cells along the longer side of a map of polygons
 RANGES = 6  # tried for their correlation, each half the last, from a quarter of that side
-MOST_COMPARED = 2000  # polygons whose residuals measure it
+MAX_COMPARED = 2000  # polygons whose residuals measure it
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +71,12 @@ class CellField:
 
 @dataclass(frozen=True, eq=False)
 class ClusteredCases:
-    """A null hypothesis for s locations."""
+    """A null hypothesis for s locations: cases cluster as a fit says, and none stands apart.
+
+    The expected counts are multiplied by a random field, and by an independent gamma effect for
+    whatever clusters within a location. The fit's terms would absorb some of that, so it is taken
+    out.
+    """
 
     equation: IntensityEquation
     field: CellField | None
@@ -99,8 +94,8 @@ class ClusteredCases:
             grid = Grid.covering(bounds, longer_side(bounds) / FIELD_SIDE)
             pcf = PairCorrelation("lgcp", float(np.log1p(shared)), scale)
             field = CellField.of(grid, grid.cell_of(equation.xy), pcf)
-        own = np.log1p(spread.quadratic) - (field.log_variance if field else 0)
-        return cls(equation, field, np.full(len(mean), spread.linear - 1), max(own, 0.0))
+        unshared = np.log1p(spread.quadratic) - (field.log_variance if field else 0)
+        return cls(equation, field, np.full(len(mean), spread.linear - 1), max(unshared, 0.0))
 
     def __call__(self, rng: np.random.Generator, sets: int) -> CaseSets:
         rates = np.tile(self.equation.expected, (sets, 1))
@@ -118,7 +113,9 @@ class ClusteredCases:
         """Shares (sets, s) that differ from the fit's in nothing that its terms could follow."""
         design, share = self.equation.design, self.equation.expected / self.equation.expected.sum()
         root = np.sqrt(share)[:, None]
-        vectors, sizes, _ = np.linalg.svd(_scaled(design * root), full_matrices=False)
+        columns = design * root
+        columns /= np.linalg.norm(columns, axis=0).clip(1e-300)
+        vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
         basis = vectors[:, sizes > 1e-8 * sizes[0]] / root
         shares = rates / rates.sum(axis=1, keepdims=True)
         for _ in range(REFIT_STEPS if basis.shape[1] > 1 else 0):
@@ -127,42 +124,26 @@ class ClusteredCases:
         return shares
 
 
-def _scaled(columns: Floats) -> Floats:
-    return columns / np.linalg.norm(columns, axis=0).clip(1e-300)
-
-
 def _shared_variance(
     equation: IntensityEquation, variances: Floats, side: float
 ) -> tuple[float, float]:
     """The variance and scale of the exponential covariance that best fits pairs of residuals."""
-    some = slice(None, None, -(-len(variances) // MOST_COMPARED))
+    some = slice(None, None, -(-len(variances) // MAX_COMPARED))
     xy, mean, root = equation.xy[some], equation.expected[some], np.sqrt(variances[some])
-    residual, pull = (equation.counts[some] - mean) / root, mean / root
+    residual, scaled_mean = (equation.counts[some] - mean) / root, mean / root
     distance = np.hypot(*(values[:, None] - values for values in xy.T))
     np.fill_diagonal(distance, np.inf)
     fits = [(0.0, 0.0, side)]
     for scale in side / 4 / 2.0 ** np.arange(RANGES if side else 0):
-        pattern = np.exp(-distance / scale) * np.outer(pull, pull)
+        pattern = np.exp(-distance / scale) * np.outer(scaled_mean, scaled_mean)
         product, size = residual @ pattern @ residual, (pattern**2).sum()
         if product > 0 and size > 0:
             fits.append((product**2 / size, product / size, scale))
     return max(fits)[1:]
 
 
-# --------------------------------------------------------------------------------------------------
-# Replicates made as uneven as the data, so that no fitted clustering is taken on trust.
-#
-# How strong a map's best cluster is depends on how uneven the whole map is, and the fitted
-# clustering knows that only roughly. So the unevenness of each replicate is measured in circles of
-# several sizes, the log of its best ratio is regressed on those measures, and the ratio is moved
-# along the regression to the data's own. Two measures at each size tell heavy tails from light
-# ones.
-#
-# A very strong cluster would explain itself that way. So it is all done again with each map's
-# strongest circle levelled, and the two p-values are joined by a weighted Bonferroni rule.
-
-# Judgements, checked by validation/scans.py.
-FEWEST_REGRESSED = 199  # replicates; the data always weigh as one beside so many
+# Set by hand, checked by validation/scans.py.
+MIN_REGRESSED = 199  # replicates; the data always weigh as one beside so many
 SIZE_STEP = 4  # between the shares of the circles, from a quarter of the map down to one location
 LEVELLED_WEIGHT = 0.2  # in that rule
 COVERINGS = 40  # how many times the circles of one size cover the map, if there are enough
@@ -170,11 +151,21 @@ COVERINGS = 40  # how many times the circles of one size cover the map, if there
 
 @dataclass(frozen=True, eq=False)
 class Unevenness:
-    """Circles of each size, as matrices (circles, s), and the weights of those circles."""
+    """Measures that match replicates to the data, so no fitted clustering is taken on trust.
+
+    How strong a map's best cluster is depends on how uneven the whole map is, and the fitted
+    clustering knows that only roughly. So the unevenness of each replicate is measured in circles
+    of several sizes, the log of its best ratio is regressed on those measures, and the ratio is
+    moved along the regression to the data's own. Two measures at each size tell heavy tails from
+    light ones.
+
+    A very strong cluster would explain itself that way. So it is all done again with each map's
+    strongest circle levelled, and the two p-values are joined by a weighted Bonferroni rule.
+    """
 
     share: Floats  # (s,)
-    circles: list[sparse.csr_array]
-    weights: list[Floats]
+    circles: list[sparse.csr_array]  # (circles, s) of each size
+    weights: list[Floats]  # (circles,) likewise
 
     @classmethod
     def of(cls, candidates: Candidates) -> "Unevenness":
@@ -190,7 +181,11 @@ class Unevenness:
                 members[index].append(
                     about.members[: about.sizes[fitting - 1] if fitting else 1].copy()
                 )
-        circles = [_membership(rows, count) for rows in members]
+        circles = []
+        for rows in members:
+            columns, starts = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+            parts = (np.ones(len(columns)), columns, starts)
+            circles.append(sparse.csr_array(parts, shape=(len(rows), count)))
         weights = [candidates.share[::stride] for stride in strides]
         each = sparse.eye_array(count, format="csr")
         return cls(candidates.share, [*circles, each], [*weights, candidates.share])
@@ -224,31 +219,23 @@ class Unevenness:
         return counts * total / counts.sum(axis=0)
 
 
-def as_uneven(maxima: Floats, measures: Floats, best: float, own: Floats) -> Floats:
-    """The ``maxima`` (r,) of replicates with ``measures`` (r, k), had they the data's ``own`` (k,).
+def as_uneven(maxima: Floats, measures: Floats, best: float, observed: Floats) -> Floats:
+    """The ``maxima`` (r,) of replicates, had their ``measures`` (r, k) been as ``observed`` (k,).
 
     The data, with their ``best`` ratio, are in the regression too, which stops it from reaching
     far beyond the replicates.
     """
-    design = np.column_stack([np.ones(len(maxima) + 1), np.vstack([own, measures]) - own])
+    design = np.column_stack([np.ones(len(maxima) + 1), np.vstack([observed, measures]) - observed])
     logs = np.log(np.append(best, maxima).clip(0.1))
-    root = np.append(math.sqrt(len(maxima) / FEWEST_REGRESSED), np.ones(len(maxima)))
+    root = np.append(math.sqrt(len(maxima) / MIN_REGRESSED), np.ones(len(maxima)))
     slopes = np.linalg.lstsq(design * root[:, None], logs * root, rcond=1e-6)[0][1:]
     return np.exp(logs[1:] - design[1:, 1:] @ slopes)
 
 
-def _membership(rows: list[Ints], count: int) -> sparse.csr_array:
-    columns, starts = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
-    return sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(rows), count))
-
-
-# --------------------------------------------------------------------------------------------------
-# A whole scan: the best clusters in the data, and the best ratio in each replicate.
-
 SETS_AT_ONCE, VALUES_AT_ONCE = 1000, 20_000_000  # budgets of memory
-TASK_SECONDS = 5.0  # a judgement: work that repays drawing the replicates again
+TASK_SECONDS = 5.0  # set by hand: work that repays drawing the replicates again
 TIED_RATIO = 1e-8  # for rounding: equal ratios may be summed in different orders
-SAMPLED_CENTRES = 24  # a judgement: enough to tell the time within a half
+SAMPLED_CENTRES = 24  # set by hand: enough to tell the time within a half
 
 
 class Cluster(NamedTuple):
@@ -268,7 +255,7 @@ class Scanned:
     candidates: Candidates
     llr: Floats  # (s,)
     radius: Floats  # (s,)
-    found: Ints  # (s, 3) circle, start and end
+    winner: Ints  # (s, 3) circle, start and end
     maxima: Floats  # (replicates,)
     adjusted: list[Floats]  # those of any clustered null, made as uneven as the data in two ways
 
@@ -296,7 +283,7 @@ class Scanned:
                 break
             if to_taken[centre] <= (radius := self.radius[centre]) + EQUALLY_FAR / 2:
                 continue
-            circles, (circle, start, end) = self.candidates.circles(centre), self.found[centre]
+            circles, (circle, start, end) = self.candidates.circles(centre), self.winner[centre]
             members = np.sort(circles.members[: circles.sizes[circle]])
             to_taken = np.minimum(to_taken, KDTree(xy[members]).query(xy)[0])
             expected = circles.shares[circle] * (before[end + 1] - before[start])
@@ -325,11 +312,11 @@ def scan_cases(
     drawn: list[tuple[Null, int, Unevenness | None]] = [(null, replicates, None)]
     if clustered is not None:
         uneven = Unevenness.of(candidates)
-        drawn.append((clustered, max(replicates, FEWEST_REGRESSED), uneven))
+        drawn.append((clustered, max(replicates, MIN_REGRESSED), uneven))
     seconds = _batch_seconds(candidates, observed, _batches(observed, replicates)[0])
     groups = min(math.ceil(seconds / TASK_SECONDS), centres)
     tasks = [
-        _Share(
+        _Task(
             draw,
             measure if group == 0 else None,
             (seed, index, batch),
@@ -340,7 +327,7 @@ def scan_cases(
         for batch, sets in enumerate(_batches(observed, count))
         for group in range(groups)
     ]
-    work = partial(_scan_share, candidates, observed)
+    work = partial(_run_task, candidates, observed)
     done = parallel_map(work, tasks, "Scanning for clusters", heavy=groups > 1)
     winners = np.zeros((centres, 5))
     for task, part in zip(tasks[:groups], done, strict=False):
@@ -350,11 +337,11 @@ def scan_cases(
     adjusted = []
     if clustered is not None:
         measures = np.vstack([part.measures for part in done if part.measures is not None])
-        for way, own in enumerate(uneven(observed.table)[0]):
+        for way, of_data in enumerate(uneven(observed.table)[0]):
             top = winners[:, 0].max()
-            adjusted.append(as_uneven(best[replicates:], measures[:, way], top, own))
-    llr, radius, found = winners[:, 0], winners[:, 1], winners[:, 2:].astype(int)
-    return Scanned(candidates, llr, radius, found, best[:replicates], adjusted)
+            adjusted.append(as_uneven(best[replicates:], measures[:, way], top, of_data))
+    llr, radius, winner = winners[:, 0], winners[:, 1], winners[:, 2:].astype(int)
+    return Scanned(candidates, llr, radius, winner, best[:replicates], adjusted)
 
 
 def scan_seconds(candidates: Candidates, observed: CaseSets, replicates: int) -> float:
@@ -374,7 +361,7 @@ def affordable_radius(
     return None
 
 
-class _Share(NamedTuple):
+class _Task(NamedTuple):
     draw: Null
     measure: Unevenness | None
     seed: tuple[int, int, int]  # the user's, and the numbers of the null and the batch
@@ -382,7 +369,7 @@ class _Share(NamedTuple):
     centres: range
 
 
-class _Found(NamedTuple):
+class _TaskResult(NamedTuple):
     best: Floats  # (sets,) about these centres
     winners: Floats  # (centres, 5) in the data: each one's ratio, radius, circle, start and end
     measures: Floats | None
@@ -393,21 +380,21 @@ def _batches(observed: CaseSets, replicates: int) -> list[int]:
     return [min(size, replicates - first) for first in range(0, replicates, size)]
 
 
-def _scan_share(candidates: Candidates, observed: CaseSets, share: _Share) -> _Found:
+def _run_task(candidates: Candidates, observed: CaseSets, task: _Task) -> _TaskResult:
     """The first batch scans the data too, while it has the circles."""
-    cases = share.draw(np.random.default_rng(share.seed), share.sets)
-    drawn = Tally(candidates, cases)
-    own = None if any(share.seed[1:]) else Tally(candidates, observed)
-    winners = np.zeros((len(share.centres), 5))
-    for index, centre in enumerate(share.centres):
+    cases = task.draw(np.random.default_rng(task.seed), task.sets)
+    drawn = BestRatios(candidates, cases)
+    in_data = None if any(task.seed[1:]) else BestRatios(candidates, observed)
+    winners = np.zeros((len(task.centres), 5))
+    for index, centre in enumerate(task.centres):
         circles = candidates.circles(centre)
         drawn.search(circles)
-        if own is not None:
-            own.forget()
-            own.search(circles)
-            if own.best[0]:
-                winners[index] = own.best[0], circles.radii[own.found[0]], *own.found
-    return _Found(drawn.best, winners, share.measure(cases.table) if share.measure else None)
+        if in_data is not None:
+            in_data.forget()
+            in_data.search(circles)
+            if in_data.best[0]:
+                winners[index] = in_data.best[0], circles.radii[in_data.winner[0]], *in_data.winner
+    return _TaskResult(drawn.best, winners, task.measure(cases.table) if task.measure else None)
 
 
 def _batch_seconds(candidates: Candidates, observed: CaseSets, sets: int) -> float:

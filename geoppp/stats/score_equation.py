@@ -1,4 +1,7 @@
-"""The estimating function of an intensity, and the variance of counts about its fit."""
+"""A first-order estimating function at its root, and the variance of counts about its fit.
+
+It is (4) of Guan, Jalilian and Waagepetersen (2015).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,9 +20,6 @@ from geoppp.stats.estimating import (
 )
 from geoppp.stats.pair_correlation import CountCovariance
 from geoppp.stats.poisson import Expected, Terms
-
-# --------------------------------------------------------------------------------------------------
-# A first-order estimating function (Guan, Jalilian and Waagepetersen 2015, (4)) at its root.
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +148,8 @@ class EquationByRow:
         return events @ whole.event_weights - sensitivities[:, :, 0], sensitivities
 
 
-# --------------------------------------------------------------------------------------------------
-# How far counts may stray from a fit, and how much more than Poisson counts they do.
-
 FITTED_EXACTLY = 1e-5  # a residual with less than this share of its count's variance is zero
-REWEIGHTINGS = 8  # a judgement: a and b have then settled to well within their errors
+REWEIGHTINGS = 8  # set by hand: a and b have then settled to well within their errors
 
 
 class Shares(NamedTuple):
@@ -202,10 +199,8 @@ def residual_variances(equation: IntensityEquation, counts: Covariance, shares: 
     To first order the residual is 1ᵀ(Y − μ) − dᵀ S⁻¹ fᵀ(Y − μ), where d is the zone's gradient.
     """
     gradients = shares.totals(equation.design * equation.expected[:, None])
-    influence, with_score = (
-        gradients @ inverse(equation.sensitivity),
-        counts.times(equation.weights),
-    )
+    influence = gradients @ inverse(equation.sensitivity)
+    with_score = counts.times(equation.weights)
     of_count = counts.of_totals(*shares)
     of_fit = np.sum(influence @ (equation.weights.T @ with_score) * influence, axis=1)
     variance = of_count - 2 * np.sum(influence * shares.totals(with_score), axis=1) + of_fit

@@ -1,4 +1,8 @@
-"""Point processes and Gaussian random fields on a grid."""
+"""Poisson, log-Gaussian Cox, cluster and determinantal processes, and Gaussian fields, on a grid.
+
+Each process takes ``rates`` (rows, columns) in events per m² and gives points (n, 2). Independent
+thinning keeps a pair correlation, so the caller thins to a window or to finer detail.
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,13 +19,10 @@ from geoppp._util.grid import KM2, Grid
 from geoppp._util.limits import MAX_CELLS, MAX_EVENTS
 from geoppp.stats.pair_correlation import PairCorrelation, correlation_range, excess
 
-# --------------------------------------------------------------------------------------------------
-# Stationary Gaussian random fields on a grid, by circulant embedding.
-
 # The correlation at distance r is exp(−(r/scale)^power).
 CORRELATION_POWERS = {"exponential": 1, "gaussian": 2}
-TOLERANCE = 1e-3  # a judgement: the largest error allowed in any correlation
-FINEST = 20  # a judgement: cells to a scale, past which a latent field gains nothing
+TOLERANCE = 1e-3  # set by hand: the largest error allowed in any correlation
+FINEST = 20  # set by hand: cells to a scale, past which a latent field gains nothing
 
 
 def draw_field(
@@ -29,7 +30,8 @@ def draw_field(
 ) -> Floats:
     """A field (rows, columns) of mean 0 and variance 1 at the centres of the cells.
 
-    The grid is a corner of a torus, on which the Fourier basis diagonalises the covariance.
+    This is circulant embedding: the grid is a corner of a torus, on which the Fourier basis
+    diagonalises the covariance.
     """
     power = CORRELATION_POWERS[correlation]
     torus, root = embedding(grid.shape, (grid.dy / scale, grid.dx / scale), power)
@@ -82,15 +84,9 @@ def embedding(
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# Poisson, log-Gaussian Cox and cluster processes whose intensity is constant on grid cells.
-#
-# Each takes ``rates`` (rows, columns) in events per m² and gives points (n, 2). Independent
-# thinning keeps a pair correlation, so the caller thins to a window or to finer detail.
-
 OFFSPRING_AT_ONCE = 1_000_000  # a memory budget: candidate points held at once
 MAX_CANDIDATES = 25 * MAX_EVENTS  # a time budget: points drawn before thinning
-MARGIN_SCALES = 15  # a judgement: a Cauchy covariance has fallen to 3e-4 of its peak here
+MARGIN_SCALES = 15  # set by hand: a Cauchy covariance has fallen to 3e-4 of its peak here
 
 
 def require_drawable(grid: Grid, rates: Floats) -> None:
@@ -180,20 +176,19 @@ def _dispersal(pcf: PairCorrelation, count: int, rng: np.random.Generator) -> Fl
     return steps * np.sqrt(rng.gamma((pcf.nu + 1) / 2, 2, (count, 1)))
 
 
-# --------------------------------------------------------------------------------------------------
-# The Gaussian determinantal process, by the spectral method of Lavancier, Møller and Rubak.
-#
-# Its kernel is C(x, y) = ρ exp(−|x − y|²/β²), so g(r) = 1 − exp(−2r²/β²). It exists while ρπβ² ≤ 1
-# (Biscio and Waagepetersen 2018, (6.3)).
-
 MAX_POINTS = 8_000  # a budget, before thinning: time grows with its cube, memory with its square
-BATCH = 96  # a judgement: points drawn between updates of the basis
+BATCH = 96  # set by hand: points drawn between updates of the basis
 
 
 def determinantal_points(
     grid: Grid, rates: Floats, scale: float | None, rng: np.random.Generator
 ) -> Floats:
-    """Points (n, 2) with ``rates`` (rows, columns) per m². No scale means the most repulsive."""
+    """The Gaussian determinantal process, by the spectral method of Lavancier, Møller and Rubak.
+
+    Its kernel is C(x, y) = ρ exp(−|x − y|²/β²), so g(r) = 1 − exp(−2r²/β²). It exists while ρπβ² ≤
+    1 (Biscio and Waagepetersen 2018, (6.3)). The ``scale`` is β, and None gives the most repulsive
+    process.
+    """
     peak = float(rates.max())
     if not peak:
         return np.empty((0, 2))

@@ -19,9 +19,6 @@ from geoppp._util.progress import tracked
 from geoppp._util.threads import compiled, threaded
 from geoppp.stats.kernels import ChosenBandwidth
 
-# --------------------------------------------------------------------------------------------------
-# A network as the estimators see it.
-
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -42,15 +39,8 @@ class Graph:
         return (self.bounds.searchsorted(position, "right") - 1).clip(0, len(self.nodes) - 1)
 
 
-# --------------------------------------------------------------------------------------------------
-# The heat kernel on a network (McSwiggan, Baddeley and Nair, 2017), by finite elements.
-#
-# Each event is a unit of heat that spreads along the streets until its variance on a single line
-# would be σ². With the elements' masses M and conductances S, that is exp(−σ² M⁻¹S / 2). It is
-# taken as a polynomial in one implicit step, so that one sparse factorisation serves every term.
-
 # Elements to a bandwidth. With the most the error is about 0.2%, and with the fewest 3%.
-FEWEST_ELEMENTS, MOST_ELEMENTS = 4, 20
+MIN_ELEMENTS, MAX_ELEMENTS = 4, 20
 AMPLE_ELEMENTS, ELEMENT_LIMIT = 200_000, 8_000_000  # budgets of time and memory, in all
 HEAT_STEPS = 20  # the polynomial then errs by about 10⁻⁸ of the peak
 _ROUNDING = 1e-7  # of one event's peak: less than this is that error
@@ -74,12 +64,12 @@ class Elements:
 
     @classmethod
     def for_bandwidth(cls, graph: Graph, bandwidth: float) -> "Elements":
-        if (least := FEWEST_ELEMENTS * graph.total / ELEMENT_LIMIT) > bandwidth:
+        if (narrowest := MIN_ELEMENTS * graph.total / ELEMENT_LIMIT) > bandwidth:
             raise InputError(
                 f"A bandwidth of {bandwidth:g} m is too narrow for {graph.total / KM:,.0f} km of "
-                f"street. Use {1.06 * least:.2g} m or more (bandwidth=, --bandwidth)."
+                f"street. Use {1.06 * narrowest:.2g} m or more (bandwidth=, --bandwidth)."
             )
-        ends = bandwidth / MOST_ELEMENTS, bandwidth / FEWEST_ELEMENTS
+        ends = bandwidth / MAX_ELEMENTS, bandwidth / MIN_ELEMENTS
         return cls.of(graph, float(np.clip(graph.total / AMPLE_ELEMENTS, *ends)))
 
     @cached_property
@@ -100,7 +90,16 @@ class Elements:
         return values[self.fine.nodes].mean(axis=1) * self.fine.length
 
     def diffused(self, events: Floats, bandwidth: float, steps: int = HEAT_STEPS) -> Floats:
-        """Events per metre (nodes, k), from the ``events`` (nodes, k) that start at each node."""
+        """Events per metre (nodes, k), from the ``events`` (nodes, k) that start at each node.
+
+        This is the heat kernel on a network (McSwiggan, Baddeley and Nair, 2017), by finite
+        elements.
+
+        Each event is a unit of heat that spreads along the streets until its variance on a single
+        line would be σ². With the elements' masses M and conductances S, that is exp(−σ² M⁻¹S / 2).
+        It is taken as a polynomial in one implicit step, so that one sparse factorisation serves
+        every term.
+        """
         stride = 1.4 / steps  # near the best share of the time for one step
         (first, second), mass = self.fine.nodes.T, self.mass[:, None]
         conductance = stride * bandwidth**2 / 2 / self.fine.length
@@ -144,40 +143,38 @@ class HeatMap:
         return self.elements.reading(position) @ self.values
 
 
-# --------------------------------------------------------------------------------------------------
-# The heat kernel's bandwidth, as that which best predicts some addresses from the others.
-
-# Judgements.
+# Set by hand.
 ADDRESS_FOLDS = 5
 _ADDRESS = 20.0  # metres of street: near duplicates must be left out together
-_LADDER = 2**0.5  # the ratio between the bandwidths that are tried
+_BANDWIDTH_STEP = 2**0.5  # the ratio between the bandwidths that are tried
 _ROUGH_ELEMENTS, _ROUGH_STEPS = 2, 10  # enough to compare bandwidths
 
 
 def heat_bandwidth(graph: Graph, position: Floats, area: float) -> ChosenBandwidth:
-    """For events at these positions, on streets that spread over ``area`` m².
+    """The bandwidth that best predicts some addresses from the others.
 
-    The search climbs from the mean spacing of the addresses, to no less than a quarter of it.
+    The streets serve ``area`` m². The search starts from the mean spacing of the addresses, to no
+    less than a quarter of it.
     """
-    stretch = min(_ADDRESS, graph.total / len(position))
-    addresses, address = np.unique(position // stretch, return_inverse=True)
+    address_length = min(_ADDRESS, graph.total / len(position))
+    addresses, address = np.unique(position // address_length, return_inverse=True)
     fold = np.random.default_rng(0).permutation(len(addresses))[address] % ADDRESS_FOLDS
     spacing = min(graph.total / len(addresses), math.sqrt(area / len(addresses)))
-    least = max(spacing / 4, _ADDRESS / 2, 2 * FEWEST_ELEMENTS * graph.total / ELEMENT_LIMIT)
-    rungs = max(math.floor(math.log(math.sqrt(area) / 2 / least, _LADDER)), 0)
+    narrowest = max(spacing / 4, _ADDRESS / 2, 2 * MIN_ELEMENTS * graph.total / ELEMENT_LIMIT)
+    steps = max(math.floor(math.log(math.sqrt(area) / 2 / narrowest, _BANDWIDTH_STEP)), 0)
 
     @cache
-    def likelihood(rung: int) -> float:
+    def likelihood(step: int) -> float:
         progress.report("Choosing the bandwidth")
-        if not 0 <= rung <= rungs:
+        if not 0 <= step <= steps:
             return -math.inf
-        return held_out_likelihood(graph, position, fold, least * _LADDER**rung)
+        return held_out_likelihood(graph, position, fold, narrowest * _BANDWIDTH_STEP**step)
 
-    best = min(4, rungs)
+    best = min(4, steps)
     while (better := max((best, best - 1, best + 1), key=likelihood)) != best:
         best = better
-    size = float(f"{least * _LADDER**best:.3g}")
-    return ChosenBandwidth(size, len(addresses), best == rungs, best == 0)
+    size = float(f"{narrowest * _BANDWIDTH_STEP**best:.3g}")
+    return ChosenBandwidth(size, len(addresses), best == steps, best == 0)
 
 
 def held_out_likelihood(
@@ -190,16 +187,6 @@ def held_out_likelihood(
     maps = elements.diffused(training, bandwidth, _ROUGH_STEPS)
     return float(np.log((reading @ maps)[np.arange(len(fold)), fold] + 1 / graph.total).sum())
 
-
-# --------------------------------------------------------------------------------------------------
-# The K function along a network, with the correction of Ang, Baddeley and Nair (2012).
-#
-# With weights w = 1/λ, shortest paths d, and m(u, t) the number of places at distance t from u,
-#
-#     K(r) = Σ_{i≠j} w_i w_j 1(d_ij ≤ r) / m(x_i, d_ij) / |L|,
-#
-# which is r for independent events on any network. The search from each site stops at the largest
-# r.
 
 _SITES_AT_ONCE = 2000  # a budget of memory
 _SAME_DISTANCE = 1e-5  # metres, for rounding: an event at a node is reached before the way forks
@@ -219,7 +206,17 @@ def k_along(
     r: Floats,
     by_site: bool = False,
 ) -> PathSums:
-    """K at distances r (t,) in any order. Paths may use any link, but L is the ``counted`` ones."""
+    """K at distances r (t,) in any order. Paths may use any link, but L is the ``counted`` ones.
+
+    The correction is that of Ang, Baddeley and Nair (2012).
+
+    With weights w = 1/λ, shortest paths d, and m(u, t) the number of places at distance t from u,
+
+        K(r) = Σ_{i≠j} w_i w_j 1(d_ij ≤ r) / m(x_i, d_ij) / |L|,
+
+    which is r for independent events on any network. The search from each site stops at the largest
+    r.
+    """
     places, site = np.unique(position, return_inverse=True)
     totals, squares = sum_by(site, weights), sum_by(site, weights**2)
     link, (radii, column) = graph.link_at(places), np.unique(r, return_inverse=True)
@@ -236,8 +233,8 @@ def k_along(
         return (rings if by_site else rings.sum(axis=0, keepdims=True)), furthest
 
     starts = range(0, len(places), _SITES_AT_ONCE)
-    found = tracked(threaded(some, starts), "Counting pairs along the streets", len(starts))
-    rings, furthest = map(np.concatenate, zip(*found, strict=True))
+    chunks = tracked(threaded(some, starts), "Counting pairs along the streets", len(starts))
+    rings, furthest = map(np.concatenate, zip(*chunks, strict=True))
     k = rings.cumsum(axis=1)[:, column] / graph.length[counted].sum()
     return PathSums(k if by_site else k.sum(axis=0), site, furthest[site])
 
@@ -316,14 +313,14 @@ def _ring_sums(
     return rings, furthest
 
 
-# --------------------------------------------------------------------------------------------------
-# How little of the streets holds a given share of the events (Weisburd, 2015).
-
 _DRAW_WORK, _DRAW_RANGE = 400_000, (2, 200)  # a budget of time: segments times draws, and draws
 
 
 def length_holding(counts: Floats, length: Floats, shares: Floats) -> Floats:
-    """The share of the ``length`` (s,) that holds each share of the events, densest first."""
+    """The share of the ``length`` (s,) that holds each share of the events (Weisburd, 2015).
+
+    The densest segments go first.
+    """
     (hit,) = np.nonzero(counts)
     order = hit[np.argsort(-counts[hit] / length[hit], kind="stable")]
     events, metres = (np.append(0, np.cumsum(each[order])) for each in (counts, length))
@@ -337,11 +334,11 @@ def length_holding_by_chance(
 
     ``shared`` of them then move to a junction, of which each segment has a share (s, j).
     """
-    random, found = np.random.default_rng(seed), []
+    random, draws = np.random.default_rng(seed), []
     nearby = length @ (junctions > 0)
     for _ in range(np.clip(_DRAW_WORK // len(length), *_DRAW_RANGE)):
         counts = 1.0 * random.multinomial(events - shared, length / length.sum())
         if shared:
             counts += junctions @ random.multinomial(shared, nearby / nearby.sum())
-        found.append(length_holding(counts, length, shares))
-    return np.mean(found, axis=0)
+        draws.append(length_holding(counts, length, shares))
+    return np.mean(draws, axis=0)

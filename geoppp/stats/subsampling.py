@@ -1,4 +1,9 @@
-"""Subsampling (Biscio and Waagepetersen, 2018), its jackknife form, and its block size."""
+"""The subsampling variance of an additive statistic, its jackknife form, and its block size.
+
+Biscio, C. A. N. and Waagepetersen, R. (2018). A general central limit theorem and subsampling
+variance estimator for α-mixing point processes. Centre for Stochastic Geometry and Advanced
+Bioimaging, Research Report 5.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,9 +15,6 @@ from geoppp._util.grid import Bounds, longer_side
 from geoppp._util.progress import report
 from geoppp.stats.estimating import EstimatingEquation
 from geoppp.stats.tiling import Tiling, degrees_of_freedom, size_for_count
-
-# --------------------------------------------------------------------------------------------------
-# The subsampling variance of an additive statistic (Biscio and Waagepetersen, 2018).
 
 
 def subsampling_covariance(totals: Floats, areas: Floats, area: float) -> Floats:
@@ -29,7 +31,7 @@ def subsampling_covariance(totals: Floats, areas: Floats, area: float) -> Floats
 def jackknife_covariance(totals: Floats, areas: Floats, area: float) -> tuple[Floats, Floats]:
     """The same from leaving out each block, and the blocks' expected shares (G,) of it.
 
-    A block pulls the mean towards itself, by its share of the window. This undoes that.
+    A block's leverage on the mean is its share of the window. This corrects for that.
     """
     rest = 1 - areas / area
     steps = centred(totals, areas) / rest[:, None]
@@ -41,13 +43,7 @@ def centred(totals: Floats, areas: Floats) -> Floats:
     return totals - np.outer(areas / areas.sum(), totals.sum(axis=0))
 
 
-# --------------------------------------------------------------------------------------------------
-# The block jackknife for an estimating equation with k coefficients.
-#
-# Leaving out block b moves the estimate by one Newton step, (H − H_b)⁻¹ U_b, where U_b and H_b are
-# the block's score and sensitivity. The covariance is the sum of those steps' outer products.
-
-MOST_LEVERAGE = 0.8  # a judgement: a block with more of a contrast's information decides it
+MAX_LEVERAGE = 0.8  # set by hand: a block with more of a contrast's information decides it
 _BATCH_VALUES = 1 << 22  # a memory budget: values of the sensitivities held at once
 _NULL = 1e-8  # for rounding: a contrast with a smaller share of the usual variance has none
 
@@ -79,7 +75,11 @@ def whitener(sensitivity: Floats) -> Floats:
 
 
 def delete_blocks(equation: EstimatingEquation, tiling: Tiling) -> Deletions:
-    """Leave out each block that holds a place."""
+    """The block jackknife: leave out each block that holds a place.
+
+    Leaving out block b moves the estimate by one Newton step, (H − H_b)⁻¹ U_b, where U_b and H_b
+    are the block's score and sensitivity. The covariance is the sum of those steps' outer products.
+    """
     root = whitener(equation.sensitivity)
     whole = root @ equation.sensitivity @ root.T
     blocks, steps, shares, unseen = [], [], [], np.zeros_like(whole)
@@ -139,29 +139,22 @@ def _invert(remainders: Floats, norms: Floats) -> tuple[Floats, Floats, Floats]:
     """
     size = remainders.shape[1]
     inverses, unseen = np.empty_like(remainders), np.zeros((size, size))
-    safe = norms < MOST_LEVERAGE
+    safe = norms < MAX_LEVERAGE
     inverses[safe] = np.linalg.inv(remainders[safe])
     growth = np.empty_like(inverses)
     growth[safe] = inverses[safe] - np.eye(size)
     for block in np.flatnonzero(~safe):
         left, values, right = np.linalg.svd(remainders[block])
-        seen = values > 1 - MOST_LEVERAGE
+        seen = values > 1 - MAX_LEVERAGE
         inverses[block] = (right[seen].T / values[seen]) @ left[:, seen].T
         growth[block] = inverses[block] - right[seen].T @ right[seen]
         unseen += (right[~seen].T * (1 - values[~seen])) @ right[~seen]
     return inverses, growth, unseen
 
 
-# --------------------------------------------------------------------------------------------------
-# How far dependence reaches, and the size of block that follows from it.
-#
-# Any block method misses the covariance of places that lie in different blocks. Two places at lag
-# (h₁, h₂) share a block of side b with probability (1 − |h₁|/b)(1 − |h₂|/b), so the autocovariance
-# of the scores says what share of the variance each size captures.
-
-# Judgements. validation/real_work.py and validation/subsampling.py measure the coverage.
-FEWEST_BLOCKS = 6  # the least effective number: a square window is cut at least three by three
-MOST_BLOCKS = 45  # with this many, the t quantile is within 3% of the normal one
+# Set by hand. validation/real_work.py and validation/subsampling.py measure the coverage.
+FEWEST_BLOCKS = 6  # the minimum effective number: a square window is cut at least three by three
+MAX_BLOCKS = 45  # with this many, the t quantile is within 3% of the normal one
 WANTED_SHARE = 0.93  # of the variance, that the chosen size must capture
 MIN_SHARE = 0.4  # so no variance is raised more than 2.5 times
 _CELLS_TO_A_BLOCK = 20  # along the side of the largest block
@@ -187,7 +180,12 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The scores' autocovariance, summed over their columns and cut off where it is noise."""
+    """The scores' autocovariance, summed over their columns and cut off where it is noise.
+
+    Any block method misses the covariance of places that lie in different blocks. Two places at lag
+    (h₁, h₂) share a block of side b with probability (1 − |h₁|/b)(1 − |h₂|/b), so the
+    autocovariance of the scores says what share of the variance each size captures.
+    """
 
     cell: float
     autocovariance: Floats  # by lag in cells, on the torus
@@ -233,7 +231,7 @@ def candidate_sizes(layout: Layout, columns: int = 0) -> list[float]:
     side = longer_side(layout.bounds) or 1.0
     fewest, most = (
         round(side / layout.size_for(max(count, columns + 1)))
-        for count in (FEWEST_BLOCKS, MOST_BLOCKS)
+        for count in (FEWEST_BLOCKS, MAX_BLOCKS)
     )
     across = np.unique(np.geomspace(fewest, max(fewest, most), 12).round())
     return (side / across[::-1]).tolist()

@@ -1,4 +1,4 @@
-"""Counts over time: their extra variance, their trends by zone, and how fast they go stale."""
+"""Counts over time: their overdispersion, their trends by zone, and the half-life of old events."""
 
 import math
 from collections.abc import Sequence
@@ -22,17 +22,8 @@ from geoppp.stats.placebo import (
 from geoppp.stats.poisson import Expected
 from geoppp.stats.score_equation import Events, IntensityEquation
 
-# --------------------------------------------------------------------------------------------------
-# How much more than Poisson a series of residuals varies, at each speed of change.
-#
-# The cosine transform makes a stationary series nearly independent. The variance at each frequency
-# is the mean square of its neighbours, as in the equal-weighted cosine estimator of Lazarus, Lewis,
-# Stock and Watson (2018). Here the band widens as the frequency rises, and allows for the part of
-# each cosine that the fitted terms have absorbed. A mean over a band would flatten a spectrum that
-# rises towards slow change, so it is taken about that of an autoregression.
-
 # Set on the simulations of validation/periods.py, with trial seeds.
-FEWEST_WAVES = 10.0  # in a band
+MIN_WAVES = 10.0  # in a band
 BAND_SHARE = 0.6  # of its frequency, that a band is wider than that
 SHAPE_COST = 0.6  # the share of the degrees of freedom that fitting the autoregression leaves
 # Budgets of time for that fit: its steps, the corners that it tries, and the frequencies it sees.
@@ -41,7 +32,15 @@ WHITTLE_STEPS, CORNERS, SLOW_WAVES = 15, 2.0 ** np.arange(1.5, 9), 1024
 
 @dataclass(frozen=True, eq=False)
 class TimeSpectrum:
-    """Of T cells of time, in units of the Poisson variance."""
+    """The spectrum of residuals in T cells of time, in units of the Poisson variance.
+
+    The cosine transform makes a stationary series nearly independent. The variance at each
+    frequency is the mean square of its neighbours, as in the equal-weighted cosine estimator of
+    Lazarus, Lewis, Stock and Watson (2018). Here the band widens as the frequency rises, and allows
+    for the part of each cosine that the fitted terms have absorbed. A mean over a band would
+    flatten a spectrum that rises towards slow change, so it is taken about that of an
+    autoregression.
+    """
 
     root: Floats  # (T,) of the weights
     power: Floats  # (T,) by frequency, at least 1
@@ -60,7 +59,7 @@ class TimeSpectrum:
         shape = _autoregression(waves**2, free)
         mass, squares = (np.append(0, np.cumsum(each)) for each in (free, waves**2 / shape))
         centre = mass[:-1] + free / 2
-        width = np.minimum(FEWEST_WAVES + BAND_SHARE * centre, mass[-1])
+        width = np.minimum(MIN_WAVES + BAND_SHARE * centre, mass[-1])
         low = (centre - width / 2).clip(0, mass[-1] - width)
         first = (np.searchsorted(mass, low, "right") - 1).clip(0, len(free) - 1)
         stop = np.searchsorted(mass, low + width - 1e-9).clip(first + 1, len(free))
@@ -87,8 +86,8 @@ class TimeSpectrum:
         mass, count = np.append(0, np.cumsum(self.free)), len(shares) + 1
         each = shares * self.power / (mass[self.stop] - mass[self.first]).clip(0.5)
         steps = np.bincount(self.first, each, count) - np.bincount(self.stop, each, count)
-        pulls = np.cumsum(steps)[:-1]  # of each squared cosine on the estimate
-        degrees = (pulls @ self.free) ** 2 / (pulls**2 @ self.free)
+        weights = np.cumsum(steps)[:-1]  # of each squared cosine in the estimate
+        degrees = (weights @ self.free) ** 2 / (weights**2 @ self.free)
         return float(shares @ self.power), float(max(SHAPE_COST * degrees, 1))
 
 
@@ -108,18 +107,11 @@ def _autoregression(squares: Floats, free: Floats) -> Floats:
     return flat + slow / (1 + (np.arange(len(squares)) / CORNERS[best]) ** 2)
 
 
-# --------------------------------------------------------------------------------------------------
-# How many times its Poisson variance a sum Σ a(u) b(t) e(u, t) of residuals has.
-#
-# There are two views of it. Added up over places, the residuals are a series in time, which shows
-# shocks that places share. Added up over time, they are a map of change, which shows local trends
-# however slow they are. Each view misses what the other sees, so the larger variance counts.
-
 # Set on trial seeds of validation/interventions.py and validation/periods.py.
 TREND_LENGTH = 0.25  # of the map's extent: local trends are taken to be related over so much
-CLEARLY = 2.5  # times as much variance
+CLEAR_RATIO = 2.5  # times as much variance
 EXCESS_SHARE = 0.85  # that is kept, as placebos take the further of an interval's two ends
-REGIONS_PER_TERM = 4  # a judgement: with fewer, the terms leave placebos nothing to measure
+REGIONS_PER_TERM = 4  # set by hand: with fewer, the terms leave placebos nothing to measure
 
 
 class Inflation(NamedTuple):
@@ -189,7 +181,15 @@ class EventResiduals:
 
 @dataclass(frozen=True, eq=False)
 class Inflations:
-    """For one model, whose p columns of time include c that are crossed with places."""
+    """How many times its Poisson variance a sum Σ a(u) b(t) e(u, t) of residuals has.
+
+    The model has p columns of time, of which c are crossed with places.
+
+    There are two views of the sum. Added up over places, the residuals are a series in time, which
+    shows shocks that places share. Added up over time, they are a map of change, which shows local
+    trends however slow they are. Each view misses what the other sees, so the larger variance
+    counts.
+    """
 
     residuals: Residuals
     of_times: Floats  # (T, p) R
@@ -280,28 +280,24 @@ def _of_product(in_time: Inflation, even: Margin, local: Margin) -> Inflation:
     clearly worse."""
     excess = (_as_inflation(even).factor - 1) * (local.width / even.width) ** 2
     in_space = Inflation(1 + EXCESS_SHARE * max(excess, 0), even.degrees)
-    if in_time.factor > CLEARLY * in_space.factor:  # it is then more likely too high than too low
+    if (
+        in_time.factor > CLEAR_RATIO * in_space.factor
+    ):  # it is then more likely too high than too low
         return _larger(in_space, Inflation(in_time.factor, np.inf))
     return _larger(in_space)
 
 
 def _larger(*views: Inflation) -> Inflation:
-    """Each step up from the Poisson variance brings the doubt of the view that asks for it."""
-    reached, doubt = 1.0, 0.0
+    """The largest. Each step up from the Poisson variance has its view's degrees of freedom."""
+    reached, noise = 1.0, 0.0
     for view in sorted(views, key=lambda view: -view.degrees):
-        doubt += max(view.factor - reached, 0) / view.degrees
+        noise += max(view.factor - reached, 0) / view.degrees
         reached = max(reached, view.factor)
-    return Inflation(reached, reached / max(doubt, 1e-9))
+    return Inflation(reached, reached / max(noise, 1e-9))
 
 
-# --------------------------------------------------------------------------------------------------
-# A log-linear trend in each of Z zones, and which of them are more than chance.
-#
-# A zone's variance comes from the slowest waves in its own residuals. Those are few, so it is drawn
-# towards what zones of its size show, as Smyth (2004) does for genes.
-
-SLOPE_STEPS = 30  # a judgement: of Newton's method, each of at most one deviation of the times
-MOST_BORROWED = 30.0  # degrees of freedom, from the other zones; set in validation/periods.py
+SLOPE_STEPS = 30  # set by hand: of Newton's method, each of at most one deviation of the times
+MAX_PRIOR_DEGREES = 30.0  # degrees of freedom, from the other zones; set in validation/periods.py
 
 
 class ZoneSlopes(NamedTuple):
@@ -311,10 +307,14 @@ class ZoneSlopes(NamedTuple):
 
 
 def zone_slopes(counts: Floats, exposure: Floats, times: Floats) -> ZoneSlopes:
-    """From counts (Z, B) in B stretches of time, each with an exposure and a middle."""
+    """Log-linear trends, from counts (Z, B) in B intervals that each have an exposure and a middle.
+
+    A zone's variance comes from the slowest waves in its own residuals. Those are few, so it is
+    shrunk towards what zones of its size show, as Smyth (2004) does for genes.
+    """
     spread = times.std()
     times = (times - times.mean()) / spread
-    waves = min(int(FEWEST_WAVES), len(times) - 2)
+    waves = min(int(MIN_WAVES), len(times) - 2)
     slope, information, inflation = _fitted(counts, exposure, times, waves)
     totals, whole = counts.sum(axis=1), counts.sum(axis=0, keepdims=True)
     excess = 0.0
@@ -322,17 +322,19 @@ def zone_slopes(counts: Floats, exposure: Floats, times: Floats) -> ZoneSlopes:
         weights = totals / (1 + excess * totals) ** 2
         excess = max(float(weights @ (inflation - 1) / (weights @ totals)), 0.0)
     usual = 1 + excess * totals
-    borrowed = _prior_degrees(inflation / usual, waves)
-    inflation = ((borrowed * usual + waves * inflation) / (borrowed + waves)).clip(1)
+    prior_degrees = _prior_degrees(inflation / usual, waves)
+    inflation = ((prior_degrees * usual + waves * inflation) / (prior_degrees + waves)).clip(1)
     # What all zones share is seen in only one series, however many they are.
     shared = (_fitted(whole, exposure, times, waves)[2][0] - 1) / totals.sum() * totals
     shared = (shared / inflation).clip(0, 1)
-    doubt = shared / waves + (1 - shared) / (waves + borrowed)
-    return ZoneSlopes(slope / spread, np.sqrt(inflation / information) / spread, 1 / doubt)
+    reciprocal_degrees = shared / waves + (1 - shared) / (waves + prior_degrees)
+    return ZoneSlopes(
+        slope / spread, np.sqrt(inflation / information) / spread, 1 / reciprocal_degrees
+    )
 
 
 def false_discovery_rates(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's (1995) adjusted p-values."""
+    """Benjamini and Hochberg's (1995) adjusted p-values, without the slow import of scipy.stats."""
     order = np.argsort(p_values)[::-1]
     adjusted = np.empty(len(order))
     adjusted[order] = np.minimum.accumulate(
@@ -364,21 +366,14 @@ def _prior_degrees(ratios: Floats, waves: int) -> float:
     if len(ratios) < 3:
         return 0.0
     beyond = np.log(ratios.clip(1e-3)).var(ddof=1) - float(special.polygamma(1, waves / 2))
-    return float(min(2 / max(beyond, 1e-9), MOST_BORROWED, waves * (len(ratios) - 1)))
+    return float(min(2 / max(beyond, 1e-9), MAX_PRIOR_DEGREES, waves * (len(ratios) - 1)))
 
 
-# --------------------------------------------------------------------------------------------------
-# How fast old events lose their value for a map of what comes next.
-#
-# The last stretches of the period are forecast from the earlier ones, with each of some half-lives.
-# The forecaster is a quick stand-in for the smoothed map: the rate of each small area is drawn
-# towards that of the larger one about it.
-
-# Judgements.
+# Set by hand.
 HALF_LIVES = (math.inf, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # as shares of the period
-FORECASTS = ((0.7, 0.85), (0.85, 1.0))  # likewise: where each held-out stretch starts and stops
+FORECASTS = ((0.7, 0.85), (0.85, 1.0))  # likewise: where each held-out interval starts and stops
 PRIOR_EVENTS = (0.25, 1.0, 4.0, 16.0, 64.0, 1e6)  # the events that a larger area's rate counts as
-GAIN_TO_FORGET = 3.0  # in log-likelihood, for forgetting faster
+MIN_HALF_LIFE_GAIN = 3.0  # in log-likelihood, for forgetting faster
 
 
 def decay_weights(ages: Floats, half_life: float, expected: Floats) -> Floats:
@@ -393,7 +388,14 @@ def decay_weights(ages: Floats, half_life: float, expected: Floats) -> Floats:
 def choose_half_life(
     expected: Expected, times: Floats, events: Events, levels: Sequence[Ints]
 ) -> float:
-    """A share of the period, as ``times`` (T,) are. ``levels`` label the places, coarse first."""
+    """The half-life that forecasts best: a share of the period, as ``times`` (T,) are.
+
+    ``levels`` label the places, coarse first.
+
+    The last intervals of the period are forecast from the earlier ones, with each of some
+    half-lives. The forecaster is a quick stand-in for the smoothed map: the rate of each small area
+    is shrunk towards that of the larger one about it.
+    """
     finest, chosen, best = levels[-1], math.inf, -math.inf
     member = np.empty(finest.max() + 1, np.int64)
     member[finest] = np.arange(len(finest))
@@ -414,7 +416,7 @@ def choose_half_life(
         )
         if score < best:
             break
-        if score > best + GAIN_TO_FORGET:
+        if score > best + MIN_HALF_LIFE_GAIN:
             chosen, best = half_life, score
     return chosen
 

@@ -114,4 +114,4 @@ def test_k_says_when_a_fit_does_not_suit_the_events():
         EVENTS, exposure="people", cell_size=100, **LOCAL | {"window": window}
     )
     table = geoppp.k_function(EVENTS, window=window, crs="local", intensity=fit, r=[100])
-    assert any("K is unsound" in note for note in table.attrs["notes"])
+    assert any("K is unreliable" in note for note in table.attrs["notes"])

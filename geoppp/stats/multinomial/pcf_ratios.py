@@ -1,5 +1,14 @@
-"""Ratios of pair correlation functions between types, and the sums over pairs that use them
-(Hessellund et al., 2019).
+"""Ratios of pair correlation functions between types (Hessellund et al., 2019, §3).
+
+The sandwich needs sums over pairs of events of p_i(u) p_j(v) T_ij(u, v), as in (3.10).
+
+With G the ratios at the distance between u and v, and g = p(u)ᵀ G p(v) the pooled one,
+
+    T_ij(u, v) = (g + G_ij − (G p(v))_i − (G p(u))_j) / g.
+
+Each function named ``*_terms`` makes a visitor for the pair sweep. Its sum counts a pair of sites
+once, and `within_sites` gives the pairs of events at one site in the same form. Where events are
+too many to pair one by one, the sums are made by FFT on a grid.
 """
 
 import math
@@ -19,10 +28,8 @@ from geoppp.stats.estimating import weighted_sums
 from geoppp.stats.multinomial.regression import MultinomialEquation
 from geoppp.stats.pairs import Draw, Pairs, Visitor, ring_draws, sweep
 
-# --------------------------------------------------------------------------------------------------
-
 RATIO_DISTANCES = 100  # from 0 to the range, as in the authors' R package
-NODES = 991  # a judgement: nodes of the pairs' histogram, ten to each step between those distances
+NODES = 991  # set by hand: nodes of the pairs' histogram, ten to each step between those distances
 NEGATIVE_SHARE = 0.05  # of pairs with a negative T_ii, at which R* lies: the paper's Remark 1
 
 
@@ -49,7 +56,7 @@ def pair_histogram(fit: MultinomialEquation, max_distance: float) -> Floats:
     The result is (NODES, p, p), on evenly spaced nodes from 0 to ``max_distance``. Each pair is
     shared between the two nodes beside it, so that sums of smooth kernels lose almost nothing.
     """
-    weights = type_weights(fit)
+    weights = fit.sites.counts / (fit.probabilities + 1e-100)  # (m, p) Σ 1 / p_i
     site, kind = np.nonzero(weights)
     first_entry = site.searchsorted(np.arange(len(weights) + 1))
     entries, types = weights[site, kind], weights.shape[1]
@@ -63,11 +70,6 @@ def pair_histogram(fit: MultinomialEquation, max_distance: float) -> Floats:
     histogram = histogram + histogram.transpose(0, 2, 1)
     histogram[0] += weights.T @ weights - np.diag(self_pairs(fit))
     return histogram.clip(0)
-
-
-def type_weights(fit: MultinomialEquation) -> Floats:
-    """The sum of 1 / p_i over the events of each site and type (m, p)."""
-    return fit.sites.counts / (fit.probabilities + 1e-100)
 
 
 def self_pairs(fit: MultinomialEquation) -> Floats:
@@ -89,8 +91,8 @@ def naive_ratios(
     r = np.linspace(0, max_distance, RATIO_DISTANCES)
     lags = (np.linspace(0, max_distance, len(histogram)) - r[:, None]) / bandwidth
     sums = np.tensordot((1 - lags**2).clip(0), histogram, 1)
-    own, mean = sums[:, reference, reference], sums.mean(axis=(1, 2))
-    scale = np.where(own > 1e-9 * mean, own, mean)[:, None, None]
+    of_reference, mean = sums[:, reference, reference], sums.mean(axis=(1, 2))
+    scale = np.where(of_reference > 1e-9 * mean, of_reference, mean)[:, None, None]
     return Ratios(r, np.divide(sums, scale, out=np.ones_like(sums), where=scale > 0))
 
 
@@ -157,17 +159,6 @@ def _add_pairs(
                 product = weight[pair] * entries[one] * entries[other]
                 histogram[node, kind[one], kind[other]] += product * (node + 1 - position)
                 histogram[node + 1, kind[one], kind[other]] += product * (position - node)
-
-
-# --------------------------------------------------------------------------------------------------
-# Sums over pairs of events of p_i(u) p_j(v) T_ij(u, v) (Hessellund et al., 2019, (3.10)).
-#
-# With G the ratios at the distance between u and v, and g = p(u)ᵀ G p(v) the pooled one,
-#
-#     T_ij(u, v) = (g + G_ij − (G p(v))_i − (G p(u))_j) / g.
-#
-# Each function here makes a visitor for the pair sweep. Its sum counts a pair of sites once, and
-# `within_sites` gives the pairs of events at one site in the same form.
 
 
 def within_sites(fit: MultinomialEquation) -> Pairs:
@@ -327,9 +318,6 @@ def _add_diagonal_terms(
         sums[label[pair], types] += events
 
 
-# --------------------------------------------------------------------------------------------------
-# The multitype pair sums for events too many to pair one by one: by FFT on a grid.
-
 GRID_VALUES = 24_000_000  # a memory budget: cells times fields held at once
 
 
@@ -346,7 +334,7 @@ def binning(xy: Floats, distance: float, cell_size: float, fields: int) -> Convo
 def binned_histogram(
     fit: MultinomialEquation, max_distance: float, convolution: Convolution
 ) -> Floats:
-    """`pcf_ratios.pair_histogram`, with each event moved to the centre of its cell."""
+    """`pair_histogram`, with each event moved to the centre of its cell."""
     fields, nodes = _type_spectra(fit, convolution, np.float64), _nodes(convolution, max_distance)
     couples = list(combinations_with_replacement(range(len(fields)), 2))
 
@@ -368,12 +356,12 @@ def binned_mixtures(
 ) -> tuple[Floats, Floats]:
     """Σ_ij s_i s_j F_ij and Σ_i s_i F_ii (NODES,) of that histogram F, without forming it."""
     fields, nodes = _type_spectra(fit, convolution, np.float32), _nodes(convolution, max_distance)
-    pooled, own = np.zeros_like(fields[0]), np.zeros(fields[0].shape, np.float32)
+    pooled, same_type = np.zeros_like(fields[0]), np.zeros(fields[0].shape, np.float32)
     for share, field in zip(shares.tolist(), fields, strict=True):
         pooled += share * field
-        own += share * np.abs(field) ** 2
+        same_type += share * np.abs(field) ** 2
     selves, mixtures = self_pairs(fit), []
-    for power, weights in ((np.abs(pooled) ** 2, shares**2), (own, shares)):
+    for power, weights in ((np.abs(pooled) ** 2, shares**2), (same_type, shares)):
         mixtures.append(sum_by(nodes, convolution.folded(power).ravel(), NODES + 1)[:-1])
         mixtures[-1][0] -= weights @ selves
     return mixtures[0], mixtures[1]
@@ -405,7 +393,7 @@ def _nodes(convolution: Convolution, max_distance: float) -> Ints:
 def sampled_scores(
     fit: MultinomialEquation, ratios: Ratios, budget: float, seed: int
 ) -> tuple[Floats, list[Draw]]:
-    """The sweep (k, k) of `ratio_sums.score_terms`: what is known of it, and draws of the rest.
+    """The sweep (k, k) of `score_terms`: what is known of it, and draws of the rest.
 
     The summand would be a product of a function of u, one of v and one of the lag between their
     cells, if its denominator g depended on distance alone. That stand-in is summed exactly by FFT,

@@ -64,10 +64,10 @@ def logit_errors(design: Floats, estimate: Floats, covariance: Floats) -> tuple[
     odds = np.einsum("nijb,nb->nij", np.tensordot(design, blocks, 1), design)
     # Type i has the gradient (e_i − p) / (1 − p_i). Expanding its square would lose every digit
     # for a type that is almost certain, so the likeliest type's is formed as it stands.
-    pulled = np.einsum("nij,nj->ni", odds, probability)
-    pooled = np.einsum("ni,ni->n", pulled, probability)[:, None]
+    with_mean = np.einsum("nij,nj->ni", odds, probability)
+    pooled = np.einsum("ni,ni->n", with_mean, probability)[:, None]
     likeliest = probability.argmax(axis=1)
-    variance = (np.einsum("nii->ni", odds) - 2 * pulled + pooled) / rest.clip(0.5) ** 2
+    variance = (np.einsum("nii->ni", odds) - 2 * with_mean + pooled) / rest.clip(0.5) ** 2
     gradient = -probability / rest[rows, likeliest, None]
     gradient[rows, likeliest] = 1
     product = np.einsum("nij,nj->ni", odds, gradient)

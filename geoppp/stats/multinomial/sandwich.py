@@ -1,4 +1,11 @@
-"""The sandwich with PCF ratios (Hessellund et al., 2019), and its automatic tuning."""
+"""The sandwich with PCF ratios (Hessellund et al., 2019), its tuning, and residuals' variances.
+
+Pair sums are exact while that is affordable. Beyond it they are binned or sampled.
+
+The tuning is not the paper's. A fit absorbs part of the very clustering that the ratios measure,
+which makes the errors too small, and errors that rest on few independent areas are themselves
+uncertain. Both grow with the share of all pairs of events that lie within the range.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +16,6 @@ from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp.stats.convolution import Convolution
 from geoppp.stats.estimating import inverse, sandwich, weighted_squares
 from geoppp.stats.multinomial import pcf_ratios
-from geoppp.stats.multinomial import pcf_ratios as ratio_grids
 from geoppp.stats.multinomial.pcf_ratios import (
     Ratios,
     negative_terms,
@@ -28,15 +34,10 @@ from geoppp.stats.pairs import (
     thinned_sweep,
 )
 
-# --------------------------------------------------------------------------------------------------
-# The sandwich with PCF ratios, and the variances of residuals (Hessellund et al., 2019).
-#
-# Pair sums are exact while that is affordable. Beyond it they are binned or sampled.
-
 EXACT_RATIO_PAIRS = 30_000_000  # a time budget: candidate pairs of sites summed one by one
 SAMPLED_PAIRS = 2_000_000  # a time budget: pairs looked at for a share, when there are more
-SCORE_PAIRS = 40_000  # a judgement: pairs in one sample for the covariance
-MENDABLE = 1.1  # a judgement: the most that lifting negative variances may raise an error
+SCORE_PAIRS = 40_000  # set by hand: pairs in one sample for the covariance
+MAX_LIFT = 1.1  # set by hand: the most that lifting negative variances may raise an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def estimate_ratios(
 ) -> RatioEstimate:
     """The naive ratios (3.15) to the type ``reference``, or the refined ones (3.17)."""
     if binning := _binning(fit, max_distance, min(bandwidth / 8, max_distance / 64)):
-        histogram = ratio_grids.binned_histogram(fit, max_distance, binning)
+        histogram = pcf_ratios.binned_histogram(fit, max_distance, binning)
     else:
         histogram = pcf_ratios.pair_histogram(fit, max_distance)
     cell_size = binning.grid.dx if binning else None
@@ -76,7 +77,7 @@ def pair_mixtures(
 ) -> tuple[Floats, Floats]:
     """Σ_ij s_i s_j F_ij and Σ_i s_i F_ii at each node of `pcf_ratios.pair_histogram` F."""
     if binning := _binning(fit, max_distance, max_distance / 200):
-        return ratio_grids.binned_mixtures(fit, max_distance, binning, shares)
+        return pcf_ratios.binned_mixtures(fit, max_distance, binning, shares)
     histogram = pcf_ratios.pair_histogram(fit, max_distance)
     return histogram @ shares @ shares, np.einsum("rii,i->r", histogram, shares)
 
@@ -85,7 +86,7 @@ def _binning(fit: MultinomialEquation, max_distance: float, cell_size: float) ->
     """The cells to move the events to, if their pairs are too many to visit."""
     if sweep_cost(fit.xy, max_distance) <= EXACT_RATIO_PAIRS:
         return None
-    binning = ratio_grids.binning(fit.xy, max_distance, cell_size, fit.probabilities.shape[1])
+    binning = pcf_ratios.binning(fit.xy, max_distance, cell_size, fit.probabilities.shape[1])
     return binning if binning.grid.dx < max_distance / 4 else None  # or they would blur the range
 
 
@@ -95,7 +96,7 @@ def ratio_covariance(fit: MultinomialEquation, ratios: Ratios, seed: int) -> tup
     With it comes the largest relative sampling error of a standard error, or 0 if it is exact.
     """
     visit = score_terms(fit, ratios)
-    own = fit.sensitivity / 2 + visit(within_sites(fit))
+    at_one_site = fit.sensitivity / 2 + visit(within_sites(fit))
 
     def covariance(sums: Floats) -> Floats:
         return sandwich(fit.sensitivity, sums + sums.T)
@@ -104,9 +105,11 @@ def ratio_covariance(fit: MultinomialEquation, ratios: Ratios, seed: int) -> tup
         return lambda random: covariance(draw(random))
 
     if sweep_cost(fit.xy, ratios.r[-1]) <= EXACT_RATIO_PAIRS:
-        return covariance(own + sweep(fit.xy, ratios.r[-1], visit, "Standard errors")), 0.0
-    known, draws = ratio_grids.sampled_scores(fit, ratios, SCORE_PAIRS, seed)
-    return sampled_covariance(covariance(own + known), list(map(as_covariance, draws)), seed)
+        return covariance(at_one_site + sweep(fit.xy, ratios.r[-1], visit, "Standard errors")), 0.0
+    known, draws = pcf_ratios.sampled_scores(fit, ratios, SCORE_PAIRS, seed)
+    return sampled_covariance(
+        covariance(at_one_site + known), list(map(as_covariance, draws)), seed
+    )
 
 
 def mend_correlations(covariance: Floats, poisson: Floats) -> Floats | None:
@@ -121,7 +124,7 @@ def mend_correlations(covariance: Floats, poisson: Floats) -> Floats | None:
     basis = root @ directions
     lifted = (basis * np.where(inflation > 0, inflation, 1)) @ basis.T
     kept = np.diag(covariance) / np.diag(lifted)
-    if not (kept > MENDABLE**-2).all():
+    if not (kept > MAX_LIFT**-2).all():
         return None
     return lifted * np.sqrt(np.outer(kept, kept))
 
@@ -187,16 +190,9 @@ def _set_apart(xy: Floats, zone: Ints, zones: int) -> tuple[Floats, float]:
     return local.T, span
 
 
-# --------------------------------------------------------------------------------------------------
-# What geoppp adds to the sandwich with PCF ratios when it does the tuning.
-#
-# A fit absorbs part of the very clustering that the ratios measure, which makes the errors too
-# small, and errors that rest on few independent areas are themselves uncertain. Both grow with the
-# share of all pairs of events that lie within the range.
-
-LARGEST_SHARE = 0.125  # a judgement: of all pairs, in the longest range; about 8 degrees of freedom
-FEWEST_NEIGHBOURS = 5  # a judgement: of the average event, within the shortest distance tried
-RINGS = 12  # a judgement: rings of distance in the correction of the bias
+LARGEST_SHARE = 0.125  # set by hand: of all pairs, in the longest range; about 8 degrees of freedom
+MIN_NEIGHBOURS = 5  # set by hand: of the average event, within the shortest distance tried
+RINGS = 12  # set by hand: rings of distance in the correction of the bias
 MOMENT_PAIRS = 200_000  # a time budget: pairs sampled for that correction
 
 
@@ -212,14 +208,14 @@ def choose_range(fit: MultinomialEquation, seed: int) -> float:
     contrasts = len(shares) - 1
     fractions = 2 ** (np.arange(-14, 1) / 2)
     sums = np.cumsum(pair_mixtures(fit, longest, shares), axis=1)
-    pairs, own = sums[:, np.rint(fractions * (len(sums.T) - 1)).astype(int)]
+    pairs, same_type = sums[:, np.rint(fractions * (len(sums.T) - 1)).astype(int)]
     within = (pairs / events**2).clip(0, 0.5)
-    inflation = (1 + (own - pairs) / (events * contrasts)) / (1 - within)
+    inflation = (1 + (same_type - pairs) / (events * contrasts)) / (1 - within)
     for step in range(len(fractions) - 2):
         ahead = slice(step + 1, step + 3)
         noise = max(inflation[step], 1) * np.sqrt(2 * (within[ahead] - within[step]) / contrasts)
         # Repeats at one address are no sign of how far the clustering reaches.
-        enough = pairs[step] - pairs[0] >= FEWEST_NEIGHBOURS * events
+        enough = pairs[step] - pairs[0] >= MIN_NEIGHBOURS * events
         if enough and (inflation[ahead] - inflation[step] <= noise).all():
             return _rounded(longest * fractions[step + 2])
     return _rounded(longest)
@@ -253,11 +249,11 @@ def corrected(
     # Satterthwaite's rule: from the pairs with leverage on a coefficient, or else from all of
     # them for the part of its variance that is due to clustering.
     relative = np.einsum("raa->ra", leverage) / np.diag(gram_inverse)
-    own = np.tile((relative**2 / pairs[:, None]).sum(axis=0), others)
+    by_leverage = np.tile((relative**2 / pairs[:, None]).sum(axis=0), others)
     poisson = np.diag(inverse(fit.sensitivity))
     clustered = 1 - poisson / np.maximum(np.diag(covariance), poisson)
     shared = clustered**2 * pairs.sum() / fit.totals.sum() ** 2
-    return covariance, 1 / np.maximum(own, shared).clip(1e-9, 1)
+    return covariance, 1 / np.maximum(by_leverage, shared).clip(1e-9, 1)
 
 
 def longest_range(fit: MultinomialEquation, seed: int) -> float:

@@ -113,7 +113,7 @@ def test_trends_fool_the_classical_test_but_not_the_default():
     assert run(events, **ONE_CELL, trends=False).p_value == 0.01
     default = run(events, **ONE_CELL)
     assert default.p_value > 0.05 and "no clear sign" in default.summary()
-    assert noted(default, "stretches of 122 days")
+    assert noted(default, "intervals of 122 days")
 
 
 def test_contagion_is_put_in_a_sentence():

@@ -135,7 +135,7 @@ def test_a_prospective_scan_sees_only_what_lasts_until_the_end(outbreak):
     assert after.p_value[0] > 0.05
     slip = outbreak.assign(day=outbreak.day.mask(outbreak.index == 0, 3000))
     result = run(slip, time="day", prospective=True)
-    assert "may" not in result.notes[0] and "If it is a slip" in result.notes[0]
+    assert "may" not in result.notes[0] and "If it is a mistake" in result.notes[0]
 
 
 def test_months_are_whole_and_ties_bring_a_warning(outbreak):

@@ -88,8 +88,8 @@ def test_thinning_the_points_keeps_totals_and_costs(monkeypatch):
     monkeypatch.setattr(pairs, "COSTED_POINTS", 500)
     thinned = pairs.thinned_sweep(xy, 0.1, visit, budget=1e5, seed=0, label="")
     assert thinned == pytest.approx(exact, rel=0.1)
-    monkeypatch.setattr(pairs, "MOST_SORTED", 1500)
-    monkeypatch.setattr(pairs, "MOST_STARTS", 1000)
+    monkeypatch.setattr(pairs, "MAX_SORTED", 1500)
+    monkeypatch.setattr(pairs, "MAX_STARTS", 1000)
     assert drawn(xy, 0.1, visit, 1e5)[0] == pytest.approx(exact, rel=0.1)
     spaced = pairs.sampled_sweep(xy, 0.1, visit, budget=1e5, seed=0, label="")
     assert spaced == pytest.approx(exact, rel=0.1) and spaced != exact
@@ -99,7 +99,7 @@ def test_thinning_the_points_keeps_totals_and_costs(monkeypatch):
 @pytest.mark.parametrize("radius", [0.5, 3.0, 5.0, 40.0])
 def test_surroundings_hold_every_neighbour_in_order(radius):
     xy = np.random.default_rng(0).integers(20, size=(150, 2)).astype(float)
-    surroundings = pairs.Surroundings.of(xy, radius)
+    surroundings = pairs.Neighbours.of(xy, radius)
     for point, own in enumerate(xy):
         near, distance = surroundings.around(point)
         plain = np.sqrt(((xy - own) ** 2).sum(axis=1))

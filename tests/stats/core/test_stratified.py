@@ -26,7 +26,7 @@ def test_draws_go_to_the_noisy_part_and_the_stated_error_is_about_right():
         errors.append(error)
     assert max(errors) <= stratified.SAMPLING_ERROR
     assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(np.mean(errors), rel=0.25)
-    assert calls[0] == calls[0.01] == 60 * stratified.FEWEST_DRAWS < calls[0.6] / 5
+    assert calls[0] == calls[0.01] == 60 * stratified.MIN_DRAWS < calls[0.6] / 5
 
 
 def test_a_sum_that_never_settles_stops_and_says_how_far_off_it_is():

@@ -3,7 +3,6 @@ import pytest
 
 from geoppp import FitError, PairCorrelation
 from geoppp._util.grid import Grid
-from geoppp.stats import quasi_likelihood as cell_system
 from geoppp.stats import quasi_likelihood as quasi
 from geoppp.stats.pair_correlation import CellCorrelation, excess
 from tests.stats.dense_quadrature import dense_correlation, dense_covariance, small_problem
@@ -54,7 +53,7 @@ def test_cell_averages_equal_a_monte_carlo_mean():
 def test_quasi_likelihood_equals_a_dense_solve_of_equation_21(
     pcf, repeats, unresolved, monkeypatch, request
 ):
-    monkeypatch.setattr(cell_system, "UNRESOLVED", unresolved)
+    monkeypatch.setattr(quasi, "UNRESOLVED", unresolved)
     design, observed, counts = small_problem(pcf, repeats)
     offset, first_root = np.array([0, 0.02, -0.4]), np.sqrt(counts.mean)
     inverse = np.linalg.inv(dense_covariance(counts) / np.outer(first_root, first_root))
@@ -92,7 +91,7 @@ def test_the_weights_of_the_weighted_likelihood_follow_section_3_2():
 @pytest.mark.usefixtures("ql_to_all_digits")
 def test_the_true_slope_is_the_derivative_and_finds_the_root_where_broyden_fails(monkeypatch):
     design, observed, counts = small_problem(PCFS[1], repeats=0.3)
-    offset, system = np.array([0, 0.02, -0.4]), cell_system.CellSystem.of(counts)
+    offset, system = np.array([0, 0.02, -0.4]), quasi.CellSystem.of(counts)
     scoring = quasi._Scoring(system, design, observed, offset, design)
     at, steps = np.array([0.1, 0, 0]), np.diag(1e-3 / np.abs(design).max(axis=0))
 
@@ -108,7 +107,7 @@ def test_the_true_slope_is_the_derivative_and_finds_the_root_where_broyden_fails
 
 
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(cell_system, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(quasi, "MAX_ITERATIONS", 2)
     design, observed, counts = small_problem(PCFS[0])
     with pytest.raises(FitError, match=r"did not converge.*--method cl"):
         quasi.fit_quasi(design, observed, np.zeros(3), counts)

@@ -24,7 +24,7 @@ def test_rare_sizes_are_pooled_but_never_with_very_different_ones():
 
 
 def test_shuffling_approaches_every_arrangement_within_sizes(monkeypatch):
-    monkeypatch.setattr(module, "REPEATING", np.inf)
+    monkeypatch.setattr(module, "REPEATS_Z", np.inf)
     places = np.sort(np.random.default_rng(3).random((9, 2)) * 100, axis=0)
     sizes, cases = np.array([1, 3, 1, 3, 1, 3, 1, 3, 1]), np.array([1, 3, 0, 2, 1, 0, 0, 0, 0])
     xy, is_case = events_at(sizes, cases, places)

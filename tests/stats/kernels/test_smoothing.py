@@ -8,8 +8,8 @@ from scipy.stats import norm
 from geoppp._util.grid import Grid
 from geoppp.stats.kernels import (
     Binning,
+    CroppedGrid,
     Smoother,
-    Surround,
     edge_corrected,
     left_out_likelihood,
     oversmoothed,
@@ -108,7 +108,7 @@ def test_sums_on_the_closed_up_grid_are_those_on_the_whole():
     random, grid = np.random.default_rng(0), Grid(0, 300, 1, 1, 300, 400)
     towns = np.array([(3, 296), (200, 150), (215, 40), (399, 0)])
     binning = Binning.of(towns.repeat(20, axis=0) + random.normal(0, 2, (80, 2)), grid)
-    near = Surround.of(binning, 3)
+    near = CroppedGrid.of(binning, 3)
     assert near.binning.grid.size < grid.size / 4
     whole = Smoother.of(grid, 3)(binning.totals())
     part = Smoother.of(near.binning.grid, 3)(near.binning.totals())

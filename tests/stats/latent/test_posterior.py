@@ -74,7 +74,7 @@ def test_the_wrapped_correlations_are_gaussian_ones_to_a_hundredth():
 def test_energies_are_quadratic_forms():
     scales, field = Scales.on(GRID), np.random.default_rng(0).normal(size=GRID.shape)
     expected = correlations(scales) @ field.ravel() @ field.ravel()
-    np.testing.assert_allclose(scales.energies(field), expected)
+    np.testing.assert_allclose(scales.quadratic_forms(field), expected)
 
 
 @pytest.mark.parametrize("information", [0.05, 1, 10])

@@ -5,8 +5,6 @@ from scipy.optimize import minimize
 from geoppp.stats import pairs
 from geoppp.stats import pairs as stratified
 from geoppp.stats.multinomial import pcf_ratios
-from geoppp.stats.multinomial import pcf_ratios as ratio_grids
-from geoppp.stats.multinomial import pcf_ratios as ratio_sums
 from geoppp.stats.multinomial import sandwich as ratio_variance
 from tests.stats import multitype_paper as paper
 
@@ -104,8 +102,8 @@ def test_distances_with_no_pairs_give_no_nan():
 def test_the_grid_stand_in_leaves_the_sum_unchanged(events):
     """With a budget that covers every pair, the FFT part must cancel exactly."""
     ratios = estimate(events.fit).ratios
-    exact = pairs.sweep(events.fit.xy, REACH, ratio_sums.score_terms(events.fit, ratios))
-    known, draws = ratio_grids.sampled_scores(events.fit, ratios, 1e9, 0)
+    exact = pairs.sweep(events.fit.xy, REACH, pcf_ratios.score_terms(events.fit, ratios))
+    known, draws = pcf_ratios.sampled_scores(events.fit, ratios, 1e9, 0)
     full = known + sum(draw(np.random.default_rng(0)) for draw in draws)
     np.testing.assert_allclose(full + full.T, exact + exact.T, rtol=1e-8, atol=1e-8)
 
@@ -132,10 +130,10 @@ def test_large_inputs_switch_to_close_approximations(monkeypatch):
 
 def test_the_sums_that_choose_the_range_equal_those_of_the_whole_histogram():
     fit = paper.clustered(4, events=2000, addresses=1500).fit
-    shares, binning = fit.sites.counts.mean(axis=0), ratio_grids.binning(fit.xy, 200, 4, 4)
-    histogram = ratio_grids.binned_histogram(fit, 200, binning)
+    shares, binning = fit.sites.counts.mean(axis=0), pcf_ratios.binning(fit.xy, 200, 4, 4)
+    histogram = pcf_ratios.binned_histogram(fit, 200, binning)
     whole = histogram @ shares @ shares, np.einsum("rii,i->r", histogram, shares)
-    mixtures = ratio_grids.binned_mixtures(fit, 200, binning, shares)
+    mixtures = pcf_ratios.binned_mixtures(fit, 200, binning, shares)
     np.testing.assert_allclose(np.cumsum(mixtures, axis=1), np.cumsum(whole, axis=1), rtol=1e-4)
 
 

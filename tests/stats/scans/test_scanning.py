@@ -7,9 +7,8 @@ import joblib
 import numpy as np
 import pytest
 
-from geoppp.stats import scan_test as nulls
 from geoppp.stats import scan_test as scanning
-from geoppp.stats.scan import CASE_PARTS, Candidates, CaseSets, HarmlessExcess, Spells, log_ratio
+from geoppp.stats.scan import CASE_PARTS, Candidates, CaseSets, ExcessBounds, Spells, log_ratio
 from geoppp.stats.scan_test import rank_p_values, scan_cases
 
 
@@ -72,9 +71,9 @@ def test_scans_in_space_equal_a_plain_loop(seed):
     if seed == 6:
         cases *= 150  # enough for wide rings and coarse bins
     share, total = people / people.sum(), cases.sum()
-    null = partial(nulls.poisson_cases, share, total)
+    null = partial(scanning.poisson_cases, share, total)
     if is_bernoulli:
-        null = partial(nulls.relabelled_cases, people, total)
+        null = partial(scanning.relabelled_cases, people, total)
     limits = ([0.5, 0.2, 1.0][seed % 3], [None, 300.0][seed % 4 // 2])
     controls = (people.sum() - total) * is_bernoulli
     xy = lattice_places(rng, 20)
@@ -105,7 +104,7 @@ def timed(seed, prospective, max_days):
 )
 def test_scans_in_time_equal_a_plain_loop(seed, prospective, max_days):
     candidates, observed, site, opens = timed(seed, prospective, max_days)
-    null = partial(nulls.redated_cases, observed)
+    null = partial(scanning.redated_cases, observed)
     ends = [opens[-1]] if prospective else range(14)
     spells = [slice(start, end + 1) for end in ends for start in range(end + 1)[-max_days:]]
 
@@ -124,7 +123,7 @@ def test_scans_in_time_equal_a_plain_loop(seed, prospective, max_days):
 
 def test_clusters_are_the_best_that_share_no_location():
     candidates, observed, *_ = timed(1, False, 3)
-    found = scan_cases(candidates, observed, partial(nulls.redated_cases, observed), 3, 0)
+    found = scan_cases(candidates, observed, partial(scanning.redated_cases, observed), 3, 0)
     taken, expected = set(), []
     for centre in np.lexsort((found.radius, -found.llr.round(7))):
         distance = np.hypot(*(candidates.xy - candidates.xy[centre]).T)
@@ -139,18 +138,20 @@ def test_clusters_are_the_best_that_share_no_location():
 def test_sharing_out_the_centres_changes_nothing(monkeypatch):
     candidates, observed, *_ = timed(1, False, 3)
     monkeypatch.setattr(scanning, "SETS_AT_ONCE", 8)
-    run = partial(scan_cases, candidates, observed, partial(nulls.redated_cases, observed), 19, 0)
+    run = partial(
+        scan_cases, candidates, observed, partial(scanning.redated_cases, observed), 19, 0
+    )
     whole = run()
     monkeypatch.setattr(scanning, "TASK_SECONDS", 1e-4)
     with joblib.parallel_config(backend="threading", n_jobs=3):
         shared = run()
     assert len(np.unique(whole.maxima)) > 12
-    assert (whole.maxima == shared.maxima).all() and (whole.found == shared.found).all()
+    assert (whole.maxima == shared.maxima).all() and (whole.winner == shared.winner).all()
 
 
 @pytest.mark.parametrize(("total", "controls"), [(40, 0), (10**7, 0), (300, 20), (50, 10**5)])
 def test_no_count_that_is_called_harmless_beats_its_level(total, controls):
-    table, rng = HarmlessExcess.of(total, total, controls), np.random.default_rng(0)
+    table, rng = ExcessBounds.of(total, total, controls), np.random.default_rng(0)
     mean, level = total * rng.random(5000) ** 6 + 1e-9, rng.integers(len(table.levels), size=5000)
     excess = table.excess[level, (table.scale * mean**0.25).astype(int)]
     cases = (excess + (CASE_PARTS * mean).astype(int)) // CASE_PARTS

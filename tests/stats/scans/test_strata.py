@@ -11,13 +11,13 @@ def test_shuffles_keep_the_dates_the_incidents_and_each_squares_trend():
     shuffled = strata.shuffled(days, rng, 5)
     square = (xy - xy.min(axis=0)) // 250 @ [1, 4]
 
-    def by_square_and_stretch(values):
+    def by_square_and_interval(values):
         return np.sort(4 * square + (values // 91.001))
 
-    assert (strata.stretches, strata.parts) == (4, 1)
+    assert (strata.intervals, strata.parts) == (4, 1)
     for values in shuffled.T:
         assert (np.sort(values) == np.sort(days)).all() and (values[400:] == values[:60]).all()
-        assert (by_square_and_stretch(values) == by_square_and_stretch(days)).all()
+        assert (by_square_and_interval(values) == by_square_and_interval(days)).all()
         assert (values // 91.001 != days // 91.001).mean() > 0.5
 
 
