@@ -20,7 +20,7 @@ from geoppp.report.record import Report, aligned, decimals
 from geoppp.report.result import Request
 from geoppp.stats import subsampling as jackknife
 from geoppp.stats.estimating import Uncertainty, coefficient_table
-from geoppp.stats.subsampling import FEWEST_BLOCKS
+from geoppp.stats.subsampling import MIN_EFFECTIVE_BLOCKS
 from geoppp.stats.tiling import Tiling
 
 # What one figure can show.
@@ -158,7 +158,10 @@ def _tilings(model: Solution) -> list[Tiling]:
     side = longer_side(layout.bounds) or 1.0
     most, fewest = (
         side / layout.size_for(count)
-        for count in (max(MAX_COMPARED_BLOCKS, 2 * min_blocks), max(FEWEST_BLOCKS, min_blocks))
+        for count in (
+            max(MAX_COMPARED_BLOCKS, 2 * min_blocks),
+            max(MIN_EFFECTIVE_BLOCKS, min_blocks),
+        )
     )
     across = np.geomspace(most, fewest, COMPARED_SIZES).round()
     sizes = [size for size in np.unique(side / across) if size >= model.smallest_block]

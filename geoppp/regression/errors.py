@@ -33,7 +33,7 @@ from geoppp.stats.estimating import (
     sandwich,
 )
 from geoppp.stats.placebo import (
-    FEWEST_REGIONS,
+    MIN_REGIONS,
     TOO_BROAD,
     Margin,
     Placebos,
@@ -315,7 +315,7 @@ class PlaceboWidths:
     def of(cls, solution: Solution, replicates: int) -> "PlaceboWidths | None":
         """There are none if the events lie at very few places."""
         xy, weight = solution.equation.xy, solution.place_weights()
-        if (label := split_places(xy, weight)).max() + 1 < FEWEST_REGIONS:
+        if (label := split_places(xy, weight)).max() + 1 < MIN_REGIONS:
             return None
         return cls.on(solution, Regions.of(xy, weight, label), replicates)
 

@@ -33,7 +33,7 @@ from geoppp.space.street_support import served_area
 from geoppp.space.study import Study
 from geoppp.space.window import Window
 from geoppp.stats.convolution import CellParts
-from geoppp.stats.kernels import FEWEST_SITES, density_per_m2, likeliest_bandwidth
+from geoppp.stats.kernels import MIN_SITES, density_per_m2, likeliest_bandwidth
 from geoppp.stats.pairs import distinct_sites
 from geoppp.stats.prediction import scores
 from geoppp.stats.streets import HeatMap, heat_bandwidth
@@ -449,7 +449,7 @@ def _kernel_map(places: Cells | Segments, bandwidth: float | None) -> tuple[Floa
         return None, Note("baselines_of_polygons")
     if places.study.count:
         return None, Note("no_kernel_baseline", reason="the events are counts by segment")
-    if len(distinct_sites(places.study.xy)[0]) < FEWEST_SITES:
+    if len(distinct_sites(places.study.xy)[0]) < MIN_SITES:
         return None, Note("no_kernel_baseline", reason="the events lie at too few places")
     try:
         bandwidth, intensity = places.kernel_map(bandwidth)

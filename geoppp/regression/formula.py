@@ -19,7 +19,7 @@ Terms = set[frozenset[str]]  # each term is the set of its factors
 
 # Budgets of time.
 _MAX_INTERIM_TERMS = 5 * MAX_TERMS  # terms before "-" has removed any
-_MOST_PRODUCTS = 1_000_000  # formulaic forms all tⁿ products for the nth power of t terms
+_MAX_PRODUCTS = 1_000_000  # formulaic forms all tⁿ products for the nth power of t terms
 
 
 def require_expandable(tree: object) -> None:
@@ -62,9 +62,9 @@ def _power(base: Terms, exponent: str) -> Terms:
     power, terms = int(exponent), base
     for _ in range(min(power, len(base)) - 1):
         terms = _products(terms, base)
-    if len(terms) > MAX_TERMS and len(base) ** min(power, MAX_TERMS) > _MOST_PRODUCTS:
+    if len(terms) > MAX_TERMS and len(base) ** min(power, MAX_TERMS) > _MAX_PRODUCTS:
         raise _too_many()
-    if power > MAX_TERMS or len(base) ** power > _MOST_PRODUCTS:
+    if power > MAX_TERMS or len(base) ** power > _MAX_PRODUCTS:
         raise InputError(
             f"The power {exponent} in the formula is too high to expand. Use a lower one, or "
             "write every product as a * b * c."

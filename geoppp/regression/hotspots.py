@@ -18,7 +18,7 @@ from geoppp.io import content
 from geoppp.io.sources import Source
 from geoppp.regression.forecast import Cells, Forecast, Score, Segments, score_forecast
 from geoppp.report.drawings import (
-    MOST_STREET_TIPS,
+    MAX_STREET_TIPS,
     Map,
     NamedZones,
     outlined,
@@ -353,7 +353,7 @@ class HotStreets(Hotspots):
             content.Shading(f"Events {self._unit.text}", "value", "peaks", "Not modelled"),
             window=forecast.places.window.union if streets.has_window else None,
             zones=self._zones,
-            marked=(self._style, np.asarray(self.geometry.array), self._tips()[:MOST_STREET_TIPS]),
+            marked=(self._style, np.asarray(self.geometry.array), self._tips()[:MAX_STREET_TIPS]),
         )
         return self._numbered(drawn)
 

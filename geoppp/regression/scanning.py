@@ -28,8 +28,8 @@ from geoppp.io.crs import CrsLike
 from geoppp.io.inputs import is_counted
 from geoppp.io.sources import Source, require_within_limit
 from geoppp.report.clusters import (
-    FEWEST_REPLICATES,
     LONGEST_SECONDS,
+    MIN_REPLICATES,
     Scan,
     ScanWording,
     require_replicates,
@@ -45,7 +45,7 @@ from geoppp.stats.clustering import Clustering
 from geoppp.stats.convolution import CellParts
 from geoppp.stats.estimating import SIGNIFICANCE
 from geoppp.stats.pairs import distinct_sites
-from geoppp.stats.scan import FEWEST_CASES, Candidates, CaseSets, Spells
+from geoppp.stats.scan import MIN_CASES, Candidates, CaseSets, Spells
 from geoppp.stats.scan_test import (
     CellField,
     Cluster,
@@ -336,9 +336,9 @@ def answer(question: Question, options: ScanOptions) -> Scan:
 
 def _require_scope(question: Question, options: ScanOptions) -> None:
     noun, words = question.locations.noun, question.wording
-    if (total := question.cases.sum()) < FEWEST_CASES or np.count_nonzero(question.share) < 2:
+    if (total := question.cases.sum()) < MIN_CASES or np.count_nonzero(question.share) < 2:
         raise FitError(
-            f"A scan needs at least {FEWEST_CASES} {words.noun}s and 2 {noun}s to compare, and "
+            f"A scan needs at least {MIN_CASES} {words.noun}s and 2 {noun}s to compare, and "
             f"there are {total:,} and {np.count_nonzero(question.share):,}. Use more data or, for "
             "polygons, smaller ones."
         )
@@ -359,7 +359,7 @@ def _require_affordable(question: Question, candidates: Candidates, options: Sca
     if question.calendar:
         remedies.append("shorter clusters (max_days=, --max-days)")
         remedies.append("a shorter period (where=, --where)")
-    if options.replicates > FEWEST_REPLICATES or not remedies:
+    if options.replicates > MIN_REPLICATES or not remedies:
         remedies.append("fewer replicates (replicates=, --replicates)")
     places = counted(len(candidates.xy), question.locations.noun)
     raise too_slow(f"This scan of {places}", seconds, remedies)

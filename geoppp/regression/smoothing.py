@@ -113,7 +113,7 @@ class Smoothed(ABC):
 
 def _scale_note(what: str, posterior: Posterior[Any]) -> Note:
     lengths = posterior.units.scales.lengths
-    variances = posterior.variances * (posterior.freedom >= MIN_FEATURES)
+    variances = posterior.variances * (posterior.degrees_of_freedom >= MIN_FEATURES)
     if posterior.evidence < MIN_EVIDENCE or not variances.any():
         return Note("smoothed_is_trend", what=what)
     main = lengths[variances >= min(MIN_VARIANCE_SHARE * variances.sum(), variances.max())]

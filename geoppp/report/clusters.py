@@ -23,7 +23,7 @@ from geoppp.report.result import Request, Saved
 from geoppp.space.study import Study
 from geoppp.stats.estimating import SIGNIFICANCE
 
-FEWEST_REPLICATES, MOST_REPLICATES = 19, 99_999  # with fewer, no p-value can reach 0.05
+MIN_REPLICATES, MAX_REPLICATES = 19, 99_999  # with fewer, no p-value can reach 0.05
 LONGEST_SECONDS = 900.0  # on one core: a run that would take longer is refused
 
 
@@ -63,9 +63,9 @@ class MonteCarloResult(Saved):
 
 
 def require_replicates(name: str, value: int) -> None:
-    require_count(f"{name}= (--{name})", value, FEWEST_REPLICATES)
-    if value > MOST_REPLICATES:
-        raise InputError(f"{name}= (--{name}) can be at most {MOST_REPLICATES:,}, not {value:,}.")
+    require_count(f"{name}= (--{name})", value, MIN_REPLICATES)
+    if value > MAX_REPLICATES:
+        raise InputError(f"{name}= (--{name}) can be at most {MAX_REPLICATES:,}, not {value:,}.")
 
 
 def require_switch(name: str, value: object) -> None:

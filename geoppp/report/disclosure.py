@@ -204,7 +204,7 @@ class Disclosure:
         notes = [reworded(note, self.text(note, always=always)) for note in notes]
         if self._limit > 1:
             notes = [note for note in notes if note.kind != "segments_show_addresses"]
-            notes.append(Note("small_counts_hidden", least=self._limit))
+            notes.append(Note("small_counts_hidden", min_count=self._limit))
         return distinct(notes)
 
     def _section(self, section: Section) -> Section:

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from pandas import DataFrame
 
-MOST_DESCRIBED = 12  # curves or intervals that a description tells of
+MAX_DESCRIBED = 12  # curves or intervals that a description tells of
 WIDEST_RATIO = 3.0  # the colours of a grid go no further either way
 LARGEST_LOG = 700  # exp() of more overflows
 
@@ -180,14 +180,14 @@ def _course(title: str, curve: Curve) -> str:
 
 
 def _first_of(lead: str, sentences: list[str]) -> str:
-    rest = len(sentences) - MOST_DESCRIBED
+    rest = len(sentences) - MAX_DESCRIBED
     more = [f"There are {rest:,} more."] if rest > 0 else []
-    return " ".join([lead, *sentences[:MOST_DESCRIBED], *more])
+    return " ".join([lead, *sentences[:MAX_DESCRIBED], *more])
 
 
 # What a page can show.
 LABEL_GAP = 0.06  # between a label and its shape, as a fraction of the map's side
-MOST_TIPS = 6000  # shapes in one picture that say what they are when pointed at
+MAX_TIPS = 6000  # shapes in one picture that say what they are when pointed at
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +266,7 @@ class Map(Drawing):
         """For each panel, the median of its ramp in each zone; NaN where there is none to tell."""
         ramps = [panel.ramp for panel in self.panels if panel.ramp]
         polygons = self.zones.polygons if self.zones else np.empty(0)
-        if not (ramps and self.tells_zone_values and 0 < len(polygons) <= MOST_TIPS):
+        if not (ramps and self.tells_zone_values and 0 < len(polygons) <= MAX_TIPS):
             return [np.full(len(polygons), np.nan)] * len(self.panels)
         cells = _cells_of(polygons, ramps[0].layer.grid)
         return [
@@ -347,7 +347,7 @@ def _median(values: Floats) -> float:
     return float(np.median(known)) if len(known) > len(values) / 2 else math.nan
 
 
-MOST_STREET_TIPS = 300  # the segments furthest along the scale
+MAX_STREET_TIPS = 300  # the segments furthest along the scale
 _SPACIOUS = 0.012  # lines thin when streets are closer than this share of the map
 _POINTS_PER_MM = 2.83
 
@@ -448,7 +448,7 @@ def street_map(
     ]
     unseen = Ink(line=None, width=4, is_of_lines=True)  # a line is too thin to point at
     if names is not None:
-        rows = np.argsort(-np.abs(values))[: min(MOST_STREET_TIPS, np.isfinite(values).sum())][::-1]
+        rows = np.argsort(-np.abs(values))[: min(MAX_STREET_TIPS, np.isfinite(values).sum())][::-1]
         tips = [f"{names[row]}: {_value_text(values[row], style)}" for row in rows]
         shapes.append(Shapes(lines[rows], unseen, tips))
     if marked is not None:

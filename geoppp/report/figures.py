@@ -144,8 +144,8 @@ def _power_text(power: int) -> str:
     return tick_text(10.0**power) if abs(power) < 5 else f"10{str(power).translate(_SUPERSCRIPTS)}"
 
 
-MOST_DOTTED = 14  # points of a curve that are each marked
-MOST_CLASS_LABELS = 16
+MAX_DOTTED = 14  # points of a curve that are each marked
+MAX_CLASS_LABELS = 16
 _DATE_FORMATS = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%S"]
 
 
@@ -231,7 +231,7 @@ def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tool
     _mark_numbers(axes.yaxis, 7)
     first = panel.curves[0]
     if first.is_of_classes:
-        places = range(0, len(first.x), math.ceil(len(first.x) / MOST_CLASS_LABELS))
+        places = range(0, len(first.x), math.ceil(len(first.x) / MAX_CLASS_LABELS))
         names = [shortened(first.x[place], 18) for place in places]
         axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor")
         axes.set_xlim(-0.5, len(first.x) - 0.5)
@@ -256,7 +256,7 @@ def _draw_curve(axes: "Axes", curve: Curve, colour: str, ends: tuple[float, floa
             axes.vlines(x, low, high, color=colour, linewidth=2, alpha=0.6)
         else:
             axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
-    line = "--" if curve.dashed else "o-" if len(x) <= MOST_DOTTED else "-"
+    line = "--" if curve.dashed else "o-" if len(x) <= MAX_DOTTED else "-"
     style = "o" if curve.is_of_classes else line
     axes.plot(x, curve.y, style, color=colour, linewidth=1.3, markersize=3.5)
     # The axis covers hidden values too.
@@ -318,10 +318,10 @@ def _mark_dates(axis: "Axis") -> None:
 
 
 # What a map can show.
-MOST_PIXELS = 1000  # along a side: a finer raster is thinned before it is drawn
+MAX_PIXELS = 1000  # along a side: a finer raster is thinned before it is drawn
 DETAIL = 1500  # lines are simplified to this fraction of the map's side
-MOST_VECTORS = 20_000  # shapes of a panel. With more, the large classes become images
-FEWEST_RASTERISED = 2000  # shapes of such a class
+MAX_VECTORS = 20_000  # shapes of a panel. With more, the large classes become images
+MIN_RASTERISED = 2000  # shapes of such a class
 _USUAL_SIDE = 300  # points, at which names are kept from touching
 _NAME_SIZE = 7
 
@@ -353,7 +353,7 @@ def polygon_style(ink: Ink) -> dict[str, Any]:
 def _colour_bar(ramp: Ramp) -> ColourBar:
     from matplotlib.colors import LogNorm, Normalize
 
-    kind, (low, high), values = ramp.layer.scale, ramp.ends, ramp.values(MOST_PIXELS)
+    kind, (low, high), values = ramp.layer.scale, ramp.ends, ramp.values(MAX_PIXELS)
     norm = (LogNorm if kind == "log" else Normalize)(low, high)
     if kind == "log":
         ticks = {tick: f"{tick:,g}" for tick in log_ticks(low, high)}
@@ -374,9 +374,9 @@ def _draw_map(
     if panel.ramp and bar:
         _draw_raster(axes, panel.ramp, bar, paths)
     tooltips: Tooltips = {}
-    is_crowded = sum(len(shapes.geometry) for shapes in panel.shapes) > MOST_VECTORS
+    is_crowded = sum(len(shapes.geometry) for shapes in panel.shapes) > MAX_VECTORS
     for order, shapes in enumerate(panel.shapes):
-        is_image = is_crowded and len(shapes.geometry) >= FEWEST_RASTERISED and not shapes.tips
+        is_image = is_crowded and len(shapes.geometry) >= MIN_RASTERISED and not shapes.tips
         collection = axes.add_collection(_collection(shapes, is_image, paths), autolim=False)
         collection.set_zorder(1 + order / len(panel.shapes))
         if not is_image:
@@ -393,7 +393,7 @@ def _draw_map(
 
 def _draw_raster(axes: "Axes", ramp: Ramp, bar: ColourBar, paths: _Paths) -> None:
     west, south, east, north = ramp.layer.grid.bounds
-    values = ramp.values(MOST_PIXELS)
+    values = ramp.values(MAX_PIXELS)
     image = axes.imshow(
         values.clip(min=ramp.ends[0]) if ramp.layer.scale == "log" else values,  # 0 has no log
         extent=(west, east, south, north),

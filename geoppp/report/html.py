@@ -27,7 +27,7 @@ from geoppp._util.text import count_text, p_text, ratio_text, significant
 from geoppp._util.version import __version__
 from geoppp.io.content import Drawing, Figure, Picture, Section, Table
 from geoppp.io.safe_writing import PathLike, check_target, replacing
-from geoppp.report.drawings import MOST_TIPS, Ink, Map, MapPanel, Shapes
+from geoppp.report.drawings import MAX_TIPS, Ink, Map, MapPanel, Shapes
 from geoppp.report.figures import (
     FONT_SIZE,
     LINE_HEIGHT,
@@ -171,10 +171,10 @@ def _ungrouped(parent: Element) -> list[Element]:
     return children
 
 
-MOST_NAMED = 30  # zones whose names are written on the map
+MAX_NAMED = 30  # zones whose names are written on the map
 PAGE_WIDTH = 870  # on a desktop. The main picture has half
 WIDEST_PANEL, SMALL_MAP = 290, 160  # a phone holds one, and two
-MOST_ENLARGED = 1.5
+MAX_ENLARGED = 1.5
 _SETTINGS = {
     "svg.fonttype": "none",  # text stays text
     "figure.frameon": False,
@@ -256,12 +256,12 @@ def _panel(
         room = min(room, SMALL_MAP) if len(layout.subplots) > 2 else room
         width = math.ceil(min(room, tallest * layout.aspect))
         height = math.ceil(width / layout.aspect)
-        widest = min(MOST_ENLARGED * width, tallest * layout.aspect)
+        widest = min(MAX_ENLARGED * width, tallest * layout.aspect)
     else:
         left, bottom, right, top = _margins(axes)
         width = math.ceil(max(room, left + max(layout.min_width, 100) + right))
         inner, height = width - left - right, math.ceil(bottom + layout.height + top)
-        widest = max(MOST_ENLARGED * room, width)
+        widest = max(MAX_ENLARGED * room, width)
         axes.set_position((left / width, bottom / height, inner / width, layout.height / height))
     figure = cast("Figure", axes.figure)
     figure.set_size_inches(width / 72, height / 72)
@@ -316,7 +316,7 @@ def _with_names(drawn: Map) -> tuple[Map, str]:
         shapes += [each if each in kept else replace(each, tips=()) for each in panel.shapes]
         panels.append(replace(panel, shapes=shapes))
     named = len(drawn.zones.names) if drawn.zones and drawn.zones.column is not None else 0
-    shows_names = 1 < named <= MOST_NAMED and len(panels) < 3
+    shows_names = 1 < named <= MAX_NAMED and len(panels) < 3
     some = "" if len(kept) == len(tipped) else " There are too many for all to answer."
     hint = f"Point at a place for its name.{some}" if kept else ""
     return replace(drawn, panels=panels, shows_names=shows_names), hint
@@ -336,17 +336,17 @@ def _zones_to_point_at(drawn: Map, panel: MapPanel, typical: Floats) -> list[Sha
         for name, value in zip(zones.names, typical, strict=True)
     ]
     ink = Ink(width=min(0.4, 3 / len(tips) ** 0.5), opacity=0.6)
-    return [Shapes(zones.polygons, ink, tips)] if len(tips) <= MOST_TIPS else []
+    return [Shapes(zones.polygons, ink, tips)] if len(tips) <= MAX_TIPS else []
 
 
 def _within_budget(tipped: list[Shapes]) -> set[Shapes]:
     """The smallest classes, which are those that stand out, as far as the budget goes."""
     tipped = sorted(tipped, key=lambda shapes: len(shapes.tips))
     totals = np.cumsum([len(shapes.tips) for shapes in tipped])
-    return {shapes for shapes, total in zip(tipped, totals, strict=True) if total <= MOST_TIPS}
+    return {shapes for shapes, total in zip(tipped, totals, strict=True) if total <= MAX_TIPS}
 
 
-MOST_ROWS = 1000  # of a table in a report
+MAX_ROWS = 1000  # of a table in a report
 HEADINGS = {
     "se": "Standard error",
     "se_poisson": "Poisson error",
@@ -386,7 +386,7 @@ def cell_text(value: object, column: str = "") -> str:
 
 def table_text(table: Table) -> dict[str, Any]:
     """A first column of types or groups that repeat becomes headings among the rows."""
-    shown = table.table.head(table.most_rows or MOST_ROWS)
+    shown = table.table.head(table.most_rows or MAX_ROWS)
     groups = [None] * len(shown)
     first = next(iter(shown.columns), None)
     if first in ("type", "group") and shown[first].duplicated().any():

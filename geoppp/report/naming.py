@@ -18,8 +18,8 @@ from geoppp.space.streets import ON_CENTRE_LINE
 from geoppp.space.study import Study
 from geoppp.space.window import Window
 
-MOST_OF_IT = 0.8  # zones are named until they hold this share of a hotspot
-MOST_NAMES = 3
+NAMED_SHARE = 0.8  # zones are named until they hold this share of a hotspot
+MAX_NAMES = 3
 LONGEST_NAME = 60  # characters, in the median: longer texts are descriptions
 DISTINCT_SHARE = 0.5  # a column of names has a value of its own for over this share of the zones
 
@@ -186,6 +186,6 @@ def _listed(shares: dict[str, float]) -> str | None:
     if not names:
         return None
     reached = np.cumsum([shares[name] for name in names])
-    needed = int(np.searchsorted(reached, MOST_OF_IT * reached[-1] - 1e-9)) + 1
-    more = f" and {needed - MOST_NAMES} more" if needed > MOST_NAMES else ""
-    return "; ".join(names[: min(needed, MOST_NAMES)]) + more
+    needed = int(np.searchsorted(reached, NAMED_SHARE * reached[-1] - 1e-9)) + 1
+    more = f" and {needed - MAX_NAMES} more" if needed > MAX_NAMES else ""
+    return "; ".join(names[: min(needed, MAX_NAMES)]) + more

@@ -156,9 +156,9 @@ def test_thousands_of_zones_are_written_once_and_the_unusual_ones_answer(written
 
 def test_a_class_of_too_many_shapes_becomes_an_image(written, monkeypatch):
     for module, name in (
-        (maps, "MOST_VECTORS"),
-        (maps, "FEWEST_RASTERISED"),
-        (pictures, "MOST_TIPS"),
+        (maps, "MAX_VECTORS"),
+        (maps, "MIN_RASTERISED"),
+        (pictures, "MAX_TIPS"),
     ):
         monkeypatch.setattr(module, name, 100)
     z = pd.DataFrame({"z": [4] + [0] * 299})
