@@ -1,5 +1,6 @@
 """Fixtures shared by the tests and the docstring examples."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,12 @@ def pytest_xdist_setupnodes():
     # Or glibc gives each freed array back to the system, and has the next one's pages zeroed.
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
+
+
+def pytest_collection_finish():
+    # The libraries and the tests themselves are millions of objects, which each collection walks.
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")

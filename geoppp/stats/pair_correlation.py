@@ -4,7 +4,9 @@ The families are those of Guan, Jalilian and Waagepetersen (2015), §6.2 and §7
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -205,26 +207,31 @@ class Contrast:
         low, high = math.log(self.r[0] / 2), math.log(self.longest_scale)
         target = (self.base + self.observed) ** self.power
 
-        def unpack(free: Floats) -> tuple[float, float, float]:
+        def unpack(free: Sequence[float]) -> tuple[float, float, float]:
             """The variance, scale and nugget. Sines keep the last two within their bounds."""
             peak = math.exp(min(max(free[0], -30.0), MAX_LOG_VARIANCE - 1))  # g(0) − 1
             scale = math.exp(low + (high - low) * math.sin(free[1]) ** 2)
             nugget = self.atom * math.sin(free[-1]) ** 2
             return math.log1p(peak) if shape[0] == "lgcp" else peak, scale, nugget
 
-        def misfit(free: Floats) -> Floats:
+        @lru_cache(maxsize=1)  # the Jacobian starts from the point that was tried last
+        def misfit(free: tuple[float, ...]) -> Floats:
             variance, scale, nugget = unpack(free)
             model = nugget + scale**2 * disc_integral(*shape, variance, self.r / scale)
             return self.weight * ((self.base + model) ** self.power - target)
 
         def jacobian(free: Floats) -> Floats:
             """By a fixed step. MINPACK's is in proportion, so it is all rounding near a bound."""
-            moved = np.array([misfit(each) for each in free + _STEP * np.eye(len(free))])
-            return (moved - misfit(free)).T / _STEP
+            here, steps = misfit(tuple(free)), _STEP * np.eye(len(free))
+            return np.column_stack([misfit(tuple(free + step)) - here for step in steps]) / _STEP
 
-        start = self._start(shape, low, high)
         free, _, result, *_ = leastsq(
-            misfit, start, Dfun=jacobian, full_output=True, ftol=1e-7, factor=1.0
+            lambda free: misfit(tuple(free)).copy(),  # MINPACK writes into what it is given
+            self._start(shape, low, high),
+            Dfun=jacobian,
+            full_output=True,
+            ftol=1e-7,
+            factor=1.0,
         )
         variance, scale, nugget = unpack(free)
         mass = scale**2 * disc_integral(*shape, variance, self.r[-1:] / scale)[0]
