@@ -359,6 +359,8 @@ def _text(cell: Any) -> str:
         return ""
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))
+    if type(cell.value) is float and re.fullmatch(_GROUPED_BY_POINTS, str(cell.value)):
+        return f"{cell.value}0"  # or the number 1.228 could be taken for the text of 1,228
     return str(cell.value).strip()
 
 
@@ -491,6 +493,8 @@ def _comma_columns(
         for name, column in columns.items()
     }
     in_file = set().union(*marks.values())
+    if separator is None:  # a workbook's true numbers have points whatever its language
+        in_file -= {"."}
     if not in_file and separator == ";":
         has_comma = (pc.any(pc.match_substring(each, ",")).as_py() for each in columns.values())
         in_file = {","} if any(has_comma) else set()
@@ -502,7 +506,7 @@ def _comma_columns(
     for name, column in columns.items():
         sign = "," if separator == "," or name in coordinates else "[.,]"
         if (
-            (marks[name] or (separator and in_file)) == {","}
+            (marks[name] or in_file) == {","}
             and _all_match(column, _GROUPED_BY_POINTS)
             and pc.any(pc.match_substring_regex(column, sign)).as_py()
         ):

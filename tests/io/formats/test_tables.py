@@ -16,6 +16,8 @@ from geopandas.testing import assert_geodataframe_equal
 from geoppp import InputError, read_events
 from geoppp._util import limits
 from geoppp.io.inputs import notes_of
+from geoppp.io.layers import read_attributes
+from geoppp.io.numbers import read_numerals
 from tests.io.rows import read_rows
 
 CLEAN = """longitude,latitude,offense,loss,tract
@@ -243,3 +245,20 @@ def test_the_limit_holds_for_every_source(save, tmp_path, monkeypatch, name):
     monkeypatch.setattr(limits, "MAX_EVENTS", 2)
     with pytest.raises(InputError, match="limit of 2 events"):
         read_events(source)
+
+
+def test_a_workbooks_text_follows_its_decimal_commas_and_its_numbers_do_not(tmp_path):
+    columns = {
+        "share": ["0,25", "1,5"],
+        "people": ["1.228", "950"],
+        "number": [1.228, 3.501],
+        "other": [0.5, 12.25],
+    }
+    pd.DataFrame(columns).to_excel(tmp_path / "a.xlsx", index=False)
+    table = read_attributes(tmp_path / "a.xlsx").table
+    assert table.to_dict("list") == columns | {"share": [0.25, 1.5], "people": [1228, 950]}
+
+
+def test_a_workbooks_number_among_decimal_commas_is_not_multiplied(tmp_path):
+    pd.DataFrame({"a": [1.228, "2,5"], "b": [1, 2]}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert read_numerals(read_attributes(tmp_path / "a.xlsx").table.a).rows[0] == 1.228
