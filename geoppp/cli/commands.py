@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from geoppp.cli import analyses, demo, options, regression, simulate
-from geoppp.cli.options import Option, in_panel, refused
+from geoppp.cli.option_record import Option, in_panel, refused
 from geoppp.cli.running import Given
 
 

@@ -9,7 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 from geoppp.cli.commands import COMMANDS, Command
-from geoppp.cli.options import Option
+from geoppp.cli.option_record import Option
 
 
 def dialogs() -> dict[str, Any]:
