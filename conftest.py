@@ -21,7 +21,7 @@ def pytest_xdist_setupnodes():
 
 
 def pytest_collection_finish():
-    # The libraries and the tests themselves are millions of objects, which each collection walks.
+    # The libraries and the tests themselves last for the whole run, so the collector skips them.
     gc.freeze()
     gc.set_threshold(100_000)
 

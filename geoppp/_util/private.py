@@ -9,7 +9,8 @@ HIDDEN = "[hidden]"
 MANY_ROWS = 5  # the usual limit for small counts in health statistics
 
 QUOTED = r"""(?<![\w'"])(?P<label>'(?:[^'\\]|\\.)*'|"[^"]*")"""
-_ROWS = r"(?<![\w.])(?<!\d,)(?P<rows>\d+(?:,\d{3})*)"
+NUMBER = r"(?<![\w.])(?<!\d,)(\d+(?:,\d{3})*)"  # a whole count, such as 1,234
+_ROWS = f"(?P<rows>{NUMBER})"
 _LABELLED = (
     re.compile(rf"{QUOTED}: (?:[\d,]+ of )?{_ROWS}"),  # 'Arson': 3 of 200
     re.compile(rf"{_ROWS}(?: events?)? of {QUOTED}"),  # all 3 events of 'Arson'

@@ -16,7 +16,7 @@ import pandas as pd
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import InputError, require_count
 from geoppp._util.notes import Note, distinct, reworded
-from geoppp._util.private import HIDDEN, QUOTED, without_rare_labels
+from geoppp._util.private import HIDDEN, NUMBER, QUOTED, without_rare_labels
 from geoppp.io.content import (
     Bullets,
     Counts,
@@ -47,15 +47,14 @@ _Layer = TypeVar("_Layer", bound=Layer)
 
 # Counts reach the outputs in the messages of failed fits too, which are only text. So they are
 # found by the ways in which all of geoppp words them.
-_NUMBER = r"(?<![\w.])(?<!\d,)(\d+(?:,\d{3})*)"
 _NOUN = r"(?:usable |repeated )?(?:event|case|control|row)s?\b"
 _COUNTS = (
-    re.compile(rf"(?<!than )(?<!needs ){_NUMBER} {_NOUN}(?: of {_NUMBER}\b)?"),  # 3 events of 200
-    re.compile(rf"{_NUMBER} of (?:the )?{_NUMBER}(?! polygons)\b"),  # 3 of the 200 events
-    re.compile(rf"['\"]: {_NUMBER}(?: of {_NUMBER})?"),  # 'Arson': 3 of 200
-    re.compile(rf"{_NUMBER} (?:would|had)\b"),  # Of those, 3 would be inside
+    re.compile(rf"(?<!than )(?<!needs ){NUMBER} {_NOUN}(?: of {NUMBER}\b)?"),  # 3 events of 200
+    re.compile(rf"{NUMBER} of (?:the )?{NUMBER}(?! polygons)\b"),  # 3 of the 200 events
+    re.compile(rf"['\"]: {NUMBER}(?: of {NUMBER})?"),  # 'Arson': 3 of 200
+    re.compile(rf"{NUMBER} (?:would|had)\b"),  # Of those, 3 would be inside
 )
-_TYPE_COUNT = re.compile(rf" {_NUMBER}(?=, |$)")  # 200 events: Arson 3, Theft 197
+_TYPE_COUNT = re.compile(rf" {NUMBER}(?=, |$)")  # 200 events: Arson 3, Theft 197
 
 
 @dataclass(frozen=True, eq=False)
