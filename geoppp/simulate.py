@@ -23,6 +23,7 @@ import numpy as np
 from geopandas import GeoDataFrame
 from shapely import Geometry
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats
 from geoppp._util.errors import InputError, require_choice, require_positive
 from geoppp._util.grid import Grid
@@ -108,6 +109,7 @@ def gaussian_field(
     return Surface(grid, frame.crs, {"field": math.sqrt(variance) * field})
 
 
+@takes_accept
 def poisson(
     window: Source | Geometry,
     intensity: Intensity,
@@ -117,6 +119,7 @@ def poisson(
     crs: CrsLike = None,
     seed: Seed = 0,
     period: str | None = None,
+    accept: Accept = (),
 ) -> GeoDataFrame:
     """Draw independent events.
 
@@ -134,6 +137,8 @@ def poisson(
         The same seed gives the same events.
     period : str, optional
         Such as "2021-01-01/2023-12-31". The intensity is then per year, and events have a ``date``.
+    accept
+        As for `fit_intensity`.
 
     Returns
     -------
@@ -152,6 +157,7 @@ def poisson(
     return _single_type(window, intensity, covariates, exposure, crs, seed, period, INDEPENDENT)
 
 
+@takes_accept
 def lgcp(
     window: Source | Geometry,
     intensity: Intensity,
@@ -164,6 +170,7 @@ def lgcp(
     crs: CrsLike = None,
     seed: Seed = 0,
     period: str | None = None,
+    accept: Accept = (),
 ) -> GeoDataFrame:
     """Draw a log-Gaussian Cox process, with pair correlation exp(variance · exp(−r/scale)).
 
@@ -182,6 +189,8 @@ def lgcp(
         scale, or up to half of it in a window that would need over a million of them.
     covariates, exposure, crs, seed, period
         As for `poisson`.
+    accept
+        As for `fit_intensity`.
 
     Returns
     -------
@@ -201,6 +210,7 @@ def lgcp(
     return _single_type(window, intensity, covariates, exposure, crs, seed, period, pcf, cell_size)
 
 
+@takes_accept
 def thomas(
     window: Source | Geometry,
     intensity: Intensity,
@@ -212,6 +222,7 @@ def thomas(
     crs: CrsLike = None,
     seed: Seed = 0,
     period: str | None = None,
+    accept: Accept = (),
 ) -> GeoDataFrame:
     """Draw a Thomas cluster process, with pair correlation 1 + variance · exp(−(r/scale)²).
 
@@ -227,6 +238,8 @@ def thomas(
         Its range in metres: 2ω.
     covariates, exposure, crs, seed, period
         As for `poisson`.
+    accept
+        As for `fit_intensity`.
 
     Returns
     -------
@@ -244,6 +257,7 @@ def thomas(
     return _single_type(window, intensity, covariates, exposure, crs, seed, period, pcf)
 
 
+@takes_accept
 def determinantal(
     window: Source | Geometry,
     intensity: Intensity,
@@ -254,6 +268,7 @@ def determinantal(
     crs: CrsLike = None,
     seed: Seed = 0,
     period: str | None = None,
+    accept: Accept = (),
 ) -> GeoDataFrame:
     """Draw events that repel one another, with pair correlation 1 − exp(−2(r/scale)²).
 
@@ -270,6 +285,8 @@ def determinantal(
         default.
     covariates, exposure, crs, seed, period
         As for `poisson`.
+    accept
+        As for `fit_intensity`.
 
     Returns
     -------
@@ -290,6 +307,7 @@ def determinantal(
     return events_table(study, xy, rates.notes, **_dated(dates, xy, rng))
 
 
+@takes_accept
 def multitype_lgcp(
     window: Source | Geometry,
     intensities: Mapping[str, Intensity],
@@ -304,6 +322,7 @@ def multitype_lgcp(
     crs: CrsLike = None,
     seed: Seed = 0,
     period: str | None = None,
+    accept: Accept = (),
 ) -> GeoDataFrame:
     """Draw several types of event that cluster alone and together.
 
@@ -322,6 +341,8 @@ def multitype_lgcp(
         The scale of Y in metres. Give it if, and only if, there are loadings.
     window, covariates, exposure, cell_size, crs, seed, period
         As for `lgcp`.
+    accept
+        As for `fit_intensity`.
 
     Returns
     -------

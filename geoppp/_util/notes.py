@@ -17,7 +17,8 @@ class Note(str):
 
     A "warning" may change the conclusion, and a "routine" note records a choice. A note that
     quotes a warning among its values is a warning too. One that names classes of any column of the
-    events, which the model may not use, gives that column as the value ``cells_of``.
+    events, which the model may not use, gives that column as the value ``cells_of``. A "refusal"
+    is for `unless_accepted`, and never reaches an output as it is.
     """
 
     kind: str
@@ -28,8 +29,7 @@ class Note(str):
         level, wording = catalogue()[kind]
         for quoted in [value for value in values.values() if isinstance(value, Note)]:
             level = "warning" if quoted.level == "warning" else level
-            if "cells_of" in quoted.values:
-                values["cells_of"] = quoted.values["cells_of"]
+            values |= {k: quoted.values[k] for k in ("cells_of", "accepted") if k in quoted.values}
         return _restored(_Wording().vformat(wording, (), values), kind, level, plain(values))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -77,15 +77,31 @@ def recognised(lines: Iterable[str], stored: Iterable[Any]) -> tuple[Note, ...]:
 
 @cache
 def catalogue() -> Mapping[str, tuple[str, str]]:
-    """The level and the wording of each kind."""
-    folder = resources.files(__package__).joinpath("wording")
-    files = [file for file in folder.iterdir() if file.name.endswith(".toml")]
+    """The level and the wording of each kind. A refusal has a line for each of its paragraphs."""
     return {
-        kind: (level, " ".join(wording.split()))
-        for file in files
-        for level, kinds in tomllib.loads(file.read_text("utf-8")).items()
+        kind: (level, "\n".join(" ".join(part.split()) for part in wording.split("\n\n")))
+        for level, _, kinds in _tables()
         for kind, wording in kinds.items()
     }
+
+
+@cache
+def refusal_kinds() -> Mapping[str, str]:
+    """For each refusal, what ``accept=`` calls it. Several wordings may share that word."""
+    return {kind: word for _, word, kinds in _tables() if word for kind in kinds}
+
+
+@cache
+def _tables() -> list[tuple[str, str, dict[str, str]]]:
+    """The level, any word that accepts them, and the wordings of each table of the catalogue."""
+    folder = resources.files(__package__).joinpath("wording")
+    files = [file for file in folder.iterdir() if file.name.endswith(".toml")]
+    return [
+        (level, word, kinds)
+        for file in files
+        for level, table in tomllib.loads(file.read_text("utf-8")).items()
+        for word, kinds in (table if level == "refusal" else {"": table}).items()
+    ]
 
 
 def _restored(text: str, kind: str, level: str, values: dict[str, Any]) -> Note:

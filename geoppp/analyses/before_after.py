@@ -8,6 +8,7 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.errors import FitError, InputError, is_number, listed
 from geoppp._util.notes import Note
 from geoppp.io.crs import CrsLike
@@ -87,6 +88,7 @@ def _holds_dates(sample: pd.DataFrame, name: str) -> bool:
 DEFAULT_BUFFER = 200.0  # metres; about two blocks, as is usual in studies of displacement
 
 
+@takes_accept
 def before_after(
     events: Source,
     *,
@@ -99,6 +101,7 @@ def before_after(
     se: str | Method = "auto",
     crs: CrsLike = None,
     exposure: str | None = None,
+    accept: Accept = (),
 ) -> IntensityFit:
     """Compare an area before and after a day, against the rest of the window.
 
@@ -127,6 +130,8 @@ def before_after(
     exposure : str, optional
         A column of the window, such as people per polygon. Rates are then per unit of it, and
         polygons that have none are left out. It is the same before and after.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

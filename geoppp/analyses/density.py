@@ -10,6 +10,7 @@ import geopandas as gpd
 import numpy as np
 
 from geoppp._util import progress
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats, sum_by
 from geoppp._util.errors import counted, require_positive
 from geoppp._util.grid import KM, KM2, Grid
@@ -374,6 +375,7 @@ def _street_surface(heat: HeatMap, edges: Edges, grid: Grid, crs: Any, bandwidth
     return surface_of_cells(grid, crs, cells, {"intensity": per_km})
 
 
+@takes_accept
 def kernel_density(
     events: Source,
     *,
@@ -383,6 +385,7 @@ def kernel_density(
     crs: CrsLike = None,
     streets: Source | None = None,
     snap: float = DEFAULT_SNAP,
+    accept: Accept = (),
 ) -> KernelDensity:
     """Map events per km², or per km of street, by kernel smoothing.
 
@@ -407,6 +410,8 @@ def kernel_density(
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     streets, snap
         Centre lines, and the metres by which an event may be moved onto one.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

@@ -12,6 +12,7 @@ import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Bools, Floats
 from geoppp._util.errors import InputError, counted, require_choice, require_positive
 from geoppp._util.grid import KM, KM2, Grid
@@ -240,6 +241,7 @@ DOMINANT_SHARE = 0.1  # an event with this share of all the weight is pointed ou
 CUT_SHORT_SHARE = 0.03  # as is this share of the events on streets that end within the longest r
 
 
+@takes_accept
 def k_function(
     events: Source,
     *,
@@ -251,6 +253,7 @@ def k_function(
     se: str | None = None,
     streets: Source | None = None,
     snap: float = DEFAULT_SNAP,
+    accept: Accept = (),
 ) -> pd.DataFrame:
     """Ripley's K and the pair correlation, with the translation edge correction.
 
@@ -276,6 +279,8 @@ def k_function(
         ``intensity``.
     se : {"subsampling"}, optional
         Adds ``k_se`` and the pointwise 95% interval ``k_low`` to ``k_high``.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

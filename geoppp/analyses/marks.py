@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats
 from geoppp._util.errors import FitError, InputError, counted
 from geoppp._util.grid import bounds_of
@@ -231,6 +232,7 @@ class MarkMeans(Saved):
 BANDWIDTH_IN_BLOCKS = 5  # Garner and Politis's simulations use 4 to 5
 
 
+@takes_accept
 def bootstrap_marks(
     events: Source,
     columns: str | Sequence[str],
@@ -245,6 +247,7 @@ def bootstrap_marks(
     replicates: int = 2000,
     crs: CrsLike = None,
     seed: int = 0,
+    accept: Accept = (),
 ) -> MarkMeans:
     """The means of marks such as response times, with intervals that allow for near ones agreeing.
 
@@ -284,6 +287,8 @@ def bootstrap_marks(
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     seed : int
         The same seed gives the same result, with any number of workers.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

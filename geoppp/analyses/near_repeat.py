@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.days import day_text
 from geoppp._util.errors import (
@@ -361,6 +362,7 @@ FEW_PAIRS = 5  # expected in the whole table
 MANY_AT_MIDNIGHT = 0.02  # of the events; chance puts fewer there unless times are whole hours
 
 
+@takes_accept
 def near_repeat(
     events: Source,
     time: str | Sequence[str],
@@ -372,6 +374,7 @@ def near_repeat(
     permutations: int = 999,
     crs: CrsLike = None,
     seed: int = 0,
+    accept: Accept = (),
 ) -> NearRepeats:
     """Test whether the risk is raised near an event, for a time after it.
 
@@ -400,6 +403,8 @@ def near_repeat(
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     seed : int
         The same seed gives the same result, with any number of workers.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

@@ -8,6 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Bools, Floats, as_list
 from geoppp._util.errors import FitError, InputError, counted, listed, require_count
 from geoppp._util.grid import KM2, Grid
@@ -273,6 +274,7 @@ ZONE_LIKE_EVENTS = (
 )
 
 
+@takes_accept
 def relative_risk(
     events: Source,
     column: str,
@@ -284,6 +286,7 @@ def relative_risk(
     crs: CrsLike = None,
     permutations: int = 999,
     seed: int = 0,
+    accept: Accept = (),
 ) -> RelativeRisk:
     """Map the risk of being a case rather than a control, and test whether it varies.
 
@@ -311,6 +314,8 @@ def relative_risk(
         The number of shuffles for the tests.
     seed : int
         The same seed gives the same result, with any number of workers.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 
 from geoppp._util import progress
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats, Ints
 from geoppp._util.days import day_text, days_of, following, moments_of
 from geoppp._util.errors import FitError, InputError, counted, listed, require_positive
@@ -274,6 +275,7 @@ def _tie_notes(location: Ints, step: Ints) -> list[Note]:
 _OF_A_FIT = "fit an intensity and scan that (fit.scan(), geoppp intensity --scan)"
 
 
+@takes_accept
 def scan(
     events: Source,
     *,
@@ -289,6 +291,7 @@ def scan(
     replicates: int = 999,
     crs: CrsLike = None,
     seed: int = 0,
+    accept: Accept = (),
 ) -> Scan:
     """Find clusters of events, with p-values that allow for the search (Kulldorff, 1997).
 
@@ -325,6 +328,8 @@ def scan(
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     seed : int
         The same seed gives the same result, with any number of workers.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

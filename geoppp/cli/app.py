@@ -12,6 +12,7 @@ from typing import Annotated, Any, get_args
 import typer
 from typer.core import TyperCommand
 
+from geoppp._util.accept import accepting
 from geoppp._util.errors import FitError, InputError
 from geoppp._util.signals import unwinding
 from geoppp._util.version import __version__
@@ -105,7 +106,10 @@ def _callback(command: Command) -> Callable[..., None]:
                 value = values[option.name]
                 if option.refusal and value is not None and value is not False:
                     raise InputError(option.refusal)
-            with showing_progress(quiet=given.get("quiet")):
+            with (
+                showing_progress(quiet=given.get("quiet")),
+                accepting(given.get("accept"), has_flags=True),
+            ):
                 check_outputs(given)
                 command.run(given)
         except (InputError, FitError) as error:

@@ -602,6 +602,7 @@ SIMULATE = Command(
             replace(options.CELL_SIZE, help="For lgcp: the cells of the hidden fields."),
         ),
         options.CRS,
+        options.ACCEPT,
         options.SEED,
         *options.COVARIATES,
         *options.JOINS,

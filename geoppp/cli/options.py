@@ -62,6 +62,15 @@ CRS = Option(
     "The CRS of inputs that carry none, such as EPSG:27700. The word local means plain metres.",
     metavar="CRS",
 )
+ACCEPT = Option(
+    "--accept",
+    "list",
+    "Accept the data as they are: kinds of refusal",
+    "Your word that the data are right as they are. Give the kind that a refusal or a note names. "
+    "The output records it.",
+    repeats=True,
+    metavar="KIND",
+)
 READING = in_panel(
     "Events",
     Option(
@@ -125,6 +134,7 @@ READING = in_panel(
         repeats=True,
         metavar="NEW=A,B",
     ),
+    ACCEPT,
 )
 JOINS = in_panel(
     "Window",

@@ -11,6 +11,7 @@ import pandas as pd
 import shapely
 from pandas.api import types
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats, Ints, by_blocks
 from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note, distinct
@@ -139,6 +140,7 @@ class RowRules:
     time: str | Sequence[str] | None = None  # the columns to join
 
 
+@takes_accept
 def read_events(
     source: Source,
     *,
@@ -153,6 +155,7 @@ def read_events(
     timezone: str | None = None,
     merge: Merges | None = None,
     time: Sequence[str] | None = None,
+    accept: Accept = (),
 ) -> gpd.GeoDataFrame:
     """Read events from a table or a GIS layer, as one point for each.
 
@@ -190,6 +193,8 @@ def read_events(
     time : list of str, optional
         Columns to join into one called ``time``, for filters and formulas: a date and a clock, or a
         year, a month, a day and so on.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from geoppp._util.accept import ACCEPTED, accepted_kinds
 from geoppp._util.errors import InputError, counted, listed
 from geoppp._util.notes import Note, recognised
 from geoppp.io.coordinates import geometry_column
@@ -43,6 +44,8 @@ def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataF
     """
     table = layer.table.copy(deep=False)
     table.attrs["notes"] = [str(note) for note in layer.notes]  # plain types, as users save tables
+    if kinds := accepted_kinds():
+        table.attrs[ACCEPTED] = kinds
     table.attrs[_ORIGIN] = {
         "name": layer.name,
         "paths": [str(path) for path in layer.paths],

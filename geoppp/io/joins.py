@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Ints
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
@@ -41,8 +42,13 @@ class _Match:
     rows: Ints  # for each polygon, its row of the table or -1
 
 
+@takes_accept
 def join_table(
-    polygons: Source, table: Source, *, on: str | Sequence[str] | None = None
+    polygons: Source,
+    table: Source,
+    *,
+    on: str | Sequence[str] | None = None,
+    accept: Accept = (),
 ) -> gpd.GeoDataFrame:
     """Add a table's columns to polygons, such as census counts to their tracts.
 
@@ -58,6 +64,8 @@ def join_table(
     on : str or pair of str, optional
         The column of identifiers in both, or a pair: the polygons' column, then the table's. Left
         out, it is the only pair that matches.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

@@ -24,6 +24,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note
 from geoppp._util.progress import watched
@@ -344,7 +345,7 @@ def _read_sheet(book: Any, sheet: str | None, owner: str) -> Cells:
     padded = (row[:width] + [""] * (width - len(row)) for row in rows)
     header, columns = next(padded), _to_columns(padded, width)
     if place + 1 + len(columns[0]) == _EXCEL_ROWS and any(each[-1].as_py() for each in columns):
-        notes += (Note("workbook_full", file=owner),)
+        notes += (unless_accepted(Note("workbook_full", file=owner)),)
     return Cells(sample[:place], header, columns, None, notes)
 
 

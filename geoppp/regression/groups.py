@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from geoppp._util import progress
+from geoppp._util.accept import Accept, accepted_kinds, takes_accept
 from geoppp._util.errors import FitError, InputError, suggest
 from geoppp._util.notes import Note
 from geoppp._util.private import HIDDEN, are_few_rows
@@ -130,8 +131,15 @@ class GroupFits(Saved):
 HEAVY_EVENTS = 100_000  # so many that worker processes are surely worth starting
 
 
+@takes_accept
 def fit_groups(
-    function: Callable[..., Fit], events: Source, formula: str = "~ 1", *, by: str, **options: Any
+    function: Callable[..., Fit],
+    events: Source,
+    formula: str = "~ 1",
+    *,
+    by: str,
+    accept: Accept = (),
+    **options: Any,
 ) -> GroupFits:
     """Fit the same model to each year, district or other group, and gather the results.
 
@@ -147,6 +155,8 @@ def fit_groups(
     by : str
         A column of the events; the year, month, weekday or hour of one, as in ``"year(date)"``; or
         a column of the window, in which case each group is fitted within its own polygons.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
     **options
         That function's other arguments. The default baseline is the commonest type of all.
 
@@ -206,6 +216,7 @@ def fit_groups(
         options["covariates"] = {n: _anchored(c) for n, c in options["covariates"].items()}
     if options.get("streets") is not None:
         options["streets"] = _anchored(options["streets"])
+    options["accept"] = accepted_kinds()  # a worker knows nothing of this call
     fit_one = partial(_fit_group, partial(function, formula=formula, **options), periods)
     results = parallel_map(fit_one, groups, "Fitting the groups", heavy=heavy)
     outcomes = {group.label: result for group, result in zip(groups, results, strict=True)}

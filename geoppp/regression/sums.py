@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats, sum_by
 from geoppp._util.errors import (
     FitError,
@@ -295,6 +296,7 @@ ARGUMENT = "block_size="
 CELLS = 10_000  # in the window, for measuring how far dependence reaches; set by hand
 
 
+@takes_accept
 def subsample(
     events: Source,
     statistic: Statistic,
@@ -304,6 +306,7 @@ def subsample(
     overlap: float = 0.0,
     crs: CrsLike = None,
     max_distance: float | None = None,
+    accept: Accept = (),
 ) -> Totals:
     """The sum of a statistic over events, with errors from its spread over square blocks.
 
@@ -330,6 +333,8 @@ def subsample(
     max_distance : float, optional
         Sum over the ordered pairs of distinct events within this many metres, so that each pair
         counts twice. ``statistic`` is then a function ``(first, second, distance)``.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

@@ -113,6 +113,8 @@ def disclosed(result: Reporting, request: Request, checks: Iterable[Reporting] =
     report = result._report(request)
     request = replace(request, disclosure=request.disclosure.beside(report.zones))
     report = report.including(*(check._report(request) for check in checks))
+    if accepted := {note.values["accepted"] for note in report.notes if "accepted" in note.values}:
+        report = replace(report, settings={**report.settings, "accept": sorted(accepted)})
     return request.disclosure.apply(report)
 
 

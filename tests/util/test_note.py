@@ -104,8 +104,8 @@ def test_records_are_recognised_among_the_lines_that_a_user_has_edited(toy):
     assert list(map(record, found)) == list(map(record, expected))
 
 
-def test_the_catalogue_has_two_levels_and_collapses_white_space():
-    assert {level for level, _ in catalogue().values()} <= {"warning", "routine"}
+def test_the_catalogue_has_three_levels_and_collapses_white_space():
+    assert {level for level, _ in catalogue().values()} <= {"refusal", "warning", "routine"}
     assert "so they were counted" in catalogue()["k_binned"][1]
 
 
@@ -153,7 +153,8 @@ def test_no_kind_is_defined_twice():
     counts = Counter(
         kind
         for file in WORDING_FILES
-        for kinds in tomllib.loads(file.read_text("utf-8")).values()
+        for level, table in tomllib.loads(file.read_text("utf-8")).items()
+        for kinds in (table.values() if level == "refusal" else [table])
         for kind in kinds
     )
     assert_none(kind for kind, count in counts.items() if count > 1)

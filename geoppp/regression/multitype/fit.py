@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geoppp._util import progress
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.errors import FitError, InputError, require_count
 from geoppp._util.notes import Note, by_level
 from geoppp._util.threads import blas_on_one_thread
@@ -164,6 +165,7 @@ class MultitypeFit(Fit):
         return self._fitted.solution.residuals(self._fitted.uncertainty, zones)
 
 
+@takes_accept
 def fit_multitype(
     events: Source,
     formula: str,
@@ -176,6 +178,7 @@ def fit_multitype(
     seed: int = 0,
     streets: Source | None = None,
     snap: float = DEFAULT_SNAP,
+    accept: Accept = (),
 ) -> MultitypeFit:
     """Fit which features of a place go with one type of event over another.
 
@@ -210,6 +213,8 @@ def fit_multitype(
         columns, and the probabilities are mapped on the segments.
     snap : float
         Events further than this many metres from any street are left out, and counted.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------

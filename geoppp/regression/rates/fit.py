@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geoppp import se
+from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats
 from geoppp._util.errors import FitError, InputError, counted, listed, require_choice, require_count
 from geoppp._util.notes import Note
@@ -439,6 +440,7 @@ def clustering_of(fit: IntensityFit, subject: str, fix: str) -> ClusteringFit:
     return model.fit.clustering
 
 
+@takes_accept
 def fit_intensity(
     events: Source,
     formula: str = "~ 1",
@@ -456,6 +458,7 @@ def fit_intensity(
     snap: float = DEFAULT_SNAP,
     time: str | Sequence[str] | None = None,
     period: str | Sequence[Any] | None = None,
+    accept: Accept = (),
 ) -> IntensityFit:
     """Fit which features of a place go with more events, per km², per km of street or per resident.
 
@@ -506,6 +509,8 @@ def fit_intensity(
     period : str or pair of dates, optional
         The first and last day on which events could have been recorded, as "2021-01-01/2023-12-31".
         By default, those of the events.
+    accept : str or list of str, optional
+        The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
     Returns
     -------
