@@ -9,7 +9,7 @@ def amount(value: float, unit: str = "m") -> str:
 
 
 def p_text(value: float) -> str:
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return "–" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 SMALLEST_RATIO, LARGEST_RATIO = 1e-4, 1e4  # set by hand: past these, the digits mean nothing

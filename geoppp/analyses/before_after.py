@@ -166,7 +166,13 @@ def before_after(
         names = ["treated", "buffer"] if width else ["treated"]
         formula = f"~ ({' + '.join(names)}) * after({name}, {day!r})"
         covariates = {each: Polygons(areas, each) for each in names}
-        return fit_intensity(table, formula, covariates=covariates, exposure=exposure, **options)
+        result = fit_intensity(table, formula, covariates=covariates, exposure=exposure, **options)
+        if result.change()["change"].isna().any():
+            raise FitError(
+                "The treated area has no events, or no area has any from that day, so there is no "
+                "change to estimate. Check the area and the date."
+            )
+        return result
 
     try:
         return fit(buffer)

@@ -35,6 +35,12 @@ class ErrorComparison:
 
     fit: Fitted
 
+    @classmethod
+    def of(cls, fit: Fitted) -> "ErrorComparison":
+        """Of the coefficients that have errors, which those of empty classes do not."""
+        model = fit.solution
+        return cls(Fitted.of(model.estimated, fit.se) if model.empty else fit)
+
     @cached_property
     def _outcomes(self) -> dict[str, Uncertainty | Note]:
         """By method: its uncertainty, or why it has none. The fit's own keeps its settings."""

@@ -162,7 +162,11 @@ def screen(
 ) -> Fitted:
     """Keep the terms of the sparsest elastic net that predicts about as well as the best."""
     require_share("l1_ratio= (--l1-ratio)", l1_ratio)
-    formula, forced = fit.formula, forced_terms(fit.formula, keep)
+    formula = fit.formula
+    if empty := fit.solution.empty:  # a class with no events keeps its term
+        spans = fit.solution.design.term_columns
+        keep = [*as_list(keep), *(term for term in spans if not empty.free[spans[term]].all())]
+    forced = forced_terms(formula, keep)
     blocks = fit.solution.folds(folds, block_size, seed)
     design, likelihood = fit.solution.likelihood(formula)
     free = _columns(design, forced)
@@ -205,7 +209,8 @@ def _columns(design: Design, labels: Iterable[str]) -> Bools:
 def _effects(design: Design, estimate: Floats) -> dict[str, float]:
     """The size of each term's largest standardised coefficient."""
     largest = np.abs(estimate.reshape(-1, len(design.columns))).max(axis=0)
-    return {t.label: largest[design.term_columns[t.label]].max() for t in design.formula.terms}
+    spans = {term.label: design.term_columns[term.label] for term in design.formula.terms}
+    return {label: largest[span].max() if span else np.inf for label, span in spans.items()}
 
 
 def _kept(design: Design, estimate: Floats) -> tuple[str, ...]:

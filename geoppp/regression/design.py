@@ -32,6 +32,7 @@ class Design:
     classes: Mapping[str, tuple[str, ...]]  # of each categorical factor; the first is its base
     memory: dict[str, Any]
     basis_keys: Mapping[str, tuple[Any, ...]]  # of each factor that makes several columns
+    part_of: tuple["Design", Bools] | None = None  # a whole design, and which columns these are
 
     @classmethod
     def learn(
@@ -53,6 +54,8 @@ class Design:
             _factor_values(formula, events, memory, None)
             values = _factor_values(formula, data, memory, unit)
         classes = _classes_in(values)
+        if events is not None and classes:
+            classes = _rebased(formula, classes, _factor_values(formula, events, memory, None))
         _require_workable(formula, values, classes, len(data), unit)
         matrix, columns, term_columns = _encode_factors(formula, values, classes, len(data))
         _require_defined(matrix, columns, unit)
@@ -65,6 +68,8 @@ class Design:
         A row is NaN where a covariate is missing, is outside a function's domain, or is of a
         class that the fit never saw.
         """
+        if self.part_of:
+            return self.part_of[0].matrix(data)[:, self.part_of[1]]
         if not len(data):
             return np.empty((0, len(self.columns)))
         values = _factor_values(self.formula, data, self.memory, None)
@@ -78,6 +83,13 @@ class Design:
         matrix = _encode_factors(self.formula, values, self.classes, len(data))[0]
         matrix[unusable | ~np.isfinite(matrix).all(axis=1)] = np.nan
         return matrix
+
+    def only(self, kept: Bools) -> "Design":
+        """With some of the columns. A term may be left with none."""
+        before = np.append(0, np.cumsum(kept))
+        spans = {t: range(before[s.start], before[s.stop]) for t, s in self.term_columns.items()}
+        columns = tuple(itertools.compress(self.columns, kept))
+        return replace(self, columns=columns, term_columns=spans, part_of=(self, kept))
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -99,6 +111,31 @@ def _classes_in(values: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
         for text, value in values.items()
         if isinstance(value, pd.Categorical)
     }
+
+
+def _rebased(
+    formula: Formula, classes: dict[str, tuple[str, ...]], at_events: Mapping[str, Any]
+) -> dict[str, tuple[str, ...]]:
+    """With each factor's base the first class that has events in the most cells of its terms.
+
+    A ratio to a class with no events would be infinite.
+    """
+    filled = {text: pd.Series(0, names) for text, names in classes.items()}
+    for term in formula.terms:
+        values = {factor.text: at_events[factor.text] for factor in term.factors}
+        if texts := [text for text in values if text in classes]:
+            cells = pd.DataFrame({t: v for t, v in values.items() if _is_discrete(v)})
+            cells = cells.drop_duplicates()
+            for text in texts:
+                filled[text] += cells[text].value_counts().reindex(classes[text])
+    bases = {text: str(counts.idxmax()) for text, counts in filled.items()}
+    return {text: tuple(dict.fromkeys([bases[text], *names])) for text, names in classes.items()}
+
+
+def _is_discrete(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return bool(np.isin(value, (0, 1)).all())
+    return isinstance(value, pd.Categorical)
 
 
 def _basis_keys(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
@@ -227,10 +264,10 @@ class Products:
     ) -> "Products":
         """For every pair of a row of ``places`` and one of ``times``. ``events`` set any knots."""
         memory: dict[str, Any] = {ORIGIN: origin}
-        _factor_values(formula, events, memory, None)
+        at_events = _factor_values(formula, events, memory, None)
         values = _factor_values(_side(formula, False), places, memory, "places")
         values |= _factor_values(_side(formula, True), times, memory, "days")
-        classes = _classes_in(values)
+        classes = _rebased(formula, _classes_in(values), at_events)
         _require_workable(formula, values, classes, len(places), "places and days")
         first = {text: _rows(value, [0]) for text, value in values.items()}
         _, columns, spans = _encode_factors(formula, first, classes, 1)
@@ -275,6 +312,8 @@ class Products:
 
     def _part(self, data: pd.DataFrame, time: bool) -> Floats:
         design = self.design
+        if design.part_of:
+            return Products(design.part_of[0])._part(data, time)[:, design.part_of[1]]
         values = _factor_values(_side(design.formula, time), data, design.memory, None)
         matrix = np.ones((len(data), len(design.columns)))
         for term in design.formula.terms:

@@ -139,7 +139,7 @@ class Fit(Noted):
             says why any is missing. By block size, the uncorrected errors at up to eight sizes.
         """
         require_choice("by", by, ("method", "block-size"))
-        comparison = ErrorComparison(self._fitted)
+        comparison = ErrorComparison.of(self._fitted)
         return comparison.by_method if by == "method" else comparison.by_block_size
 
     def effect(self, names: str | Sequence[str] | None = None) -> Effects:
@@ -318,7 +318,7 @@ class Fit(Noted):
         return self._fitted.settings
 
     def _checks(self, include: Any) -> list[Any]:
-        return as_checks(include, named={"errors": ErrorComparison(self._fitted)})
+        return as_checks(include, named={"errors": ErrorComparison.of(self._fitted)})
 
     def _report(self, request: Request) -> Report:
         return fit_report(self._fitted, request)

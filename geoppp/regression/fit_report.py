@@ -62,7 +62,7 @@ def small_class(model: Solution, disclosure: Disclosure) -> str | None:
         labels = as_labels(events[find_column(events, response)], response)[0]
         return {f" of {kind!r}": terms[(labels == kind).to_numpy()] for kind in labels.unique()}
 
-    return disclosure.small_class(by_type, model.design.columns)
+    return disclosure.small_class(by_type, model.estimated.design.columns)
 
 
 def require_no_small_class(model: Solution, disclosure: Disclosure) -> None:
@@ -250,7 +250,7 @@ def _widening(fit: Fitted, table: pd.DataFrame) -> str:
         return TOO_NARROW
     if _is_unclustered(fit):
         return UNCLUSTERED
-    factor = float(np.median(table["se"] / table["se_poisson"]))
+    factor = float(np.nanmedian(table["se"] / table["se_poisson"]))
     return (
         f"Read the blue intervals, which allow for clustering. Their errors are typically "
         f"{factor:.1f} times those of the grey ones, which an ordinary regression would give."

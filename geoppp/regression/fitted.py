@@ -65,6 +65,8 @@ class Round:
 
 def uncertainty_of(solution: Solution, method: Method | None) -> Uncertainty:
     """By ``method``, which suits the model. None is "auto"."""
+    if solution.empty:
+        return solution.empty.errors(uncertainty_of(solution.estimated, method))
     method = method or solution.default_errors
     if isinstance(method, se.Poisson):
         label = "Poisson, which takes events to be independent"
@@ -116,12 +118,14 @@ class Fitted(Generic[Model]):
     def coefficients(self) -> pd.DataFrame:
         model, errors = self.solution, self.uncertainty
         table = coefficient_table(model.estimate, errors.covariance, errors.degrees, model.poisson)
-        return pd.DataFrame({**model.labels, **table}, copy=True)
+        frame = pd.DataFrame({**model.labels, **table}, copy=True)
+        return model.empty.marked(frame) if model.empty else frame
 
     @property
     def covariance(self) -> pd.DataFrame:
-        names = self.solution.names
-        return pd.DataFrame(self.uncertainty.covariance, names, names, copy=True)
+        names, estimated = self.solution.names, self.solution.estimated.names
+        table = pd.DataFrame(self.uncertainty.covariance, names, names, copy=True)
+        return table.loc[estimated, estimated].reindex_like(table) if self.solution.empty else table
 
     @property
     def notes(self) -> tuple[Note, ...]:

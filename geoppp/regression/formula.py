@@ -172,6 +172,15 @@ class Formula:
                     names.add(name)
         return names
 
+    def with_classes(self, texts: Collection[str]) -> "Formula":
+        """The formula with those factors inside C()."""
+
+        def wrapped(factor: Expression) -> Expression:
+            source = factor.source.removeprefix("{").removesuffix("}")
+            return Expression.parse(f"C({source})") if factor.text in texts else factor
+
+        return replace(self, terms=tuple(Term(tuple(map(wrapped, t.factors))) for t in self.terms))
+
     def keeping(self, labels: Iterable[str]) -> "Formula":
         """The formula with only the terms of those labels."""
         kept = set(labels)

@@ -267,8 +267,8 @@ def plot(fit: Fitted, kind: str) -> Figure:
         "residuals": residual_map,
         "surface": lambda: surface_map(fit, surface_layers(fit)[::2]),
         "effects": lambda: effect_plot(fit),
-        "errors": ErrorComparison(fit).method_plot,
-        "block-size": ErrorComparison(fit).block_size_plot,
+        "errors": lambda: ErrorComparison.of(fit).method_plot(),
+        "block-size": lambda: ErrorComparison.of(fit).block_size_plot(),
     }
     kinds |= {
         name: picture.draw for name, picture in fit.solution.model_plots(fit.uncertainty).items()
@@ -281,7 +281,8 @@ def coefficient_plot(fit: Fitted) -> IntervalPlot:
     """The fit's intervals beside those that take events to be independent."""
     table = ratio_table(fit)
     margin = critical_value() * table["se_poisson"]
-    poisson = table.assign(ci_low=table["estimate"] - margin, ci_high=table["estimate"] + margin)
+    high = (table["estimate"] + margin).fillna(table["ci_high"])  # as for a class with no events
+    poisson = table.assign(ci_low=table["estimate"] - margin.fillna(0), ci_high=high)
     series = {} if fit.is_poisson else {"Allowing for clustering": table}
     series["Poisson: as if events were independent"] = poisson
     rows = [

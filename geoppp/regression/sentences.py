@@ -4,6 +4,7 @@ import ast
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def ratio_table(fit: Fitted, like: Solution | None = None) -> pd.DataFrame:
         logs, worded = logs + log_factor(like or fit.solution), significant
     else:
         logs, worded = logs * table[["size"]].to_numpy(), ratio_text
-    values = np.exp(logs.clip(-LARGEST_LOG, LARGEST_LOG)).tolist()
+    values = (np.exp(logs.clip(-LARGEST_LOG, LARGEST_LOG)) * (logs != -np.inf)).tolist()
     table["ratio"] = ["" if math.isnan(ratio) else worded(ratio) for ratio, _, _ in values]
     table["interval"] = [
         "" if math.isnan(ratio) else f"{worded(low)} to {worded(high)}"
@@ -207,14 +208,24 @@ def cycle_sentence(fit: Fitted, term: Term) -> str | None:
         logs = slopes @ np.array(list(values.values()))
     else:
         return None
+    none = ""
+    if solution.empty and function in _CLASSES:
+        has_events = np.append(True, solution.empty.free[columns])
+        if not has_events.all():
+            none = f" There are no events {joined(list(compress(times, ~has_events)), 'or')}."
+        times, logs = list(compress(times, has_events)), logs[:, has_events]
+    if len(times) == 1:
+        return f"All the events are {times[0]}."
     subjects = [
         f"The odds of {kind['type']} are" if kind else "The rate is" for kind in solution.outcomes
     ]
-    return " ".join(
+    lowest = "lowest above 0" if none else "lowest"
+    extremes = " ".join(
         f"{subject} highest {times[row.argmax()]}, at {ratio_text(np.exp(np.ptp(row)))} times "
-        f"the lowest, {times[row.argmin()]}."
+        f"the {lowest}, {times[row.argmin()]}."
         for subject, row in zip(subjects, logs, strict=False)  # the baseline has no row
     )
+    return extremes + none
 
 
 def findings(fit: Fitted, with_changes: bool = True) -> list[str]:
@@ -234,7 +245,7 @@ def findings(fit: Fitted, with_changes: bool = True) -> list[str]:
         for column in design.term_columns[term.label]:
             rows, step = table.iloc[column :: len(design.columns)], steps[design.columns[column]]
             sentence = _sentence(step, rows, fit.solution.wording.measure)
-            if ((rows["ci_low"] > 0) | (rows["ci_high"] < 0)).any():
+            if ((rows["ci_low"] > 0) | (rows["ci_high"] < 0) | (rows["ratio"] == "0")).any():
                 sentences.append(sentence)
             else:
                 unclear[readable_terms(rows["term"]).iloc[0]] = sentence
@@ -282,6 +293,9 @@ def _sentence(step: Step, rows: pd.DataFrame, measure: str) -> str:
     for row in rows.itertuples():
         ratio = math.exp(min(step.size * row.estimate, LARGEST_LOG))
         figures = f"(ratio {row.ratio}, 95% interval {row.interval})"
+        if row.estimate == -np.inf:
+            chance = " That could be chance." if row.ci_high >= 0 else ""
+            return f"{step.subject} goes with no events at all {figures}.{chance}"
         if row.ci_low <= 0 <= row.ci_high:
             unclear.append(row.type if typed else f"events {figures}")
         else:

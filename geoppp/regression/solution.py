@@ -14,6 +14,7 @@ from geoppp._util.notes import Note
 from geoppp.io.content import Layer, Picture, Section, Shading, Table, VectorLayer
 from geoppp.io.sources import Source
 from geoppp.regression.design import Design
+from geoppp.regression.empty_classes import EmptyClasses
 from geoppp.regression.error_methods import Method
 from geoppp.regression.formula import Formula
 from geoppp.report.disclosure import Disclosure
@@ -73,6 +74,7 @@ class Solution(ABC):
     seed: int
     has_points: bool = True  # or else each row of the study is a polygon or a segment, with a count
     notes: tuple[Note, ...]  # all but those of the study, the sampler and the design
+    empty: EmptyClasses | None = None  # the classes whose rate is 0, if there are any
 
     @property
     def n_events(self) -> int:
@@ -81,6 +83,11 @@ class Solution(ABC):
     @property
     def names(self) -> list[str]:
         return [": ".join(parts) for parts in zip(*self.labels.values(), strict=True)]
+
+    @property
+    def estimated(self) -> "Solution":
+        """Without the columns of empty classes, as `equation` is."""
+        return self
 
     def event_terms(self) -> Floats:
         """The sum (n, q) of the terms of the events in each row of the study."""

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from geoppp._util import progress
 from geoppp._util.arrays import Floats
 from geoppp._util.errors import FitError, InputError, require_share, suggest
 from geoppp._util.notes import Note
+from geoppp.regression.empty_classes import EmptyClasses
 from geoppp.regression.expressions import Expression
 from geoppp.regression.fitted import Fitted, Round
 from geoppp.regression.formula import forced_terms, kept_terms, matching_label, removable, without
@@ -69,6 +71,28 @@ def wald(fit: Fitted, hypothesis: Hypothesis) -> WaldTest:
     else:
         rows, text = _matrix_restrictions(hypothesis, len(fit.solution.estimate)), "The contrasts"
     rows = _independent(rows, text)
+    if (empty := fit.solution.empty) and rows[:, :-1][:, ~empty.free].any():
+        return _with_empty_classes(fit, empty, rows, text)
+    return _test(fit, rows, text)
+
+
+def _with_empty_classes(fit: Fitted, empty: EmptyClasses, rows: Floats, text: str) -> WaldTest:
+    """Each class with no events adds its deviance, and one degree of freedom."""
+    is_held = rows[:, :-1][:, ~empty.free].any(axis=1)
+    if (np.count_nonzero(rows[is_held], axis=1) > 1).any():
+        raise InputError(
+            f"The hypothesis {text!r} reads a class with no events, whose coefficient is not "
+            "finite. Test that class, or its whole term, against 0."
+        )
+    deviances = -2 * empty.log_chances[rows[:, :-1][:, empty.empty].any(axis=0)]
+    rest = WaldTest(text, 0, 0, 1) if is_held.all() else _test(fit, rows[~is_held], text)
+    df = rest.df + len(deviances)
+    matched = special.chdtri(rest.df, rest.p_value) if rest.df else 0.0  # its F, as chi-squared
+    p_value = special.chdtrc(df, matched + deviances.sum()) if df else 1.0
+    return WaldTest(text, rest.statistic + float(deviances.sum()), df, float(p_value))
+
+
+def _test(fit: Fitted, rows: Floats, text: str) -> WaldTest:
     contrasts, covariance = rows[:, :-1], fit.uncertainty.covariance
     typical = contrast_degrees(contrasts, fit.uncertainty)
     hotelling = fit.uncertainty.from_blocks

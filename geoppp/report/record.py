@@ -18,7 +18,7 @@ _ESTIMATES = ["term", "estimate", "se", "ci_low", "ci_high"]
 def decimals(value: float) -> str:
     """Three decimals, or three significant digits for what is very small or very large."""
     if not math.isfinite(value):
-        return str(value)
+        return "–" if math.isnan(value) else str(value)
     return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.3g}"
 
 

@@ -229,7 +229,7 @@ def coefficient_table(
     low, high = estimate - margin, estimate + margin
     if poisson is None:
         return {"estimate": estimate, "se": se, "ci_low": low, "ci_high": high}
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         return {
             "estimate": estimate,
             "se": se,

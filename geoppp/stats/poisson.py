@@ -23,6 +23,7 @@ from geoppp.stats.estimating import Evaluation, is_positive_definite, solve, sum
 # Budgets of time. With more distinct values on both sides, a few rows stand for all the others.
 MAX_PRODUCTS, PROBES = 32, 160
 PRODUCT_TOLERANCE = 1e-11  # of each place's expected counts, when they do
+LOG_ZERO = -100.0  # of a ratio that stands for 0: lost in any sum, and its powers do not underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,7 @@ class Terms:
     row_weight: Floats  # (r,) such as the length in years
     by_row: Bools  # (k,) the columns whose R is not 1
     crossed: Bools  # (k,) those whose S is not 1 either
+    held: tuple[Floats, Floats] | None = None  # S and R of products whose coefficient is LOG_ZERO
 
     @classmethod
     def of_pieces(cls, design: Floats, weight: Floats) -> "Terms":
@@ -125,12 +127,26 @@ class Terms:
         none = np.zeros(design.shape[1], bool)
         return cls(design, np.ones((1, len(none))), weight, np.ones(1), none, none)
 
-    def at(self, places: Bools) -> "Terms":
-        return replace(self, of_places=self.of_places[places], weight=self.weight[places])
+    def at(self, places: Bools | Ints) -> "Terms":
+        held = self.held and (self.held[0][places], self.held[1])
+        kept = self.of_places[places]
+        return replace(self, of_places=kept, weight=self.weight[places], held=held)
 
     def of_columns(self, kept: Bools) -> "Terms":
         sides = (self.of_places[:, kept], self.of_rows[:, kept], self.weight, self.row_weight)
-        return Terms(*sides, self.by_row[kept], self.crossed[kept])
+        return Terms(*sides, self.by_row[kept], self.crossed[kept], self.held)
+
+    def holding(self, zero: Bools) -> "Terms":
+        """With an offset, as if the coefficients of those columns were `LOG_ZERO`."""
+        in_places = self.of_places @ (LOG_ZERO * (zero & ~self.by_row))
+        in_rows = self.of_rows @ (LOG_ZERO * (zero & self.by_row & ~self.crossed))
+        crossed = zero & self.crossed
+        return replace(
+            self,
+            weight=self.weight * np.exp(in_places.clip(LOG_ZERO)),
+            row_weight=self.row_weight * np.exp(in_rows.clip(LOG_ZERO)),
+            held=(self.of_places[:, crossed], self.of_rows[:, crossed]) if crossed.any() else None,
+        )
 
     @property
     def centre(self) -> Floats:
@@ -156,11 +172,12 @@ class Terms:
         # Each factor's largest log is moved to the places, so that none overflows alone.
         in_places = self.of_places @ (estimate * ~self.by_row) + in_rows.max()
         rows = (self.row_weight * np.exp(in_rows - in_rows.max()))[:, None]
-        if not self.crossed.any():
+        if not self.crossed.any() and not self.held:
             places = (self.weight * np.exp(in_places))[:, None]
             return Expected(self.of_places, self.of_rows, places, rows)
         (left, of_place), (right, of_row) = self._distinct
-        first, second, shift = _exponential_factors(left * estimate[self.crossed], right)
+        slopes = np.append(estimate[self.crossed], [LOG_ZERO] * left.shape[1])[: left.shape[1]]
+        first, second, shift = _exponential_factors(left * slopes, right)
         places = (self.weight * np.exp(in_places + shift[of_place]))[:, None]
         parts = first[of_place] * places, second[of_row] * rows
         return Expected(self.of_places, self.of_rows, *parts)
@@ -168,7 +185,10 @@ class Terms:
     @cached_property
     def _distinct(self) -> list[tuple[Floats, Ints]]:
         """For each side, the distinct values of the crossed columns, and which each one has."""
-        return [_distinct_rows(side[:, self.crossed]) for side in (self.of_places, self.of_rows)]
+        sides = [side[:, self.crossed] for side in (self.of_places, self.of_rows)]
+        if self.held:
+            sides = [np.hstack(pair) for pair in zip(sides, self.held, strict=True)]
+        return [_distinct_rows(side) for side in sides]
 
 
 def _moments(terms: Floats, weight: Floats) -> Floats:
@@ -275,12 +295,12 @@ class PoissonLikelihood:
         """The same likelihood with one piece to a group, if no term varies within any."""
         if self.group is None:
             return self
-        terms, rows = self.terms, np.empty(self.event_sums.shape)
-        rows[self.group] = terms.of_places
-        if not np.array_equal(rows[self.group], terms.of_places):
+        piece = np.empty(len(self.event_sums), int)
+        piece[self.group] = np.arange(len(self.group))
+        terms = replace(self.terms.at(piece), weight=self._adder @ self.terms.weight)
+        if not np.array_equal(terms.of_places[self.group], self.terms.of_places):
             return self
-        terms = replace(terms, of_places=rows, weight=self._adder @ terms.weight)
-        return PoissonLikelihood(terms, self.event_sums, np.arange(len(rows)))
+        return PoissonLikelihood(terms, self.event_sums, np.arange(len(piece)))
 
     def standardised(self, centre: Floats, spread: Floats) -> "PoissonLikelihood":
         """With (z − centre) / spread for terms, given as `Terms.standardised` takes them."""

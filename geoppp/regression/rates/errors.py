@@ -14,6 +14,7 @@ from geoppp._util.errors import FitError, InputError, counted
 from geoppp._util.grid import KM2, longer_side
 from geoppp._util.notes import Note
 from geoppp._util.text import amount
+from geoppp.regression.empty_classes import zeroed
 from geoppp.regression.error_methods import method_name
 from geoppp.regression.errors import (
     MIN_BLOCKS,
@@ -130,7 +131,8 @@ class MovedBlocks:
     def _gaps(self) -> tuple[Floats, Floats]:
         """The m² of the window (g, 1) that have no intensity, and their cells' centres (g, 2)."""
         pieces, grid = self.parts, self.parts.grid
-        used = np.bincount(pieces.cell, pieces.area, grid.size)
+        has_rate = self.spread is not None or zeroed(self.equation.expected) > 0
+        used = np.bincount(pieces.cell, pieces.area * has_rate, grid.size)
         gaps = cell_areas(self.window.union, grid).ravel() - used
         cells = np.flatnonzero(gaps > 1e-6 * grid.dx * grid.dy)
         return gaps[cells, None], grid.centres(cells)
@@ -236,7 +238,7 @@ def _bootstrap_excess(
     corrected: bool,
 ) -> tuple[Floats, Note]:
     """B − A by Guan's (7). Corrected, it takes away each event's own part and not its mean."""
-    lowest = intensity.min()
+    lowest = intensity[zeroed(intensity) > 0].min()
     retention = lowest / intensity[fit.equation.events.place]
     left = moves.by_site(retention)[moves.site].sum()
     if left < MIN_MOVED:

@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from geoppp._util import progress
-from geoppp._util.arrays import Floats, sum_by
+from geoppp._util.arrays import Bools, Floats, sum_by
 from geoppp._util.errors import FitError, InputError, counted, listed
 from geoppp._util.notes import Note
 from geoppp.regression.design import Design, Products, factors_of, without_time
+from geoppp.regression.empty_classes import EmptyClasses, find_empty
 from geoppp.regression.formula import Formula
 from geoppp.regression.rates.clustering import (
     ClusteringFit,
@@ -33,7 +34,7 @@ from geoppp.space.street_support import StreetSupport
 from geoppp.space.support import Points, Totals
 from geoppp.stats.estimating import Diverging, inverse
 from geoppp.stats.pair_correlation import PairCorrelation, is_clustered
-from geoppp.stats.poisson import Expected, PoissonLikelihood, Terms
+from geoppp.stats.poisson import LOG_ZERO, Expected, PoissonLikelihood, Terms
 from geoppp.stats.quasi_likelihood import composite_weights, fit_quasi
 from geoppp.stats.score_equation import IntensityEquation, Overdispersion, fit_overdispersion
 
@@ -78,6 +79,8 @@ class RateEstimate:
     clustering: ClusteringFit | None = None  # which totals cannot show
     notes: tuple[Note, ...] = ()
     without_rows: "RateEstimate | None" = None  # the first fit, if this is not it
+    empty: EmptyClasses | None = None  # if there are any, `equation` lacks their columns
+    estimated: "RateEstimate | None" = None  # and this is the fit without those
 
     @property
     def design(self) -> Design:
@@ -91,12 +94,12 @@ class RateEstimate:
     @property
     def spatial(self) -> "RateEstimate":
         """The fit of the terms of place alone."""
-        return self.without_rows or self
+        return self.without_rows or self.estimated or self
 
     @cached_property
     def in_pieces(self) -> Expected:
         """The events that each piece and row expects."""
-        if isinstance(self.data.observed, Points):
+        if isinstance(self.data.observed, Points) and not self.empty:
             return self.equation.mean
         return self.terms.expected(self.coefficients)
 
@@ -153,6 +156,38 @@ def estimate_rates(data: RateData, formula: Formula, estimator: Estimator) -> Ra
 
 
 def learn_terms(data: RateData, formula: Formula) -> FormulaTerms:
+    """Those that can be estimated. Any class with no events is held at a rate of 0."""
+    products, terms, at_events = learned = _all_terms(data, formula)
+    empty, free = _empty_columns(data, learned)
+    if not empty.any():
+        return learned
+    terms = terms.holding(empty).of_columns(free)
+    return FormulaTerms(Products(products.design.only(free)), terms, at_events[:, free])
+
+
+def with_empty_classes(fit: RateEstimate) -> RateEstimate:
+    """The fit with the columns that `learn_terms` kept from the estimator."""
+    if fit.design.part_of is None:
+        return fit
+    products, terms, _ = learned = _all_terms(fit.data, fit.design.formula)
+    empty, free = _empty_columns(fit.data, learned)
+    coefficients = LOG_ZERO * empty
+    coefficients[free] = fit.coefficients
+    classes = EmptyClasses.of(empty, free, terms.expected(coefficients).information)
+    note = Note("classes_without_events", terms=list(compress(products.design.columns, empty)))
+    whole = replace(fit, products=products, terms=terms, coefficients=coefficients)
+    return replace(whole, notes=(*fit.notes, note), empty=classes, estimated=fit)
+
+
+def _empty_columns(data: RateData, learned: FormulaTerms) -> tuple[Bools, Bools]:
+    terms, events, at_events = learned.terms, data.events, learned.at_events
+    if isinstance(data.observed, Totals):  # an event may have been anywhere in its group
+        in_groups = sum_by(data.observed.group, np.abs(terms.of_places))
+        at_events = in_groups[events.place] * terms.of_rows[events.row]
+    return find_empty(terms, events.count @ (at_events != 0))
+
+
+def _all_terms(data: RateData, formula: Formula) -> FormulaTerms:
     """An event that several pieces share has the mean of its terms in those."""
     support, rows, observed, shared = data.support, data.rows, data.observed, data.observed.shared
     tables = [support.data, observed.data, *([] if shared is None else [shared.data])]
@@ -174,6 +209,8 @@ def learn_terms(data: RateData, formula: Formula) -> FormulaTerms:
             f"Only {counted(data.n_events, 'event')} can be used, too few for the {columns} terms "
             "of the formula. Use fewer terms, or more events."
         )
+    if at_one := _always_one(data, products.design, of_places, at_events):
+        return _all_terms(data, formula.with_classes(at_one))
     if shared is not None and len(shared.event):
         means = sum_by(shared.event, in_shares * shared.share[:, None])
         at_events = at_events.copy()
@@ -182,6 +219,18 @@ def learn_terms(data: RateData, formula: Formula) -> FormulaTerms:
         at_events = at_events * of_rows[rows.of_event]
     terms = Terms(of_places, of_rows, data.weight, rows.weight, products.timed, products.crossed)
     return FormulaTerms(products, terms, at_events)
+
+
+def _always_one(data: RateData, design: Design, of_places: Floats, at_events: Floats) -> list[str]:
+    """The terms of 0 and 1 that have no event at 0. As classes, their base can be 1."""
+    if isinstance(totals := data.observed, Totals):
+        at_events = of_places[np.isin(totals.group, totals.place[totals.count > 0])]
+    factors = {factor.text for factor in design.formula.factors}
+    return [
+        name
+        for name, column, values in zip(design.columns, of_places.T, at_events.T, strict=True)
+        if name in factors and (values == 1).all() and set(np.unique(column)) == {0, 1}
+    ]
 
 
 def in_spatial_terms(spatial: IntensityEquation, equation: IntensityEquation) -> Floats:
@@ -231,13 +280,13 @@ def _maxima(likelihood: PoissonLikelihood, design: Design, data: RateData) -> li
     except Diverging as error:
         speed = np.abs(error.direction[1:])  # the intercept only follows the others
         terms = listed(compress(design.columns[1:], speed > DIVERGING_SHARE * speed.max()))
-        fault, example = "no event lies", "a class has no events"
+        fault, example = "no event lies", "all are at a covariate's highest value"
         remedy = "take that area out of the window"
         if isinstance(data.observed, Totals):
             fault = "the counts are fitted best with no event"
-            example = "a class has only counts of 0"
+            example = "a class that shares its polygons with others has none"
         if data.rows.period is not None:
-            example, remedy = "an area has none before or after a date", "change the period"
+            example, remedy = "an area has none before a date", "change the period"
         raise FitError(
             f"Separation: {fault} at some values of {terms}, as when {example}, so the rate ratio "
             f"is zero or infinite. Merge classes, {remedy}, or remove the term."
@@ -292,7 +341,7 @@ def _with_crossed_places(spatial: RateEstimate, learned: FormulaTerms) -> RateEs
     design, root = learned.products.design, np.sqrt(spatial.in_pieces.by_place)[:, None]
     for term in design.formula.terms:
         span = design.term_columns[term.label]
-        if not learned.terms.crossed[span[0]]:
+        if not learned.terms.crossed[span].any():
             continue
         columns, known = learned.terms.of_places[:, span] * root, spatial.terms.of_places * root
         rest = columns - known @ np.linalg.lstsq(known, columns)[0]

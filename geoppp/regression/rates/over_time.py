@@ -187,6 +187,7 @@ def change_table(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertain
         )
     groups = [[area] for area in areas]
     is_apart = np.sum([area.pieces for area in areas], axis=0).max() == 1
+    is_apart &= not fit.empty or fit.empty.free[[area.column for area in areas]].all()
     if 1 < len(areas) <= MAX_TOGETHER and is_apart and len({area.day for area in areas}) == 1:
         groups.append(areas)
     return pd.DataFrame([_row(fit, group, errors) for group in groups])
@@ -199,13 +200,23 @@ def _row(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertainty) -> d
     columns = [area.column for area in areas]
     fitted = np.array([after @ area.pieces for area in areas])
     without = fitted * np.exp(-fit.coefficients[columns])
-    contrast = np.zeros((1, len(fit.coefficients)))
-    contrast[0, columns] = without / without.sum()
-    degrees = contrast_degrees(contrast, errors)
-    error = delta_errors(contrast, errors.covariance)[0]
-    log = np.log(fitted.sum() / without.sum())
-    logs = log + np.array([0, -1, 1]) * critical_value(degrees) * error
-    changes, prevented = 100 * np.expm1(logs), fitted.sum() * np.expm1(-logs)
+    if fit.empty and not fit.empty.free[columns[0]]:
+        row, sums = fit.empty.table.loc[columns[0]], fit.in_pieces.information[columns]
+        logs, p_value = list(row[["estimate", "ci_low", "ci_high"]]), row["p_value"]
+        contrast = sums / sums[0, 0]
+        ends = np.array([0, 1, -1]) * critical_value(errors.degrees_at(contrast))
+        would_have = without * np.exp(ends * delta_errors(contrast, errors.covariance))
+        prevented = -would_have * np.expm1(logs)
+    else:
+        contrast = np.zeros((1, len(fit.coefficients)))
+        contrast[0, columns] = without / without.sum()
+        degrees = contrast_degrees(contrast, errors)
+        error = delta_errors(contrast, errors.covariance)[0]
+        log = np.log(fitted.sum() / without.sum())
+        logs = list(log + np.array([0, -1, 1]) * critical_value(degrees) * error)
+        prevented = fitted.sum() * np.expm1(np.negative(logs))
+        p_value = p_values(log / error, degrees)
+    changes = 100 * np.expm1(logs)
     events, later = np.max([area.events for area in areas], axis=0), is_after[fit.data.events.row]
     return {
         "area": " and ".join(area.name for area in areas),
@@ -213,7 +224,7 @@ def _row(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertainty) -> d
         "before": int(events @ ~later),
         "after": int(events @ later),
         **dict(zip(("change", "change_low", "change_high"), changes, strict=True)),
-        "p_value": float(p_values(log / error, degrees)),
+        "p_value": float(p_value),
         **dict(zip(("prevented", "prevented_high", "prevented_low"), prevented, strict=True)),
     }
 

@@ -16,6 +16,7 @@ from geoppp._util.days import YEAR_DAYS
 from geoppp._util.errors import InputError
 from geoppp._util.notes import Note
 from geoppp.io.sources import Source
+from geoppp.regression.empty_classes import zeroed
 from geoppp.regression.expressions import CYCLES
 from geoppp.regression.forecast import LaterCount
 from geoppp.regression.rates.data import RateData
@@ -115,7 +116,7 @@ def _residual_columns(
         counts = clustering.covariance(mean, clustering.corrected)
         needs_dispersion = clustering.is_masked
         notes = clustering.notes if needs_dispersion else ()
-    expected = shares.totals(mean[:, None])[:, 0]
+    expected = zeroed(shares.totals(mean[:, None])[:, 0])
     residual, variance = observed - expected, residual_variances(equation, counts, shares)
     if needs_dispersion:
         variance, note = _with_pearson_dispersion(residual, variance)
@@ -163,7 +164,7 @@ MIN_INTERVALS, ENOUGH_INTERVALS = 5, 160
 def timeline(fit: RateEstimate, every: str, is_poisson: bool) -> pd.DataFrame:
     intervals, mean = fit.period.intervals(every), fit.equation.mean.by_row
     observed, expected = intervals.totals(fit.row_counts), intervals.totals(mean)
-    model = fit.terms
+    model = (fit.estimated or fit).terms
     terms = model.of_rows[:, (model.by_row & ~model.crossed) | (np.arange(len(model.by_row)) == 0)]
     fitted = intervals.totals(terms @ independent_basis(terms, mean) * mean[:, None])
     unabsorbed = 1 - (fitted**2).sum(axis=1) / expected
@@ -208,6 +209,7 @@ def _timeline_columns(
     observed: Floats, expected: Floats, unabsorbed: Floats, is_poisson: bool
 ) -> dict[str, Floats]:
     """``unabsorbed`` is one less the leverage: the share of a count's variance in its residual."""
+    expected = zeroed(expected)
     free = (unabsorbed > FORCED) & (expected > 0)
     variance = np.where(free, unabsorbed * expected, np.nan)
     if not is_poisson and free.any():
@@ -340,6 +342,6 @@ def later_count(
 
 def _dispersion(fit: RateEstimate) -> tuple[float, float]:
     """Of a count over a long interval of time, and its degrees of freedom."""
-    mean, model = fit.equation.mean.by_row, fit.terms
+    mean, model = fit.equation.mean.by_row, (fit.estimated or fit).terms
     terms = np.column_stack([np.ones(len(mean)), model.of_rows[:, model.by_row]])
     return TimeSpectrum.of(fit.row_counts - mean, mean, terms).inflation(terms[:, 0])

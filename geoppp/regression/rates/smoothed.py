@@ -15,6 +15,7 @@ from geoppp._util.errors import counted
 from geoppp._util.notes import Note
 from geoppp.io.content import Shading, VectorLayer
 from geoppp.io.sources import Source
+from geoppp.regression.empty_classes import zeroed
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.rates.data import RateData
 from geoppp.regression.rates.residuals import in_zones, recent_weights
@@ -164,10 +165,8 @@ class SmoothedRates(Smoothed):
             "smoothed": events.mean,
             **self._columns(events, size, weight),
         }
-        return columns | {
-            "ratio": events.mean / usual,
-            "exceedance": events.chance_over(ratio * usual),
-        }
+        columns["ratio"] = events.mean / usual
+        return self._zeroed(columns) | {"exceedance": events.chance_over(ratio * usual)}
 
     def effect_variance(self, shape: float) -> float:
         return 1 / shape
@@ -260,7 +259,10 @@ class SmoothedRates(Smoothed):
         columns = events.per(area).columns("intensity")
         if self.fit.solution.exposure is not None:
             columns |= events.per(weight).columns("rate")
-        return columns
+        return self._zeroed(columns)
+
+    def _zeroed(self, columns: dict[str, Floats]) -> dict[str, Floats]:
+        return {name: zeroed(values) for name, values in columns.items()}
 
     def _on_cells(self, bands: dict[str, Floats]) -> Surface:
         crs = self.fit.solution.study.frame.crs

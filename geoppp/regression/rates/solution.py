@@ -16,6 +16,7 @@ from geoppp._util.notes import Note
 from geoppp.io.content import Layer, Picture, Section
 from geoppp.io.sources import Source
 from geoppp.regression.design import Design
+from geoppp.regression.empty_classes import zeroed
 from geoppp.regression.error_methods import Method, method_name, replicates_of
 from geoppp.regression.errors import block_uncertainty
 from geoppp.regression.forecast import Cells, Forecast, Segments
@@ -30,7 +31,13 @@ from geoppp.regression.rates.errors import (
     space_time_uncertainty,
     with_blocks_of_time,
 )
-from geoppp.regression.rates.estimate import Estimator, RateEstimate, estimate_rates, learn_terms
+from geoppp.regression.rates.estimate import (
+    Estimator,
+    RateEstimate,
+    estimate_rates,
+    learn_terms,
+    with_empty_classes,
+)
 from geoppp.regression.rates.over_time import (
     ComparedArea,
     OverTime,
@@ -90,9 +97,13 @@ class RateSolution(Solution):
         """The fit of the terms of place alone, as far as its errors need it."""
         return replace(self, **_estimated(self.fit.spatial))
 
+    @property
+    def estimated(self) -> "RateSolution":
+        return replace(self, **_estimated(self.fit.estimated)) if self.fit.estimated else self
+
     def event_terms(self) -> Floats:
         if self.has_points:
-            return self.design.matrix(self.event_data)
+            return self.estimated.design.matrix(self.event_data)
         return self.data.events.sums(self.equation.event_weights, len(self.data.xy))
 
     def finest_terms(self) -> Floats:
@@ -155,7 +166,7 @@ class RateSolution(Solution):
 
     def response(self, matrix: Floats, errors: Uncertainty) -> dict[str, Floats]:
         name = "intensity" if self.exposure is None else "rate"
-        return _with_errors(name, self._rates(matrix), matrix, errors)
+        return self._with_errors(name, self._rates(matrix), matrix, errors)
 
     def at(self, xy: Floats, errors: Uncertainty, days: Floats | None = None) -> dict[str, Floats]:
         """The columns of `predict`, at points (n, 2) in the working CRS.
@@ -169,9 +180,9 @@ class RateSolution(Solution):
         else:
             gradients = self.design.matrix(table.assign(**({period.name: days} if period else {})))
             rates = self._rates(gradients)
-        columns = _with_errors("intensity", rates * density, gradients, errors)
+        columns = self._with_errors("intensity", rates * density, gradients, errors)
         if self.exposure is not None:
-            columns |= _with_errors("rate", rates, gradients, errors)
+            columns |= self._with_errors("rate", rates, gradients, errors)
         return columns
 
     @cached_property
@@ -190,9 +201,9 @@ class RateSolution(Solution):
         gradient = np.column_stack([by_cell(self.expected * z) for z in design.T])
         rows = gradient / expected.clip(1e-300)[:, None]
         expected = expected / self.years
-        bands = _with_errors("intensity", expected / by_cell(pieces.size), rows, errors)
+        bands = self._with_errors("intensity", expected / by_cell(pieces.size), rows, errors)
         if self.exposure is not None:
-            bands |= _with_errors(
+            bands |= self._with_errors(
                 "rate", expected / by_cell(self.data.support.weight), rows, errors
             )
         return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
@@ -265,6 +276,19 @@ class RateSolution(Solution):
         assert self.wording.unit is not None
         return self.wording.unit
 
+    def _with_errors(
+        self, name: str, values: Floats, rows: Floats, errors: Uncertainty
+    ) -> dict[str, Floats]:
+        """``rows`` (n, q) are the gradients of the logs of the values."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            log_error = delta_errors(rows, errors.covariance)
+            factor = np.exp(critical_value(errors.degrees_at(rows)) * log_error)
+            high = values * factor
+            if self.empty:
+                high, values = high + values * (self.empty.upper_factors(rows) - 1), zeroed(values)
+            parts = {"": values, "_se": values * log_error, "_low": values / factor, "_high": high}
+            return {name + end: part for end, part in parts.items()}
+
     def _rates(self, matrix: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.exp(matrix @ self.estimate)
@@ -283,7 +307,7 @@ class RateSolution(Solution):
 
 
 def solve_rates(data: RateData, formula: Formula, estimator: Estimator, seed: int) -> RateSolution:
-    fit = estimate_rates(data, formula, estimator)
+    fit = with_empty_classes(estimate_rates(data, formula, estimator))
     clustering, spatial = fit.clustering, fit.spatial.equation
     rows, grid = data.rows, data.support.grid
     events, terms, notes = data.n_events, len(fit.coefficients), list(fit.notes)
@@ -320,12 +344,14 @@ def solve_rates(data: RateData, formula: Formula, estimator: Estimator, seed: in
 
 def _estimated(fit: RateEstimate) -> dict[str, Any]:
     """The fields of a solution that hold its estimates."""
+    poisson = fit.equation.poisson_covariance
     return {
         "fit": fit,
         "design": fit.design,
         "estimate": fit.coefficients,
         "equation": fit.equation,
-        "poisson": fit.equation.poisson_covariance,
+        "poisson": fit.empty.covariance(poisson) if fit.empty else poisson,
+        "empty": fit.empty,
         "labels": {"term": list(fit.design.columns)},
     }
 
@@ -343,12 +369,3 @@ def _settings(fit: RateEstimate) -> dict[str, object]:
     if period := data.rows.period:
         settings |= {"time": period.name, "period": period.text.replace(" to ", "/")}
     return settings
-
-
-def _with_errors(name: str, values: Floats, rows: Floats, errors: Uncertainty) -> dict[str, Floats]:
-    """``rows`` (n, q) are the gradients of the logs of the values."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        log_error = delta_errors(rows, errors.covariance)
-        factor = np.exp(critical_value(errors.degrees_at(rows)) * log_error)
-        parts = {"": values, "_se": values * log_error, "_low": values / factor}
-        return {name + end: part for end, part in (parts | {"_high": values * factor}).items()}

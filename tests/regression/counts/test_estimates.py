@@ -135,8 +135,9 @@ def test_a_covariate_that_totals_cannot_see_is_refused_or_warned_of():
 
 def test_fits_that_cannot_be_made_say_why():
     table = wards()
-    with pytest.raises(geoppp.FitError, match=r"Separation.*half"):
-        fitted(table.assign(cases=table.cases * (table.half == "east")), "~ half")
+    east = table.half == "east"
+    with pytest.raises(geoppp.FitError, match=r"Separation.*level"):
+        fitted(table.assign(cases=table.cases * east, level=2 + 3 * east), "~ level")
     sites = geoppp.Distance(gpd.GeoDataFrame(geometry=[shapely.Point(0, 0)]))
     with pytest.raises(geoppp.FitError, match="1 polygon are too few"):
         fitted(table[table.cases > 0][:1], "~ d", covariates={"d": sites})

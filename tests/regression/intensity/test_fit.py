@@ -9,7 +9,7 @@ import shapely
 import statsmodels.api as sm
 
 import geoppp
-from geoppp import FitError, InputError, PairCorrelation
+from geoppp import InputError, PairCorrelation
 from geoppp.regression.formula import parse_formula
 from geoppp.stats.estimating import count_scores
 
@@ -146,8 +146,8 @@ def test_cells_too_coarse_to_measure_clustering_are_cut_or_pointed_out(squares):
 def test_a_class_with_no_events_is_named(squares):
     changed = squares.assign(use=np.where(squares.index < 9, "park", "homes"))
     changed.loc[:8, "n"] = 0
-    with pytest.raises(FitError, match=r"no event lies at some values of 'use\[T.park\]'"):
-        fit_squares(changed, "~ a + use")
+    notes = fit_squares(changed, "~ a + use").notes
+    assert any("There are no events in 'use[T.park]'" in note for note in notes)
 
 
 @pytest.mark.parametrize(
