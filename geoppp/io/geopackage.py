@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
+from pyproj import CRS
 from shapely import GeometryType
 
 from geoppp._util.arrays import Floats
@@ -92,8 +93,7 @@ def _append(path: Path, layer: VectorLayer | Table, count: Callable[[int], None]
         shapes = np.asarray(columns.pop(table.active_geometry_name).array)
         shapes, kind = _of_one_kind(shapes, "MultiPolygon" if layer.styles else "Point")
         spatial = {"geometry_name": options["GEOMETRY_NAME"], "geometry_type": kind}
-        if crs := table.crs:
-            spatial["crs"] = f"EPSG:{code}" if (code := crs.to_epsg()) else crs.to_wkt("WKT1_GDAL")
+        spatial["crs"] = _definition(table.crs)
     arrays = {
         name: pa.array(_storable(column), from_pandas=True) for name, column in columns.items()
     }
@@ -122,6 +122,17 @@ def _append(path: Path, layer: VectorLayer | Table, count: Callable[[int], None]
             layer_options=options,
             **spatial,
         )
+
+
+def _definition(crs: CRS | None) -> str | None:
+    """A code only if it is that very CRS. A near match may have another datum."""
+    if crs is None:
+        return None
+    if code := crs.to_authority(min_confidence=100):
+        return ":".join(code)
+    own = crs.to_json_dict()
+    own.get("source_crs", own).pop("id", None)  # GDAL would trust it over the definition
+    return CRS.from_json_dict(own).to_wkt()
 
 
 @contextmanager
@@ -236,7 +247,7 @@ def _append_raster(path: Path, layer: RasterLayer) -> None:
         width=grid.columns,
         count=1,
         dtype="float32",
-        crs=layer.crs and layer.crs.to_wkt(),
+        crs=_definition(layer.crs),
         transform=rasterio.Affine(*grid.transform),
         nodata=NODATA,
         RASTER_TABLE=layer.name,
