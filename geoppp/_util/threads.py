@@ -35,19 +35,21 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     The loop cannot call another compiled one. Its machine code is cached on disk where possible.
     One that makes no array and takes no slice compiles three times as fast.
     """
-    machine_code: list[Any] = []
+    loops: dict[tuple[Any, ...], Any] = {}
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with _compiling:
-            if not machine_code:
-                machine_code.append(_compile(function, args))
-        return machine_code[0](*args, **kwargs)
+            import numba
+
+            if (signature := tuple(map(numba.typeof, args))) not in loops:
+                loops[signature] = _compile(function, signature)
+        return loops[signature](*args, **kwargs)
 
     return call
 
 
-def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     import numba
     from numba.core import event
 
@@ -60,12 +62,17 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
     options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     options["no_cfunc_wrapper"] = True  # nothing calls a loop from C, so that need not be compiled
-    try:
-        loop = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        loop = numba.njit(**options)(function)
     with event.install_listener("numba:compile", Announcer()):  # a cached loop makes no event
-        loop.compile(tuple(map(numba.typeof, arguments)))
+        try:
+            loop = numba.njit(cache=True, **options)(function)
+            try:
+                loop.compile(signature)
+            except Exception:  # a damaged cache fails in any way that unpickling can
+                loop.recompile()  # which empties it
+                loop.compile(signature)
+        except (RuntimeError, OSError):  # no folder for the cache can be written to
+            loop = numba.njit(**options)(function)
+            loop.compile(signature)
     return loop
 
 
