@@ -14,7 +14,7 @@ from formulaic.parser import types as parsed
 
 from geoppp._util.arrays import Bools, Floats
 from geoppp._util.errors import FitError, InputError, listed
-from geoppp._util.limits import MAX_DESIGN_VALUES, MAX_TERMS
+from geoppp._util.limits import MAX_TERMS, require_room
 from geoppp._util.notes import Note
 from geoppp.regression.expressions import ORIGIN, Expression
 from geoppp.regression.formula import INTERCEPT, Formula, Term
@@ -72,6 +72,7 @@ class Design:
             return self.part_of[0].matrix(data)[:, self.part_of[1]]
         if not len(data):
             return np.empty((0, len(self.columns)))
+        require_room(len(data), len(self.columns), "places", copies=2)
         values = _factor_values(self.formula, data, self.memory, None)
         unusable = data[list(self.formula.names)].isna().any(axis=1).to_numpy()
         for text, value in values.items():
@@ -186,11 +187,7 @@ def _require_workable(
             f"The formula makes {columns:,} columns, past the limit of {MAX_TERMS}; {widest!r} "
             f"makes {sizes[widest]:,} of them. Is it an identifier, or numbers stored as text?"
         )
-    if rows * columns > MAX_DESIGN_VALUES:
-        raise InputError(
-            f"{columns} columns at {rows:,} {unit} are past the limit of {MAX_DESIGN_VALUES:,} "
-            f"values. Use fewer terms or fewer {unit}."
-        )
+    require_room(rows, columns, unit)
 
 
 def _require_defined(matrix: Floats, columns: tuple[str, ...], unit: str) -> None:
@@ -268,7 +265,7 @@ class Products:
         values = _factor_values(_side(formula, False), places, memory, "places")
         values |= _factor_values(_side(formula, True), times, memory, "days")
         classes = _rebased(formula, _classes_in(values), at_events)
-        _require_workable(formula, values, classes, len(places), "places and days")
+        _require_workable(formula, values, classes, len(places) + len(times), "places and days")
         first = {text: _rows(value, [0]) for text, value in values.items()}
         _, columns, spans = _encode_factors(formula, first, classes, 1)
         return cls(Design(formula, columns, spans, classes, memory, _basis_keys(values)))

@@ -17,7 +17,7 @@ from formulaic.transforms import basis_spline, poly
 from geoppp._util.arrays import Floats
 from geoppp._util.days import YEAR_DAYS, calendar_part, days_of, following, moments_of
 from geoppp._util.errors import InputError, listed, require_count, suggest
-from geoppp._util.limits import MAX_TERMS
+from geoppp._util.limits import MAX_TERMS, require_room
 from geoppp.io.dates import PART_NAMES
 from geoppp.io.names import fold
 from geoppp.io.numbers import is_padded
@@ -419,6 +419,8 @@ def _require_columns(
     require_count(what, count, minimum)
     if not state and count > (most := min(MAX_TERMS, len(np.unique(values)) - 1)):
         raise InputError(f"{what} is {count}, but this covariate can support at most {most}.")
+    if not state:
+        require_room(np.size(values), count, "rows")
 
 
 _LEARNERS: dict[str, Callable[..., Any]] = {"scale": _scale, "poly": _poly, "bs": _spline}

@@ -18,6 +18,7 @@ from scipy import linalg, sparse
 
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import FitError
+from geoppp._util.limits import require_room
 from geoppp.stats.estimating import Evaluation, is_positive_definite, solve, summing_matrix
 
 # Budgets of time. With more distinct values on both sides, a few rows stand for all the others.
@@ -226,6 +227,7 @@ def _exponential_factors(left: Floats, right: Floats) -> tuple[Floats, Floats, F
 
 
 def _exponentials(left: Floats, right: Floats) -> tuple[Floats, Floats]:
+    require_room(len(left), len(right), "places, one column for each time,", copies=3)
     logs = left @ right.T
     shift = logs.max(axis=1)
     return np.exp(logs - shift[:, None]), shift

@@ -1,23 +1,39 @@
 """Inputs in the simulated town of `city/` that once ended in a refusal or a wrong file."""
 
+import io
 import json
+import sqlite3
+import sys
+from contextlib import closing
 from pathlib import Path
+from xml.etree import ElementTree
+from zipfile import ZipFile
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from pyproj import CRS
 from scipy import stats
 
 import geoppp
+from geoppp._util.progress import listening
+from geoppp._util.threads import COMPILING, compiled
+from geoppp.io.content import VectorLayer
+from geoppp.io.geopackage import write_geopackage
+from geoppp.regression.design import Design
+from geoppp.regression.formula import parse_formula
 from tests.command_line import run_geoppp
 
 CITY = Path(__file__).parent / "city"
 TRACTS = CITY / "tracts.geojson"
 AFTER = "after(date, '2023-01-01')"
 QUICK = {"method": "cl", "se": "poisson", "cell_size": 1000}
+SHIFTED = "+proj=utm +zone=18 +ellps=clrk66 +towgs84=90,80,70"
+EDITED = CRS(32618).to_wkt("WKT1_GDAL").replace("500000", "500300")  # it still claims its code
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +116,62 @@ def test_an_empty_cell_of_place_and_time_is_a_fall_of_all_its_events(tracts, eve
         treated = tracts.assign(treated=1 * (tracts.district == "Ashby"))
         kept = events[late | (events.district != "Ashby")]
         geoppp.fit_intensity(kept, f"~ treated * {AFTER}", window=treated, **QUICK)
+
+
+@pytest.mark.parametrize("crs", [None, SHIFTED, EDITED], ids=["no datum", "shifted", "edited"])
+def test_layers_keep_a_crs_that_only_resembles_a_known_one(events, tmp_path, crs):
+    window = gpd.read_file(CITY / "old_grid.shp")
+    window = window.set_crs(crs or window.crs, allow_override=True)
+    fit = geoppp.fit_intensity(events.to_crs(window.crs), window=window, **QUICK)
+    fit.to_geopackage(path := tmp_path / "out.gpkg")
+    with rasterio.open(path, TABLE="intensity") as raster, closing(sqlite3.connect(path)) as file:
+        (project,) = file.execute("SELECT content FROM qgis_projects").fetchone()
+        stored = [raster.crs.to_wkt(), gpd.read_file(path, layer="residuals").crs]
+    project = ElementTree.fromstring(ZipFile(io.BytesIO(bytes.fromhex(project))).read("maps.qgs"))
+    layers = project.findall(".//maplayer/srs/spatialrefsys")
+    assert layers and not any(layer.findtext("authid") for layer in layers)
+    corner = window.centroid[:1]
+    for each in [*stored, *(layer.findtext("wkt") for layer in layers)]:
+        lies = corner.set_crs(each, allow_override=True).to_crs(4326)
+        assert lies.geom_equals_exact(corner.to_crs(4326), 1e-7).all()
+
+
+def test_the_times_of_a_long_layer_are_valid_datetimes(tmp_path):
+    times = pd.date_range("2023-06-01 02:00", periods=250_001, freq="s", tz="Europe/Paris")
+    table = gpd.GeoDataFrame({"time": times}, geometry=[None] * len(times), crs=4326)
+    write_geopackage(path := tmp_path / "out.gpkg", [VectorLayer("events", table, "")], {})
+    with closing(sqlite3.connect(path)) as file:
+        ends = file.execute("SELECT min(time), max(time) FROM events").fetchone()
+    assert ends == ("2023-06-01T00:00:00.000Z", "2023-06-03T21:26:40.000Z")
+
+
+@pytest.mark.parametrize(("ending", "kept"), [("nbi", 0), ("nbc", 50)])
+def test_a_damaged_cache_of_compiled_loops_is_rebuilt(tmp_path, monkeypatch, ending, kept):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert compiled(double)(1) == 2
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(file.read_bytes()[:kept])
+    labels = []
+    with listening(lambda label, done: labels.append(label)):
+        assert compiled(double)(2) == 4 and compiled(double)(3) == 6
+    assert labels == [COMPILING]  # the second is read from the new cache
+
+
+def double(x):
+    return 2 * x
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the size of the process from /proc")
+@pytest.mark.parametrize("formula", ["~ C(n)", "~ poly(x, 150)"])
+def test_a_design_that_memory_cannot_hold_is_refused_before_it_is_built(formula):
+    import resource
+
+    data = pd.DataFrame({"x": np.arange(500_000.0)}).assign(n=lambda t: t.x % 150)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (used + 400_000_000, before[1]))
+    try:
+        with pytest.raises(geoppp.InputError, match=r"150 columns at 500,000 .* about 3.0 GB"):
+            Design.learn(parse_formula(formula, response=False), data)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
