@@ -43,7 +43,7 @@ def said(notes, words):
     ("source", "options", "events", "warning"),
     [
         ("events.csv", {"where": ["offense = 'Robbery' or ward = 9", "ward = 1"]}, 51, None),
-        ("utc.csv", {"where": NIGHT}, 211, "taken in UTC"),
+        ("utc.csv", {"where": NIGHT, "accept": "utc"}, 211, None),
         ("utc.csv", {"where": NIGHT, "timezone": ZONE}, 206, None),
         ("date_and_clock.csv", {"where": NIGHT.replace("date", "time")}, 206, None),
         ("months.csv", {"where": "Month between '2022-01' and '2022-06'"}, 142, None),
@@ -68,7 +68,7 @@ def test_times_of_a_geojson_in_utc(tmp_path):
     events = geoppp.read_events("utc.csv")[["date", "geometry"]]
     events["date"] = events["date"].astype("datetime64[ms, UTC]")
     events.to_file(path := tmp_path / "utc.geojson")
-    assert said(run(f'density "{path}" {MAP} --where "{NIGHT}"')["warnings"], "taken in UTC")
+    assert "--timezone" in run(f'density "{path}" {MAP} --where "{NIGHT}"', 2)
     assert len(geoppp.read_events(path, where=NIGHT, timezone=ZONE)) == 206
 
 

@@ -24,12 +24,12 @@ from geoppp._util.notes import Note
 from geoppp._util.text import amount
 from geoppp.io.columns import as_numbers
 from geoppp.io.crs import CrsLike
-from geoppp.io.dates import as_times
 from geoppp.io.events import refuse_counts
 from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_attributes
 from geoppp.io.names import find_column
 from geoppp.io.sources import Source
+from geoppp.io.times import timeline_of
 from geoppp.regression.expressions import Expression
 from geoppp.space.study import load_study
 from geoppp.stats.local_bootstrap import Lattice, Trial, choose
@@ -71,7 +71,7 @@ def load_marks(
     names = tuple(marks)
     if time is not None:
         time = find_column(layer.table, time, layer.name)
-        times, more = as_times(layer.table[time], time)
+        times, more = timeline_of(layer.table[time], time)
         marks, notes = {**marks, time: marks.get(time, times)}, notes + more
     keep, losses = _complete(marks)
     values = np.column_stack([marks[name].to_numpy(float)[keep] for name in names])

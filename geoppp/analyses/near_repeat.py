@@ -62,7 +62,7 @@ from geoppp.stats.knox import (
 )
 from geoppp.stats.pairs import distinct_sites, sweep_cost
 
-SHORTEST_STEP = {"month": 28, "year": 365}  # days
+SHORTEST_STEP = {"week": 7, "month": 28, "year": 365}  # days
 # Set by hand. Blocks of 100 m and weeks are the custom for crime; rarer events need wider bands.
 USUAL_BANDS, MAX_BANDS = 4, 30
 DAY_WIDTHS = (7, 14, 30, 60, 90, 180, 365)

@@ -12,7 +12,7 @@ import shapely
 from geoppp._util import progress
 from geoppp._util.accept import Accept, takes_accept
 from geoppp._util.arrays import Floats, Ints
-from geoppp._util.days import day_text, days_of, following, moments_of
+from geoppp._util.days import day_text
 from geoppp._util.errors import FitError, InputError, counted, listed, require_positive
 from geoppp._util.notes import Note
 from geoppp.analyses.risk import find_cases
@@ -191,7 +191,7 @@ def _permutation_question(
     study, times = read_times(rows.study, time, numbers=True)
     locations, of_event = replace(rows, study=study).located()
     opens, step, events = np.unique(np.floor(times.days), return_inverse=True, return_counts=True)
-    closes, notes = _closes(opens, times), _time_notes(times)
+    closes, notes = times.closes(opens), _time_notes(times)
     if len(opens) == 1:
         raise FitError(
             f"All the events have one date in {times.name!r}, so no time stands out. For a scan in "
@@ -238,13 +238,6 @@ def _permutation_question(
 
 def _day(day: float, times: EventTimes) -> str:
     return day_text(day) if times.is_dated else f"day {day:.0f}"
-
-
-def _closes(opens: Floats, times: EventTimes) -> Floats:
-    """The day after each day, month or year."""
-    if unit := {"month": "M", "year": "Y"}.get(times.precision):
-        return days_of(following(moments_of(opens).astype(f"datetime64[{unit}]")))
-    return opens + 1
 
 
 def _default_max_days(times: EventTimes, period: float, step: float, prospective: bool) -> float:

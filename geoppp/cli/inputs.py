@@ -73,10 +73,11 @@ def _event_layer(given: Given, sources: list[str], placed: bool) -> Any:
     from geoppp.io.layers import read_layer
 
     if placed:
-        return read_layer(sources, crs=given.crs, role="events", kind="point", x=given.x, y=given.y)
+        options = {"x": given.x, "y": given.y, "crs": given.crs, "date_order": given.date_order}
+        return read_layer(sources, role="events", kind="point", **options)
     if given.x or given.y:
         raise InputError("--x and --y do not apply to marks in time unless there is a --window.")
-    return unplaced_layer(sources)
+    return unplaced_layer(sources, given.date_order)
 
 
 def _row_rules(

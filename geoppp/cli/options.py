@@ -127,6 +127,21 @@ READING = in_panel(
         metavar="ZONE",
     ),
     Option(
+        "--date-order",
+        "choice",
+        "Order of dates",
+        "How to read dates that do not show it themselves, such as 01/02/2024, or weeks.",
+        default="auto",
+        choices={
+            "auto": "As the dates show",
+            "dmy": "Day, month, year",
+            "mdy": "Month, day, year",
+            "ymd": "Year, month, day",
+            "isoweek": "Year and ISO week, from Monday",
+            "epiweek": "Year and epidemiological week, from Sunday",
+        },
+    ),
+    Option(
         "--merge",
         "list",
         "Types to group",

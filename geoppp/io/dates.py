@@ -1,11 +1,9 @@
-"""Dates, clocks and time zones in their usual spellings.
-
-A column that could be read in two ways is refused.
-"""
+"""Dates, clocks and time zones in their usual spellings."""
 
 import re
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -13,10 +11,13 @@ import pandas as pd
 from pandas.api import types
 
 from geoppp._util.arrays import Bools, Floats
+from geoppp._util.days import moments_of
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
+from geoppp.io.date_order import MONTHS, WrittenDays
 from geoppp.io.names import distinct_texts, name_words
 from geoppp.io.numbers import NO_VALUE, certain_codes, read_numerals
+from geoppp.io.weeks import week_starts
 
 DAY_SECONDS = 86_400
 CLOCK = re.compile(
@@ -76,16 +77,17 @@ def times_of_day(series: pd.Series) -> tuple[Floats, Floats] | None:
     return parsed[0, codes], parsed[1, codes]
 
 
-MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 PART_NAMES = {"month": MONTHS, "weekday": ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")}
-_MONTHS = tuple(month.casefold() for month in MONTHS)
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?)?"
 _COMPACT_DAY = r"(19|20)[0-9]{2}[01][0-9][0-3][0-9]"
 _COMPACT = {6: "%Y%m", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+_NO_DATE = NO_VALUE | {"0000-00-00", "0000-00-00 00:00:00", "00/00/0000", "00.00.0000"}
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _EPOCH_SECONDS = (1e8, 4.2e9)  # 1973 to 2103: no number is in this span in two units
 _UNIT = "datetime64[us]"
+# Set by hand. A heap at midnight has so many times the rows of any other time. On a local clock it
+# has this share of them too, since people round to midnight there.
+_HEAP_SHARE, _HEAP_FACTOR = 0.15, 5
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Times:
     offsets: Floats  # seconds ahead of UTC, or NaN where none is written
     timed: Bools  # whether the row has a time of day
     notes: tuple[Note, ...] = ()
-    monthly: bool = False  # the dates are months, each held as its first day
+    span: Literal["day", "week", "month"] = "day"  # a week or a month is held as its first day
     local: bool = False  # they carry the zone of a place, whatever its offset
 
     @property
@@ -114,7 +116,8 @@ class Times:
 def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
     """A timeline: datetimes without a time zone, or plain numbers as floats. Blanks are null."""
     if (numbers := _plain_numbers(series, name)) is not None:
-        return numbers, ()
+        coded = _numbered_times(numbers, name)
+        return (numbers, ()) if not coded or coded.span == "day" else (coded.written, coded.notes)
     times = _written_times(series, name)
     zoned = times.offsets[np.isfinite(times.offsets)]
     if not len(zoned) or types.is_datetime64_any_dtype(series):
@@ -129,23 +132,37 @@ def read_dates(series: pd.Series, name: str) -> Times:
     """A column that must hold dates. Numbers may be 202401, 202401311430 or a count from 1970."""
     numbers = _plain_numbers(series, name)
     times = _written_times(series, name) if numbers is None else _numbered_times(numbers, name)
-    if (times.written.dropna() == times.written.dropna().dt.normalize()).all():
-        # Programs write midnight after a date that has no time.
-        return replace(times, timed=np.zeros(len(series), dtype=bool))
+    if times is None:
+        raise InputError(
+            f"The column {name!r} holds plain numbers, not dates. If they are a spreadsheet's day "
+            "numbers, format them as dates and save the file again."
+        )
     if _is_named_as_utc(name):
-        return replace(times, offsets=np.nan_to_num(times.offsets))
-    return times
+        times = replace(times, offsets=np.nan_to_num(times.offsets))
+    return without_false_midnights(times, name)
+
+
+def without_false_midnights(times: Times, name: str) -> Times:
+    """Programs write midnight after a date that has no time, so a heap there is such dates."""
+    clocks = (times.written - times.written.dt.normalize())[times.timed]
+    at_midnight = (clocks == pd.Timedelta(0)).to_numpy()
+    if at_midnight.all():
+        return replace(times, timed=np.zeros(len(times.timed), dtype=bool))
+    share, midnights = at_midnight.mean(), at_midnight.sum()
+    if (share < _HEAP_SHARE and not times.in_utc) or midnights <= _HEAP_FACTOR:
+        return times
+    if share <= 0.5 and midnights <= _HEAP_FACTOR * clocks[~at_midnight].value_counts().max():
+        return times
+    timed = times.timed.copy()
+    timed[times.timed] = ~at_midnight
+    note = Note("midnights_are_dates", rows=midnights, total=len(clocks), name=name)
+    return replace(times, timed=timed, notes=(*times.notes, note))
 
 
 def holds_numbers(series: pd.Series, name: str) -> bool:
     """Whether a column is plain numbers, and not dates such as 202401 or a count from 1970."""
-    if (numbers := _plain_numbers(series, name)) is None:
-        return False
-    try:
-        _numbered_times(numbers, name)
-    except InputError:
-        return True
-    return False
+    numbers = _plain_numbers(series, name)
+    return numbers is not None and _numbered_times(numbers, name) is None
 
 
 def _is_named_as_utc(name: object) -> bool:
@@ -178,29 +195,33 @@ def _filled_texts(series: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Each row's entry, and the distinct texts that are not blank, indexed by their entry."""
     codes, distinct = distinct_texts(series)
     texts = pd.Series(distinct, dtype=str)
-    return codes, texts[~texts.str.casefold().isin(NO_VALUE)]
+    return codes, texts[~texts.str.casefold().isin(_NO_DATE)]
 
 
-def _numbered_times(numbers: pd.Series, name: str) -> Times:
+def _numbered_times(numbers: pd.Series, name: str) -> Times | None:
     numbers = numbers.mask(certain_codes(numbers.to_numpy()) | (numbers == 0))
     known, filled = numbers.dropna(), numbers.notna().to_numpy()
     size = known.abs().median()
     digits = len(f"{size:.0f}")
     if digits in _COMPACT and (known // 10 ** (digits - 4)).between(1900, 2100).all():
         texts = numbers.map("{:.0f}".format).where(filled)
+        if (
+            digits == 6
+            and not (known % 1).any()
+            and week_starts(list(texts.dropna().unique()), name)
+        ):
+            return _written_times(texts, name)
         written = pd.to_datetime(texts, format=_COMPACT[digits], errors="coerce").astype(_UNIT)
         if written.count() == len(known):
-            return Times(written, np.full(len(numbers), np.nan), filled, monthly=digits == 6)
+            offsets = np.full(len(numbers), np.nan)
+            return Times(written, offsets, filled, span="month" if digits == 6 else "day")
     earliest, latest = _EPOCH_SECONDS
     for unit, per_second in _EPOCH_UNITS.items():
         if size >= earliest * per_second and known.abs().max() <= latest * per_second:
             written = pd.to_datetime((numbers * (1e6 / per_second)).round(), unit="us")
             note = Note("dates_from_epoch", name=name, unit=unit)
             return Times(written.astype(_UNIT), np.where(filled, 0.0, np.nan), filled, (note,))
-    raise InputError(
-        f"The column {name!r} holds plain numbers, not dates. If they are a spreadsheet's day "
-        "numbers, format them as dates and save the file again."
-    )
+    return None
 
 
 def _written_times(series: pd.Series, name: str) -> Times:
@@ -227,6 +248,10 @@ def _parse(texts: pd.Series, name: str) -> Times:
         times = pd.to_datetime(texts, format="ISO8601", errors="coerce").astype(_UNIT)
         _refuse(name, list(texts[times.isna()]))
         return Times(times, np.full(len(texts), np.nan), (texts.str.len() > 10).to_numpy(bool))
+    if weeks := week_starts(list(texts), name):
+        starts = pd.Series(moments_of(weeks[0]), texts.index).astype(_UNIT)
+        untimed = np.zeros(len(texts), dtype=bool)
+        return Times(starts, np.full(len(texts), np.nan), untimed, (weeks[1],), "week")
     clocks = [CLOCK.search(text) for text in texts]
     day_texts = [
         text[: clock.start()] if clock else text for text, clock in zip(texts, clocks, strict=True)
@@ -236,72 +261,17 @@ def _parse(texts: pd.Series, name: str) -> Times:
             f"The column {name!r} holds times of day, such as {texts.iloc[0]!r}, but no dates. "
             f"Name the column of dates, or use hour({name})."
         )
-    spelt = sorted(set(day_texts))
-    days, notes = _days(spelt, name)
+    spelt = WrittenDays(sorted(set(day_texts)))
+    reading = spelt.reading(name)
+    days = pd.Series(moments_of(spelt.days(reading)), list(spelt.texts))
     seconds = np.array([clock_seconds(clock) if clock else 0.0 for clock in clocks])
     offsets = np.array([_utc_offset(clock["zone"] if clock else None) for clock in clocks])
     times = days[day_texts].set_axis(texts.index).astype(_UNIT)
     times += pd.to_timedelta(seconds, unit="s").round("us").as_unit("us")
     _refuse(name, list(texts[times.isna()]))
     timed = np.array([clock is not None for clock in clocks])
-    monthly = all(len(re.findall(r"\d+|[^\W\d]+", text)) == 2 for text in spelt)
-    return Times(times, offsets, timed, notes, monthly)
-
-
-def _days(texts: list[str], name: str) -> tuple[pd.Series, tuple[Note, ...]]:
-    """The day that each text spells, indexed by the text, and NaT where it spells none."""
-    parts = pd.DataFrame(
-        [_day_parts(text) for text in texts], texts, ["year", "month", "day", "either_order"]
-    )
-    either = parts.pop("either_order").astype(bool)
-    for text in texts:
-        if re.fullmatch(r"\d\d-\d\d-\d\d", text):
-            raise InputError(
-                f"The dates in {name!r}, such as {text!r}, could have the year or the day first. "
-                "Write them with all four digits of the year, such as 2024-01-31."
-            )
-    day_first, month_first = either & (parts["month"] > 12), either & (parts["day"] > 12)
-    notes: tuple[Note, ...] = ()
-    if day_first.any() and month_first.any():
-        raise InputError(
-            f"The dates in {name!r} put the day first in {day_first.idxmax()!r} but not in "
-            f"{month_first.idxmax()!r}. Write them all as year-month-day, such as 2024-01-31."
-        )
-    dotted = all("." in text for text in parts.index[either])  # nobody writes month.day.year
-    if day_first.any() or (dotted and either.any() and not month_first.any()):
-        parts.loc[either, ["month", "day"]] = parts.loc[either, ["day", "month"]].to_numpy()
-        notes = (Note("dates_day_first", name=name),)
-    elif month_first.any():
-        notes = (Note("dates_month_first", name=name),)
-    elif (unsure := either & (parts["month"] != parts["day"])).any():
-        raise InputError(
-            f"The dates in {name!r}, such as {unsure.idxmax()!r}, could have the day or the month "
-            "first. Write them as year-month-day, such as 2024-01-31."
-        )
-    spelled = [f"{year:04}-{month:02}-{day:02}" for year, month, day in parts.to_numpy()]
-    return pd.to_datetime(pd.Series(spelled, texts), format="%Y-%m-%d", errors="coerce"), notes
-
-
-def _day_parts(text: str) -> tuple[int, int, int, bool]:
-    """Year, month, day, and whether the last two could be the other way round."""
-    text = _WEEKDAY.sub("", text.casefold())
-    if re.fullmatch(r"\d{8}", text, re.ASCII):
-        return int(text[:4]), int(text[4:6]), int(text[6:]), False
-    text = re.sub(r"(?<=^\d{4})m(?=\d\d?$)", "-", text)  # Stata's and Eurostat's 2024m1
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
-    numbers, words = re.findall(r"[0-9]+", text), re.findall(r"[^\W\d]+", text)
-    nothing = (0, 0, 0, False)
-    if len(words) > 1 or (words and words[0][:3] not in _MONTHS) or not numbers:
-        return nothing
-    year_first = len(numbers[0]) == 4
-    written = numbers.pop(0 if year_first else -1)
-    rest = [_MONTHS.index(word[:3]) + 1 for word in words] + [int(part[:3]) for part in numbers]
-    if len(written) == 4 and len(rest) == 1:  # a month stands for its first day
-        return int(written), rest[0], 1, False
-    if len(written) not in (2, 4) or len(rest) != 2:
-        return nothing
-    year = int(written) if len(written) == 4 else 1969 + (int(written) - 69) % 100  # as in POSIX
-    return year, rest[0], rest[1], not (year_first or words)
+    monthly = all(len(re.findall(r"\d+|[^\W\d]+", text)) == 2 for text in spelt.texts)
+    return Times(times, offsets, timed, spelt.notes(reading, name), "month" if monthly else "day")
 
 
 def _refuse(name: str, unreadable: list[str]) -> None:
@@ -361,10 +331,14 @@ def on_local_clock(
         return series, ()
     local = times.instants.dt.tz_localize("UTC").dt.tz_convert(zone)
     notes = (*times.notes, Note("times_to_zone", name=name, zone=str(zone)))
+    has_days = (~times.timed & times.written.notna()).any()
     if _is_named_as_utc(name):  # it keeps its zone, or its name would have it converted again
-        return local.where(zoned), notes
+        if has_days:
+            days = times.written.dt.strftime("%Y-%m-%d")
+            local = local.dt.strftime("%Y-%m-%d %H:%M:%S%z").where(zoned, days)
+        return local, notes
     local = local.dt.tz_localize(None).where(zoned, times.written)
-    if (~times.timed & local.notna().to_numpy()).any():
+    if has_days:
         local = as_text(local, times.timed)
     if bare := (times.timed & ~zoned).sum():
         notes += (Note("some_times_without_zone", rows=bare, name=name),)

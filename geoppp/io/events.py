@@ -17,6 +17,7 @@ from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note, distinct
 from geoppp.io.columns import as_numbers
 from geoppp.io.crs import CrsLike
+from geoppp.io.date_columns import kept_rows
 from geoppp.io.dates import find_zone
 from geoppp.io.filters import all_of, filter_rows, filter_values
 from geoppp.io.inputs import InputLayer, with_origin
@@ -155,6 +156,7 @@ def read_events(
     timezone: str | None = None,
     merge: Merges | None = None,
     time: Sequence[str] | None = None,
+    date_order: str | None = None,
     accept: Accept = (),
 ) -> gpd.GeoDataFrame:
     """Read events from a table or a GIS layer, as one point for each.
@@ -193,6 +195,9 @@ def read_events(
     time : list of str, optional
         Columns to join into one called ``time``, for filters and formulas: a date and a clock, or a
         year, a month, a day and so on.
+    date_order : {"dmy", "mdy", "ymd", "isoweek", "epiweek"}, optional
+        How to read dates that do not show it themselves: the order of their day, month and year,
+        or for a year and a week, whether weeks start on Monday (ISO) or on Sunday.
     accept : str or list of str, optional
         The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
@@ -212,14 +217,16 @@ def read_events(
     >>> events.attrs["notes"][-1]
     'Left out 1 event of 4 in the events table with no location: blank, zero or impossible...'
     """
-    read = read_layer(source, crs=crs, layer=layer, role="events", kind="point", x=x, y=y)
+    read = read_layer(
+        source, crs=crs, layer=layer, role="events", kind="point", x=x, y=y, date_order=date_order
+    )
     rules = RowRules(where, count, missing, unique, timezone, merge, (x, y), time=time)
     return select_events(read, rules)
 
 
-def unplaced_layer(source: Source) -> InputLayer:
+def unplaced_layer(source: Source, date_order: str | None = None) -> InputLayer:
     """Events whose places are not needed, as a plain table."""
-    read = read_attributes(source, role="events", kind="point")
+    read = read_attributes(source, role="events", kind="point", date_order=date_order)
     return replace(read, table=pd.DataFrame(read.table))
 
 
@@ -298,7 +305,8 @@ def _filtered(layer: InputLayer, rules: RowRules, zone: ZoneInfo | None) -> Inpu
             layer, merges = apply_merges(layer, merges), []
             break
     keep, notes = filter_rows(layer.table, where, layer.name, zone=zone, private=True)
-    return apply_merges(replace(layer, table=layer.table[keep], notes=layer.notes + notes), merges)
+    table, on_dates = kept_rows(layer.table, keep)
+    return apply_merges(replace(layer, table=table, notes=layer.notes + on_dates + notes), merges)
 
 
 def _without_repeats(layer: InputLayer, unique: str | Sequence[str] | None) -> InputLayer:

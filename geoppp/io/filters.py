@@ -11,7 +11,7 @@ class or a period, and those that may belong to one person, which are withheld.
 import operator
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property, reduce
 from itertools import accumulate
@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Bools, Floats
 from geoppp._util.days import calendar_part, days_of
 from geoppp._util.errors import InputError, suggest
@@ -39,6 +40,8 @@ from geoppp.io.dates import (
 )
 from geoppp.io.names import distinct_texts, find_column, fold, fold_text, name_words
 from geoppp.io.numbers import read_numerals, suspect_codes, suspect_codes_note, to_number
+from geoppp.io.times import are_stand_ins
+from geoppp.io.weeks import is_named_as_week, is_week, week_numbers, week_parts
 
 # Set by hand. In a large file even a surname has many rows, but few for the column's size.
 _ROWS_A_CLASS, _CLASS_SHARE = 10, 0.1
@@ -66,8 +69,6 @@ Comparison = Callable[[Any, Any], Any]
 
 ISO_DAY = r"\d{4}[-/]\d\d?[-/]\d\d?"
 ISO_MONTH = r"\d{4}[-/](0?[1-9]|1[0-2])"
-# Set by hand: with more than this share of the times at 00:00:00, and this many, some are unknown.
-_MIDNIGHT_SHARE, _MIDNIGHT_ROWS = 0.15, 10
 
 
 def date_part(series: pd.Series, name: str, part: str) -> Column:
@@ -75,12 +76,26 @@ def date_part(series: pd.Series, name: str, part: str) -> Column:
     if part == "hour":
         seconds, notes = _seconds_of_day(series, name)
         return seconds // 3600, notes
-    times = read_dates(series, name)
-    if part == "weekday" and times.monthly:
-        raise InputError(f"{name!r} holds months, so it has no weekdays.")
+    times = _true_dates(series, name)
+    if part == "weekday" and times.span != "day":
+        raise InputError(f"{name!r} holds {times.span}s, so it has no weekdays.")
     notes = (Note("part_in_utc", part=part, name=name),) if times.in_utc else ()
-    days = calendar_part(days_of(times.written), part)
+    if part == "weekday" and times.in_utc:
+        notes = (unless_accepted(Note("hours_in_utc", name=name)),)
+    # A week is in the month and the year of its middle day.
+    days = calendar_part(days_of(times.written) + 3 * (times.span == "week"), part)
     return pd.Series(days, times.written.index), times.notes + notes
+
+
+def _true_dates(series: pd.Series, name: str) -> Times:
+    """With a blank for a stand-in such as 1900-01-01."""
+    times = read_dates(series, name)
+    if not (false := are_stand_ins(days_of(times.written))).any() or not _is_event_date(
+        series, name
+    ):
+        return times
+    note = Note("dates_stray", rows=false.sum(), name=name)
+    return replace(times, written=times.written.mask(false), notes=(*times.notes, note))
 
 
 def _compare_clocks(series: pd.Series, name: str, test: Comparison, value: str) -> Column:
@@ -103,13 +118,17 @@ def _compare_clocks(series: pd.Series, name: str, test: Comparison, value: str) 
 
 def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -> Column:
     """Test each row against a moment, or against the whole of a day or a month."""
+    if is_week(value, name) and (weeks := read_dates(series, name)).span == "week":
+        year, week, _ = week_parts(value) or (0, 0, "")
+        numbers = week_numbers(weeks.written)
+        return _verdict(test(numbers, 100 * year + week), numbers), weeks.notes
     is_month = re.fullmatch(ISO_MONTH, value)
     if not (is_month or re.match(ISO_DAY, value)):
         raise InputError(
             f"{name!r} holds dates, so write {value!r} as year-month-day, such as '2024-01-31', "
             f"or compare year({name})."
         )
-    times = read_dates(series, name)
+    times = _true_dates(series, name)
     asked = read_dates(pd.Series([value]), "the filter")
     moment, offset, written = asked.written.iloc[0], asked.offsets[0], times.written
     if np.isfinite(offset) and (times.offsets[written.notna()] != offset).any():
@@ -118,6 +137,7 @@ def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -
             "have. Leave it out, and write the time as their own clock shows it."
         )
     if is_month:
+        written = written + pd.Timedelta(days=3 * (times.span == "week"))
         met = test(12 * written.dt.year + written.dt.month, 12 * moment.year + moment.month)
         notes = (Note("part_in_utc", part="month", name=name),) if times.in_utc else ()
         return _verdict(met, written), times.notes + notes
@@ -125,12 +145,13 @@ def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -
         written = written.dt.normalize()
     undecided = _undecided(times, test, moment) & written.notna()
     if undecided.any() and not times.timed.any():
-        held, fix = ("months", "a month") if times.monthly else ("dates with no time", "a day")
+        held = "dates with no time" if times.span == "day" else f"{times.span}s"
+        example = {"day": value[:10], "week": f"{moment:%G-W%V}", "month": value[:7]}[times.span]
         raise InputError(
             f"{name!r} holds {held}, so it cannot tell which rows come before {value!r}. Compare "
-            f"it with {fix}, such as {value[: 7 if times.monthly else 10]!r}."
+            f"it with a {times.span}, such as {example!r}."
         )
-    notes = (Note("clock_in_utc", what="Days and hours", name=name),) if times.in_utc else ()
+    notes = (Note("clock_in_utc", name=name),) if times.in_utc else ()
     met = test(written, moment).astype("boolean")
     return met.mask(written.isna() | undecided), times.notes + notes
 
@@ -138,8 +159,10 @@ def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -
 def _undecided(times: Times, test: Comparison, moment: pd.Timestamp) -> pd.Series:
     """The rows known only to the day or month, where the moment falls inside that."""
     start = times.written
-    if times.monthly:
+    if times.span == "month":
         end = start + pd.to_timedelta(start.dt.days_in_month - 1, unit="D")
+    elif times.span == "week":
+        end = start + pd.Timedelta(days=6)
     else:
         end = start + pd.Timedelta(hours=23, minutes=59)
     inside = (start < moment) & (moment <= end) & ~times.timed
@@ -165,10 +188,7 @@ def _seconds_of_day(series: pd.Series, name: str) -> Column:
         if untimed := (written.notna() & ~times.timed).sum():
             notes += (Note("dates_without_time", rows=untimed, name=name),)
     if in_utc:
-        notes += (Note("clock_in_utc", what="Hours", name=name),)
-    midnights = (seconds == 0).sum()
-    if midnights > max(_MIDNIGHT_SHARE * seconds.count(), _MIDNIGHT_ROWS):
-        notes += (Note("many_midnights", rows=midnights, total=seconds.count(), name=name),)
+        notes += (unless_accepted(Note("hours_in_utc", name=name)),)
     return seconds, notes
 
 
@@ -212,7 +232,11 @@ class Operand:
             if not _ROUND.fullmatch(value):
                 self.private.append(value)
             return self._noted(_compare_clocks(self.local_times(), self.name, test, value))
-        if self._is_of_dates([value]) or re.fullmatch(ISO_MONTH, value):
+        if (
+            self._is_of_dates([value])
+            or re.fullmatch(ISO_MONTH, value)
+            or is_week(value, self.name)
+        ):
             if not _is_event_date(self.series, self.name):
                 self.private.append(value)
             return self._noted(_compare_dates(self.local_times(), self.name, test, value))
@@ -318,6 +342,8 @@ class Operand:
     def _is_of_dates(self, values: list[str]) -> bool:
         """Whether a test is of dates. A year or a month is, if the column starts with dates."""
         if types.is_datetime64_any_dtype(self.series) or all(re.match(ISO_DAY, v) for v in values):
+            return True
+        if all(is_week(value, "") for value in values) and is_named_as_week(self.name):
             return True
         first = [str(value) for value in self.series.dropna().head(20) if value != ""]
         if all(re.fullmatch(ISO_MONTH, value) for value in values):

@@ -16,6 +16,7 @@ from geoppp._util.accept import ACCEPTED, accepted_kinds
 from geoppp._util.errors import InputError, counted, listed
 from geoppp._util.notes import Note, recognised
 from geoppp.io.coordinates import geometry_column
+from geoppp.io.date_columns import Part, in_date_order
 from geoppp.io.formats import EXPORT_KEYS
 from geoppp.io.names import column_key, tidy
 from geoppp.io.sources import require_within_limit
@@ -35,6 +36,7 @@ class InputLayer:
     declares_crs: bool = True  # or else it took the one that crs= names, or still has none
     vetted: bool = False  # these very rows were already looked through for repeats
     count: str | None = None  # the column of counts, if each row is a total and not an event
+    is_workbook: bool = False  # whose cells of dates have yet to be checked
 
 
 def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataFrame:
@@ -93,7 +95,11 @@ _ALIKE_NOTES = 3  # set by hand: more routine notes of one kind are only counted
 
 
 def stack_layers(
-    layers: Iterable[InputLayer], name: str | None, *, gathered: bool = False
+    layers: Iterable[InputLayer],
+    name: str | None,
+    *,
+    gathered: bool = False,
+    date_order: str | None = None,
 ) -> InputLayer:
     """The layers as one. If they were ``gathered`` from a folder, they must be of one kind."""
     parts, rows = [], 0
@@ -101,7 +107,8 @@ def stack_layers(
         parts.append(layer)
         require_within_limit(rows := rows + len(layer.table), "The files together have")
     if len(parts) == 1:
-        return parts[0]
+        (only,), on_dates = _dated(parts, date_order)
+        return replace(only, notes=only.notes + on_dates)
     name = name or f"{parts[0].name} and {counted(len(parts) - 1, 'more file')}"
     filled = [part for part in parts if len(part.table)]
     if not filled:
@@ -110,14 +117,25 @@ def stack_layers(
     filled = [replace(part, table=_respelt(part.table, spellings)) for part in filled]
     if gathered:
         _require_one_kind(filled, name)
+    filled, on_dates = _dated(filled, date_order)
     notes = [Note("files_stacked", rows=rows, files=len(parts), names=[p.name for p in parts])]
     if empty := [part.name for part in parts if not len(part.table)]:
         notes.append(Note("files_empty", files=empty))
-    notes += _column_notes(filled) + _copy_notes(filled) + _shortened(filled)
+    notes += (
+        _column_notes(filled)
+        + _copy_notes(filled)
+        + _shortened([*(n for part in filled for n in part.notes), *on_dates])
+    )
     paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
     declares_crs = all(part.declares_crs for part in filled)
     count = next((part.count for part in reversed(filled) if part.count), None)
     return InputLayer(_joined(filled), tuple(notes), name, paths, declares_crs, count=count)
+
+
+def _dated(parts: list[InputLayer], order: str | None) -> tuple[list[InputLayer], tuple[Note, ...]]:
+    tables, notes = in_date_order([Part(p.table, p.name, p.is_workbook) for p in parts], order)
+    pairs = zip(parts, tables, strict=True)
+    return [replace(part, table=table, is_workbook=False) for part, table in pairs], notes
 
 
 def _respelt(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFrame:
@@ -171,11 +189,11 @@ def _copy_notes(parts: list[InputLayer]) -> list[Note]:
     return notes
 
 
-def _shortened(parts: list[InputLayer]) -> list[Note]:
+def _shortened(of_files: list[Note]) -> list[Note]:
     """The files' own notes, without most of those that each file repeats."""
     kinds: Counter[str] = Counter()
     notes, skipped = [], 0
-    for note in dict.fromkeys(note for part in parts for note in part.notes):
+    for note in dict.fromkeys(of_files):
         kinds[note.kind] += 1
         if note.level == "warning" or kinds[note.kind] <= _ALIKE_NOTES or "filter" in note.kind:
             notes.append(note)

@@ -7,16 +7,18 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from geoppp._util.errors import InputError
+from geoppp._util.errors import InputError, require_choice
 from geoppp._util.progress import report
 from geoppp.io.coordinates import find_places, geometry_column, impose_crs, settle_crs
 from geoppp.io.crs import LOCAL, CrsLike, parse_crs
+from geoppp.io.date_columns import DATE_ORDERS, kept_rows
 from geoppp.io.filters import all_of, filter_rows
 from geoppp.io.formats import read_file
 from geoppp.io.inputs import InputLayer, from_table, is_in_local_metres, stack_layers
 from geoppp.io.names import distinct_names
 from geoppp.io.recoding import blank_missing, missing_codes, require_columns
 from geoppp.io.sources import Source, find_batch, parse_address, require_within_limit
+from geoppp.io.tables import WORKBOOKS
 
 # What is done to each file before files are stacked. It is given the CRS that follows the path.
 _Step = Callable[[InputLayer, str | None], InputLayer]
@@ -33,6 +35,7 @@ def read_layer(
     x: str | None = None,
     y: str | None = None,
     needs_crs: bool = True,
+    date_order: str | None = None,
 ) -> InputLayer:
     """Read ``source`` with flat geometry in a column called "geometry".
 
@@ -76,10 +79,12 @@ def read_layer(
 
     if is_in_local_metres(source):
         crs, needs_crs = LOCAL, True
-    return _read(source, layer, role, kind, located)
+    return _read(source, layer, role, kind, located, date_order)
 
 
-def read_attributes(source: Source, *, role: str = "layer", kind: str | None = None) -> InputLayer:
+def read_attributes(
+    source: Source, *, role: str = "layer", kind: str | None = None, date_order: str | None = None
+) -> InputLayer:
     """Read ``source`` with tidy column names, without looking for geometry or a CRS."""
 
     def as_it_is(read: InputLayer, named: str | None) -> InputLayer:
@@ -87,22 +92,32 @@ def read_attributes(source: Source, *, role: str = "layer", kind: str | None = N
             raise InputError(f"|crs= does not apply to {read.name}, whose places are not used.")
         return read
 
-    return _read(source, None, role, kind, as_it_is)
+    return _read(source, None, role, kind, as_it_is, date_order)
 
 
 def _read(
-    source: object, layer: str | None, role: str, kind: str | None, step: _Step, alone: bool = True
+    source: object,
+    layer: str | None,
+    role: str,
+    kind: str | None,
+    step: _Step,
+    date_order: str | None,
+    alone: bool = True,
 ) -> InputLayer:
     """Read each file, and stack them. A file with no rows is refused only if it is ``alone``."""
+    date_order = _named_order(date_order)
     if isinstance(source, list | tuple):
         if not source:
             raise InputError(f"The list of {role} files is empty.")
-        parts = (_read(each, layer, role, kind, step, len(source) == 1) for each in source)
+        parts = (
+            _read(each, layer, role, kind, step, date_order, len(source) == 1) for each in source
+        )
         return stack_layers(parts, None)
     if isinstance(source, pd.DataFrame):
         if layer is not None:
             raise InputError(f"layer={layer!r} does not apply to a table that is already read.")
-        return step(_tidied(from_table(source, role), role), None)
+        read = step(_tidied(from_table(source, role), role), None)
+        return stack_layers([read], None, date_order=date_order)
     address = parse_address(source, layer, role)
     batch = find_batch(address, role, stack=role in _EVENT_ROLES)
 
@@ -110,10 +125,15 @@ def _read(
         for member in batch.members:
             table, notes = read_file(member.path, member.layer, kind, address.encoding)
             read = InputLayer(table, notes, member.name, (member.path.absolute(),))
+            read = replace(read, is_workbook=member.path.suffix.lower() in WORKBOOKS)
             is_empty_part = not len(read.table) and (len(batch.members) > 1 or not alone)
             yield read if is_empty_part else step(_tidied(read, role), address.crs)
 
-    read = stack_layers(files(), batch.name, gathered=batch.gathered)
+    date_order = _named_order(address.date_order) or date_order
+    if alone or date_order or len(batch.members) > 1:
+        read = stack_layers(files(), batch.name, gathered=batch.gathered, date_order=date_order)
+    else:  # its dates are settled with those of the other files
+        (read,) = files()
     if not len(read.table):
         return read
     read = replace(read, notes=batch.notes + read.notes)
@@ -122,8 +142,16 @@ def _read(
         read = blank_missing(read, codes)
     if (subset := all_of(address.subsets)) is not None:
         keep, notes = filter_rows(read.table, subset, read.name, private=role in _EVENT_ROLES)
-        read = replace(read, table=read.table[keep], notes=read.notes + notes)
+        table, on_dates = kept_rows(read.table, keep)
+        read = replace(read, table=table, notes=read.notes + on_dates + notes)
     return read
+
+
+def _named_order(order: str | None) -> str | None:
+    if order is None or order == "auto":
+        return None
+    require_choice("date_order= (--date-order, |dates=)", order, DATE_ORDERS)
+    return order
 
 
 def _tidied(read: InputLayer, role: str) -> InputLayer:

@@ -30,7 +30,7 @@ File = Path | zipfile.Path
 _ZIPPED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".tab", ".kml", ".csv", ".tsv", ".xlsx")
 _ZIPPED_ALONE = (".txt", ".psv", ".dat", ".gpx", ".gml", ".json")  # beside those, mere documents
 DOCUMENT_NAME = re.compile(r"(?i)read.?me|licen[cs]e|metadata|codebook|dictionary|^[.~]")
-PATH_OPTIONS = ("layername", "subset", "crs", "missing", "encoding")
+PATH_OPTIONS = ("layername", "subset", "crs", "missing", "encoding", "dates")
 UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
@@ -44,6 +44,7 @@ class Address:
     subsets: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     encoding: str | None = None
+    date_order: str | None = None
 
 
 def parse_address(source: object, layer: str | None, role: str) -> Address:
@@ -61,13 +62,15 @@ def parse_address(source: object, layer: str | None, role: str) -> Address:
         if not value.strip() and option != "layername":
             raise InputError(f"Nothing follows '|{option}=' in {text!r}. Give it a value.")
         given[option].append(value)
-    plain = "".join(given["layername"] + given["crs"] + given["missing"] + given["encoding"])
+    plain = "".join(
+        given["layername"] + given["crs"] + given["missing"] + given["encoding"] + given["dates"]
+    )
     if "|" in plain or ("|" in path and not os.path.lexists(path)):
         raise InputError(
-            "Only '|layername=NAME', '|subset=FILTER', '|crs=CRS', '|missing=VALUE' and "
-            f"'|encoding=NAME' may follow a path, unlike in {text!r}."
+            "Only '|layername=NAME', '|subset=FILTER', '|crs=CRS', '|missing=VALUE', "
+            f"'|encoding=NAME' and '|dates=ORDER' may follow a path, unlike in {text!r}."
         )
-    for option in ("layername", "crs", "encoding"):
+    for option in ("layername", "crs", "encoding", "dates"):
         if len(given[option]) > 1:
             raise InputError(f"{text!r} has '|{option}=' twice. Give it once.")
     named, crs = "".join(given["layername"]), "".join(given["crs"])
@@ -75,7 +78,8 @@ def parse_address(source: object, layer: str | None, role: str) -> Address:
         raise InputError(f"The path names the layer {named!r}, but layer= is {layer!r}. Give one.")
     subsets, missing = tuple(given["subset"]), tuple(given["missing"])
     encoding = _known_encoding(given["encoding"][0]) if given["encoding"] else None
-    return Address(path, named or layer, crs or None, subsets, missing, encoding)
+    order = "".join(given["dates"]).strip() or None
+    return Address(path, named or layer, crs or None, subsets, missing, encoding, order)
 
 
 def _known_encoding(name: str) -> str:

@@ -365,7 +365,7 @@ def _text(cell: Any) -> str:
     return str(cell.value).strip()
 
 
-_WORKBOOKS = (".xlsx", ".xlsm")
+WORKBOOKS = (".xlsx", ".xlsm")
 _TEXT = tuple(
     text + packing
     for text in (".csv", ".tsv", ".txt", ".psv", ".dat")
@@ -386,14 +386,14 @@ _NULLABLE = {
 
 def is_table(file: File) -> bool:
     """Whether a file's name marks it as delimited text or a workbook."""
-    return file.name.lower().endswith(_TEXT + _WORKBOOKS)
+    return file.name.lower().endswith(_TEXT + WORKBOOKS)
 
 
 def read_table(
     file: File, sheet: str | None, encoding: str | None, *, workbook: bool = False
 ) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """The rows of a table, and notes on how it was read. A ``workbook`` may have any name."""
-    if file.suffix.lower() in _WORKBOOKS or workbook:
+    if file.suffix.lower() in WORKBOOKS or workbook:
         require_no_encoding(file.name, encoding)
         cells = _read_workbook(file, sheet)
     elif sheet is None:

@@ -9,20 +9,22 @@ import numpy as np
 import pandas as pd
 
 from geoppp._util.arrays import Bools, Floats, Ints
-from geoppp._util.days import days_of
+from geoppp._util.days import YEAR_DAYS, days_of, following, moments_of
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
+from geoppp.io.date_order import MONTHS
 from geoppp.io.dates import (
-    MONTHS,
     Times,
     as_text,
     as_times,
     holds_numbers,
     read_dates,
     times_of_day,
+    without_false_midnights,
 )
 from geoppp.io.names import distinct_texts, find_column, matching_columns, name_words
 from geoppp.io.numbers import NO_VALUE
+from geoppp.io.weeks import is_named_as_week, spelt_weeks
 
 JOINED = "time"  # the name of the column that several make
 _SPANS = {
@@ -51,6 +53,9 @@ def time_columns(table: pd.DataFrame, time: object, owner: str = "the events") -
 
 def join_times(table: pd.DataFrame, columns: Sequence[str]) -> Times:
     """Parts are known by their names or, failing that, go from the year to the second."""
+    joined = Note("times_joined", names=list(columns), name=JOINED)
+    if weeks := _weeks_of_years(table, columns):
+        return replace(weeks, notes=(*weeks.notes, joined))
     first, *rest = columns
     if rest and times_of_day(table[first]) and not holds_numbers(table[first], first):
         first, rest = rest[0], [first, *rest[1:]]
@@ -69,22 +74,42 @@ def join_times(table: pd.DataFrame, columns: Sequence[str]) -> Times:
                 f"The dates in {first!r} have times of day already. Name that column alone in "
                 "time= (--time)."
             )
-    notes = (*days.notes, Note("times_joined", names=list(columns), name=JOINED))
+    notes = (*days.notes, joined)
     if not clock:
         return replace(days, notes=notes)
     seconds = _clock_seconds(table, clock)
     written = days.written + pd.to_timedelta(np.nan_to_num(seconds), unit="s").as_unit("us")
     timed = np.isfinite(seconds) & written.notna().to_numpy() & bool(np.nansum(seconds))
-    return Times(written, np.full(len(table), np.nan), timed, notes)
+    return without_false_midnights(
+        Times(written, np.full(len(table), np.nan), timed, notes), JOINED
+    )
 
 
 def as_column(times: Times) -> pd.Series:
     """Joined times as a column that `read_dates` reads back alike."""
-    if times.monthly:
+    if times.span == "week":
+        return spelt_weeks(times.written)
+    if times.span == "month":
         return times.written.dt.strftime("%Y-%m")
     if times.timed.any() and (~times.timed & times.written.notna()).any():
         return as_text(times.written, times.timed)
     return times.written
+
+
+def _weeks_of_years(table: pd.DataFrame, columns: Sequence[str]) -> Times | None:
+    """If the columns are a year and the number of a week."""
+    *years, week = sorted(columns, key=is_named_as_week)
+    if (
+        len(years) != 1
+        or not is_named_as_week(week)
+        or not holds_numbers(table[years[0]], years[0])
+    ):
+        return None
+    year = pd.Series(_whole_numbers(table, years[0], "year"), table.index)
+    codes, texts = distinct_texts(table[week])
+    number = np.array([None if text.casefold() in NO_VALUE else text for text in [*texts, ""]])
+    numbers = pd.Series(number[codes], table.index, dtype="string")
+    return read_dates(year.astype("Int64").astype("string") + "-" + numbers, week)
 
 
 def _is_year(series: pd.Series, name: str) -> bool:
@@ -132,8 +157,8 @@ def _calendar_days(table: pd.DataFrame, roles: dict[str, str]) -> Times:
             f"{year}-{month:02}-{day:02}. Check their order in time= (--time)."
         )
     none = np.zeros(len(table), dtype=bool)
-    offsets = np.full(len(table), np.nan)
-    return Times(written.astype("datetime64[us]"), offsets, none, monthly="day" not in roles)
+    offsets, written = np.full(len(table), np.nan), written.astype("datetime64[us]")
+    return Times(written, offsets, none, span="day" if "day" in roles else "month")
 
 
 def _clock_seconds(table: pd.DataFrame, columns: list[str]) -> Floats:
@@ -165,7 +190,30 @@ def _whole_numbers(table: pd.DataFrame, column: str, role: str) -> Floats:
     return values[codes]
 
 
-Precision = Literal["clock", "day", "month", "year"]
+# Set by hand. A program's stand-in for no date, such as 1900-01-01, lies the first of these many
+# days from the real ones, and a mistyped year the second. That may befall this share of the rows.
+_STAND_IN_GAP, _TYPING_GAP, _MISTYPED = 20 * YEAR_DAYS, 300.0, 0.02
+_GAP_CHANCE = 1e-6  # that evenly scattered dates would leave such a gap
+
+
+def are_stand_ins(days: Floats) -> Bools:
+    """Which rows have one of a few days that lie decades from the others."""
+    distinct = np.unique(np.floor(days[np.isfinite(days)]))
+    return _beyond_gaps(days, distinct, min(3, (len(distinct) - 1) // 2), _STAND_IN_GAP)
+
+
+def _beyond_gaps(days: Floats, ordered: Floats, outer: int, shortest: float) -> Bools:
+    """The days that a long gap parts from the rest. Only the ``outer`` few at each end may be."""
+    if outer < 1 or len(ordered) <= 2 * outer:
+        return np.zeros(len(days), dtype=bool)
+    gaps = np.diff(ordered)
+    (wide,) = np.nonzero(gaps > max(shortest, (ordered[-1 - outer] - ordered[outer]) / 4))
+    first = ordered[wide[wide < outer].max(initial=-1) + 1]
+    last = ordered[wide[wide >= len(gaps) - outer].min(initial=len(gaps))]
+    return (days < first) | (days >= last + 1)
+
+
+Precision = Literal["clock", "day", "week", "month", "year"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +227,27 @@ class EventTimes:
     is_dated: bool = True  # or else ``days`` are plain numbers
     notes: tuple[Note, ...] = ()
     columns: tuple[str, ...] = ()  # that they were read from
+    in_utc: bool = False  # the clock is UTC's, and nobody has said that it is the local one
+
+    @property
+    def strays(self) -> Bools:
+        """The rows whose date is far from all the rest."""
+        if not self.is_dated:
+            return np.zeros(len(self.days), dtype=bool)
+        stand_in = are_stand_ins(self.days)
+        ordered = np.sort(np.floor(self.days[np.isfinite(self.days) & ~stand_in]))
+        outer = max(1, int(_MISTYPED * len(ordered)))
+        if len(inner := np.unique(ordered[outer:-outer])) < 2:
+            return stand_in
+        by_chance = np.ptp(inner) * (_GAP_CHANCE ** (-1 / len(inner)) - 1)
+        shortest = max(_TYPING_GAP + self.closes(inner)[0] - inner[0], by_chance)
+        return stand_in | _beyond_gaps(self.days, ordered, outer, shortest)
+
+    def closes(self, opens: Floats) -> Floats:
+        """The day after each day, week, month or year that starts on one of these days."""
+        if unit := {"month": "M", "year": "Y"}.get(self.precision):
+            return days_of(following(moments_of(opens).astype(f"datetime64[{unit}]")))
+        return opens + (7 if self.precision == "week" else 1)
 
     def only(self, kept: Bools | Ints) -> "EventTimes":
         return replace(self, days=self.days[kept], timed=self.timed[kept])
@@ -199,6 +268,17 @@ def table_times(
     return replace(_column_times(table, columns, numbers), columns=tuple(columns))
 
 
+def timeline_of(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
+    """`as_times`, with a blank for each date that is far from all the rest."""
+    times, notes = as_times(series, name)
+    if (
+        times.dtype.kind == "M"
+        and (strays := _from_dates(name, read_dates(times, name)).strays).any()
+    ):
+        return times.mask(strays), (*notes, Note("dates_stray", rows=strays.sum(), name=name))
+    return times, notes
+
+
 def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> EventTimes:
     if len(columns) > 1:
         return _from_dates(JOINED, join_times(table, columns))
@@ -206,6 +286,11 @@ def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> Eve
     if _is_year(series, name):
         years = replace(join_times(table, columns), notes=())
         return replace(_from_dates(name, years), precision="year")
+    if is_named_as_week(name) and holds_numbers(series, name):
+        raise InputError(
+            f"{name!r} holds the numbers of weeks, but not their year. Name the column of years "
+            "with it in time= (--time), or write the weeks as 2024-W05."
+        )
     if numbers and holds_numbers(series, name):
         days = as_times(series, name)[0].to_numpy(float)
         timed = np.full(len(days), (days[np.isfinite(days)] % 1).any())
@@ -216,10 +301,14 @@ def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> Eve
 def _from_dates(name: str, times: Times) -> EventTimes:
     notes = times.notes
     if times.in_utc:
-        notes += (Note("clock_in_utc", what="Days and hours", name=name),)
+        notes += (Note("clock_in_utc", name=name),)
     precision: Precision = "clock" if times.timed.any() else "day"
     dates = times.written.dropna()
     # Registers write the first of the month for a date of which only the month is known.
-    if times.monthly or (precision == "day" and dates.nunique() > 2 and (dates.dt.day == 1).all()):
+    are_firsts = precision == "day" and dates.nunique() > 2 and (dates.dt.day == 1).all()
+    if times.span == "week":
+        precision = "week"
+    elif times.span == "month" or are_firsts:
         precision = "year" if dates.nunique() > 2 and (dates.dt.month == 1).all() else "month"
-    return EventTimes(name, days_of(times.written), times.timed, precision, notes=notes)
+    days = days_of(times.written)
+    return EventTimes(name, days, times.timed, precision, notes=notes, in_utc=times.in_utc)

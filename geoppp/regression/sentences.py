@@ -13,7 +13,7 @@ from geoppp._util.arrays import Floats
 from geoppp._util.days import day_text, moments_of
 from geoppp._util.errors import FitError
 from geoppp._util.text import joined, p_text, ratio_text, significant
-from geoppp.io.dates import MONTHS
+from geoppp.io.date_order import MONTHS
 from geoppp.regression.expressions import first_day_after, time_function
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.formula import INTERCEPT, Formula, Term

@@ -193,12 +193,19 @@ def notes_on_crs(study: Study) -> tuple[Note, ...]:
     return notes
 
 
-def read_times(study: Study, time: object, *, numbers: bool = False) -> tuple[Study, EventTimes]:
+def read_times(
+    study: Study, time: object, *, numbers: bool = False, strays: bool = False
+) -> tuple[Study, EventTimes]:
     """The study of the events that have a time, with notes on how it was read, and those times.
 
-    ``time`` is a column or a list of them. With ``numbers``, plain numbers are taken as days.
+    ``time`` is a column or a list of them. With ``numbers``, plain numbers are taken as days. With
+    ``strays``, dates that are far from all the rest stay.
     """
     times = table_times(study.events, time, numbers=numbers)
     known = np.isfinite(times.days)
     study = replace(study, notes=study.notes + times.notes)
-    return study.keep(known, f"with no date in {times.name!r}"), times.only(known)
+    study, times = study.keep(known, f"with no date in {times.name!r}"), times.only(known)
+    near = strays | ~times.strays
+    return study.keep(near, f"with a date in {times.name!r} far from all the rest"), times.only(
+        near
+    )

@@ -3,5 +3,5 @@
 from geoppp.io.events import RowRules, select_events, unplaced_layer
 
 
-def read_rows(source, **rules):
-    return select_events(unplaced_layer(source), RowRules(**rules))
+def read_rows(source, date_order=None, **rules):
+    return select_events(unplaced_layer(source, date_order), RowRules(**rules))

@@ -22,7 +22,7 @@ from geoppp.io.times import table_times
 from geoppp.regression.design import Design, Products, require_separable
 from geoppp.regression.formula import Formula
 from geoppp.regression.rates.data import midnight_notes, season_notes
-from geoppp.regression.rates.rows import period_ends, require_precise
+from geoppp.regression.rates.rows import clock_notes, period_ends, require_precise
 from geoppp.space.sampler import EventColumn, Sampler
 from geoppp.space.study import Study
 from geoppp.space.zones import residual_zones, with_columns
@@ -127,7 +127,7 @@ def ratio_uncertainty(
     return RatioUncertainty(*parts, from_blocks=False, ratios=estimate.ratios)
 
 
-_HALF = {"month": 15.0, "year": 182.0}  # days from the start of such a date to its middle
+_HALF = {"week": 3.0, "month": 15.0, "year": 182.0}  # days from the start of each to its middle
 
 
 def with_dates(sampler: Sampler, study: Study, formula: Formula) -> Sampler:
@@ -138,23 +138,27 @@ def with_dates(sampler: Sampler, study: Study, formula: Formula) -> Sampler:
         column = find_column(study.events, name, "the events")
         dated = formula.keeping(term.label for term in formula.terms if name in term.names)
         times = table_times(study.events, column)
-        times = times.only(np.isfinite(times.days))
+        strays = times.days[times.strays]
+        times = times.only(np.isfinite(times.days) & ~times.strays)
+        if len(strays):
+            notes.append(Note("dates_stray", rows=len(strays), name=column))
         if len(times.days):
             start, stop = period_ends(None, times)
             require_precise(dated, times.name, times.precision, start, stop)
-            notes += [*times.notes, *season_notes(stop - start, dated)]
+            notes += [*times.notes, *clock_notes(dated, times), *season_notes(stop - start, dated)]
         if hourly := dated.is_hourly:
             notes += midnight_notes(times.days[times.timed], column, dated)
         columns[name] = EventColumn(
-            column, None, partial(_days, hourly, _HALF.get(times.precision, 0.0))
+            column, None, partial(_days, hourly, _HALF.get(times.precision, 0.0), strays)
         )
     names = (*sampler.names, *formula.dated_names)
     return replace(sampler, names=names, columns=columns, notes=(*sampler.notes, *notes))
 
 
-def _days(hourly: bool, half: float, series: pd.Series) -> Floats:
+def _days(hourly: bool, half: float, strays: Floats, series: pd.Series) -> Floats:
     times = table_times(series.to_frame(), str(series.name))
-    return np.where(times.timed | (not hourly), times.days + half, np.nan)
+    is_known = (times.timed | (not hourly)) & ~np.isin(times.days, strays)
+    return np.where(is_known, times.days + half, np.nan)
 
 
 def with_drift(

@@ -310,7 +310,7 @@ def later_count(
     fitted_times, model, formula = fit.data.rows.times, fit.terms, fit.design.formula
     assert fitted_times is not None
     times = fitted_times.of_others(events)
-    if times is None or not (dated := np.isfinite(times.days)).any():
+    if times is None or not (dated := np.isfinite(times.days) & ~times.strays).any():
         return LaterCount({}, (Note("later_events_undated", name=fitted_times.name),))
     ends = period_ends(None, times.only(dated))
     period = Period.cut(fit.period.name, *ends, times.precision, formula.is_hourly)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp._util.days import YEAR_DAYS, day_text, days_of, following, moments_of
 from geoppp._util.errors import InputError, counted, listed, require_choice
@@ -86,6 +87,8 @@ class Period:
                 f"{'hour by hour' if hourly else 'day by day'}. If some dates are mistaken, give "
                 "the true period (period=, --period)."
             )
+        if precision == "week":
+            return cls(name, np.arange(start, stop + 1, 7), precision)
         unit = f"datetime64[{'h' if hourly else _UNITS[precision]}]"
         first, last = moments_of(np.array([start, stop])).astype(unit)
         return cls(
@@ -183,11 +186,12 @@ class Dating:
 
     def select(self, study: Study) -> Study:
         """The study of the events that are dated within the period, with their ``times``."""
-        study, times = read_times(study, self._columns(study.events))
+        study, times = read_times(study, self._columns(study.events), strays=bool(self.period))
         start, stop = period_ends(self.period, times)
         inside = (times.days >= start) & (times.days < stop)
         study, text = replace(study, times=times), _require_some(times.days, start, stop)
         require_precise(self.formula, times.name, times.precision, start, stop)
+        study = replace(study, notes=study.notes + clock_notes(self.formula, times))
         if not inside.all():  # a choice, as a filter is, so however many go it is no warning
             note = Note("events_outside_period", events=np.sum(~inside), period=text)
             study = replace(study.keep(inside, "outside the period"), notes=(*study.notes, note))
@@ -214,10 +218,12 @@ class Dating:
                 f"{layer.name} has {counted(undated, 'row')} with no date in {times.name!r}. If "
                 "they are totals of the others, leave them out (where=, --where)."
             )
-        start, stop = times.days.min(), times.days.max()
+        near = times.only(~times.strays)
+        start, stop = near.days.min(), near.days.max()
         if self.period is not None:
             start, stop = given_ends(self.period)
-        edges, interval = _count_intervals(times, start, stop)
+            near = times.only(~times.strays | ((times.days >= start) & (times.days < stop)))
+        edges, interval = _count_intervals(near, start, stop)
         if self.period is None:
             stop = edges[-1]
         rule = f"period= (--period) must start with a {interval}, and end the day before one starts"
@@ -291,15 +297,24 @@ def _require_some(days: Floats, start: float, stop: float) -> str:
 
 def period_ends(period: object, times: EventTimes) -> tuple[float, float]:
     """Its first day and the day after its last. By default they hold the events."""
-    unit = f"datetime64[{_UNITS[times.precision]}]"
     if period is None:
-        first, last = moments_of(np.array([times.days.min(), times.days.max()])).astype(unit)
-        return float(days_of(first)), float(days_of(following(last)))
+        first, last = np.floor([times.days.min(), times.days.max()])
+        return float(first), float(times.closes(last))
     start, stop = given_ends(period)
     rule = f"period= (--period) must start and end with a whole {times.precision}"
     for day in (start, stop):
-        _require_edge(day, times.name, times.precision, rule)
+        in_weeks = (
+            np.array([day - (day - times.days[0]) % 7]) if times.precision == "week" else None
+        )
+        _require_edge(day, times.name, times.precision, rule, in_weeks)
     return start, stop
+
+
+def clock_notes(formula: Formula, times: EventTimes) -> tuple[Note, ...]:
+    """Refuse a formula's hours and weekdays, if the times are in UTC."""
+    if times.in_utc and any(call[0] in ("hour", "weekday") for call in formula.time_calls):
+        return (unless_accepted(Note("hours_in_utc", name=times.name)),)
+    return ()
 
 
 def given_ends(period: object) -> tuple[float, float]:
@@ -328,6 +343,8 @@ def require_precise(
 
     ``edges`` are those of its cells, unless these are the calendar's days, months or years.
     """
+    if edges is None and precision == "week":
+        edges = np.arange(start, stop + 1, 7)
     for function, _, call in formula.time_calls:
         if function in _TOO_FINE[precision]:
             raise InputError(

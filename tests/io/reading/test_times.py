@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from geoppp import InputError, read_events
+from geoppp._util.accept import accepting
 from tests.io.rows import read_rows
 
 LOCAL = pd.to_datetime(["2023-01-31 23:30", "2023-07-01 00:10", "2023-07-15 12:00"])
@@ -28,8 +29,9 @@ def kept(values, where, **options):
 def test_utc_is_put_on_the_local_clock(values, where):
     rows, notes = kept(values, where, timezone="america/chicago")
     assert rows == [0] and "taken in UTC" not in notes
-    rows, notes = kept(values, f"not {where}")
-    assert rows == [0, 1, 2] and "taken in UTC" in notes
+    with accepting("utc"):
+        rows, notes = kept(values, f"not {where}")
+    assert rows == [0, 1, 2] and " in UTC" in notes
 
 
 @pytest.mark.parametrize("name", ["a.geojson", "a.gpkg", "a.csv"])
@@ -80,7 +82,9 @@ def test_year_months(values):
 
 def test_a_column_named_as_utc_is_converted_once():
     table = pd.DataFrame({"time_utc": UTC.tz_localize(None)})
-    assert "taken in UTC" in read_rows(table, where="hour(time_utc) = 5").attrs["notes"][0]
+    for where in ("hour(time_utc) = 5", "weekday(time_utc) = 6", "time_utc > '05:00'"):
+        with pytest.raises(InputError, match=r"in UTC.*Name the time zone"):
+            read_rows(table, where=where)
     assert len(read_rows(table, where="hour(time_utc) = 23", timezone="America/Chicago")) == 1
 
 
@@ -102,9 +106,10 @@ def test_dates_written_as_midnight_in_utc_keep_their_day():
         kept(values, "hour(t) < 6")
 
 
-def test_a_heap_at_midnight_is_pointed_out():
+def test_a_heap_at_midnight_has_no_hour():
     values = [f"2023-01-31 {hour:02}:00" for hour in [*range(24), *[0] * 12]]
-    assert "13 of the 36 times" in kept(values, "hour(t) < 6")[1]
+    rows, notes = kept(values, "hour(t) < 6")
+    assert rows == [1, 2, 3, 4, 5] and "13 of the 36 times" in notes
 
 
 @pytest.mark.parametrize(("zone", "hint"), [("New York", "'America/New_York'\\?"), ("EST", "city")])

@@ -109,7 +109,7 @@ def test_gaps_and_an_unfilled_period_are_warned_of(fit_dated, events):
         == "2019-01-01/2021-12-31"
     )
     stray = events.assign(date=events.date.mask(events.index < 3, pd.Timestamp("1999-05-05")))
-    assert kinds(fit_dated(table=stray, period=None))["period_not_filled"].values["events"] == 3
+    assert fit_dated(table=stray, period=None).n_events == len(events) - 3
 
 
 def test_heaps_on_first_days_and_on_midnight_are_warned_of(fit_dated, events):
