@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -11,12 +10,13 @@ import pyproj
 import shapely
 from pandas.api import types
 
-from geoppp._util.arrays import Floats, Ints, by_blocks
+from geoppp._util.arrays import Floats, Ints
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
 from geoppp.io.crs import WGS84, CrsLike, is_local, located_on_earth, parse_crs
 from geoppp.io.names import find_column
 from geoppp.io.numbers import NO_VALUE, read_numerals
+from geoppp.io.points import LazyPoints, corners
 from geoppp.io.tables import are_degrees, coordinate_pairs, wkt_columns
 
 # A cell that ends in two angles, as "(38.9, -77.03)" does.
@@ -36,7 +36,7 @@ _ANGLE = re.compile(
 class Places:
     """Where the rows of a table are."""
 
-    geometry: np.ndarray  # None where a row has no place
+    geometry: np.ndarray | gpd.array.GeometryArray  # None where a row has no place
     columns: tuple[str, ...]  # x and y, or the one column of geometry or well-known text
     crs: pyproj.CRS | None  # what the geometry, the columns' names or an SRID say
     notes: tuple[Note, ...]
@@ -56,7 +56,7 @@ def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -
                 f"x= and y= (--x and --y) do not apply to {owner}, which has geometry."
             )
         shapes = table[column].array
-        return Places(np.asarray(shapes), (column,), located_on_earth(shapes.crs), ())
+        return Places(shapes, (column,), located_on_earth(shapes.crs), ())
     if (x is None) != (y is None):
         raise InputError("Name both coordinate columns, x= and y= (--x and --y), or neither.")
     if x is not None:
@@ -92,14 +92,9 @@ def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -
 
 def _from_pair(table: pd.DataFrame, x: str, y: str, owner: str, notes: tuple[Note, ...]) -> Places:
     (east, x_notes), (north, y_notes) = (_axis(table[name], name, owner) for name in (x, y))
-    geometry = _points(east, north)
-    geometry[~(np.isfinite(east) & np.isfinite(north))] = None
+    geometry = LazyPoints(np.column_stack([east, north]))
     crs = WGS84 if are_degrees(x, y) else None
     return Places(geometry, (x, y), crs, notes + x_notes + y_notes)
-
-
-def _points(east: Any, north: Any) -> np.ndarray:
-    return by_blocks(shapely.points, np.column_stack([east, north]), "Making points")
 
 
 def _axis(series: pd.Series, name: str, owner: str) -> tuple[Floats, tuple[Note, ...]]:
@@ -165,8 +160,7 @@ def _from_pair_column(series: pd.Series, name: str, owner: str) -> Places:
     else:
         longitude_first = texts.str.endswith("]").any()
     east, north = (first, second) if longitude_first else (second, first)
-    geometry = _points(east, north)
-    geometry[first.isna().to_numpy()] = None
+    geometry = LazyPoints(np.column_stack([east, north]))
     orders = ["latitude, longitude", "longitude, latitude"]
     used, other = orders[::-1] if longitude_first else orders
     notes: tuple[Note, ...] = (Note("pair_column", name=name, order=used, other=other),)
@@ -288,7 +282,7 @@ def swap_advice(columns: tuple[str, ...] = ()) -> Note:
 
 def _middle(places: Places) -> tuple[float, float]:
     geometry = places.geometry
-    corners = shapely.bounds(geometry[:: max(1, len(geometry) // 5000)])[:, :2]
-    corners = corners[np.isfinite(corners).all(axis=1) & corners.any(axis=1)]
-    x, y = np.median(corners, axis=0) if len(corners) else (np.nan, np.nan)
+    xy = corners(geometry[:: max(1, len(geometry) // 5000)])
+    xy = xy[np.isfinite(xy).all(axis=1) & xy.any(axis=1)]
+    x, y = np.median(xy, axis=0) if len(xy) else (np.nan, np.nan)
     return float(x), float(y)

@@ -12,7 +12,7 @@ import shapely
 from pandas.api import types
 
 from geoppp._util.accept import Accept, takes_accept
-from geoppp._util.arrays import Floats, Ints, by_blocks
+from geoppp._util.arrays import Floats, Ints
 from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note, distinct
 from geoppp.io.columns import as_numbers
@@ -23,6 +23,7 @@ from geoppp.io.filters import all_of, filter_rows, filter_values
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_attributes, read_layer
 from geoppp.io.names import distinct_texts, find_column, fold, matching_columns, renumbered
+from geoppp.io.points import corners, is_lazy
 from geoppp.io.recoding import (
     Merges,
     Missing,
@@ -221,7 +222,9 @@ def read_events(
         source, crs=crs, layer=layer, role="events", kind="point", x=x, y=y, date_order=date_order
     )
     rules = RowRules(where, count, missing, unique, timezone, merge, (x, y), time=time)
-    return select_events(read, rules)
+    events = select_events(read, rules)
+    events["geometry"] = gpd.array.GeometryArray(events.geometry.array)  # with its points made
+    return events
 
 
 def unplaced_layer(source: Source, date_order: str | None = None) -> InputLayer:
@@ -264,8 +267,7 @@ def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Float
     if noun == "event":
         layer = _without_repeats(layer, None)
     layer = _single_points(layer, noun)
-    table, shapes = layer.table, np.asarray(layer.table.geometry.array)
-    xy = _corners(shapes)
+    table, xy = layer.table, corners(layer.table.geometry.array)
     located = is_located(xy, table)
     if not located.any():
         raise InputError(
@@ -275,11 +277,6 @@ def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Float
         return layer, xy
     notes = unlocated_notes(table, xy, located, noun, layer.name)
     return replace(layer, table=table[located], notes=layer.notes + notes), xy[located]
-
-
-def _corners(shapes: np.ndarray) -> Floats:
-    """The south-west corner (n, 2) of each, which for a point is its place, or else NaN."""
-    return by_blocks(lambda some: shapely.bounds(some)[:, :2], shapes, "Checking the coordinates")
 
 
 def _with_joined_time(layer: InputLayer, time: object) -> InputLayer:
@@ -316,7 +313,7 @@ def _without_repeats(layer: InputLayer, unique: str | Sequence[str] | None) -> I
         return layer
     located = np.ones(len(table), dtype=bool)
     if isinstance(table, gpd.GeoDataFrame):
-        xy = _corners(np.asarray(table.geometry.array))
+        xy = corners(table.geometry.array)
         located = is_located(xy, table)
         xy[~located] = np.nan
     if unique:
@@ -349,6 +346,8 @@ def _repeat(layer: InputLayer, count: str) -> InputLayer:
 
 def _single_points(layer: InputLayer, noun: str) -> InputLayer:
     """Split multipoints into their points, and refuse lines and polygons."""
+    if is_lazy(layer.table.geometry.array):
+        return layer
     table, shapes = layer.table, np.asarray(layer.table.geometry.array)
     others = shapely.get_type_id(shapes) > shapely.GeometryType.POINT
     if not others.any():

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import shapely
 
@@ -16,6 +17,7 @@ from geoppp.io.filters import all_of, filter_rows
 from geoppp.io.formats import read_file
 from geoppp.io.inputs import InputLayer, from_table, is_in_local_metres, stack_layers
 from geoppp.io.names import distinct_names
+from geoppp.io.points import flattened, with_crs
 from geoppp.io.recoding import blank_missing, missing_codes, require_columns
 from geoppp.io.sources import Source, find_batch, parse_address, require_within_limit
 from geoppp.io.tables import WORKBOOKS
@@ -61,16 +63,15 @@ def read_layer(
             layer_crs, notes = settle_crs(replace(places, crs=layer_crs), crs, read.name, role)
         else:
             notes = ()
-        table, geometry = read.table, places.geometry
-        if shapely.has_z(geometry).any():
-            geometry = shapely.force_2d(geometry)
+        table, geometry = read.table, flattened(places.geometry)
         ready = geometry_column(table) == "geometry" and geometry is places.geometry
         if not (ready and layer_crs is table.crs):
             table = pd.DataFrame(table)
             if len(places.columns) == 1:
                 table = table.drop(columns=places.columns[0])
             table = table.rename(columns={"geometry": "geometry (attribute)"})
-            shapes = gpd.array.GeometryArray(geometry, crs=layer_crs)
+            # Any other table may be handed back to the user, so its points are made.
+            shapes = with_crs(geometry if role == "events" else np.asarray(geometry), layer_crs)
             table = gpd.GeoDataFrame(table, geometry=shapes, copy=False)
         declares_crs = places.crs is not None or named is not None
         return replace(

@@ -13,7 +13,7 @@ def test_long_inputs_show_how_far_each_step_is_and_give_the_same_fit(monkeypatch
         shares = defaultdict(set)
         with listening(lambda label, done: shares[label].add(done)):
             found = geoppp.fit_intensity(
-                city / "incidents.csv",
+                geoppp.read_events(city / "incidents.csv"),
                 "~ lights + renters",
                 window=city / "tracts.gpkg",
                 covariates={"lights": city / "lights.tif"},
