@@ -14,16 +14,14 @@ from geoppp._util.notes import Note
 from geoppp.io.crs import CrsLike
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_layer
-from geoppp.io.names import name_words
 from geoppp.io.sources import Source
-from geoppp.io.times import JOINED, table_times, time_columns
+from geoppp.io.times import JOINED, event_time_columns, time_columns
 from geoppp.regression.error_methods import Method
 from geoppp.regression.expressions import Expression
 from geoppp.regression.rates.fit import IntensityFit, fit_intensity
 from geoppp.space.covariates import Polygons
 from geoppp.space.window import load_window, load_zones
 
-_SAMPLE_ROWS = 300  # set by hand: enough to show that a column holds dates
 _MAX_TREATED_SHARE = (
     0.99  # set by hand: a treated area that covers more of the window leaves no comparison
 )
@@ -58,31 +56,11 @@ def _treatment_areas(
 
 def _find_dates(events: pd.DataFrame) -> list[str]:
     """The one column of dates, or else the year, the month and the day."""
-    sample = events.iloc[:: len(events) // _SAMPLE_ROWS + 1]
-    dated = [str(name) for name in events if _holds_dates(sample, str(name))]
-    if len(dated) == 1:
-        return dated
-    parts = [
-        [str(n) for n in events if name_words(n) == [part]] for part in ("year", "month", "day")
-    ]
-    if not dated and all(len(names) == 1 for names in parts):
-        return [names[0] for names in parts]
-    problem = f"Several columns hold dates: {listed(dated)}." if dated else "No column holds dates."
+    if len(dated := event_time_columns(events)) == 1:
+        return dated[0][:3]
+    names = listed(name for (name,) in dated)
+    problem = f"Several columns hold dates: {names}." if dated else "No column holds dates."
     raise InputError(f"{problem} Name the one that says when each event happened (time=, --time).")
-
-
-def _holds_dates(sample: pd.DataFrame, name: str) -> bool:
-    """Numbers count only under a name for dates, since identifiers can look like them."""
-    column = sample[name].dropna()
-    if column.empty or column.dtype.name == "geometry":
-        return False
-    is_named = any(re.search("dat|time|stamp|when", word) for word in name_words(name))
-    if not is_named and pd.to_numeric(column.astype(str), errors="coerce").notna().any():
-        return False
-    try:
-        return table_times(sample, name).precision != "year"
-    except InputError:
-        return is_named and column.astype(str).str.match(r"\d\d?[/.-]\d\d?[/.-]\d\d").all()
 
 
 DEFAULT_BUFFER = 200.0  # metres; about two blocks, as is usual in studies of displacement

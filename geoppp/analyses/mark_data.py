@@ -24,7 +24,8 @@ from geoppp._util.notes import Note
 from geoppp._util.text import amount
 from geoppp.io.columns import as_numbers
 from geoppp.io.crs import CrsLike
-from geoppp.io.events import refuse_counts
+from geoppp.io.events import refuse_counts, without_repeats
+from geoppp.io.incidents import require_one_value
 from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_attributes
 from geoppp.io.names import find_column
@@ -65,6 +66,7 @@ def load_marks(
     if study is None:
         layer = read_attributes(events, role="events", kind="point")
         refuse_counts(layer)
+        layer = without_repeats(layer)
     else:
         layer = InputLayer(study.events, study.notes, study.inputs["events"])
     marks, notes = _read_columns(layer, columns)
@@ -108,6 +110,7 @@ def _read_columns(
     marks: dict[str, pd.Series] = {}
     notes: list[Note] = []
     for name in (find_column(layer.table, name, layer.name) for name in asked):
+        require_one_value(layer.notes, name)
         column = layer.table[name]
         if name in marks:
             raise InputError(f"The column {name!r} is named twice. Name each mark once.")

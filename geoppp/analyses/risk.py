@@ -20,6 +20,7 @@ from geoppp.io import content
 from geoppp.io.columns import as_labels, find_label
 from geoppp.io.content import Figure
 from geoppp.io.crs import CrsLike
+from geoppp.io.incidents import require_one_value
 from geoppp.io.names import find_column
 from geoppp.io.sources import Source
 from geoppp.report.disclosure import Disclosure
@@ -382,6 +383,7 @@ def relative_risk(
 def _cases(study: Study, column: str, case: object) -> tuple[Study, Bools, str, tuple[Note, ...]]:
     """The events that have a label, which of them are cases, the cases' label, and notes."""
     column = find_column(study.events, column, "the events")
+    require_one_value(study.notes, column)
     labels, notes = as_labels(study.events[column], column)
     study = study.keep(labels.notna().to_numpy(), f"with no {column!r}")
     notes += study.losses_by(column)

@@ -18,6 +18,7 @@ from geoppp._util.notes import Note
 from geoppp.analyses.risk import find_cases
 from geoppp.io.columns import as_labels, as_numbers
 from geoppp.io.crs import CrsLike
+from geoppp.io.incidents import require_one_value
 from geoppp.io.names import find_column, matching_columns
 from geoppp.io.sources import Source
 from geoppp.io.times import EventTimes, time_columns
@@ -140,6 +141,7 @@ def _at_risk(zones: Window, people: Floats) -> AtRisk:
 def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     """The Bernoulli scan: cases against controls."""
     column = find_column(rows.study.events, column, "the events")
+    require_one_value(rows.study.notes, column)
     labels, notes = as_labels(rows.study.events[column], column)
     rows = rows.keep(labels.notna().to_numpy(), f"with no {column!r}")
     notes += rows.study.losses_by(column)

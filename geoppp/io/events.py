@@ -20,6 +20,7 @@ from geoppp.io.crs import CrsLike
 from geoppp.io.date_columns import kept_rows
 from geoppp.io.dates import find_zone
 from geoppp.io.filters import all_of, filter_rows, filter_values
+from geoppp.io.incidents import first_of_each, one_row_each
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_attributes, read_layer
 from geoppp.io.names import distinct_texts, find_column, fold, matching_columns, renumbered
@@ -35,7 +36,7 @@ from geoppp.io.recoding import (
     require_columns,
     unused_code_notes,
 )
-from geoppp.io.row_checks import first_of_each, is_located, repeat_notes, unlocated_notes
+from geoppp.io.row_checks import is_located, unlocated_notes
 from geoppp.io.sources import Source, require_within_limit
 from geoppp.io.times import JOINED, as_column, join_times, time_columns
 
@@ -187,7 +188,8 @@ def read_events(
     missing : list or dict
         Values that mean "missing": ``[888, "NK"]`` in any column, or ``{"age": 888}`` in one.
     unique : str or list of str, optional
-        Keep one row for each value of this column, or of these columns together.
+        Keep one row for each value of this column, or of these columns together. Without it, rows
+        that share an incident's identifier count once.
     timezone : str, optional
         A zone such as "America/New_York". Times in UTC or with an offset are put on its clock.
     merge : dict, optional
@@ -253,7 +255,7 @@ def select_events(
     if (count := rules.count or layer.count) and dimension_of(layer.table):
         layer = as_counts(layer, count, rules.unique)
         return with_origin(replace(layer, table=renumbered(layer.table)))
-    layer = _without_repeats(layer, rules.unique)
+    layer = without_repeats(layer, rules.unique, has_counts=rules.count is not None)
     if rules.count is not None:
         layer = _repeat(layer, rules.count)
     if isinstance(layer.table, gpd.GeoDataFrame):
@@ -265,7 +267,7 @@ def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Float
     """The layer with one point in each row, under its old index, and those points (n, 2)."""
     refuse_counts(layer)
     if noun == "event":
-        layer = _without_repeats(layer, None)
+        layer = without_repeats(layer)
     layer = _single_points(layer, noun)
     table, xy = layer.table, corners(layer.table.geometry.array)
     located = is_located(xy, table)
@@ -306,23 +308,21 @@ def _filtered(layer: InputLayer, rules: RowRules, zone: ZoneInfo | None) -> Inpu
     return apply_merges(replace(layer, table=table, notes=layer.notes + on_dates + notes), merges)
 
 
-def _without_repeats(layer: InputLayer, unique: str | Sequence[str] | None) -> InputLayer:
-    """Keep one row for each value of ``unique`` or, without that, only warn of repeated rows."""
+def without_repeats(
+    layer: InputLayer, unique: str | Sequence[str] | None = None, *, has_counts: bool = False
+) -> InputLayer:
+    """Keep one row for each value of ``unique`` or, without that, for each incident."""
     table, xy = layer.table, None
     if layer.vetted and not unique:
         return layer
-    located = np.ones(len(table), dtype=bool)
     if isinstance(table, gpd.GeoDataFrame):
         xy = corners(table.geometry.array)
-        located = is_located(xy, table)
-        xy[~located] = np.nan
+        xy[~is_located(xy, table)] = np.nan
     if unique:
         keep, notes = first_of_each(table, unique, xy, layer.name)
-        table = table[keep]
-    elif located.all():
-        notes = repeat_notes(table, xy, layer.name)
     else:
-        notes = repeat_notes(table[located], None if xy is None else xy[located], layer.name)
+        keep, notes = one_row_each(table, xy, layer.name, has_counts=has_counts)
+    table = table if keep.all() else table[keep]
     return replace(layer, table=table, notes=layer.notes + notes, vetted=True)
 
 

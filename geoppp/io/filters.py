@@ -38,15 +38,14 @@ from geoppp.io.dates import (
     read_dates,
     times_of_day,
 )
-from geoppp.io.names import distinct_texts, find_column, fold, fold_text, name_words
+from geoppp.io.names import distinct_texts, find_column, fold, fold_text
 from geoppp.io.numbers import read_numerals, suspect_codes, suspect_codes_note, to_number
-from geoppp.io.times import are_stand_ins
+from geoppp.io.times import are_stand_ins, is_named_as_birth
 from geoppp.io.weeks import is_named_as_week, is_week, week_numbers, week_parts
 
 # Set by hand. In a large file even a surname has many rows, but few for the column's size.
 _ROWS_A_CLASS, _CLASS_SHARE = 10, 0.1
 _LONGEST_PERIOD = 30  # years: dates that span more are taken for dates of birth
-_BIRTH_WORD = re.compile(r"\w*(dob|birth|born|naissance|nacimiento|nasci|geburt|geboorte)\w*|bday")
 _ROUND = re.compile(r"[+-]?[0.]*\d\.?\d?[0.]*|\d\d?:[03]0")  # 65, 50000, 0.25, 18:30
 
 
@@ -58,7 +57,7 @@ def _is_class(rows: float, total: int, distinct: int) -> bool:
 
 def _is_event_date(column: pd.Series, name: str) -> bool:
     """Whether a bound on this column of dates is one of the study's period."""
-    if any(map(_BIRTH_WORD.fullmatch, name_words(name))):
+    if is_named_as_birth(name):
         return False
     some = column.iloc[:: max(1, len(column) // 200)].astype(str)
     years = some.str.extract(r"(?<!\d)((?:19|20)\d\d)(?!\d)", expand=False).astype(float)

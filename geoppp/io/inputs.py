@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from geoppp._util.accept import ACCEPTED, accepted_kinds
+from geoppp._util.accept import ACCEPTED, accepted_kinds, if_accepted
 from geoppp._util.errors import InputError, counted, listed
 from geoppp._util.notes import Note, recognised
 from geoppp.io.coordinates import geometry_column
@@ -52,7 +52,7 @@ def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataF
         "name": layer.name,
         "paths": [str(path) for path in layer.paths],
         "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None and not crs_pending,
-        "rows": len(table),
+        "rows": len(table) if layer.vetted else -1,
         "count": layer.count,
         "notes": [list(note.stored()) for note in layer.notes],
     }
@@ -117,13 +117,14 @@ def stack_layers(
     filled = [replace(part, table=_respelt(part.table, spellings)) for part in filled]
     if gathered:
         _require_one_kind(filled, name)
+    filled, on_copies = _without_copies(filled)
     filled, on_dates = _dated(filled, date_order)
     notes = [Note("files_stacked", rows=rows, files=len(parts), names=[p.name for p in parts])]
     if empty := [part.name for part in parts if not len(part.table)]:
         notes.append(Note("files_empty", files=empty))
     notes += (
         _column_notes(filled)
-        + _copy_notes(filled)
+        + on_copies
         + _shortened([*(n for part in filled for n in part.notes), *on_dates])
     )
     paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
@@ -177,16 +178,20 @@ def _column_notes(parts: list[InputLayer]) -> list[Note]:
     return [Note("columns_not_in_all", names=sorted(every - shared), files=lacking)]
 
 
-def _copy_notes(parts: list[InputLayer]) -> list[Note]:
-    """Point out a file that was named twice, or downloaded twice."""
+def _without_copies(parts: list[InputLayer]) -> tuple[list[InputLayer], list[Note]]:
+    """Leave out a file that was named twice, or downloaded twice."""
     earlier: dict[tuple[int, int], list[InputLayer]] = {}
-    notes = []
+    kept, notes = [], []
     for part in parts:
         alike = earlier.setdefault(part.table.shape, [])
         if twin := next((each for each in alike if each.table.equals(part.table)), None):
-            notes.append(Note("file_repeated", file=part.name, other=twin.name))
+            record = if_accepted(Note("file_repeated", file=part.name, other=twin.name))
+            notes.append(record or Note("file_left_out", file=part.name, other=twin.name))
+            if not record:
+                continue
         alike.append(part)
-    return notes
+        kept.append(part)
+    return kept, notes
 
 
 def _shortened(of_files: list[Note]) -> list[Note]:

@@ -1,12 +1,7 @@
-"""Rows that are one event written twice, and rows that have no location.
-
-Different events at one place are normal, so a repeat counts only with an identifier, or in a run.
-Rows with no location are counted by cause, and by type in case some types lose more.
-"""
+"""The places of rows. Those with none are counted by cause, and by type in case some lose more."""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
 
 import geopandas as gpd
 import numpy as np
@@ -17,22 +12,9 @@ from scipy.special import bdtrc
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import counted
 from geoppp._util.notes import Note
-from geoppp._util.progress import LONG_ROWS, report
 from geoppp.io.columns import are_few, as_labels
 from geoppp.io.coordinates import row_numbers
-from geoppp.io.formats import EXPORT_KEYS
-from geoppp.io.names import attribute_columns, column_key, find_column, name_words
-from geoppp.io.tables import coordinate_columns
-
-# Set by hand.
-_DISTINCT = 0.9  # an identifier has at least this share of distinct values, repeats apart
-_PASTED_ROWS = 20  # so many rows that recur in the same order were pasted twice
-_MIN_ROWS = 10  # in fewer, any column may look like an identifier
-
-_EVENT_ID = re.compile(
-    r"id|uid|uuid|ccn|dr no|(crime|incident|case|event|report|record|call) ?(id|no|num|number|ref)"
-)
-_PLACE_WORD = re.compile(r"[xy]\w*|\w*(lat|lon|lng|coord|address|block|site|zip|postcode)\w*")
+from geoppp.io.names import name_words
 
 
 def site_numbers(xy: Floats) -> Ints:
@@ -46,115 +28,6 @@ def site_numbers(xy: Floats) -> Ints:
     site[shared], sites = pd.factorize(places[:, 0] + 1j * places[:, 1])
     site[~shared] = len(sites) + np.arange(len(key) - len(places))
     return site
-
-
-def repeat_notes(table: pd.DataFrame, xy: Floats | None, source: str) -> tuple[Note, ...]:
-    """Warn of rows that repeat an earlier one, where more than chance or geocoding must do it."""
-    if len(table) < _MIN_ROWS:
-        return ()
-    if len(table) > LONG_ROWS:
-        report("Looking for repeated rows")
-    site = np.zeros(len(table), int) if xy is None else site_numbers(xy)
-    columns = attribute_columns(table)
-    for name in (name for name in columns if _EVENT_ID.fullmatch(" ".join(name_words(name)))):
-        repeated = (_first_alike(table, [name], site) >= 0) & table[name].notna().to_numpy()
-        if repeated.any() and _identifies(table[name][~repeated]):
-            return (_identified_note(repeated, source, name),)
-    # An export numbers its rows afresh, so that number differs between two copies of an event.
-    columns = [name for name in columns if column_key(name) not in EXPORT_KEYS]
-    first = _first_alike(table, columns, site)
-    if not (repeated := first >= 0).any():
-        return ()
-    places = coordinate_columns(columns)
-    for name in columns:
-        known = repeated & table[name].notna().to_numpy()
-        is_place = name in places or any(map(_PLACE_WORD.fullmatch, name_words(name)))
-        if is_place or _are_times(table[name]):
-            continue
-        if known.any() and _identifies(table[name][~repeated]):
-            return (_identified_note(known, source, name),)
-    if _longest_run(first) >= _PASTED_ROWS:
-        return (Note("rows_pasted_twice", rows=repeated.sum(), total=len(table), source=source),)
-    return ()
-
-
-def first_of_each(
-    table: pd.DataFrame, unique: str | Sequence[str], xy: Floats | None, source: str
-) -> tuple[Bools, tuple[Note, ...]]:
-    """Which rows to keep: for each value of the columns, the first that has a location, if any.
-
-    ``xy`` is NaN where a row has none. Rows with a blank in those columns are all kept.
-    """
-    asked = unique if isinstance(unique, list | tuple) else [unique]
-    names = [find_column(table, name, source) for name in asked]
-    keys = pd.DataFrame({name: _keys(table[name], name) for name in names})
-    blank = (keys < 0).any(axis=1).to_numpy()
-    place = np.zeros(len(table)) if xy is None else xy[:, 0] + 1j * xy[:, 1]
-    order = np.argsort(np.isnan(place), kind="stable")
-    group = keys.groupby(names, sort=False).ngroup().to_numpy()
-    kept_row = order[np.unique(group[order], return_index=True)[1]][group]
-    keep = (kept_row == np.arange(len(table))) | blank
-    notes = [Note("unique_kept", rows=(~keep).sum(), total=len(table), source=source, names=names)]
-    if blank.any():
-        notes.append(Note("unique_blank", rows=blank.sum(), names=names))
-    if moved := (~keep & ~np.isnan(place) & (place != place[kept_row])).sum():
-        notes.append(Note("unique_elsewhere", rows=moved, names=names))
-    return keep, tuple(notes)
-
-
-def _keys(series: pd.Series, name: str) -> Ints:
-    """A number for each distinct value, or -1 for a blank. 7 and "007" are one value."""
-    if types.is_numeric_dtype(series) or types.is_datetime64_any_dtype(series):
-        return pd.factorize(series)[0]
-    return as_labels(series, name)[0].cat.codes.to_numpy(int)
-
-
-def _identified_note(repeated: Bools, source: str, name: str) -> Note:
-    column = name if re.fullmatch(r"\w+", name) else f'"{name}"'
-    return Note(
-        "rows_repeat_identifier", rows=repeated.sum(), total=len(repeated), source=source,
-        name=name, column=column,
-    )  # fmt: skip
-
-
-def _first_alike(table: pd.DataFrame, columns: Iterable[str], site: Ints) -> Ints:
-    """For each row, the first earlier one at its site that is equal in ``columns``, or else -1."""
-    rows, group = np.arange(len(table)), site
-    for name in columns:
-        shared = np.bincount(group)[group] > 1  # rows that are already alone need no more work
-        rows, group = rows[shared], group[shared]
-        if not len(rows):
-            break
-        values = table[name].iloc[rows]
-        codes = pd.factorize(values.map(str) if values.dtype == object else values)[0] + 1
-        group = pd.factorize(group * (codes.max() + 1) + codes)[0]
-    first = np.full(len(table), -1)
-    _, starts, places = np.unique(group, return_index=True, return_inverse=True)
-    first[rows] = rows[starts[places]]
-    return np.where(first == np.arange(len(table)), -1, first)
-
-
-def _identifies(series: pd.Series) -> bool:
-    """Whether nearly every row has a value of its own, which is no measurement or address."""
-    values = series.dropna()
-    if len(values) < _MIN_ROWS / 2 or (types.is_float_dtype(values) and (values % 1).any()):
-        return False
-    if values.dtype == object:
-        values = values.map(str)
-    return values.nunique() >= _DISTINCT * len(values)
-
-
-def _are_times(series: pd.Series) -> bool:
-    """Several victims of one incident share its place and time."""
-    sample = series.dropna().head(20).astype(object).map(str)
-    return bool(sample.str.contains(r"\d:\d\d|^\d+[-/.]\d+[-/.]\d+$").all())
-
-
-def _longest_run(first: Ints) -> int:
-    """The most rows in a row that repeat as many earlier rows in a row."""
-    follows = (first[:-1] >= 0) & (np.diff(first) == 1)
-    breaks = np.flatnonzero(~np.concatenate([[False], follows, [False]]))
-    return int(np.diff(breaks).max())
 
 
 # Set by hand.

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.days import YEAR_DAYS, days_of, following, moments_of
@@ -22,7 +24,13 @@ from geoppp.io.dates import (
     times_of_day,
     without_false_midnights,
 )
-from geoppp.io.names import distinct_texts, find_column, matching_columns, name_words
+from geoppp.io.names import (
+    attribute_columns,
+    distinct_texts,
+    find_column,
+    matching_columns,
+    name_words,
+)
 from geoppp.io.numbers import NO_VALUE
 from geoppp.io.weeks import is_named_as_week, spelt_weeks
 
@@ -33,6 +41,8 @@ _SPANS = {
 }  # fmt: skip
 _SHORT = {"yr": "year", "mon": "month", "hr": "hour", "min": "minute", "sec": "second"}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_BIRTH_WORD = re.compile(r"\w*(dob|birth|born|naissance|nacimiento|nasci|geburt|geboorte)\w*|bday")
+_SAMPLE_ROWS = 300  # set by hand: enough to show how a column is written
 _MONTH_NUMBERS = {name.casefold(): number for number, name in enumerate(MONTHS, start=1)}
 
 
@@ -49,6 +59,37 @@ def time_columns(table: pd.DataFrame, time: object, owner: str = "the events") -
         for part in ([name] if matching_columns(table, name) else name.split(","))
     ]
     return [find_column(table, part, owner) for part in parts]
+
+
+def event_time_columns(table: pd.DataFrame) -> list[list[str]]:
+    """The columns, or sets of them, that look as if they say when each event happened."""
+    sample = table.iloc[:: len(table) // _SAMPLE_ROWS + 1]
+    names = [name for name in attribute_columns(table) if not is_named_as_birth(name)]
+    dated = [[name] for name in names if _holds_dates(sample, name)]
+    by_part = {name_words(name)[0]: name for name in names if len(name_words(name)) == 1}
+    parts = list(takewhile(bool, (by_part.get(part, "") for part in _SPANS)))
+    return dated or ([parts] if len(parts) >= 3 else [])
+
+
+def is_named_as_birth(name: str) -> bool:
+    return any(map(_BIRTH_WORD.fullmatch, name_words(name)))
+
+
+def _holds_dates(sample: pd.DataFrame, name: str) -> bool:
+    """Numbers count only under a name for dates, since identifiers can look like them."""
+    column = sample[name].dropna()
+    if column.empty or not all(map(types.is_hashable, column)):
+        return False
+    texts = column.astype(object).map(str)
+    if texts.str.contains(r"\d").mean() <= 0.5:
+        return False
+    is_named = any(re.search("dat|time|stamp|when|week|month", word) for word in name_words(name))
+    if not is_named and pd.to_numeric(texts, errors="coerce").notna().any():
+        return False
+    try:
+        return table_times(sample, name).precision != "year"
+    except InputError:
+        return bool(texts.str.match(r"\d{1,4}[/.-]\d\d?[/.-]\d\d").mean() > 0.5) and is_named
 
 
 def join_times(table: pd.DataFrame, columns: Sequence[str]) -> Times:

@@ -386,4 +386,4 @@ def events_table(
     native = study.frame.transform_to(xy, crs)
     table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*native.T, crs=crs))
     labelled = tuple(Note("from_simulation", note=n) for n in distinct([*study.notes, *notes]))
-    return with_origin(InputLayer(table, labelled, "the simulated events"))
+    return with_origin(InputLayer(table, labelled, "the simulated events", vetted=True))

@@ -16,6 +16,7 @@ from geoppp._util.notes import Note
 from geoppp.io.columns import as_labels
 from geoppp.io.crs import CrsLike, Frame
 from geoppp.io.filters import operand, split_date_part
+from geoppp.io.incidents import require_one_value
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_layer
 from geoppp.io.names import find_column, fold, matching_columns
@@ -57,6 +58,7 @@ def split_study(study: Study, by: str) -> Grouping:
     zones, notes = None, tuple[Note, ...]()
     if in_events:
         column = operand(study.events, name, part, "the events")
+        require_one_value(study.notes, column.name)
         labels, notes = as_labels(column.series, by)
         notes = (*column.notes, *notes)
     if window is not None and in_window:
@@ -137,10 +139,12 @@ def _groups(study: Study, labels: pd.Series, zones: pd.Series | None) -> list[Gr
     window = study.window
     if window is not None and zones is not None:
         window = replace(window, table=_without_overlaps(window, study.frame))
-    groups = []
+    groups, merged = [], tuple(note for note in study.notes if note.kind == "incident_rows_differ")
     for label in labels.cat.categories:
         rows = study.events[(labels == label).to_numpy()]
-        events = with_origin(InputLayer(rows, (), study.inputs["events"], study.paths))
+        events = with_origin(
+            InputLayer(rows, merged, study.inputs["events"], study.paths, vetted=True)
+        )
         polygons = None
         if window is not None:
             part = window.table if zones is None else window.table[(zones == label).to_numpy()]

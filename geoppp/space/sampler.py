@@ -15,6 +15,7 @@ from geoppp._util.errors import InputError, listed, suggest
 from geoppp._util.grid import KM2
 from geoppp._util.notes import Note, distinct
 from geoppp.io.columns import FEW_CODES, as_covariate
+from geoppp.io.incidents import require_one_value
 from geoppp.io.layers import read_layer
 from geoppp.io.names import attribute_columns, find_column, fold, matching_columns
 from geoppp.io.sources import Source
@@ -277,6 +278,7 @@ class _Loader:
         self.notes += notes
         values, labels = coded(series)
         if layer is None:
+            require_one_value(self.study.notes, column)
             self.columns[name] = EventColumn(column, labels)
         elif isinstance(layer, Streets):
             self.fields[name] = SegmentField(layer, values, labels, column)

@@ -16,6 +16,7 @@ from geoppp._util.notes import Note, by_level
 from geoppp._util.threads import blas_on_one_thread
 from geoppp.io.columns import as_labels, find_label
 from geoppp.io.crs import CrsLike
+from geoppp.io.incidents import require_one_value
 from geoppp.io.names import find_column
 from geoppp.io.sources import Source
 from geoppp.regression.error_methods import Method, resolve_method
@@ -244,6 +245,7 @@ def fit_multitype(
     located = None if streets is None else load_street_study(events, window, streets, snap, crs)
     study = located.study if located else load_study(events, window, crs)
     column = find_column(study.events, str(parsed.response), "the events")
+    require_one_value(study.notes, column)
     labels, notes = as_labels(study.events[column], column)
     with _with_lost_types(study.losses_by(column)):
         require_types(labels, column)

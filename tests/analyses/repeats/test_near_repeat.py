@@ -126,6 +126,7 @@ def test_contagion_is_put_in_a_sentence():
 
 def test_records_of_one_incident_are_counted_but_are_no_evidence():
     events, bands = made_up.several_records(np.random.default_rng(0)), {"distances": [0, 1, 100]}
+    bands["accept"] = "repeats"
     default, classical = run(events, **bands), run(events, **bands, trends=False)
     assert default.table.observed[0] == classical.table.observed[0] == 200
     assert default.table.ratio[0] == 1 and default.p_value > 0.05 and classical.p_value == 0.01

@@ -140,7 +140,9 @@ def test_a_prospective_scan_sees_only_what_lasts_until_the_end(outbreak):
 
 def test_months_are_whole_and_ties_bring_a_warning(outbreak):
     result = run(
-        pd.concat([outbreak] * 2).assign(month=lambda t: t.date.dt.strftime("%Y-%m")), time="month"
+        pd.concat([outbreak] * 2).assign(month=lambda t: t.date.dt.strftime("%Y-%m")),
+        time="month",
+        accept="repeats",
     )
     assert result.clusters.end.dt.is_month_end.all() and noted(result, "by the month")
     assert noted(result, "share a place and a date")

@@ -97,7 +97,10 @@ def test_two_pairs_that_disagree_must_be_chosen_between():
 
 def test_the_portal_export_works_as_it_is(dc):
     events = read_events(dc / "portal_export_2024.csv")
-    assert (len(events), events.OFFENSE.nunique()) == (5735, 9)
+    assert (len(events), events.OFFENSE.nunique()) == (
+        5731,
+        9,
+    )  # seven rows are the victims of three crimes
     assert events.CENSUS_TRACT.iloc[0] == "009804"
     assert "'LONGITUDE' and 'LATITUDE'" in notes_of(events)[0]
     other = read_events(dc / "portal_export_2024.csv", x="xblock", y="yblock", crs=26985)

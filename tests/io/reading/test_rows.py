@@ -55,18 +55,11 @@ def test_repeats_that_are_normal_raise_no_warning(table):
     assert not warned(read_events(read_events(table.assign(n=2), count="n")))
 
 
-def test_repeats_are_found_under_any_identifier_or_none(table):
-    twice = pd.concat([table, table[50:80]]).assign(OBJECTID=range(230))
-    named = warned(read_events(twice.rename(columns={"id": "folio"})))
-    assert "30 repeated rows" in named["rows_repeat_identifier"]
-    assert "30 repeated rows" in warned(read_events(twice.drop(columns="id")))["rows_pasted_twice"]
-
-
 def test_unique_keeps_blanks_and_prefers_a_located_row():
     table = pd.DataFrame({"id": ["7", "007", None, None, "8", "8"], "lon": [None, 1, 1, 1, 2, 3]})
     events = read_events(table.assign(lat=5), unique="ID")
     assert events.lon.tolist() == [1, 1, 1, 2]
-    assert "1 lay at another place" in warned(events)["unique_elsewhere"]
+    assert "1 lay far from" in warned(events)["unique_elsewhere"]
 
 
 @pytest.mark.parametrize("where", ["kind = 'Violent'", "kind in ('Robbery', 'Assault, simple')"])
