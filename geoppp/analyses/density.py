@@ -50,7 +50,7 @@ from geoppp.report.references import HEAT_KERNEL, KERNEL_DENSITY
 from geoppp.report.segments import Concentration, heat_by_segment, needs_streets, street_graph
 from geoppp.space.cells import cell_areas, cell_within
 from geoppp.space.coverage import with_coverage
-from geoppp.space.network import Edges, middles
+from geoppp.space.network import Network, middles
 from geoppp.space.street_support import MAX_SPANS, evenly_cut, served_area, street_grid
 from geoppp.space.streets import DEFAULT_SNAP, StreetStudy, load_street_study, require_snap
 from geoppp.space.zones import Surface, surface_of_cells, unpredicted, with_columns
@@ -263,7 +263,8 @@ class StreetDensity(KernelDensity):
 
     def _at(self, xy: Floats) -> Floats:
         position, distance = self._counts.streets.feet(xy)
-        return np.where(np.isfinite(distance), KM * self._heat.at(position), np.nan)
+        share = self._counts.streets.network.share_at(position)
+        return np.where(np.isfinite(distance), KM * self._heat.at(position) / share, np.nan)
 
     @cached_property
     def _expected(self) -> Floats:
@@ -298,9 +299,9 @@ class StreetDensity(KernelDensity):
         }
 
     def _without_small_counts(self, min_count: int) -> Self:
-        grid, edges = self._surface.grid, self._counts.streets.edges
+        grid, network = self._surface.grid, self._counts.streets.network
         heat = pooled_heat(self._counts, self.bandwidth, grid, min_count)
-        surface = _street_surface(heat, edges, grid, self._surface.crs, self.bandwidth)
+        surface = _street_surface(heat, network, grid, self._surface.crs, self.bandwidth)
         notes = (*self._analysis_notes, Note("kernel_pooled", min_count=min_count))
         return replace(self, _heat=heat, _surface=surface, _analysis_notes=notes)
 
@@ -358,20 +359,27 @@ def _street_density(
         bandwidth, notes = chosen.size, _bandwidth_notes(chosen) + notes
     progress.report("Smoothing")
     heat = HeatMap.of(graph, position, bandwidth)
-    surface = _street_surface(heat, streets.edges, grid, study.frame.crs, bandwidth)
-    observed, length = streets.counts(located.events), streets.network.length
+    surface = _street_surface(heat, streets.network, grid, study.frame.crs, bandwidth)
+    observed, length = streets.counts(located.events), streets.network.street_length
     counts = segments.SegmentCounts(study, streets, observed, length, position)
     shared = (float(bandwidth), study, surface, notes, is_automatic)
     return StreetDensity(*shared, counts, heat, cell_size is not None)
 
 
-def _street_surface(heat: HeatMap, edges: Edges, grid: Grid, crs: Any, bandwidth: float) -> Surface:
+def _street_surface(
+    heat: HeatMap, network: Network, grid: Grid, crs: Any, bandwidth: float
+) -> Surface:
     """The mean events per km in each cell that holds streets."""
+    edges = network.edges
     step = max(min(grid.dx, bandwidth) / 3, edges.offsets[-1] / MAX_SPANS)
     bounds = evenly_cut(edges.offsets, step)
     middle, length = middles(bounds), np.diff(bounds)
     cells, cell = np.unique(grid.cell_of(edges.xy_at(middle)), return_inverse=True)
-    per_km = KM * sum_by(cell, heat.at(middle) * length) / sum_by(cell, length)
+    per_km = (
+        KM
+        * sum_by(cell, heat.at(middle) * length)
+        / sum_by(cell, length * network.share_at(middle))
+    )
     return surface_of_cells(grid, crs, cells, {"intensity": per_km})
 
 

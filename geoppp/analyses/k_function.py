@@ -197,6 +197,12 @@ def _misfit_notes(intensity: Floats, size: float, unit: float, advice: Note) -> 
     return (Note("intensity_misfits", ratio=ratio, measure=measure, advice=advice),)
 
 
+def _street_metres(located: StreetStudy, graph: Graph, links: Bools) -> float:
+    return float(
+        (graph.length * located.streets.network.share_at(middles(graph.bounds)))[links].sum()
+    )
+
+
 def _street_intensity(
     located: StreetStudy, graph: Graph, intensity: Any
 ) -> tuple[StreetStudy, Bools, Floats | None, tuple[Note, ...]]:
@@ -228,7 +234,7 @@ def _street_intensity(
     else:
         _require_positive_intensity(values)
         advice = Note("check_street_intensity_unit")
-    misfit = _misfit_notes(values, float(graph.length[links].sum()), KM, advice)
+    misfit = _misfit_notes(values, _street_metres(located, graph, links), KM, advice)
     return located, links, values, _kernel_notes(intensity) + misfit
 
 
@@ -360,7 +366,8 @@ def _along_streets(
     study, position = located.study, located.events.position
     assert study.window is not None
     count, area = len(position), served_area(located.streets.edges, study.window)
-    weights, power = _weights(values, count, float(graph.length[links].sum()), KM, renormalise)
+    weights, power = _weights(values, count, _street_metres(located, graph, links), KM, renormalise)
+    weights = weights / located.streets.network.share_at(position)  # pairs are counted along lines
     usual = default_range(math.sqrt(area), count / area)
     r = np.linspace(0, usual, TABLE_ROWS) if r is None else r
     half = min(smoothing_distance(count / area), usual / 4)

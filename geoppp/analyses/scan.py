@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import shapely
 
 from geoppp._util import progress
@@ -38,8 +37,9 @@ from geoppp.report.references import SPATIAL_SCAN
 from geoppp.space.counts import PolygonCounts, left_out_notes
 from geoppp.space.coverage import AtRisk, with_coverage
 from geoppp.space.cuts import density_notes, refuse_negative
+from geoppp.space.parts import exposure_shares
 from geoppp.space.sampler import ZoneField
-from geoppp.space.study import read_times
+from geoppp.space.study import Study, read_times
 from geoppp.space.window import Window
 from geoppp.stats.knox import pairs_among, usual_span
 from geoppp.stats.scan import MIN_CASES, CaseSets, Spells
@@ -55,7 +55,7 @@ def _poisson_question(rows: ScanRows, exposure: str) -> Question:
             "(--window), or give polygons with counts as the events (count=, --count)."
         )
     if rows.counted is None:
-        people, notes = _people(zones, exposure)
+        people, notes = _people(zones, exposure, study)
     else:
         people, notes = _polygon_people(rows.counted, exposure)
     refuse_negative(exposure, people)
@@ -94,10 +94,12 @@ def _poisson_question(rows: ScanRows, exposure: str) -> Question:
     )
 
 
-def _people(zones: Window, exposure: str) -> tuple[Floats, tuple[Note, ...]]:
+def _people(zones: Window, exposure: str, study: Study) -> tuple[Floats, tuple[Note, ...]]:
+    zones.require_agreed(exposure)
     column = find_column(zones.table.drop(columns="geometry"), exposure, zones.name)
     numbers, notes = as_numbers(zones.table[column], column)
-    return numbers.to_numpy(float), notes
+    shares, on_parts = exposure_shares(zones, column, numbers.to_numpy(float), study.notes)
+    return numbers.to_numpy(float) * shares, notes + on_parts
 
 
 def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple[Note, ...]]:
@@ -111,7 +113,7 @@ def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple
         twin = window.locate(shapely.get_coordinates(shapely.point_on_surface(layer.polygons)))
         sizes = shapely.area(layer.polygons) / shapely.area(window.polygons[twin])
         if ((twin < 0) | (np.minimum(sizes, 1 / sizes) >= NEARLY_WHOLE)).all():
-            people, notes = _people(window, exposure)
+            people, notes = _people(window, exposure, counts.study)
             return np.append(people, np.nan)[twin], notes + once
         if not matching_columns(counts.file.rows, exposure):
             raise InputError(
@@ -121,15 +123,10 @@ def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple
             )
     column = find_column(counts.file.rows, exposure, layer.name)
     if column in layer.table:
-        people, notes = _people(layer, column)
+        people, notes = _people(layer, column, counts.study)
         return people, notes + once
-    numbers, notes = as_numbers(counts.file.rows[column], column)
-    refuse_negative(column, values := numbers.to_numpy(float))
-    by_row = pd.DataFrame({"polygon": counts.file.shape_of_row, "value": values})
-    if by_row.duplicated().mean() > 0.25:
-        notes += (Note("exposure_rows_repeat", name=column, noun="polygon"),)
-    totals = np.bincount(counts.file.shape_of_row, values).astype(float)
-    return totals, (*notes, Note("exposure_rows_added", name=column, noun="polygon"))
+    totals, notes = counts.file.by_shape(column, is_exposure=True)
+    return totals.to_numpy(float), notes
 
 
 def _at_risk(zones: Window, people: Floats) -> AtRisk:

@@ -109,6 +109,9 @@ def joined_layer(layer: InputLayer, source: Source, on: str | Sequence[str] | No
                 if np.isfinite(read_numerals(column).values).any()
                 else Note("joined_text_renamed", name=name, table=other.name, new=new)
             )
+    if shared := pd.Series(rows[rows >= 0]).duplicated(keep=False).sum():
+        key, names = match.ours, list(added)
+        notes.append(Note("joined_rows_shared", polygons=shared, key=key, columns=names))
     table = pd.concat([table, pd.DataFrame(added, index=table.index)], axis="columns")
     return replace(layer, table=table, notes=tuple(notes), paths=layer.paths + other.paths)
 
@@ -236,8 +239,6 @@ def _match_notes(layer: InputLayer, other: InputLayer, match: _Match) -> list[No
         notes.append(
             Note("polygons_unmatched", polygons=(~matched).sum(), table=other.name, keys=keys)
         )
-    if shared := pd.Series(match.rows[matched]).duplicated(keep=False).sum():
-        notes.append(Note("joined_rows_shared", polygons=shared, table=other.name))
     return notes
 
 

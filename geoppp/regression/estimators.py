@@ -525,7 +525,9 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
             covariates_among(self.covariates, names),
             model.design.formula.class_names,
         )
-        sampler = resolve_covariates(names, covariates, study, event_columns=False, classes=classes)
+        sampler = resolve_covariates(
+            names, covariates, study, event_columns=False, classes=classes, exposure=model.exposure
+        )
         return build_quadrature(study, sampler, exposure=model.exposure, cell_size=self.cell_size)
 
     @property

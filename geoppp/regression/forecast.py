@@ -191,7 +191,7 @@ class Segments:
 
     @property
     def size(self) -> Floats:
-        return self.counts.streets.network.length
+        return self.counts.streets.network.street_length
 
     @property
     def usable(self) -> Floats:

@@ -205,7 +205,7 @@ def _from_coefficients(
         raise InputError(f"The events have one date, but the terms name {listed([name, *others])}.")
     period = Period.cut(name, *ends, "clock", formula.is_hourly) if ends else None
     names = formula.undated_names + ([] if exposure is None else [exposure])
-    sampler = resolve_covariates(names, covariates, study, event_columns=False)
+    sampler = resolve_covariates(names, covariates, study, event_columns=False, exposure=exposure)
     support, _ = build_quadrature(study, sampler, exposure=exposure, cell_size=None)
     places, notes = support.data, (*sampler.notes, *support.notes)
     if period is None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geoppp._util.accept import if_accepted, unless_accepted
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note
@@ -20,12 +21,13 @@ from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_layer
 from geoppp.io.names import column_key, matching_columns, renumbered
 from geoppp.io.sources import Source
+from geoppp.space.parts import VARIED, Ties, whole_areas
 from geoppp.space.study import Study, notes_on_crs
 from geoppp.space.window import Window, load_window, make_polygons, remove_overlaps, shape_keys
 
 # Set by hand.
-_IDENTIFYING = 0.25  # a column of names has a value for this share of the shapes
-_REPEATING = 0.5  # chance does not repeat an exposure in this share of the shapes
+_NEARLY_ALL = 0.9  # of the shapes have one exposure for each cause or the like, if it is shared
+_REPEATING = 0.5  # chance does not repeat an exposure in this share of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +46,29 @@ class CountRows:
     def of(cls, layer: InputLayer, interval: Ints | None) -> tuple[Self, tuple[Note, ...]]:
         rows, column = renumbered(layer.table), str(layer.count)
         shape = distinct_shapes(rows)
+        interval = 0 * shape if interval is None else interval
+        kept, notes = _without_copies(rows, column, interval * len(rows) + shape, layer.name)
+        rows, shape, interval = rows[kept], shape[kept], interval[kept]
         table = _agreed(rows, shape)
         table[column] = sum_by(shape, rows[column].to_numpy(float))
         noun = "segment" if dimension_of(table) == 1 else "polygon"
-        interval = 0 * shape if interval is None else interval
         values = pd.DataFrame(rows.drop(columns="geometry"))
         counts = cls(layer.name, noun, column, table, values, shape, interval)
-        return counts, _row_notes(counts)
+        if noun == "polygon":
+            counts, on_parts = counts._with_parts_joined(layer.notes)
+            notes += on_parts
+        return counts, notes + _row_notes(counts)
+
+    def _with_parts_joined(self, joins: tuple[Note, ...]) -> tuple[Self, tuple[Note, ...]]:
+        """One shape for the parts of an area that each repeat its counts."""
+        whole, notes = whole_areas(self.table, self.column, self.counts, self.name, joins)
+        if (is_first := ~pd.Index(whole).duplicated()).all():
+            return self, notes
+        table, joined = _agreed(self.table, whole), self.only(is_first)
+        parts = pd.Series(shapely.make_valid(np.asarray(self.table.geometry.array))).groupby(whole)
+        table = table.set_geometry(parts.agg(shapely.union_all).to_numpy(), crs=table.crs)
+        differing = self.table.columns.difference(table.columns)
+        return replace(joined, table=table, rows=joined.rows.drop(columns=differing)), notes
 
     @property
     def counts(self) -> Floats:
@@ -89,8 +107,10 @@ class CountRows:
                 f"The exposure {column!r} goes down to {numbers.min():g}, but a count cannot be "
                 "negative. If that is a code for no data, name it (missing=, --missing)."
             )
-        rows = numbers.groupby(self._cell)
-        if (rows.nunique() < rows.count()).mean() > _REPEATING:
+        numbers, once = self._for_the_same_people_once(numbers, column)
+        notes += once
+        cell_and_value = pd.Index(self._cell + 1j * numbers.to_numpy(float))[numbers.to_numpy() > 0]
+        if cell_and_value.duplicated(keep=False).sum() > _REPEATING * len(numbers):
             notes += (Note("exposure_rows_repeat", name=column, noun=self.noun),)
         _, first, cell = np.unique(self._cell, return_index=True, return_inverse=True)
         in_cells = pd.Series(sum_by(cell, numbers.to_numpy(float)))
@@ -108,6 +128,23 @@ class CountRows:
             noun=self.noun,
         )
         return sums.max(), (*notes, added)
+
+    def _for_the_same_people_once(
+        self, people: pd.Series, column: str
+    ) -> tuple[pd.Series, tuple[Note, ...]]:
+        """Where each cause, or the like, has the whole exposure, only one's rows keep theirs."""
+        notes: tuple[Note, ...] = ()
+        for name in self.rows.columns.difference([*self.table.columns, column], sort=False):
+            level = pd.factorize(self.rows[name].astype(str))[0]
+            totals = people.groupby([self._cell, level]).sum()
+            in_cells = totals[totals > 0].groupby(level=0)
+            several = in_cells.size() > 1
+            equal = np.isclose(in_cells.min(), in_cells.max())[several]
+            if several.mean() > _REPEATING and equal.mean() >= _NEARLY_ALL:
+                fullest = dict(totals.groupby(level=0).idxmax().tolist())
+                people = people.where(level == pd.Series(self._cell).map(fullest).to_numpy(), 0)
+                notes += (Note("exposure_same_for_each", name=column, by=name),)
+        return people, notes
 
     @property
     def _cell(self) -> Ints:
@@ -225,8 +262,32 @@ def _placed(
     return drawn, shapes, notes + more
 
 
+def _without_copies(
+    rows: gpd.GeoDataFrame, column: str, cell: Ints, source: str
+) -> tuple[Bools, tuple[Note, ...]]:
+    """Which rows to keep, where a join or a paste repeated the count of a shape and interval."""
+    ties, kept = Ties.of(cell, rows[column].to_numpy(float)), np.ones(len(rows), dtype=bool)
+    if not ties.repeats or ties.usual >= VARIED:
+        return kept, ()
+    names = [name for name in rows if column_key(name) not in (*EXPORT_KEYS, "geometry")]
+    values = rows[names].astype(str).assign(geometry=cell)
+    copies, is_certain = values.duplicated().to_numpy(), True
+    if ties.are_beyond_chance:
+        repeats, sizes = pd.Index(ties.group).duplicated(), np.unique(cell, return_counts=True)[1]
+        # A join gives shapes unequal numbers of rows, and a table by sex or year equal ones.
+        copies, is_certain = repeats, (copies == repeats).all() or sizes.min() < sizes.max()
+    elif values[~copies].drop(columns=column).duplicated().any():  # rows are batches of events
+        return kept, ()
+    if not copies.any():
+        return kept, ()
+    finding = Note("count_rows_repeat", rows=copies.sum(), source=source, name=column)
+    if record := if_accepted(finding) if is_certain else unless_accepted(finding):
+        return kept, (record,)
+    return ~copies, (Note("count_rows_taken_once", rows=copies.sum(), source=source),)
+
+
 def _row_notes(file: CountRows) -> tuple[Note, ...]:
-    """Say that rows were added up, and warn where that may count events twice or miss some."""
+    """Say that rows were added up, and warn where that may miss some events."""
     notes, rows, sizes = [], file.rows, np.bincount(file.shape_of_row)
     if file.has_strata:
         by = ", date by date" if file.interval.any() else ""
@@ -244,15 +305,4 @@ def _row_notes(file: CountRows) -> tuple[Note, ...]:
         notes.append(
             Note("count_rows_uneven", fewest=sizes.min(), most=sizes.max(), noun=file.noun)
         )
-    names = [name for name in rows if column_key(name) not in EXPORT_KEYS]
-    values, texts = rows[names].astype(str), rows[names].select_dtypes(exclude=["number", "bool"])
-    # The parts of a polygon that was split each keep its name and its whole count. A street's
-    # segments share its name, and a date names nothing.
-    names_in_interval = texts.groupby(file.interval).nunique().max()
-    are_named = (
-        file.noun == "polygon" and (names_in_interval > max(_IDENTIFYING * len(sizes), 2)).any()
-    )
-    alike = values if are_named else pd.concat([values, pd.Series(file.shape_of_row)], axis=1)
-    if len(names) > 1 and (copies := (alike.duplicated() & (rows[file.column] > 0)).sum()):
-        notes.append(Note("count_rows_copied", rows=copies, source=file.name, noun=file.noun))
     return tuple(notes)

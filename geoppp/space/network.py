@@ -24,6 +24,7 @@ from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_layer
 from geoppp.io.names import renumbered
 from geoppp.io.sources import Source
+from geoppp.space.carriageways import length_shares
 from geoppp.space.cells import Geometries, edges_of, single_parts
 
 NO_LENGTH = 1e-4  # set by hand, in metres: nothing shorter is cut off an edge
@@ -300,11 +301,20 @@ class Network:
     name: str
     paths: tuple[Path, ...]
     route_notes: tuple[Note, ...]  # for whatever follows the streets from one to the next
+    share: Floats  # (s,) of the length that is street: a half for one of two carriageways
 
     @cached_property
     def length(self) -> Floats:
         """Of each segment, in metres."""
         return sum_by(self.edges.segment, self.edges.length, len(self.table))
+
+    @property
+    def street_length(self) -> Floats:
+        """Likewise, with each road counted once."""
+        return self.length * self.share
+
+    def share_at(self, position: Floats) -> Floats:
+        return self.share[self.edges.segment[self.edges.edge_at(position)]]
 
     @property
     def middles(self) -> Floats:
@@ -325,7 +335,8 @@ class Network:
                 shapely.multilinestrings(left.lines(), indices=row)
             )
             table = table.set_geometry(gpd.array.from_shapely(lines, table.crs))
-        return replace(self, table=table, edges=edges, whole_length=self.whole_length[rows])
+        whole, share = self.whole_length[rows], self.share[rows]
+        return replace(self, table=table, edges=edges, whole_length=whole, share=share)
 
 
 def read_streets(source: Source, crs: CrsLike) -> InputLayer:
@@ -365,9 +376,10 @@ def build_network(layer: InputLayer, frame: Frame) -> tuple[Network, tuple[Note,
     if repeated:
         rows = int(((longest >= SAME_VERTEX) & (length == 0)).sum())
         notes.append(Note("streets_repeat", length=repeated / KM, source=name, rows=rows))
-    return Network(table, edges, length, name, layer.paths, route_notes).reduced_to(edges), tuple(
-        notes
-    )
+    network = Network(table, edges, length, name, layer.paths, route_notes, np.ones(len(table)))
+    network = network.reduced_to(edges)
+    share, on_roads = length_shares(network.table, name)
+    return replace(network, share=share), (*notes, *on_roads)
 
 
 def _route_notes(edges: Edges, near_misses: int, crossings: int, name: str) -> tuple[Note, ...]:

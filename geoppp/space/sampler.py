@@ -22,6 +22,7 @@ from geoppp.io.sources import Source
 from geoppp.space.covariates import Covariate, Distance, Polygons, Raster
 from geoppp.space.distances import DensityField, DistanceField, load_features, path_field
 from geoppp.space.network import Network, build_network, read_streets
+from geoppp.space.parts import exposure_shares
 from geoppp.space.rasters import RasterField, load_raster
 from geoppp.space.streets import Streets
 from geoppp.space.study import Study
@@ -40,6 +41,13 @@ class ZoneField:
     is_window: bool
     is_density: bool = False  # as an exposure, the values are per km² and not per polygon
     column: str = ""  # its name in the layer
+    shares: Floats | float = 1.0  # of its value, that each polygon has as an exposure
+
+    @property
+    def counts(self) -> Floats:
+        """Each polygon's exposure."""
+        area = shapely.area(self.layer.polygons) / KM2
+        return self.values[:-1] * (area if self.is_density else self.shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +64,9 @@ def per_km2(counts: ZoneField) -> Floats:
     if counts.is_density:
         return counts.values
     area = np.append(shapely.area(counts.layer.polygons), 0) / KM2
-    return np.divide(counts.values, area, out=np.full(len(area), np.nan), where=area > 0)
+    return np.divide(
+        np.append(counts.counts, 0), area, out=np.full(len(area), np.nan), where=area > 0
+    )
 
 
 def coded(series: pd.Series) -> tuple[Floats, Labels]:
@@ -228,10 +238,11 @@ def resolve_covariates(
     event_columns: bool,
     classes: Collection[str] = (),
     streets: Streets | None = None,
+    exposure: str | None = None,
 ) -> Sampler:
     """Find each name among ``covariates``, else the window's or streets' columns, else the events'.
 
-    Rasters named in ``classes`` are never averaged.
+    Rasters named in ``classes`` are never averaged. The parts of one area share their ``exposure``.
     """
     names = tuple(dict.fromkeys(names))
     entries = _entries(covariates)
@@ -251,6 +262,8 @@ def resolve_covariates(
             loader.load(name, entries[name], name in classes)
         else:
             loader.take_column(name, *owners[name])
+    if exposure in loader.fields:
+        loader.share_out(exposure)
     notes, paths = distinct(loader.notes), tuple(dict.fromkeys(loader.paths))
     return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths)
 
@@ -291,6 +304,7 @@ class _Loader:
         study, role = self.study, f"covariate {name}"
         if isinstance(covariate, Polygons):
             zones = self._zones(covariate, name)
+            zones.require_agreed(covariate.column)
             column = find_column(zones.table, covariate.column, zones.name)
             self.take_column(name, zones, column, bool(covariate.per_km2))
             self.inputs[role] = f"column {covariate.column} of {zones.name}"
@@ -310,6 +324,14 @@ class _Loader:
                 self._follow_streets(name, covariate.along)
         if isinstance(covariate, Polygons | Raster) and covariate.per_km2:
             self.notes.append(Note("read_as_density", name=name))
+
+    def share_out(self, name: str) -> None:
+        people = self.fields[name]
+        if isinstance(people, ZoneField) and people.labels is None and not people.is_density:
+            joins = [*self.study.notes, *self.notes]
+            shares, notes = exposure_shares(people.layer, people.column, people.values[:-1], joins)
+            self.fields[name] = replace(people, shares=shares)
+            self._record(notes)
 
     def _follow_streets(self, name: str, source: Source) -> None:
         """Paths may leave the window, so they have all the streets."""
@@ -402,6 +424,8 @@ def _owner(
             "in the window. Give it as a column of the window, a raster or a polygon layer "
             "(covariates=, --raster, --polygons), or compare types of event with fit_multitype."
         )
+    if window:
+        window.require_agreed(name)
     tables = [window.table] if window else []
     if event_columns:
         tables.append(study.events)

@@ -17,7 +17,7 @@ import shapely
 
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError, require_positive
-from geoppp._util.grid import KM, KM2, Grid, longer_side
+from geoppp._util.grid import KM, Grid, longer_side
 from geoppp._util.notes import Note
 from geoppp.space.area_support import figure_text, touching_notes
 from geoppp.space.cells import ROUNDING, ranges
@@ -190,7 +190,7 @@ def _exposure_by_polygon(
         inside = area * shapely.intersects(window.union, field.layer.polygons)
         cut = (inside > 0) & ~shapely.contains(window.union, field.layer.polygons)
         inside[cut] = shapely.area(shapely.intersection(field.layer.polygons[cut], window.union))
-    count = field.values[:-1] * (area / KM2 if field.is_density else 1)
+    count = field.counts
     within, street = count * inside / area, sum_by(polygon + 1, length, len(area) + 1)[1:]
     notes = density_notes(name, field) + _bare_notes(name, within, street == 0)
     overhang = np.nansum((count - within)[street > 0])
@@ -289,6 +289,11 @@ class StreetSupport(Support):
         return self.spans.streets
 
     @property
+    def drawn_length(self) -> Floats:
+        """Of each piece's line, which for a carriageway is more than its share of the street."""
+        return self.length / self.streets.network.share[self.segment]
+
+    @property
     def whole_street(self) -> Ints:
         """A label (m,) that the pieces along each street share."""
         edges = self.streets.edges
@@ -330,7 +335,7 @@ class StreetSupport(Support):
         used = (polygon >= 0) & (piece >= 0)
         key, pair = np.unique(polygon[used] * len(self.span) + piece[used], return_inverse=True)
         polygon, piece = np.divmod(key, len(self.span))
-        share = sum_by(pair, np.diff(bounds).repeat(2)[used] / 2) / self.length[piece]
+        share = sum_by(pair, np.diff(bounds).repeat(2)[used] / 2) / self.drawn_length[piece]
         return polygon, piece, share
 
 
@@ -379,13 +384,14 @@ def build_street_quadrature(
         return field.at(xy)
 
     values = {name: on_pieces(name, field) for name, field in fields.items()}
+    drawn, length = length, length * streets.network.share[segment]
     weight, patch, notes = length / KM, zone, tuple[Note, ...]()
     reasons = {f"{name!r} is missing": np.isnan(each) for name, each in values.items()}
     if exposure is not None:
         refuse_negative(exposure, values[exposure])
         people = fields[exposure]
         if isinstance(people, SegmentField):
-            weight, notes = _exposure_by_segment(exposure, people, segment, length)
+            weight, notes = _exposure_by_segment(exposure, people, segment, drawn)
         elif isinstance(people, RasterField):
             amount = values[exposure] * length
             weight, notes = _exposure_by_pixel(exposure, people, amount, xy, zone.clip(0), window)
@@ -430,7 +436,7 @@ def build_street_quadrature(
         cell=grid.cell_of(xy[used]),
         zone=zone[used],
         xy=xy[used],
-        area=length[used] * (area / bounds[-1]),
+        area=length[used] * (area / length.sum()),
         weight=weight[used],
         data=sampler.table(values, int(used.sum())),
         exposure=exposure,

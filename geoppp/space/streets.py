@@ -342,7 +342,10 @@ def _within(network: Network, window: Window) -> tuple[Network, tuple[Note, ...]
         return network, ()
     edges = network.edges.cut(sides.bounds[1:-1][np.diff(is_inside)])
     inside = network.reduced_to(edges.take(sides.at(middles(edges.offsets))[:, 0] >= 0))
-    lost, whole = network.length.sum() - inside.length.sum(), network.length.sum()
+    lost, whole = (
+        network.street_length.sum() - inside.street_length.sum(),
+        network.street_length.sum(),
+    )
     return inside, (Note("streets_outside", length=lost / KM, whole=whole / KM),)
 
 

@@ -20,6 +20,7 @@ from geoppp.space.area_support import AreaSupport, build_quadrature, figure_text
 from geoppp.space.cells import Mesh, coverage
 from geoppp.space.counts import CountRows, PolygonCounts, left_out_notes
 from geoppp.space.cuts import cut_window
+from geoppp.space.parts import exposure_shares
 from geoppp.space.rasters import RasterField
 from geoppp.space.sampler import (
     Field,
@@ -145,8 +146,9 @@ def segment_totals(
 
     count, shape = len(file.table), line[support.segment]
     drawn = np.nan_to_num(shapely.length(study.frame.project_or_none(file.table.geometry)))
-    inside, have = sum_by(line, network.length, count), sum_by(shape, support.length, count)
-    whole = sum_by(line, network.whole_length / KM if people is None else people.values, count)
+    inside, have = sum_by(line, network.length, count), sum_by(shape, support.drawn_length, count)
+    km = network.whole_length * network.share / KM
+    whole = sum_by(line, km if people is None else people.values, count)
     faults = {
         f"{_PART} outside the window or along other lines": inside < _MIN_KNOWN * drawn,
         f"no value of {exposure!r}": np.isnan(whole),
@@ -268,7 +270,7 @@ def _sample(
     ]
     others = [name for name in names if name not in of_counts]
     sampler = resolve_covariates(
-        others, covariates, counted.study, event_columns=False, classes=classes
+        others, covariates, counted.study, event_columns=False, classes=classes, exposure=exposure
     )
     twin = _twins_in_window(counted)
 
@@ -285,6 +287,11 @@ def _sample(
         column = find_column(counted.file.rows, name)
         series, more = counted.file.by_shape(column, is_exposure=name == exposure)
         columns[name], labels = coded(series)
+        if name == exposure and labels is None:
+            shares, on_parts = exposure_shares(
+                counted.layer, column, columns[name], counted.study.notes
+            )
+            columns[name], more = columns[name] * shares, more + on_parts
         fields[name] = field(columns[name], labels, column)
         notes += more
     notes += _taken_once_notes(counted.file, exposure, notes)

@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 
 from geoppp._util.arrays import Bools, Floats, Ints, stable_order
-from geoppp._util.errors import InputError, counted, listed
+from geoppp._util.errors import InputError
 from geoppp._util.grid import KM2, Bounds
 from geoppp._util.notes import Note
 from geoppp._util.progress import watched
@@ -18,7 +18,7 @@ from geoppp.io.crs import LOCAL, CrsLike, Frame, choose_frame
 from geoppp.io.formats import ROW_NUMBERS
 from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_layer
-from geoppp.io.names import fold, renumbered
+from geoppp.io.names import column_key, fold, renumbered
 from geoppp.io.sources import Source
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -46,22 +46,16 @@ def shape_keys(shapes: np.ndarray) -> np.ndarray:
     return shapely.to_wkb(shapely.normalize(shapes))
 
 
-def _duplicates(polygons: np.ndarray, attributes: pd.DataFrame, owner: str) -> Bools:
-    """Which rows repeat an earlier polygon. Repeats that disagree on a value are refused."""
+def _duplicates(polygons: np.ndarray, attributes: pd.DataFrame) -> tuple[Bools, list[str]]:
+    """Which rows repeat an earlier polygon, as after a join, and the columns that then disagree."""
     shape, _ = pd.factorize(shape_keys(polygons))
     repeats = pd.Series(shape).duplicated().to_numpy()
     if not repeats.any():
-        return repeats
+        return repeats, []
     first = np.unique(shape, return_index=True)[1][shape[repeats]]
     text = attributes.astype(str).fillna("").to_numpy()
     differs = (text[repeats] != text[first]).any(axis=0)
-    if names := [name for name in attributes.columns[differs] if fold(name) not in ROW_NUMBERS]:
-        raise InputError(
-            f"There {'is' if repeats.sum() == 1 else 'are'} "
-            f"{counted(repeats.sum(), 'repeated polygon')} in {owner}, and the copies disagree on "
-            f"{listed(names, most=5)}. Keep one row for each area: for instance, one year's."
-        )
-    return repeats
+    return repeats, [name for name in attributes.columns[differs] if fold(name) not in ROW_NUMBERS]
 
 
 def _precedence(polygons: np.ndarray) -> Ints:
@@ -134,6 +128,14 @@ class Window:
     union: shapely.Geometry
     name: str = "the window"
     paths: tuple[Path, ...] = ()  # of its file, and of the tables that were joined to it
+    disputed: tuple[str, ...] = ()  # columns left out, since the copies of a polygon disagreed
+
+    def require_agreed(self, name: str) -> None:
+        if column_key(name) in map(column_key, self.disputed):
+            raise InputError(
+                f"Some polygons of {self.name} are repeated, and the copies disagree on {name!r}. "
+                "Keep one row for each area: for instance, one year's."
+            )
 
     @property
     def area(self) -> float:
@@ -231,12 +233,14 @@ def _to_window(layer: InputLayer, frame: Frame) -> tuple[Window, tuple[Note, ...
             table, polygons = table[mask], polygons[mask]
 
     keep(shapely.area(polygons) > 0, "with no area, or with impossible coordinates")
-    if len(polygons) > 1:
-        repeats = _duplicates(polygons, table.drop(columns="geometry"), name)
-        keep(~repeats, "for repeating an earlier polygon")
+    repeats, disputed = _duplicates(polygons, table.drop(columns="geometry"))
+    keep(~repeats, "for repeating an earlier polygon")
+    if disputed:
+        table = table.drop(columns=disputed)
+        notes += (Note("copies_disagree", source=name, names=disputed),)
     union = union_of(polygons)
     polygons, overlaps = remove_overlaps(polygons, union, name)
     notes += overlaps + _gap_notes(union, name)
     keep(~shapely.is_empty(polygons), "for lying wholly under smaller polygons")
-    window = Window(renumbered(table), polygons, union, name, layer.paths)
+    window = Window(renumbered(table), polygons, union, name, layer.paths, tuple(disputed))
     return window, layer.notes + notes

@@ -354,7 +354,7 @@ class MultitypeSolution(Solution):
         self._require_map("map of the segments")
         network = support.streets.network
         matrix = mean_terms(support, self.design, support.segment, len(network.table))
-        columns = {"length_km": network.length / KM, **self.response(matrix, errors)}
+        columns = {"length_km": network.street_length / KM, **self.response(matrix, errors)}
         return with_columns(network.table, columns)
 
     def model_layers(self, errors: Uncertainty) -> list[Layer]:

@@ -204,7 +204,12 @@ def _sampler(inputs: RateInputs, study: Study, streets: Streets | None) -> Sampl
     progress.report("Reading the covariates")
     options: Any = {"classes": inputs.formula.class_names, "streets": streets}
     return resolve_covariates(
-        inputs.names, inputs.covariates, study, event_columns=False, **options
+        inputs.names,
+        inputs.covariates,
+        study,
+        event_columns=False,
+        exposure=inputs.exposure,
+        **options,
     )
 
 

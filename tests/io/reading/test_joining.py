@@ -48,7 +48,7 @@ def test_a_column_of_the_polygons_is_never_replaced():
 
 def test_a_row_shared_by_polygons_is_pointed_out():
     joined = join_table(TRACTS, pd.DataFrame({"STATE": [6], "pop": [9]}), on="state")
-    assert "repeats a count" in joined.attrs["notes"][-1]
+    assert "4 polygons share a 'STATE'" in joined.attrs["notes"][-1]
 
 
 @pytest.mark.parametrize(

@@ -132,8 +132,9 @@ def test_the_rows_of_a_polygon_add_up():
     assert "exposure_rows_added" in notes_by_kind(fit)
     assert "over the period" not in fit.summary()  # it is per person-year
     assert "exposure_rows_repeat" not in notes_by_kind(fit)
-    causes = [by_year(pop=TABLE["pop"] + 7).assign(cause=cause) for cause in "AB"]
-    assert "exposure_rows_repeat" in notes_by_kind(fitted(pd.concat(causes)))
+    years = by_year(pop=TABLE["pop"] + 7)
+    causes = pd.concat([years.assign(cause="A"), years.assign(cause="B", cases=years.cases + 1)])
+    assert_same(fitted(causes), TABLE.assign(pop=2 * TABLE["pop"] + 7, cases=2 * TABLE.cases + 2))
     with pytest.raises(geoppp.InputError, match="'year' differs between rows"):
         fitted(by_year(), "~ year")
 
@@ -145,13 +146,11 @@ def test_a_filter_picks_the_exposure_with_the_rows():
     assert_same(geoppp.fit_intensity(events, "~ depriv", window=rows, **options), rows[36:])
 
 
-def test_rows_that_are_missing_blank_or_copied_are_warned_of():
+def test_rows_that_are_missing_or_blank_are_warned_of():
     assert "count_rows_uneven" in notes_by_kind(fitted(by_year()[1:]))
     rows = by_year().reset_index(drop=True).astype({"cases": float})
     rows.loc[0, "cases"] = np.nan
     assert_same(fitted(rows), TABLE[1:])
-    halves = [TABLE.set_geometry(TABLE.scale(0.5, 1).translate(shift)) for shift in (-250, 250)]
-    assert "count_rows_copied" in notes_by_kind(fitted(pd.concat(halves)))
 
 
 @pytest.mark.parametrize("by", ["year", "half", "side"])

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import geoppp
 from tests.command_line import run_geoppp
-from tests.regression.counts.wards import estimates, notes_by_kind
+from tests.regression.counts.wards import estimates
 from tests.regression.streets.test_fit import LOCAL, assert_same, glm
 from tests.town import boxes, grid_town, lines, points, scatter
 
@@ -103,7 +103,6 @@ def test_the_default_errors_allow_for_overdispersion():
     town = counted_town()
     fit = fitted(town.assign(n=9 * town.n), se="auto")
     assert 2.4 < (fit.coefficients.se / fit.coefficients.se_poisson).min() < 5
-    assert "count_rows_copied" not in notes_by_kind(fit)
     fit.plot("pcf")
 
 

@@ -124,8 +124,10 @@ def test_duplicates_count_once_unless_they_disagree():
     window, notes = local(*shapes, people=[5, 7, 5], note=[None, "a", None], OBJECTID=[1, 2, 3])
     assert window.table.people.tolist() == [5, 7]
     assert "Left out 1 row" in notes
-    with pytest.raises(InputError, match=r"1 repeated polygon .* disagree on 'people'"):
-        local(*shapes, people=[5, 7, 6])
+    window, notes = local(*shapes, people=[5, 7, 6])
+    assert "people" not in window.table and "disagree on 'people'" in notes
+    with pytest.raises(InputError, match="copies disagree on 'People'"):
+        window.require_agreed("People")
 
 
 def test_a_gap_is_noted_and_its_events_go_to_the_nearest_polygon():
