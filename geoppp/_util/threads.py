@@ -35,21 +35,20 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     The loop cannot call another compiled one. Its machine code is cached on disk where possible.
     One that makes no array and takes no slice compiles three times as fast.
     """
-    loops: dict[tuple[Any, ...], Any] = {}
+    loops: list[Any] = []
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with _compiling:
-            import numba
-
-            if (signature := tuple(map(numba.typeof, args))) not in loops:
-                loops[signature] = _compile(function, signature)
-        return loops[signature](*args, **kwargs)
+            if not loops:
+                loops.append(_dispatcher(function))
+        return loops[0](*args, **kwargs)
 
     return call
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+def _dispatcher(function: Callable[..., Any]) -> Any:
+    """numba's, which calls its own ``compile`` for each new kind of arguments."""
     import numba
     from numba.core import event
 
@@ -62,17 +61,22 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
 
     options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     options["no_cfunc_wrapper"] = True  # nothing calls a loop from C, so that need not be compiled
-    with event.install_listener("numba:compile", Announcer()):  # a cached loop makes no event
-        try:
-            loop = numba.njit(cache=True, **options)(function)
+    try:
+        loop = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the installation nor the user's cache folder is writable
+        loop = numba.njit(**options)(function)
+    load_or_compile = loop.compile
+
+    def compile_for(signature: tuple[Any, ...]) -> Any:
+        # A cached loop makes no event.
+        with _compiling, event.install_listener("numba:compile", Announcer()):
             try:
-                loop.compile(signature)
+                return load_or_compile(signature)
             except Exception:  # a damaged cache fails in any way that unpickling can
-                loop.recompile()  # which empties it
-                loop.compile(signature)
-        except (RuntimeError, OSError):  # no folder for the cache can be written to
-            loop = numba.njit(**options)(function)
-            loop.compile(signature)
+                numba.njit(cache=True)(function).recompile()  # which only empties it
+                return load_or_compile(signature)
+
+    loop.compile = compile_for
     return loop
 
 
