@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib import resources
 from itertools import zip_longest
 from numbers import Integral, Real
@@ -420,8 +421,6 @@ def write_report(
     inputs: Iterable[PathLike] = (),
 ) -> None:
     """Write ``warnings`` and ``sections``, each by its role. ``inputs`` are never replaced."""
-    import jinja2
-
     target = check_target(path, overwrite, inputs, ".html", ".htm")
     pictures = [part for section in sections for part in section.parts if isinstance(part, Picture)]
     definitions, arranged = Definitions(), _arranged(sections)
@@ -429,17 +428,7 @@ def write_report(
         picture: page_picture(picture.draw(), definitions, picture is arranged["main"])
         for picture in tracked(pictures, "Drawing the report", len(pictures))
     }
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {
-        "kind": lambda part: type(part).__name__,
-        "cell": cell_text,
-        "grid": table_text,
-    }
-    files = resources.files(__package__).joinpath("page")
-    page = environment.from_string(files.joinpath("report.html").read_text("utf-8")).render(
-        style=files.joinpath("report.css").read_text("utf-8"),
+    page = _template().render(
         title=title,
         byline=byline,
         warnings=warnings,
@@ -451,6 +440,23 @@ def write_report(
     )
     with replacing(target, overwrite=overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+@cache
+def _template() -> Any:
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "kind": lambda part: type(part).__name__,
+        "cell": cell_text,
+        "grid": table_text,
+    }
+    files = resources.files(__package__).joinpath("page")
+    style = {"style": files.joinpath("report.css").read_text("utf-8")}
+    return environment.from_string(files.joinpath("report.html").read_text("utf-8"), style)
 
 
 def _arranged(sections: Sequence[Section]) -> dict[str, Any]:
