@@ -36,6 +36,8 @@ BY_KIND = {
     "PATH": ["treated.gpkg"],
 }
 QUESTIONS = [[], ["--time"], ["--column", "--case"], ["--exposure"]]
+FEW_DRAWS = {"scan": ["--replicates=39"], "marks": ["--replicates=200"]}
+FEW_DRAWS |= {"risk": ["--permutations=39"], "near-repeat": ["--permutations=99"]}
 COMMANDS = {
     name: {parameter.opts[0]: parameter for parameter in parameters}
     for name, parameters in public.commands().items()
@@ -136,6 +138,7 @@ def leaks(printed, folder, xy):
 @pytest.mark.parametrize("name", COMMANDS)
 def test_no_command_shows_a_row_or_a_place(name, study, tmp_path):
     (folder, xy), flags, successes = study, COMMANDS[name], 0
+    quick = FEW_DRAWS.get(name, [])
     filtered = ["--json", *(f"--where={each}" for each in FILTERS)]
     for number, (words, more) in enumerate(
         product(dict.fromkeys(ways_to_run(flags)), ([], filtered))
@@ -143,7 +146,7 @@ def test_no_command_shows_a_row_or_a_place(name, study, tmp_path):
         written = outputs(flags, out := tmp_path / str(number))
         with chdir(folder):
             done = run_geoppp(
-                name, "zqxjv patients/list.csv", "--crs", CRS, *words, *more, *written
+                name, "zqxjv patients/list.csv", "--crs", CRS, *words, *more, *quick, *written
             )
         if done.exit_code:  # an error may quote a cell, but leaves no file
             assert not list(out.iterdir()), done.stderr

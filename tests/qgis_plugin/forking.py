@@ -1,9 +1,10 @@
 """A `geoppp` for the tools to run, which does not spend seconds on loading its libraries.
 
 A server loads them once. Each command is a fork of it, which takes the caller's words, variables,
-folder and streams, and only then imports geoppp. test_zip.py runs the installed program itself.
+folder and streams. test_zip.py runs the installed program itself.
 """
 
+import gc
 import importlib
 import json
 import os
@@ -16,8 +17,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 LIBRARIES = (
-    "formulaic", "geopandas", "jinja2", "joblib", "numba", "pyarrow", "pyogrio", "rasterio",
-    "scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.sparse.linalg", "scipy.spatial", "typer",
+    "jinja2", "joblib", "matplotlib.backends.backend_svg", "matplotlib.figure", "pyogrio",
+    "rasterio", "scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.spatial", "geoppp.cli.app",
+    "geoppp.regression.multitype.fit", "geoppp.regression.rates.fit",
 )  # fmt: skip
 CALLER = """
 import json, os, socket, sys
@@ -73,4 +75,6 @@ def run_for(caller):
 if __name__ == "__main__":
     for name in LIBRARIES:
         importlib.import_module(name)
+    importlib.import_module("numba").njit(lambda: 0)()  # its first loop loads much more
+    gc.freeze()  # or each fork's collector would copy all the server's pages
     run_for(next_caller(socket.socket(fileno=os.dup(0))))

@@ -9,9 +9,10 @@ from geoppp.io import colours as scales
 def test_the_scan_tool_loads_styled_clusters(qgis, sample_data, tmp_path):
     cases, path = sample_data / "chorley" / "cases.gpkg", tmp_path / "out.gpkg"
     parameters = {"EVENTS": cases, "TYPE_FIELD": "cancer", "CASES": "larynx", "MAX_RADIUS": 1000}
-    run = qgis("run", algorithm="scan", parameters=parameters | {"OUTPUT": path})
+    run = qgis("run", algorithm="scan", parameters=parameters | {"REPLICATES": 99, "OUTPUT": path})
     assert run["error"] is None, run["error"]
-    found = geoppp.scan(cases, column="cancer", case="larynx", max_radius=1000).clusters
+    options = {"column": "cancer", "case": "larynx", "max_radius": 1000, "replicates": 99}
+    found = geoppp.scan(cases, **options).clusters
     stored = pyogrio.read_dataframe(path, layer="clusters")
     assert stored.sentence.tolist() == found.sentence.tolist()
     assert run["outputs"]["SIGNIFICANT_CLUSTERS"] == f"{path}|layername=significant_clusters"

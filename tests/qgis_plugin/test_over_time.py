@@ -10,6 +10,7 @@ def test_before_and_after_takes_a_population_and_its_layer_follows_the_slider(qg
         "TREATED": {"vector": city / "patrols.geojson"},
         "DATE": "2023-01-01",
         "EXPOSURE": "population",
+        "SE": 4,
         "OUTPUT": (path := tmp_path / "out.gpkg"),
     }
     run = qgis("run", algorithm="before-after", parameters=parameters)

@@ -33,6 +33,7 @@ def test_the_multitype_tool_maps_its_probabilities_on_streets(qgis, city, tmp_pa
         "TYPE_FIELD": "offense",
         "MAPPED_STREETS": {"vector": city / "streets.gpkg"},
         "FORMULA": "road",
+        "SE": 4,
         "OUTPUT": tmp_path / "out.gpkg",
     }
     run = qgis("run", algorithm="multitype", parameters=parameters)

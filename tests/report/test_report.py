@@ -222,10 +222,10 @@ def test_pictures_have_no_metadata_and_refer_only_to_what_the_page_defines(writt
 
 
 def test_a_panel_keeps_nothing_of_the_one_before(written, tmp_path):
-    def last_panel(drawing):
+    def drawn(drawing):
         written(picture(drawing))
         html = (tmp_path / "r.html").read_text("utf-8")
-        return re.sub(r"#d\d+\b", "", re.findall(r'<svg class="chart".*</svg>', html)[-1])
+        return re.findall(r'<svg class="chart".*</svg>', re.sub(r"#d\d+\b", "", html))
 
     days = np.array(["2020-01-01", "2021-01-01", "2022-01-01"], "M8[D]")
     panels = [
@@ -238,12 +238,12 @@ def test_a_panel_keeps_nothing_of_the_one_before(written, tmp_path):
         Panel("", [Curve("", days, LINE)], mark=days[1]),
         Panel("", [Curve("", days[:2], LINE[:2])]),
     ]
-    for panel in panels:
-        assert last_panel(CurvePlot([*panels, panel])) == last_panel(CurvePlot([panel] * 3))
+    after_all = drawn(CurvePlot([*panels, *panels]))[len(panels) :]
+    assert after_all == [drawn(CurvePlot([panel] * 3))[0] for panel in panels]
     wide = {"panel": "a", "row": "", "series": "", "estimate": 1, "low": -9, "high": 20}
     narrow = wide | {"panel": "b", "low": 0.5, "high": 2}
     after = [pd.DataFrame([first, narrow]) for first in (wide, narrow | {"panel": "a"})]
-    assert len({last_panel(IntervalPlot(table, "", ratios=True)) for table in after}) == 1
+    assert len({drawn(IntervalPlot(table, "", ratios=True))[-1] for table in after}) == 1
 
 
 def test_a_class_of_one_zone_is_drawn(written):

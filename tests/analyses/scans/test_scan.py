@@ -231,7 +231,7 @@ def test_an_outline_holds_the_events_of_its_circle_and_is_centred_on_none(seed, 
     apart, gaps = np.linalg.norm(xy[:, None] - xy, axis=2), []
     for row in clusters.itertuples():
         inside = events.within(row.geometry).to_numpy()
-        (centres,) = np.nonzero(((apart <= row.radius + 1e-6) == inside).all(axis=1))
+        (centres,) = np.nonzero(((apart[inside] <= row.radius + 1e-6) == inside).all(axis=1))
         assert len(centres) and is_case[inside].sum() == row.observed
         assert events.distance(shapely.multipoints(row.geometry.exterior.coords)).min() > 1
         gaps.append(events.distance(row.geometry.centroid).min())
