@@ -203,7 +203,7 @@ def _spelt(text: str) -> tuple[float, float, float]:
     month = [str(_MONTHS.index(word[:3]) + 1) for word in words]
     if len(parts) == 2:  # a month stands for its first day
         number, year = sorted(month + numbers, key=len)
-        return (_day(year, number, "1") if len(year) == 4 else np.nan,) * 3
+        return (_day(year, number, "1") if re.fullmatch(r"[12]\d{3}", year) else np.nan,) * 3
     first, middle, last = numbers[0], month[0] if month else numbers[1], numbers[-1]
     year_first = _day(first, middle, last)
     if len(first) == 4:

@@ -84,10 +84,14 @@ _COMPACT = {6: "%Y%m", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # 
 _NO_DATE = NO_VALUE | {"0000-00-00", "0000-00-00 00:00:00", "00/00/0000", "00.00.0000"}
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _EPOCH_SECONDS = (1e8, 4.2e9)  # 1973 to 2103: no number is in this span in two units
+# A spreadsheet's, from 1982 to 2064. The day numbers of R, SAS and Stata are still far below them.
+_DAY_NUMBERS, _DAY_NUMBER_OF_1970 = (30_000, 60_000), 25_569
+_DATE_WORD = re.compile(r"\w*(date|datum)\w*|dat|dt|fecha")
 _UNIT = "datetime64[us]"
 # Set by hand. A heap at midnight has so many times the rows of any other time. On a local clock it
 # has this share of them too, since people round to midnight there.
 _HEAP_SHARE, _HEAP_FACTOR = 0.15, 5
+_FEW_TIMES = 0.05  # set by hand: of the rows, too few for their zone to bear on the days
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,11 @@ class Times:
         """Whether times of day are on UTC's clock. Beside +01:00, +00:00 is a local winter."""
         offsets = self.offsets[self.timed]
         return bool(not self.local and (offsets == 0).any() and not (offsets == 3600).any())
+
+    @property
+    def days_in_utc(self) -> bool:
+        """Whether enough rows have such a time, and not a bare date, for the days to be UTC's."""
+        return self.in_utc and bool(self.timed.sum() > _FEW_TIMES * self.written.count())
 
     @property
     def instants(self) -> pd.Series:
@@ -215,6 +224,9 @@ def _numbered_times(numbers: pd.Series, name: str) -> Times | None:
         if written.count() == len(known):
             offsets = np.full(len(numbers), np.nan)
             return Times(written, offsets, filled, span="month" if digits == 6 else "day")
+    if (written := _spreadsheet_days(numbers, name)).count() > 0.9 * len(known):
+        note = Note("dates_from_day_numbers", name=name)
+        return Times(written, np.full(len(numbers), np.nan), written.notna().to_numpy(), (note,))
     earliest, latest = _EPOCH_SECONDS
     for unit, per_second in _EPOCH_UNITS.items():
         if size >= earliest * per_second and known.abs().max() <= latest * per_second:
@@ -222,6 +234,13 @@ def _numbered_times(numbers: pd.Series, name: str) -> Times | None:
             note = Note("dates_from_epoch", name=name, unit=unit)
             return Times(written.astype(_UNIT), np.where(filled, 0.0, np.nan), filled, (note,))
     return None
+
+
+def _spreadsheet_days(numbers: pd.Series, name: str) -> pd.Series:
+    """The moments that a spreadsheet's day numbers stand for, in a column named for dates."""
+    is_day = numbers.between(*_DAY_NUMBERS) & any(map(_DATE_WORD.fullmatch, name_words(name)))
+    days = numbers.where(is_day).to_numpy(float) - _DAY_NUMBER_OF_1970
+    return pd.Series(moments_of(days), numbers.index).astype(_UNIT)
 
 
 def _written_times(series: pd.Series, name: str) -> Times:
@@ -252,6 +271,10 @@ def _parse(texts: pd.Series, name: str) -> Times:
         starts = pd.Series(moments_of(weeks[0]), texts.index).astype(_UNIT)
         untimed = np.zeros(len(texts), dtype=bool)
         return Times(starts, np.full(len(texts), np.nan), untimed, (weeks[1],), "week")
+    numbered = _spreadsheet_days(pd.to_numeric(texts, errors="coerce"), name).dropna()
+    texts = texts.mask(
+        texts.index.isin(numbered.index), as_text(numbered, numbered.dt.normalize() != numbered)
+    )
     clocks = [CLOCK.search(text) for text in texts]
     day_texts = [
         text[: clock.start()] if clock else text for text, clock in zip(texts, clocks, strict=True)

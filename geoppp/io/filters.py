@@ -78,8 +78,8 @@ def date_part(series: pd.Series, name: str, part: str) -> Column:
     times = _true_dates(series, name)
     if part == "weekday" and times.span != "day":
         raise InputError(f"{name!r} holds {times.span}s, so it has no weekdays.")
-    notes = (Note("part_in_utc", part=part, name=name),) if times.in_utc else ()
-    if part == "weekday" and times.in_utc:
+    notes = (Note("part_in_utc", part=part, name=name),) if times.days_in_utc else ()
+    if part == "weekday" and times.days_in_utc:
         notes = (unless_accepted(Note("hours_in_utc", name=name)),)
     # A week is in the month and the year of its middle day.
     days = calendar_part(days_of(times.written) + 3 * (times.span == "week"), part)
@@ -138,7 +138,7 @@ def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -
     if is_month:
         written = written + pd.Timedelta(days=3 * (times.span == "week"))
         met = test(12 * written.dt.year + written.dt.month, 12 * moment.year + moment.month)
-        notes = (Note("part_in_utc", part="month", name=name),) if times.in_utc else ()
+        notes = (Note("part_in_utc", part="month", name=name),) if times.days_in_utc else ()
         return _verdict(met, written), times.notes + notes
     if re.fullmatch(ISO_DAY, value):
         written = written.dt.normalize()
@@ -150,7 +150,7 @@ def _compare_dates(series: pd.Series, name: str, test: Comparison, value: str) -
             f"{name!r} holds {held}, so it cannot tell which rows come before {value!r}. Compare "
             f"it with a {times.span}, such as {example!r}."
         )
-    notes = (Note("clock_in_utc", name=name),) if times.in_utc else ()
+    notes = (Note("clock_in_utc", name=name),) if times.days_in_utc else ()
     met = test(written, moment).astype("boolean")
     return met.mask(written.isna() | undecided), times.notes + notes
 

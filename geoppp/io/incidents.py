@@ -32,7 +32,7 @@ _MIN_ROWS = 10  # in fewer, any column may look like an identifier
 _NEARLY_ALL = 0.9  # of an identifier's repeats agree
 _NEAR = 0.1  # of the usual distance between events: masking moves an incident's rows less far
 _CHANCE = 1e-6  # that the dates agree by themselves, for a column whose name says nothing
-_MANY_VALUES = 0.05  # of the rows, for an identifier that starts again in each month or file
+_MANY_VALUES = 0.05  # of the rows, where the places do not show a column to be an identifier
 _PASTED_ROWS = 20  # so many rows that recur in the same order were pasted twice
 _NEGLIGIBLE = 0.01  # of the incidents, whose rows may differ in a column that is used
 _FIRST_ROWS, _PAIRS = 20_000, 1000  # budgets of time: the rows and the repeats that are judged
@@ -59,28 +59,33 @@ _SHARED_WORD = re.compile(
 class _Evidence(NamedTuple):
     """How a column's repeats agree. None is where the table cannot tell."""
 
-    place: bool | None
+    place: Literal["same", "near", "apart"] | None
     time: Literal["to the hour", "to the day", "in part", "no"] | None = None
     dates: Sequence[str] = ()  # the columns of the time that agrees best
     chance: float = 1.0  # that it would agree by itself
     copies: bool = False  # they agree in every column
 
+    @property
+    def is_near(self) -> bool:
+        return self.place in ("same", "near")
+
     def verdict(self, name: str) -> Literal["one incident", "doubtful", "reused", "distinct"]:
         """A "reused" identifier starts again in each month or file."""
         same_time = self.time in ("to the hour", "to the day")
         if _is(_NAMED, name):
-            if self.place or (self.place is None and self.time != "no"):
+            if self.is_near or (self.place is None and self.time != "no"):
                 return "one incident"
             return "doubtful" if same_time else "reused"
         if _is(_BARE, name):
-            if self.place is False or (self.place is None and not same_time):
+            if self.place == "apart" or (self.place is None and not same_time):
                 return "reused"
-            if self.time == "no":
-                return "distinct"
-            return "one incident" if same_time or self.copies else "doubtful"
-        if not (self.place and same_time and self.chance < _CHANCE):
+            if same_time:
+                return "one incident"
+            return "doubtful" if self.place == "same" and self.time != "no" else "distinct"
+        if not (self.is_near and same_time and self.chance < _CHANCE):
             return "distinct"
-        return "one incident" if self.time == "to the hour" or self.copies else "doubtful"
+        are_copies = self.copies and self.place == "same"
+        return "one incident" if self.time == "to the hour" or are_copies else "doubtful"
 
 
 def one_row_each(
@@ -95,6 +100,8 @@ def one_row_each(
         return keep, ()
     if len(table) > LONG_ROWS:
         report("Looking for repeated rows")
+    if "index_right" in table and "index" not in table:  # geopandas's join repeats the index
+        table = table.assign(index=pd.factorize(table.index)[0] + 1)
     times = event_time_columns(table)
     for name in [] if has_counts else _candidates(table, times):
         if found := _by_identifier(table, name, xy, times, source):
@@ -183,10 +190,11 @@ def _by_identifier(
     if (values := group.max() + 1) == len(group):
         return None
     pairs = _repeats(group)
-    place = None if xy is None else _share_place(xy, *pairs)
-    evidence = _evidence(table, place, times, *pairs) if has_name or place else _Evidence(place)
+    evidence = _Evidence(None) if xy is None else _in_place(xy, *pairs)
+    if has_name or evidence.is_near:
+        evidence = _in_time(evidence, table, times, *pairs)
     verdict = evidence.verdict(name)
-    if verdict == "distinct" or (verdict == "reused" and values < _MANY_VALUES * len(group)):
+    if verdict == "distinct" or (not evidence.is_near and values < _MANY_VALUES * len(group)):
         return None
     group, rows = group if len(group) == len(table) else _groups(table[name]), np.arange(len(table))
     kept_row = _kept_rows(group, xy)
@@ -196,6 +204,8 @@ def _by_identifier(
             is_other |= _are_apart(xy, kept_row)
         if verdict != "reused" and evidence.dates and not _is(_NAMED, name):
             later = np.flatnonzero(kept_row != rows)
+            cells = _differences(table[list(evidence.dates)], later, kept_row[later])
+            later = later[cells.any(axis=1)]
             is_other[later] |= _lags(table, evidence.dates, later, kept_row[later])[0] >= 1
         # Where other events have a value too, its rows must have the very same place and time.
         if (reused := np.isin(group, group[is_other])).any():
@@ -241,17 +251,19 @@ def _repeats(group: Ints) -> tuple[Ints, Ints]:
     return first[some], last[some]
 
 
-def _share_place(xy: Floats, first: Ints, last: Ints) -> bool | None:
+def _in_place(xy: Floats, first: Ints, last: Ints) -> _Evidence:
     gaps = np.hypot(*(xy[first] - xy[last]).T)
-    gaps = gaps[np.isfinite(gaps)]
-    return bool(np.mean(gaps <= _reach(xy)) >= _NEARLY_ALL) if len(gaps) else None
+    if not np.isfinite(gaps).any():
+        return _Evidence(None)
+    gap = np.nanquantile(gaps, _NEARLY_ALL, method="inverted_cdf")
+    return _Evidence("same" if gap == 0 else "near" if gap <= _reach(xy) else "apart")
 
 
-def _evidence(
-    table: pd.DataFrame, place: bool | None, times: list[list[str]], first: Ints, last: Ints
+def _in_time(
+    evidence: _Evidence, table: pd.DataFrame, times: list[list[str]], first: Ints, last: Ints
 ) -> _Evidence:
     differ = _differences(table[_own_columns(table)], first, last).any(axis=1)
-    evidence = _Evidence(place, copies=bool(1 - differ.mean() >= _NEARLY_ALL))
+    evidence = evidence._replace(copies=bool(1 - differ.mean() >= _NEARLY_ALL))
     unrelated = np.random.default_rng(0).integers(len(table), size=(2, _PAIRS))
     agreements = []
     for names in times:

@@ -268,7 +268,7 @@ class EventTimes:
     is_dated: bool = True  # or else ``days`` are plain numbers
     notes: tuple[Note, ...] = ()
     columns: tuple[str, ...] = ()  # that they were read from
-    in_utc: bool = False  # the clock is UTC's, and nobody has said that it is the local one
+    in_utc: tuple[str, ...] = ()  # the parts, "hour" and "weekday", that are UTC's and not local
 
     @property
     def strays(self) -> Bools:
@@ -341,7 +341,7 @@ def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> Eve
 
 def _from_dates(name: str, times: Times) -> EventTimes:
     notes = times.notes
-    if times.in_utc:
+    if times.days_in_utc:
         notes += (Note("clock_in_utc", name=name),)
     precision: Precision = "clock" if times.timed.any() else "day"
     dates = times.written.dropna()
@@ -352,4 +352,5 @@ def _from_dates(name: str, times: Times) -> EventTimes:
     elif times.span == "month" or are_firsts:
         precision = "year" if dates.nunique() > 2 and (dates.dt.month == 1).all() else "month"
     days = days_of(times.written)
-    return EventTimes(name, days, times.timed, precision, notes=notes, in_utc=times.in_utc)
+    in_utc = ("hour",) * times.in_utc + ("weekday",) * times.days_in_utc
+    return EventTimes(name, days, times.timed, precision, notes=notes, in_utc=in_utc)

@@ -27,7 +27,7 @@ from geoppp.space.window import Window, load_window, make_polygons, remove_overl
 
 # Set by hand.
 _NEARLY_ALL = 0.9  # of the shapes have one exposure for each cause or the like, if it is shared
-_REPEATING = 0.5  # chance does not repeat an exposure in this share of the rows
+_REPEATING = 0.25  # of the rows repeat an exposure, where chance would not
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +109,9 @@ class CountRows:
             )
         numbers, once = self._for_the_same_people_once(numbers, column)
         notes += once
-        cell_and_value = pd.Index(self._cell + 1j * numbers.to_numpy(float))[numbers.to_numpy() > 0]
-        if cell_and_value.duplicated(keep=False).sum() > _REPEATING * len(numbers):
-            notes += (Note("exposure_rows_repeat", name=column, noun=self.noun),)
+        ties, rows = Ties.of(self._cell, numbers.to_numpy(float)), np.bincount(self._cell).max()
+        if ties.repeats > _REPEATING * (numbers > 0).sum() and rows * ties.usual < _REPEATING:
+            notes += (unless_accepted(Note("exposure_rows_repeat", name=column, noun=self.noun)),)
         _, first, cell = np.unique(self._cell, return_index=True, return_inverse=True)
         in_cells = pd.Series(sum_by(cell, numbers.to_numpy(float)))
         sums = in_cells.groupby(self.shape_of_row[first])
@@ -140,7 +140,7 @@ class CountRows:
             in_cells = totals[totals > 0].groupby(level=0)
             several = in_cells.size() > 1
             equal = np.isclose(in_cells.min(), in_cells.max())[several]
-            if several.mean() > _REPEATING and equal.mean() >= _NEARLY_ALL:
+            if several.mean() > 0.5 and equal.mean() >= _NEARLY_ALL:
                 fullest = dict(totals.groupby(level=0).idxmax().tolist())
                 people = people.where(level == pd.Series(self._cell).map(fullest).to_numpy(), 0)
                 notes += (Note("exposure_same_for_each", name=column, by=name),)

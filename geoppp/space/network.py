@@ -2,7 +2,7 @@
 
 The straight edges are laid end to end, so that a place on them is one number. Lines meet at a
 vertex that they share, and where one ends on or close to another, but not where they only cross,
-as on a bridge. Nothing is moved.
+as on a bridge, unless they do so too often. Nothing is moved.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ import shapely
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from geoppp._util.accept import if_accepted
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError
 from geoppp._util.grid import KM, Bounds, bounds_of
@@ -207,27 +208,28 @@ def _join_lines(
             f"No line of {name} is {SAME_VERTEX:g} m long in the study area's CRS. Check its own "
             "CRS; |crs=CRS after its path names another."
         )
-    places, nodes = np.unique(
+    vertices, nodes = np.unique(
         np.column_stack([start @ (1, 1j), end @ (1, 1j)]), return_inverse=True
     )
     drawn = Edges(start, end, nodes, segment[line])
     is_tip = np.column_stack([np.diff(line, prepend=-1) != 0, np.diff(line, append=-1) != 0])
-    close = _close_vertices(drawn, np.column_stack([places.real, places.imag]), is_tip)
+    close = _close_vertices(drawn, np.column_stack([vertices.real, vertices.imag]), is_tip)
     merged = drawn.merged(np.vstack([close, nodes[is_tiny]]))
     edges = merged.take(~is_tiny)
     is_end = np.bincount(merged.nodes[is_tip], minlength=len(merged.degree)) > 0
 
     first, second = _neighbours(edges)
     node, position, pair, is_miss = _touches(edges, is_end, first, second)
-    crossings = _count_crossings(edges, first, second, pair)
+    crossings, places = _crossings(edges, first, second, pair)
     cut = edges.cut(position, SAME_VERTEX)
     cut = cut.merged(np.column_stack([node, cut.nearer_end(position)[0]]))
+    cut, notes = _joined_at_crossings(cut, crossings, places, name)
     kept = np.sort(
         np.unique(np.sort(cut.nodes, axis=1) @ (len(cut.degree), 1), return_index=True)[1]
     )
     misses = len(close) + len(np.unique(node[is_miss]))
     edges, repeated = cut.take(kept), float(np.delete(cut.length, kept).sum())
-    return edges, repeated, _route_notes(edges, misses, crossings, name)
+    return edges, repeated, notes + _route_notes(edges, misses, name)
 
 
 def _short_runs(edges: Edges) -> Ints:
@@ -275,14 +277,29 @@ def _touches(
     return node[kept], position[kept], pair[kept], gap[kept] > NO_LENGTH
 
 
-def _count_crossings(edges: Edges, first: Ints, second: Ints, touching: Ints) -> int:
-    """Of the pairs that share no node and do not touch."""
+def _crossings(edges: Edges, first: Ints, second: Ints, touching: Ints) -> tuple[Floats, int]:
+    """Where pairs that share no node and do not touch cross: positions (c, 2), and their places."""
     key = np.minimum(first, second) * len(edges.nodes) + np.maximum(first, second)
     shares_node = (edges.nodes[first, :, None] == edges.nodes[second, None]).any(axis=(1, 2))
     apart = (first < second) & ~shares_node & ~np.isin(key, key[touching])
     lines = edges.tree.geometries
     places = shapely.intersection(lines[first[apart]], lines[second[apart]])
-    return len(np.unique(shapely.get_coordinates(places).round(2), axis=0))
+    xy, pair = shapely.get_coordinates(places, return_index=True)
+    positions = [edges.foot(each[apart][pair], xy)[0] for each in (first, second)]
+    return np.column_stack(positions), len(np.unique(xy.round(2), axis=0))
+
+
+def _joined_at_crossings(
+    edges: Edges, crossings: Floats, places: int, name: str
+) -> tuple[Edges, tuple[Note, ...]]:
+    """Lines that cross too often for bridges were never split at their junctions."""
+    if places <= max(_MAX_BRIDGES * (edges.degree > 2).sum(), 3):
+        return edges, (Note("streets_cross", places=places, source=name),) if places else ()
+    if record := if_accepted(Note("streets_not_split", places=places, source=name)):
+        return edges, (record,)
+    cut = edges.cut(crossings.ravel(), SAME_VERTEX)
+    cut = cut.merged(cut.nearer_end(crossings.ravel())[0].reshape(-1, 2))
+    return cut, (Note("streets_split", places=places, source=name),)
 
 
 # Set by hand: when lines look as if they were never split at their junctions. Vancouver's have
@@ -382,15 +399,11 @@ def build_network(layer: InputLayer, frame: Frame) -> tuple[Network, tuple[Note,
     return replace(network, share=share), (*notes, *on_roads)
 
 
-def _route_notes(edges: Edges, near_misses: int, crossings: int, name: str) -> tuple[Note, ...]:
-    """Lines meet with no shared vertex at ``near_misses``, and do not meet at ``crossings``."""
+def _route_notes(edges: Edges, near_misses: int, name: str) -> tuple[Note, ...]:
+    """Lines meet with no shared vertex at so many ``near_misses``."""
     notes = []
     if near_misses:
         notes.append(Note("streets_joined", places=near_misses, source=name, gap=JOINING_GAP))
-    if crossings > max(_MAX_BRIDGES * (edges.degree > 2).sum(), 3):
-        notes.append(Note("streets_not_split", places=crossings, source=name))
-    elif crossings:
-        notes.append(Note("streets_cross", places=crossings, source=name))
     lengths = np.bincount(edges.components(), edges.length)
     if (parts := np.count_nonzero(lengths)) > 1:
         share = lengths.max() / lengths.sum()

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError, require_positive
 from geoppp._util.grid import KM, Grid, longer_side
@@ -195,7 +196,7 @@ def _exposure_by_polygon(
     notes = density_notes(name, field) + _bare_notes(name, within, street == 0)
     overhang = np.nansum((count - within)[street > 0])
     if not has_window and overhang > 5 * _MUCH_LOST * np.nansum(count[street > 0]):
-        notes += (Note("exposure_beyond_streets", name=name),)
+        notes += (unless_accepted(Note("exposure_beyond_streets", name=name)),)
     per_metre = (within if has_window else count) / np.where(street > 0, street, np.inf)
     return np.append(per_metre, np.nan)[polygon] * length, notes
 

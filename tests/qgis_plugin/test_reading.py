@@ -13,6 +13,24 @@ def cases(tmp_path):
     return shutil.copytree(PROJECT / "tests" / "cases" / "reading", tmp_path / "cases")
 
 
+def test_the_order_of_dates_can_be_named(qgis, cases, tmp_path):
+    events = pyogrio.read_dataframe(cases / "utc.csv", X_POSSIBLE_NAMES="longitude",
+                                    Y_POSSIBLE_NAMES="latitude").set_crs(4326)  # fmt: skip
+    events.assign(date=["01/02/2023", "02/01/2023", "01/02/2023"] * 200).to_file(cases / "a.gpkg")
+    parameters = {
+        "EVENTS": cases / "a.gpkg",
+        "WHERE": "month(date) = 2",
+        "DATE_ORDER": 1,
+        "BANDWIDTH": 500,
+        "CELL_SIZE": 500,
+        "LOAD_LAYERS": False,
+        "OUTPUT": tmp_path / "out.gpkg",
+    }
+    run = qgis("run", algorithm="density", parameters=parameters)
+    assert run["error"] is None, run["error"]
+    assert "kept 400 rows" in run["log"]
+
+
 def test_stacking_zones_codes_merging_and_joining_reach_the_fit(qgis, cases, tmp_path):
     events = pyogrio.read_dataframe(cases / "utc.csv", X_POSSIBLE_NAMES="longitude",
                                     Y_POSSIBLE_NAMES="latitude").set_crs(4326)  # fmt: skip

@@ -312,7 +312,7 @@ def period_ends(period: object, times: EventTimes) -> tuple[float, float]:
 
 def clock_notes(formula: Formula, times: EventTimes) -> tuple[Note, ...]:
     """Refuse a formula's hours and weekdays, if the times are in UTC."""
-    if times.in_utc and any(call[0] in ("hour", "weekday") for call in formula.time_calls):
+    if any(call[0] in times.in_utc for call in formula.time_calls):
         return (unless_accepted(Note("hours_in_utc", name=times.name)),)
     return ()
 

@@ -1,5 +1,6 @@
 """Rows of one incident count once, and events that only share a place stay apart."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,6 +88,23 @@ def test_identifiers_that_start_again_or_are_blank():
     assert count(table, "id") == count(victims(table), "id") == N
     blanks = victims(incidents().assign(key=lambda t: t.key.astype(str).mask(t.index < 50, "N/A")))
     assert count(blanks, "crime_id") == N - 50 + (blanks.key == "N/A").sum()
+
+
+def test_a_spatial_join_in_geopandas():
+    events = read_events(incidents().drop(columns="key"))
+    events.attrs = {}
+    zones = [shapely.box(-77.1, 38.8, east, 38.9) for east in (-77.05, -77)]
+    joined = events.sjoin(gpd.GeoDataFrame(geometry=zones, crs=4326))
+    assert len(joined) > N == len(read_events(joined))
+
+
+def test_the_number_of_a_small_zone_is_no_identifier():
+    table = incidents().drop(columns=["date", "kind"])
+    table["key"] = table.groupby("lon").ngroup()
+    table["lat"] += np.arange(N) * 1e-7
+    assert (
+        count(read_events(table).drop(columns=["lon", "lat"]).iloc[[*range(N), 0]], "id") == N + 1
+    )
 
 
 def test_rows_with_counts_are_not_merged():

@@ -90,6 +90,17 @@ def test_what_a_spreadsheet_swapped_is_swapped_back(spelling, days):
     assert days_read(half_converted(true, spelling)) == list(true)
 
 
+def test_a_spreadsheets_day_numbers():
+    assert read_dates(pd.Series([45322.75]), "Date").written[0] == pd.Timestamp("2024-01-31 18:00")
+    true = pd.date_range("2023-02-01", "2023-06-30")
+    cells = half_converted(true, "%d/%m/%Y").date
+    zero = datetime.datetime(1899, 12, 30)
+    numbers = [cell if isinstance(cell, str) else str((cell - zero).days) for cell in cells]
+    assert days_read(dated(numbers)) == list(true)
+    with pytest.raises(InputError, match="plain numbers"):
+        read_dates(pd.Series([45322]), "loss")
+
+
 def test_cells_that_fit_the_text_are_left_alone():
     true = pd.date_range("2023-02-01", "2023-06-30")
     assert days_read(half_converted(true, "%d/%m/%Y", swapped=False)) == list(true)

@@ -71,11 +71,14 @@ def test_a_street_drawn_in_short_rows_keeps_its_length_as_a_path():
     assert len(np.unique(network.edges.nodes)) == 41
 
 
-def test_a_grid_that_was_never_split_is_a_warning():
+def test_a_grid_that_was_never_split_is_joined():
     across = [[(-5, y), (405, y)] for y in range(0, 401, 100)]
-    _, notes = network_of(lines(*across, *([point[::-1] for point in line] for line in across)))
-    assert notes["streets_not_split"].values["places"] == 25
-    assert notes["streets_not_split"].level == notes["streets_in_parts"].level == "warning"
+    grid = lines(*across, *([point[::-1] for point in line] for line in across))
+    network, notes = network_of(grid)
+    assert notes["streets_split"].values["places"] == (network.edges.degree == 4).sum() == 25
+    assert "streets_in_parts" not in notes and network.length.sum() == pytest.approx(4100)
+    with accepting("bridges"):
+        assert network_of(grid)[1]["streets_in_parts"].values["parts"] == 10
 
 
 @pytest.mark.parametrize(

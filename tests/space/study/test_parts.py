@@ -121,6 +121,13 @@ def test_what_the_files_do_not_settle_is_refused():
     by_sex = pd.concat([COUNTS.assign(sex=sex) for sex in "FM"])
     with pytest.raises(InputError, match="25 rows repeat the 'cases'"):
         fitted(by_sex, TRACTS)
+    rows = [("young", "A", 0), ("young", "B", 0), ("old", "A", 777)]
+    causes = pd.concat(
+        COUNTS.assign(age=age, cause=cause, people=COUNTS.people + more, cases=COUNTS.cases + n)
+        for n, (age, cause, more) in enumerate(rows)
+    )
+    with pytest.raises(InputError, match="the same people in a row for each cause"):
+        fitted(causes, causes)
     with pytest.raises(InputError, match="copies disagree on 'people'"):
         fitted(EVENTS, pd.concat([TRACTS, TRACTS.assign(people=TRACTS.people + 1)]))
 
