@@ -6,8 +6,9 @@ are refused only if they are used.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from geoppp._util.days import day_text
 from geoppp._util.errors import InputError
 from geoppp._util.notes import Note
 from geoppp.io.date_order import ORDERS, Reading, WrittenDays, are_daily, swap_error
+from geoppp.io.dates import with_separators
+from geoppp.io.names import attribute_columns
 from geoppp.io.numbers import NO_VALUE
 from geoppp.io.weeks import WEEK_MARKS, marked_weeks
 
@@ -72,7 +75,12 @@ def in_date_order(
     """The tables, with dates that read alike once they are stacked."""
     tables, notes = [part.table for part in parts], list[Note]()
     if order in WEEK_MARKS:
-        tables, order = [_with_weeks(table, WEEK_MARKS[order]) for table in tables], None
+        tables, order = (
+            [_rewritten(table, partial(marked_weeks, WEEK_MARKS[order])) for table in tables],
+            None,
+        )
+    elif order:
+        tables = [_rewritten(table, with_separators) for table in tables]
     for name in dict.fromkeys(name for table in tables for name in table.columns):
         kinds = {at: _kinds(table[name]) for at, table in enumerate(tables) if name in table}
         is_mixed = any(len(each) > 1 for each in kinds.values())
@@ -154,7 +162,11 @@ def _kinds(series: pd.Series) -> set[str]:
     return {"iso" if date[1][:4].isdigit() else "open" for date in dates if date}
 
 
-def _with_weeks(table: pd.DataFrame, mark: str) -> pd.DataFrame:
-    plain = (name for name in table.columns if all(map(types.is_hashable, table[name].head(100))))
-    marked = {name: marked_weeks(table[name], mark) for name in plain if name != "geometry"}
-    return table.assign(**{name: weeks for name, weeks in marked.items() if weeks is not None})
+def _rewritten(
+    table: pd.DataFrame, rewrite: Callable[[pd.Series, str], pd.Series | None]
+) -> pd.DataFrame:
+    """With each column for which ``rewrite`` gives a new one."""
+    names = attribute_columns(table)
+    plain = [name for name in names if all(map(types.is_hashable, table[name].head(_SAMPLE_ROWS)))]
+    new = {name: rewrite(table[name], name) for name in plain}
+    return table.assign(**{name: column for name, column in new.items() if column is not None})

@@ -125,7 +125,7 @@ class Times:
 def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:
     """A timeline: datetimes without a time zone, or plain numbers as floats. Blanks are null."""
     if (numbers := _plain_numbers(series, name)) is not None:
-        coded = _numbered_times(numbers, name)
+        coded = _numbered_times(series, numbers, name)
         return (numbers, ()) if not coded or coded.span == "day" else (coded.written, coded.notes)
     times = _written_times(series, name)
     zoned = times.offsets[np.isfinite(times.offsets)]
@@ -140,7 +140,9 @@ def as_times(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]
 def read_dates(series: pd.Series, name: str) -> Times:
     """A column that must hold dates. Numbers may be 202401, 202401311430 or a count from 1970."""
     numbers = _plain_numbers(series, name)
-    times = _written_times(series, name) if numbers is None else _numbered_times(numbers, name)
+    times = (
+        _written_times(series, name) if numbers is None else _numbered_times(series, numbers, name)
+    )
     if times is None:
         raise InputError(
             f"The column {name!r} holds plain numbers, not dates. If they are a spreadsheet's day "
@@ -171,7 +173,7 @@ def without_false_midnights(times: Times, name: str) -> Times:
 def holds_numbers(series: pd.Series, name: str) -> bool:
     """Whether a column is plain numbers, and not dates such as 202401 or a count from 1970."""
     numbers = _plain_numbers(series, name)
-    return numbers is not None and _numbered_times(numbers, name) is None
+    return numbers is not None and _numbered_times(series, numbers, name) is None
 
 
 def _is_named_as_utc(name: object) -> bool:
@@ -207,7 +209,8 @@ def _filled_texts(series: pd.Series) -> tuple[np.ndarray, pd.Series]:
     return codes, texts[~texts.str.casefold().isin(_NO_DATE)]
 
 
-def _numbered_times(numbers: pd.Series, name: str) -> Times | None:
+def _numbered_times(series: pd.Series, numbers: pd.Series, name: str) -> Times | None:
+    """The dates that a column's ``numbers`` stand for, if any."""
     numbers = numbers.mask(certain_codes(numbers.to_numpy()) | (numbers == 0))
     known, filled = numbers.dropna(), numbers.notna().to_numpy()
     size = known.abs().median()
@@ -224,6 +227,8 @@ def _numbered_times(numbers: pd.Series, name: str) -> Times | None:
         if written.count() == len(known):
             offsets = np.full(len(numbers), np.nan)
             return Times(written, offsets, filled, span="month" if digits == 6 else "day")
+    if (texts := with_separators(series, name)) is not None:
+        return _written_times(texts, name)
     if (written := _spreadsheet_days(numbers, name)).count() > 0.9 * len(known):
         note = Note("dates_from_day_numbers", name=name)
         return Times(written, np.full(len(numbers), np.nan), written.notna().to_numpy(), (note,))
@@ -234,6 +239,20 @@ def _numbered_times(numbers: pd.Series, name: str) -> Times | None:
             note = Note("dates_from_epoch", name=name, unit=unit)
             return Times(written.astype(_UNIT), np.where(filled, 0.0, np.nan), filled, (note,))
     return None
+
+
+def with_separators(series: pd.Series, name: str) -> pd.Series | None:
+    """A column named for dates with 310124 as 31/01/24, or None unless it holds only such."""
+    if not any(map(_DATE_WORD.fullmatch, name_words(name))) or series.dtype.kind == "M":
+        return None
+    codes, texts = _filled_texts(series)
+    width = {6: 6, 7: 8, 8: 8}.get(texts.str.len().max())  # a leading zero may be lost
+    if width is None or not texts.str.fullmatch(rf"[0-9]{{{width - 1},}}").all():
+        return None
+    if texts.str.fullmatch(rf"{_COMPACT_DAY}|(19|20)\d\d(0\d|1[0-2])").all():
+        return None
+    texts = texts.str.zfill(width).str.replace(r"^(..)(..)", r"\1/\2/", regex=True)
+    return texts.reindex(codes).set_axis(series.index)
 
 
 def _spreadsheet_days(numbers: pd.Series, name: str) -> pd.Series:

@@ -39,7 +39,7 @@ _FIRST_ROWS, _PAIRS = 20_000, 1000  # budgets of time: the rows and the repeats 
 
 _NUMBER = r"(id|no|nr|nbr|num|number|numero|ref|reference|key|index|uid|guid)"
 _INCIDENT = (
-    r"(incident|inc|crime|complaint|cmplnt|occurrence|offen[cs]e|report|call|cad|crash|collision"
+    r"(incide?nt|inc|occ|crime|complaint|cmplnt|occurrence|offen[cs]e|report|call|cad|crash|collision"
     r"|accident|incidente|delito|ocorrencia)"
 )
 _NAMED = re.compile(
@@ -47,7 +47,8 @@ _NAMED = re.compile(
     r"|ccn|dr no|rd no|folio|expediente|aktenzeichen"
 )
 _BARE = re.compile(
-    rf"((case|event|record|unique|global|orig|target) ?)?({_NUMBER}|fid|uuid)|object ?id|incident"
+    rf"((case|event|record|global|orig|target) ?)?(unique ?)?({_NUMBER}|fid|uuid)"
+    r"|object ?id|incident"
 )
 _SHARED_WORD = re.compile(
     r"\w*(address|block|site|zip|postcode|postal|beat|house|family|home|dwelling|premis|parcel"

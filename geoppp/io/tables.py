@@ -498,7 +498,13 @@ def _comma_columns(
         in_file -= {"."}
     if not in_file and separator == ";":
         has_comma = (pc.any(pc.match_substring(each, ",")).as_py() for each in columns.values())
-        in_file = {","} if any(has_comma) else set()
+        places = (columns[name] for name in coordinate_columns(columns))
+        has_point = (pc.any(pc.match_substring(each, ".")).as_py() for each in places)
+        # Programs drop the last zero of a fraction, and not that of 2.900.
+        has_zero = (
+            pc.any(pc.match_substring_regex(c, r"\.\d\d0$")).as_py() for c in columns.values()
+        )
+        in_file = {","} if any(has_comma) or (any(has_zero) and not any(has_point)) else set()
     # A column with points and no comma is taken for thousands only where that is likely.
     coordinates = {
         name for pair in coordinate_pairs(columns) if are_degrees(*pair) for name in pair

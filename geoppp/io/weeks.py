@@ -101,14 +101,14 @@ def spelt_weeks(starts: pd.Series) -> pd.Series:
     )
 
 
-def marked_weeks(series: pd.Series, mark: str) -> pd.Series | None:
+def marked_weeks(mark: str, series: pd.Series, name: str) -> pd.Series | None:
     """A column of weeks with the ``mark`` of their kind in each, or None for any other column."""
     spelt = {}
     for value in series.dropna().unique():
         text = str(value).strip().removesuffix(".0")
         if (parts := week_parts(text)) and 0 < parts[1] <= 53 and len(text) > 5:
             spelt[value] = f"{parts[0]}-{mark}{parts[1]:02}"
-        elif is_named_as_week(series.name) and re.fullmatch(r"\d\d?", text):
+        elif is_named_as_week(name) and re.fullmatch(r"\d\d?", text):
             spelt[value] = f"{mark}{text:0>2}"
         else:
             return None

@@ -255,6 +255,8 @@ class Dating:
         periods = {}
         for group in grouping.groups:
             first, after = given_ends(group.label) if part else (start, stop)
+            if times.precision == "week":  # a week is in the year of its middle day
+                first, after = (day - 3 + (start - day + 3) % 7 for day in (first, after))
             periods[group.label] = f"{day_text(max(first, start))}/{day_text(min(after, stop) - 1)}"
         return periods
 

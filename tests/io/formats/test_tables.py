@@ -262,3 +262,11 @@ def test_a_workbooks_text_follows_its_decimal_commas_and_its_numbers_do_not(tmp_
 def test_a_workbooks_number_among_decimal_commas_is_not_multiplied(tmp_path):
     pd.DataFrame({"a": [1.228, "2,5"], "b": [1, 2]}).to_excel(tmp_path / "a.xlsx", index=False)
     assert read_numerals(read_attributes(tmp_path / "a.xlsx").table.a).rows[0] == 1.228
+
+
+@pytest.mark.parametrize(("header", "first"), [("people;income", 2900), ("x;y", 2.9)])
+def test_points_among_semicolons_group_thousands_unless_coordinates_have_them(
+    tmp_path, header, first
+):
+    (path := tmp_path / "a.csv").write_text(f"{header}\n2.900;28.100\n3.000;36.600\n")
+    assert read_attributes(path).table.iloc[0, 0] == first

@@ -14,8 +14,8 @@ from tests.io.rows import read_rows
 
 DAYS = {
     "dmy": ["%d/%m/%Y", "%d/%m/%y", "%d-%m-%y", "%d.%m.%Y", "%d.%m.%y", "%d-%b-%y", "%a %d/%m/%Y"],
-    "mdy": ["%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y", "%b %d, %Y"],
-    "ymd": ["%Y/%m/%d", "%y/%m/%d", "%y-%m-%d", "%Y%m%d"],
+    "mdy": ["%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y", "%b %d, %Y", "%m%d%Y"],
+    "ymd": ["%Y/%m/%d", "%y/%m/%d", "%y-%m-%d", "%Y%m%d", "%y%m%d"],
 }
 CLOCKS = ["", " %H:%M", " %I:%M:%S %p"]
 
@@ -38,7 +38,10 @@ def test_enough_dates_prove_their_order_and_few_are_never_misread(order, day):
     rng = np.random.default_rng(list(day.encode()))
     for rows, days in [(1, 1), (2, 9), (3, 400), (6, 20), (8, 2000), (80, 30), (80, 2000)]:
         true = moments(rng, rows, days)
-        table, right = dated(true.strftime(day + rng.choice(CLOCKS))), list(true.normalize())
+        table, right = (
+            dated(true.strftime(day + (rng.choice(CLOCKS) if len(day) > 6 else ""))),
+            list(true.normalize()),
+        )
         try:
             assert days_read(table) == right
         except InputError as error:

@@ -5,6 +5,7 @@ import pytest
 import shapely
 
 from geoppp import InputError
+from geoppp._util.accept import accepting
 from geoppp.space.streets import Streets
 from tests.town import grid_town, lines, network_of, points, scatter
 
