@@ -8,7 +8,7 @@ from typing import Any
 def plain(value: Any) -> Any:
     """JSON's own types; tables become lists of rows, and what is not finite becomes null."""
     if hasattr(value, "columns"):
-        return plain(value.to_dict("records"))
+        return plain(value.astype(object).where(value.notna(), None).to_dict("records"))
     if hasattr(value, "tolist"):
         return plain(value.tolist())
     if isinstance(value, Mapping):

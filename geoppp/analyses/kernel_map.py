@@ -5,9 +5,8 @@ count.
 """
 
 import math
-import os
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -24,7 +23,7 @@ from geoppp.io.crs import CrsLike
 from geoppp.io.sources import Source
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.record import Report, aligned
-from geoppp.report.result import Noted, Request, write
+from geoppp.report.result import Request, Saved
 from geoppp.report.segments import SegmentCounts, street_graph
 from geoppp.space.cells import cell_areas, cell_within
 from geoppp.space.cuts import default_grid, sparse_window_notes
@@ -40,7 +39,7 @@ from geoppp.stats.streets import HeatMap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KernelMap(Noted):
+class KernelMap(Saved):
     """What the two kernel maps share.
 
     Attributes
@@ -74,54 +73,8 @@ class KernelMap(Noted):
         """
         return self._surface
 
-    def to_geopackage(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        include: Iterable[Any] = (),
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> list[str]:
-        """Write the map as styled layers for QGIS. No event's location is written.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.gpkg``.
-        include : list
-            A density's hotspots and score, to save too.
-        overwrite : bool
-            Replace a file that exists. An input is never replaced.
-        min_count : int, optional
-            Hide counts from 1 to one less than this, and what would reveal them. A density is made
-            from pools of that many events. A risk map is blank where it rests on fewer.
-
-        Returns
-        -------
-        list of str
-            The names of the layers written.
-        """
-        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
-        return write(self, geopackage=path, **options)
-
-    def to_html(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        include: Iterable[Any] = (),
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> None:
-        """Write a report in one file.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.html``.
-        include, overwrite, min_count
-            As for `to_geopackage`.
-        """
-        write(self, page=path, include=include, overwrite=overwrite, min_count=min_count)
+    def _options(self, request: Request) -> Collection[str]:
+        return ("include",)
 
     @property
     def _window(self) -> Window:

@@ -36,7 +36,6 @@ from geoppp.report.clusters import (
     require_replicates,
     require_switch,
     too_slow,
-    with_nulls,
 )
 from geoppp.report.drawings import RatioGrid
 from geoppp.report.figures import as_figure
@@ -300,7 +299,7 @@ class NearRepeats(MonteCarloResult):
         results = {
             "p_value": self.p_value,
             "findings": sentences,
-            "near_repeats": with_nulls(table),
+            "near_repeats": table,
         }
         return self._whole(
             "near-repeat",

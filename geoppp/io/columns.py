@@ -222,10 +222,6 @@ def _plain(series: pd.Series) -> pd.Series:
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
         return pd.to_numeric(series)
     return series.astype("boolean") if kind == "boolean" else series
-    kind = types.infer_dtype(series)
-    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
-        return series.astype("boolean") if kind == "boolean" else pd.to_numeric(series)
-    return series
 
 
 def _from_text(series: pd.Series, numerals: Numerals, name: str, advice: str = "") -> Column:

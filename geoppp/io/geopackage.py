@@ -5,7 +5,7 @@ import shutil
 import sqlite3
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ from geoppp._util.version import __version__
 from geoppp.io.content import Layer, RasterLayer, Table, VectorLayer
 from geoppp.io.names import beside, double_quoted, free_name
 from geoppp.io.qgis_project import Styles, layer_styles, store_project, xml_text
-from geoppp.io.safe_writing import PathLike, check_target, replacing, scratch_database
+from geoppp.io.safe_writing import replacing, scratch_database
 
 GEOPACKAGE_VERSION = "1.2"  # GDAL 3.6, as in QGIS 3.22, warns about later ones
 MAX_COLUMNS = 1998  # SQLite's 2,000, less the key and the geometry
@@ -279,18 +279,12 @@ CREATE TABLE layer_styles (
 
 
 def write_geopackage(
-    path: PathLike,
-    layers: Sequence[Layer],
-    run: Mapping[str, object],
-    *,
-    overwrite: bool = False,
-    inputs: Iterable[PathLike] = (),
+    target: Path, layers: Sequence[Layer], run: Mapping[str, object], *, overwrite: bool = False
 ) -> list[str]:
     """Write ``layers``, the ``run`` table, the styles and a project, and return the layers' names.
 
-    Values of ``run`` that are not text are stored as JSON. ``inputs`` are never replaced.
+    ``target`` is from `check_target`. Values of ``run`` that are not text are stored as JSON.
     """
-    target = check_target(path, overwrite, inputs, ".gpkg")
     listed = [*layers, _run_table(run)]
     layers = [*listed, *_crs_layers(layers)]
     names = [layer.name.casefold() for layer in layers]

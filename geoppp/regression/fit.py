@@ -1,15 +1,13 @@
 """The public methods that both kinds of fitted model share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from os import PathLike
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
 from geoppp._util.errors import require_choice
 from geoppp.io.content import Figure
-from geoppp.io.sources import Source
 from geoppp.regression.compare_errors import ErrorComparison
 from geoppp.regression.cross_validation import CrossValidation, cross_validate, screen
 from geoppp.regression.effects import Effects, effects
@@ -19,11 +17,11 @@ from geoppp.regression.fitted import Fitted
 from geoppp.regression.maps import plot
 from geoppp.regression.wald import Hypothesis, WaldTest, select, wald
 from geoppp.report.record import Report
-from geoppp.report.result import Noted, Request, as_checks, write
+from geoppp.report.result import Reporting, Request, Saved
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Noted):
+class Fit(Saved):
     """What every fitted regression has, from `fit_multitype` or `fit_intensity`.
 
     A fit never changes. Each table is a fresh copy, and a method that alters the fit returns a new
@@ -174,64 +172,6 @@ class Fit(Noted):
         """
         return plot(self._fitted, kind)
 
-    def to_geopackage(
-        self,
-        path: str | PathLike[str],
-        *,
-        zones: Source | None = None,
-        events: bool = False,
-        include: Iterable[Any] = (),
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> list[str]:
-        """Write the residuals, surfaces and tables as styled layers for QGIS.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.gpkg``.
-        zones : path or GeoDataFrame, optional
-            Polygons for the residuals, in place of the window's.
-        events : bool
-            True adds a multitype fit's layer ``probabilities``, which has the exact place and
-            every column of each event.
-        include : list
-            Results to save too: those of `effect`, `cross_validate`, ``smooth``, ``hotspots``,
-            ``score``, ``envelope`` and ``scan``, or "errors" for `compare_se`.
-        overwrite : bool
-            Replace a file that exists. An input is never replaced.
-        min_count : int, optional
-            Hide counts from 1 to one less than this, and what would reveal them.
-
-        Returns
-        -------
-        list of str
-            The names of the layers written.
-        """
-        options: Any = {"zones": zones, "overwrite": overwrite, "min_count": min_count}
-        return write(self, geopackage=path, events=events, include=self._checks(include), **options)
-
-    def to_html(
-        self,
-        path: str | PathLike[str],
-        *,
-        zones: Source | None = None,
-        include: Iterable[Any] = (),
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> None:
-        """Write a report in one file that needs no network and shows no event's location.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.html``.
-        zones, include, overwrite, min_count
-            As for `to_geopackage`.
-        """
-        options: Any = {"zones": zones, "overwrite": overwrite, "min_count": min_count}
-        write(self, page=path, include=self._checks(include), **options)
-
     def select(self, level: float = 0.05, *, keep: str | Iterable[str] = ()) -> Self:
         """Remove the terms that the data do not support, by backward selection.
 
@@ -317,8 +257,11 @@ class Fit(Noted):
     def _settings(self) -> dict[str, object]:
         return self._fitted.settings
 
-    def _checks(self, include: Any) -> list[Any]:
-        return as_checks(include, named={"errors": ErrorComparison.of(self._fitted)})
+    def _options(self, request: Request) -> Collection[str]:
+        return "zones", "events", "include"
+
+    def _named_checks(self) -> Mapping[str, Callable[[], Reporting]]:
+        return {"errors": lambda: ErrorComparison.of(self._fitted)}
 
     def _report(self, request: Request) -> Report:
         return fit_report(self._fitted, request)

@@ -3,10 +3,9 @@
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ from geoppp.regression.rates.fit import fit_intensity, require_places
 from geoppp.regression.rates.rows import Dating
 from geoppp.report.figures import as_figure
 from geoppp.report.record import Report
-from geoppp.report.result import Request, Saved, write
+from geoppp.report.result import Request, Saved
 from geoppp.space.groups import Group, Grouping, keep_apart, split_counts, split_study
 from geoppp.space.study import load_study
 
@@ -98,31 +97,8 @@ class GroupFits(Saved):
         """
         return as_figure(group_plot(self._fitted))
 
-    def to_geopackage(
-        self,
-        path: str | PathLike[str],
-        *,
-        zones: Source | None = None,
-        events: bool = False,
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> list[str]:
-        """Write every group's tables and residuals to one file. For surfaces, save a group's fit.
-
-        Parameters
-        ----------
-        path, zones, events, overwrite
-            As for `Fit.to_geopackage`.
-        min_count : int, optional
-            Hide counts from 1 to one less than this, and the fits of groups that small.
-
-        Returns
-        -------
-        list of str
-            The names of the layers written.
-        """
-        options: Any = {"zones": zones, "overwrite": overwrite, "min_count": min_count}
-        return write(self, geopackage=path, events=events, **options)
+    def _options(self, request: Request) -> Collection[str]:
+        return ("zones", "events") if request.has_layers else ()
 
     def _report(self, request: Request) -> Report:
         return group_report(self._fitted, request)

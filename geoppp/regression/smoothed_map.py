@@ -1,9 +1,9 @@
 """What `smooth` and `exceedance` return, for either model."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import geopandas as gpd
 import numpy as np
@@ -28,7 +28,6 @@ from geoppp.io.content import (
     methods_section,
 )
 from geoppp.io.inputs import notes_of
-from geoppp.io.safe_writing import PathLike
 from geoppp.io.sources import Source
 from geoppp.regression.fit_report import require_no_small_class
 from geoppp.regression.maps import by_zone
@@ -38,7 +37,7 @@ from geoppp.report.figures import as_figure
 from geoppp.report.naming import in_sentence, study_zones, zone_heading
 from geoppp.report.record import Report, aligned
 from geoppp.report.references import VARIANCE_UPDATE
-from geoppp.report.result import Noted, Request, write
+from geoppp.report.result import Request, Saved
 from geoppp.space.window import Window
 from geoppp.space.zones import Surface, residual_zones, unpredicted, with_columns
 
@@ -120,7 +119,7 @@ class ExceedanceMap(Surface):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SmoothedMap(Noted):
+class SmoothedMap(Saved):
     """A fit's trend times the clustering that it leaves, from `MultitypeFit.smooth`.
 
     That of an intensity is a `SmoothedIntensity`. Pass either in ``include=`` to save it with the
@@ -243,59 +242,8 @@ class SmoothedMap(Noted):
         window, legend = model.study.window, model.wording.surface_legend
         return raster_map(layers, legend, window=window and window.union, zones=zones)
 
-    def to_geopackage(
-        self,
-        path: PathLike,
-        *,
-        zones: Source | None = None,
-        include: Iterable[Any] = (),
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> list[str]:
-        """Write the map as styled layers for QGIS, whose names start with ``smoothed_``.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.gpkg``.
-        zones : path or GeoDataFrame, optional
-            Polygons to use in place of the window's.
-        include : list
-            The results of `exceedance`, ``hotspots`` and ``score``, to save too.
-        overwrite : bool
-            Replace a file that exists. An input is never replaced.
-        min_count : int, optional
-            The map can show single addresses. This pools places until each pool holds that many
-            events, and hides the zones that hold fewer.
-
-        Returns
-        -------
-        list of str
-            The names of the layers written.
-        """
-        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
-        return write(self, geopackage=path, zones=zones, **options)
-
-    def to_html(
-        self,
-        path: PathLike,
-        *,
-        zones: Source | None = None,
-        include: Iterable[Any] = (),
-        overwrite: bool = False,
-        min_count: int | None = None,
-    ) -> None:
-        """Write a report in one file.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, ending in ``.html``.
-        zones, include, overwrite, min_count
-            As for `to_geopackage`.
-        """
-        options: Any = {"include": include, "overwrite": overwrite, "min_count": min_count}
-        write(self, page=path, zones=zones, **options)
+    def _options(self, request: Request) -> Collection[str]:
+        return "zones", "include"
 
     @cached_property
     def _surface(self) -> Surface:

@@ -89,11 +89,6 @@ def p_clause(value: float) -> str:
     return f"p = {value:.3f}" if value >= 0.001 else f"p = {value:.5f}"
 
 
-def with_nulls(table: pd.DataFrame) -> pd.DataFrame:
-    """With None for every kind of blank, for JSON."""
-    return table.astype(object).where(table.notna(), None)
-
-
 def cluster_map(
     clusters: gpd.GeoDataFrame, backdrop: NamedZones, style: Shading, numbered: int
 ) -> Map:
@@ -301,7 +296,7 @@ class Scan(MonteCarloResult):
         return table
 
     def _json(self) -> dict[str, object]:
-        return {"clusters": with_nulls(pd.DataFrame(self._stored().drop(columns="geometry")))}
+        return {"clusters": self._stored().drop(columns="geometry")}
 
     def _styles(self) -> list[content.Shading]:
         if "p_clustered" not in self._table:

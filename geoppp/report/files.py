@@ -27,22 +27,18 @@ def save(
     report: Report, geopackage: PathLike | None, page: PathLike | None, overwrite: bool
 ) -> list[str]:
     """Write either file or both, and return the names of the layers."""
-    if page is not None:  # so that one file is not written if the other is refused
-        check_target(page, overwrite, report.paths, ".html", ".htm")
+    # Both are checked first, so that one file is not written if the other is refused.
+    if page is not None:
+        page = check_target(page, overwrite, report.paths, ".html", ".htm")
     names = []
     if geopackage is not None:
-        check_target(geopackage, overwrite, report.paths, ".gpkg")
-        layers, run = report.layers(), _run(report)
-        names = write_geopackage(geopackage, layers, run, overwrite=overwrite, inputs=report.paths)
+        target = check_target(geopackage, overwrite, report.paths, ".gpkg")
+        names = write_geopackage(target, report.layers(), _run(report), overwrite=overwrite)
     if page is not None:
+        sections = [*report.sections(), _data_section(report), _repeat_section(report.settings)]
+        byline, warnings = _byline(report), by_level(report.notes)[0]
         write_report(
-            page,
-            report.title,
-            [*report.sections(), _data_section(report), _repeat_section(report.settings)],
-            byline=_byline(report),
-            warnings=by_level(report.notes)[0],
-            overwrite=overwrite,
-            inputs=report.paths,
+            page, report.title, sections, byline=byline, warnings=warnings, overwrite=overwrite
         )
     return names
 

@@ -6,9 +6,10 @@ tooltips, and is the same on every run. Sizes are in points.
 
 import io
 import math
+import pathlib
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -27,7 +28,7 @@ from geoppp._util.progress import tracked
 from geoppp._util.text import count_text, p_text, ratio_text, significant
 from geoppp._util.version import __version__
 from geoppp.io.content import Drawing, Figure, Picture, Section, Table
-from geoppp.io.safe_writing import PathLike, check_target, replacing
+from geoppp.io.safe_writing import replacing
 from geoppp.report.drawings import MAX_TIPS, Ink, Map, MapPanel, Shapes
 from geoppp.report.figures import (
     FONT_SIZE,
@@ -411,17 +412,15 @@ def _heading(column: str) -> str:
 
 
 def write_report(
-    path: PathLike,
+    target: pathlib.Path,
     title: str,
     sections: Sequence[Section],
     *,
     byline: str = "",
     warnings: Sequence[str] = (),
     overwrite: bool = False,
-    inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Write ``warnings`` and ``sections``, each by its role. ``inputs`` are never replaced."""
-    target = check_target(path, overwrite, inputs, ".html", ".htm")
+    """Write ``warnings`` and ``sections``, each by its role. ``target`` is from `check_target`."""
     pictures = [part for section in sections for part in section.parts if isinstance(part, Picture)]
     definitions, arranged = Definitions(), _arranged(sections)
     drawn = {

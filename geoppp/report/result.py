@@ -2,7 +2,7 @@
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
@@ -73,39 +73,83 @@ class Saved(Noted):
     """A result that has files of its own."""
 
     def to_geopackage(
-        self, path: PathLike, *, overwrite: bool = False, min_count: int | None = None
+        self,
+        path: PathLike,
+        *,
+        zones: Source | None = None,
+        events: bool = False,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
     ) -> list[str]:
-        """Write the result as layers for QGIS. No event's location is written.
+        """Write the maps and tables as styled layers for QGIS.
+
+        Fits by group give their tables and residuals. For surfaces, save one group's fit.
 
         Parameters
         ----------
         path : path
             The file to write, ending in ``.gpkg``.
+        zones : path or GeoDataFrame, optional
+            For a fit, fits by group or a smoothed map: polygons in place of the window's.
+        events : bool
+            For multitype fits, True adds the layer ``probabilities``, which has the exact place and
+            every column of each event. No other layer has an event's place.
+        include : list
+            For one fit or map, results to save too: those of its ``effect``, ``cross_validate``,
+            ``smooth``, ``exceedance``, ``hotspots``, ``score``, ``envelope`` and ``scan``, or
+            "errors" for ``compare_se``.
         overwrite : bool
             Replace a file that exists. An input is never replaced.
         min_count : int, optional
-            Hide counts from 1 to one less than this, and what would reveal them.
+            Hide counts from 1 to one less than this, what would reveal them, and the fits of groups
+            that small. A density or a smoothed map is made from pools of that many events, and a
+            risk map is blank where it rests on fewer.
 
         Returns
         -------
         list of str
             The names of the layers written.
         """
-        return write(self, geopackage=path, overwrite=overwrite, min_count=min_count)
+        request = Request(Disclosure(events, min_count), zones, has_layers=True)
+        return save(self._disclosed(request, include), path, None, overwrite)
 
     def to_html(
-        self, path: PathLike, *, overwrite: bool = False, min_count: int | None = None
+        self,
+        path: PathLike,
+        *,
+        zones: Source | None = None,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
     ) -> None:
-        """Write a report in one file.
+        """Write a report in one file that needs no network and shows no event's location.
 
         Parameters
         ----------
         path : path
             The file to write, ending in ``.html``.
-        overwrite, min_count
-            As for `to_geopackage`.
+        zones, include, overwrite, min_count
+            As for `to_geopackage`. Fits by group take no ``zones`` here.
         """
-        write(self, page=path, overwrite=overwrite, min_count=min_count)
+        request = Request(Disclosure(False, min_count), zones, has_page=True)
+        save(self._disclosed(request, include), None, path, overwrite)
+
+    def _options(self, request: Request) -> Collection[str]:
+        """Which of ``zones``, ``events`` and ``include`` apply."""
+        return ()
+
+    def _named_checks(self) -> Mapping[str, Callable[[], Reporting]]:
+        """Those that ``include=`` takes by name."""
+        return {}
+
+    def _disclosed(self, request: Request, include: Any) -> Report:
+        checks = _as_checks(include, self._named_checks())
+        given = {"zones": request.zones is not None, "events": request.disclosure.events}
+        for name, value in (given | {"include": checks}).items():
+            if value and name not in self._options(request):
+                raise InputError(f"{name}= does not apply to this result. Leave it out.")
+        return disclosed(self, request, checks)
 
 
 def disclosed(result: Reporting, request: Request, checks: Iterable[Reporting] = ()) -> Report:
@@ -118,29 +162,11 @@ def disclosed(result: Reporting, request: Request, checks: Iterable[Reporting] =
     return request.disclosure.apply(report)
 
 
-def write(
-    result: Reporting,
-    *,
-    geopackage: PathLike | None = None,
-    page: PathLike | None = None,
-    zones: Source | None = None,
-    events: bool = False,
-    include: Any = (),
-    overwrite: bool = False,
-    min_count: int | None = None,
-) -> list[str]:
-    """What the public writers do. It returns the names of the layers."""
-    request = Request(
-        Disclosure(events, min_count), zones, geopackage is not None, page is not None
-    )
-    return save(disclosed(result, request, as_checks(include)), geopackage, page, overwrite)
-
-
-def as_checks(include: Any, named: Mapping[str, Reporting] | None = None) -> list[Reporting]:
+def _as_checks(include: Any, named: Mapping[str, Callable[[], Reporting]]) -> list[Reporting]:
     """The checks that ``include=`` gives: one or a list, each a result or a key of ``named``."""
     many = isinstance(include, Iterable) and not isinstance(include, Reporting | str | Mapping)
     checks: list[Any] = [
-        (named or {}).get(item, item) if isinstance(item, str) else item
+        named[item]() if isinstance(item, str) and item in named else item
         for item in (include if many else [include])
     ]
     for check in checks:

@@ -17,18 +17,20 @@ from geoppp.io import geopackage
 from geoppp.io.content import Section
 from geoppp.io.geopackage import write_geopackage
 from geoppp.io.safe_writing import check_target, replacing
+from geoppp.report.files import save
 from geoppp.report.html import write_report
+from geoppp.report.record import Report
 from tests.command_line import run_geoppp
 from tests.report.samples import raster, zones
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits, links or modes")
 SIGNALLED = """
-import os, sys
+import os, pathlib, sys
 from geoppp._util.progress import listening
 from geoppp.io.geopackage import write_geopackage
 from tests.report.samples import zones
 with listening(lambda label, done: done and os.kill(os.getpid(), int(sys.argv[2]))):
-    write_geopackage(sys.argv[1], [zones()], {}, overwrite=True)
+    write_geopackage(pathlib.Path(sys.argv[1]), [zones()], {}, overwrite=True)
 """
 
 
@@ -171,4 +173,4 @@ def test_a_file_with_edits_in_its_journal_is_refused(earlier):
 )
 def test_a_bad_target_is_named(earlier, name, message):
     with pytest.raises(InputError, match=message):
-        write_geopackage(earlier.parent / name, [], {})
+        save(Report(), earlier.parent / name, None, False)

@@ -14,7 +14,9 @@ from geoppp.cli.commands import COMMANDS
 from geoppp.io import safe_writing as files
 from geoppp.io.content import Section
 from geoppp.io.geopackage import write_geopackage
+from geoppp.report.files import save
 from geoppp.report.html import write_report
+from geoppp.report.record import Report
 from tests.command_line import run_geoppp
 from tests.report.samples import zones
 
@@ -91,7 +93,7 @@ def test_a_refusal_gives_its_cause_and_leaves_the_earlier_file(forbid, tmp_path,
     (path := tmp_path / "out.gpkg").write_text("earlier")
     forbid(number)
     with pytest.raises(InputError, match=f"its folder {message}"):
-        write_geopackage(path, [zones()], {}, overwrite=True)
+        save(Report(), path, None, overwrite=True)
     assert path.read_text() == "earlier"
 
 

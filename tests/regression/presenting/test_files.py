@@ -11,7 +11,8 @@ import pytest
 import rasterio
 
 import geoppp
-from geoppp.report.result import write
+from geoppp.report.files import save
+from geoppp.report.result import Request, disclosed
 from tests.report.page import Page
 from tests.report.samples import ODD
 from tests.report.validator import assert_valid
@@ -93,7 +94,8 @@ def test_an_intensity_fit_with_other_zones_and_a_check(intensity_fit, city, tmp_
     zones = tmp_path / "zones.gpkg"
     pyogrio.read_dataframe(city / "tracts.gpkg")[:40].to_file(zones)
     path, options = tmp_path / "out.gpkg", {"zones": zones, "include": intensity_fit.effect()}
-    names = write(intensity_fit, geopackage=path, page=tmp_path / "out.html", **options)
+    names = intensity_fit.to_geopackage(path, **options)
+    intensity_fit.to_html(tmp_path / "out.html", **options)
     assert {"residuals", "intensity", "intensity_se", "rate", "pcf", "effects"} < set(names)
     assert len(read(path, "residuals")) == 40
     run, page = run_table(path), Page(tmp_path / "out.html")
@@ -119,13 +121,24 @@ def test_without_events_or_a_window_no_layer_has_a_location(city, tmp_path):
 def test_neither_file_is_written_if_one_is_refused(sample_data, tmp_path):
     cases = Path(shutil.copy(sample_data / "chorley" / "cases.gpkg", tmp_path))
     fit = geoppp.fit_multitype(cases, "cancer ~ 1", se="poisson")
+    report = disclosed(fit, Request(has_layers=True, has_page=True))
     with pytest.raises(geoppp.InputError, match="one of the inputs"):
-        write(fit, geopackage=cases, page=tmp_path / "out.html", overwrite=True)
+        save(report, cases, tmp_path / "out.html", overwrite=True)
     with pytest.raises(geoppp.InputError, match=r"must end in \.html"):
-        write(fit, geopackage=tmp_path / "out.gpkg", page=tmp_path / "out.pdf")
+        save(report, tmp_path / "out.gpkg", tmp_path / "out.pdf", overwrite=False)
     with pytest.raises(geoppp.InputError, match="or 'errors'; not 'erors'"):
         fit.to_geopackage(tmp_path / "out.gpkg", include=["erors"])
     assert list(tmp_path.iterdir()) == [cases]
+
+
+def test_an_option_that_does_not_apply_to_a_result_is_refused(smoothed, group_fits, city, tmp_path):
+    with pytest.raises(geoppp.InputError, match="events= does not apply"):
+        smoothed.to_geopackage(tmp_path / "out.gpkg", events=True)
+    with pytest.raises(geoppp.InputError, match="include= does not apply"):
+        group_fits.to_geopackage(tmp_path / "out.gpkg", include=smoothed)
+    with pytest.raises(geoppp.InputError, match="zones= does not apply"):
+        group_fits.to_html(tmp_path / "out.html", zones=city / "tracts.gpkg")
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_coefficient_plot_has_the_robust_and_the_poisson_intervals(multitype_fit):
