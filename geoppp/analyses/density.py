@@ -49,7 +49,7 @@ from geoppp.report.rate_unit import RateUnit
 from geoppp.report.references import HEAT_KERNEL, KERNEL_DENSITY
 from geoppp.report.segments import Concentration, heat_by_segment, needs_streets, street_graph
 from geoppp.space.cells import cell_areas, cell_within
-from geoppp.space.coverage import with_coverage
+from geoppp.space.completeness import require_complete
 from geoppp.space.network import Network, middles
 from geoppp.space.street_support import MAX_SPANS, evenly_cut, served_area, street_grid
 from geoppp.space.streets import DEFAULT_SNAP, StreetStudy, load_street_study, require_snap
@@ -445,7 +445,7 @@ def kernel_density(
         located = load_street_study(events, window, streets, snap, crs).with_route_notes()
         return _street_density(located, bandwidth, cell_size)
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
-    study = with_coverage(study)
+    study = require_complete(study)
     notes: tuple[Note, ...] = ()
     is_automatic = bandwidth is None
     inside = partial(cell_areas, zones.union)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,8 +27,8 @@ from geoppp.regression.rates.fit import IntensityFit, clustering_of
 from geoppp.regression.sums import in_row_order, total_uncertainty
 from geoppp.report.segments import street_graph
 from geoppp.space.cells import cell_areas
+from geoppp.space.completeness import require_complete
 from geoppp.space.covariates import Polygons, Raster
-from geoppp.space.coverage import AtRisk, with_coverage
 from geoppp.space.network import middles
 from geoppp.space.sampler import resolve_covariates
 from geoppp.space.street_support import served_area
@@ -70,7 +70,7 @@ def _area_intensity(events: Source, window: Source, intensity: Any, crs: CrsLike
         return _from_values(events, window, intensity, crs)
     study = load_study(events, window, crs)
     if intensity is None:
-        return GivenIntensity(with_coverage(study))
+        return GivenIntensity(require_complete(study))
     if isinstance(intensity, IntensityFit):
         return _from_fit(study, intensity)
     source = intensity.surface() if isinstance(intensity, KernelDensity) else intensity
@@ -158,9 +158,6 @@ def _from_fit(study: Study, fit: IntensityFit) -> GivenIntensity:
     whole = pieces.area.sum() > (1 - 1e-6) * window.area
     cover = None if whole else (pieces.grid, pieces.gather(pieces.area))
     advice = Note("not_the_fits_events")
-    at_risk = AtRisk(quadrature.xy, quadrature.zone, quadrature.weight)
-    in_fit_zones = replace(study, window=window, zone=quadrature.zone[piece[piece >= 0]])
-    study = replace(study, notes=with_coverage(in_fit_zones, at_risk, model.exposure).notes)
     return GivenIntensity(
         study, values, cover, _misfit_notes(values, pieces.area.sum(), KM2, advice)
     )
@@ -179,7 +176,7 @@ def _checked(study: Study, values: Floats, notes: tuple[Note, ...] = ()) -> Give
     _require_positive_intensity(values)
     assert study.window is not None
     notes += _misfit_notes(values, study.window.area, KM2, Note("check_intensity_unit"))
-    return GivenIntensity(with_coverage(study.with_datum_notes()), values, None, notes)
+    return GivenIntensity(require_complete(study.with_datum_notes()), values, None, notes)
 
 
 def _kernel_notes(intensity: object) -> tuple[Note, ...]:

@@ -141,13 +141,14 @@ def load_mapped(
     bandwidth: float | None,
     cell_size: float | None,
     crs: CrsLike,
+    piles: float = 0.0,
 ) -> tuple[Study, Window]:
     """Check the arguments of a kernel map, and read its events and window."""
     require_positive("bandwidth", bandwidth)
     require_positive("cell_size", cell_size)
     if window is None:
         raise InputError("A kernel map needs the polygons of the study area (window=, --window).")
-    study = load_study(events, window, crs)
+    study = load_study(events, window, crs, piles=piles)
     assert study.window is not None
     return study, study.window
 

@@ -60,7 +60,8 @@ def load_marks(
     events: Source, columns: str | Sequence[str], window: Any, time: str | None, crs: CrsLike
 ) -> Marks:
     """Read the events, and keep those that have every mark and, if it is needed, a time."""
-    study = load_study(events, window, crs) if time is None or window is not None else None
+    is_placed = time is None or window is not None
+    study = load_study(events, window, crs, piles=1.0) if is_placed else None
     if study is None and crs is not None:
         raise InputError("crs= (--crs) does not apply to marks in time unless there is a window.")
     if study is None:

@@ -41,6 +41,7 @@ from geoppp.report.drawings import RatioGrid
 from geoppp.report.figures import as_figure
 from geoppp.report.record import Report, aligned, wrapped
 from geoppp.report.result import Request
+from geoppp.space.completeness import require_steady
 from geoppp.space.study import load_study, read_times
 from geoppp.stats.estimating import SIGNIFICANCE
 from geoppp.stats.knox import (
@@ -427,6 +428,8 @@ def near_repeat(
     require_replicates("permutations", permutations)
     require_count("seed", seed, 0)
     study, times = read_times(load_study(events, None, crs), time, numbers=True)
+    if not trends:  # shuffles within parts of the map allow for a part that stops
+        study = require_steady(study, times)
     xy, notes = study.xy, _time_notes(times)
     _require_spread(xy, times)
     if lags is None:

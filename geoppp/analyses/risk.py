@@ -31,7 +31,8 @@ from geoppp.report.record import Report
 from geoppp.report.references import RELATIVE_RISK
 from geoppp.report.result import Request
 from geoppp.space.cells import cell_areas, cell_within, regions
-from geoppp.space.study import Study
+from geoppp.space.completeness import require_types_throughout
+from geoppp.space.study import PILES_AMONG_TYPES, Study
 from geoppp.space.window import Window
 from geoppp.space.zones import Surface
 from geoppp.stats.estimating import SIGNIFICANCE
@@ -339,8 +340,9 @@ def relative_risk(
             f"permutations is {permutations:,}, past the limit of {MAX_PERMUTATIONS:,}."
         )
     require_count("seed", seed, 0)
-    study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
+    study, zones = load_mapped(events, window, bandwidth, cell_size, crs, PILES_AMONG_TYPES)
     study, is_case, label, notes = _cases(study, column, case)
+    study = require_types_throughout(study, np.where(is_case, "cases", "controls"))
     if bandwidth is None:
         bandwidth = _choose_bandwidth(study.xy, is_case)
         notes += (Note("bandwidth_oversmoothed", size=bandwidth),)

@@ -34,12 +34,17 @@ from geoppp.regression.scanning import (
 )
 from geoppp.report.clusters import Scan, ScanWording, require_switch
 from geoppp.report.references import SPATIAL_SCAN
+from geoppp.space.completeness import (
+    AtRisk,
+    require_complete,
+    require_steady,
+    require_types_throughout,
+)
 from geoppp.space.counts import PolygonCounts, left_out_notes
-from geoppp.space.coverage import AtRisk, with_coverage
 from geoppp.space.cuts import density_notes, refuse_negative
 from geoppp.space.parts import exposure_shares
 from geoppp.space.sampler import ZoneField
-from geoppp.space.study import Study, read_times
+from geoppp.space.study import PILES_AMONG_TYPES, Study, read_times
 from geoppp.space.window import Window
 from geoppp.stats.knox import pairs_among, usual_span
 from geoppp.stats.scan import MIN_CASES, CaseSets, Spells
@@ -77,7 +82,7 @@ def _poisson_question(rows: ScanRows, exposure: str) -> Question:
     notes += (Note("exposure_total", name=exposure, total=f"{people[used].sum():,.10g}"),)
     if rows.counted is None:
         notes += (Note("scan_by_polygon", zones=zones.name),)
-        study = with_coverage(study, _at_risk(zones, np.where(used, people, 0)), exposure)
+        study = require_complete(study, AtRisk.evenly(zones, np.where(used, people, 0)))
     share, total = people[used] / people[used].sum(), int(cases[used].sum())
     title = f"Poisson scan of {counted(total, 'event')} in {counted(used.sum(), 'polygon')}"
     null = f"events were in proportion to {exposure} everywhere, and independent"
@@ -129,12 +134,6 @@ def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple
     return totals.to_numpy(float), notes
 
 
-def _at_risk(zones: Window, people: Floats) -> AtRisk:
-    even = AtRisk.evenly(zones)
-    weight = even.weight * (people / shapely.area(zones.polygons))[even.zone]
-    return AtRisk(even.xy[weight > 0], even.zone[weight > 0], weight[weight > 0])
-
-
 def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     """The Bernoulli scan: cases against controls."""
     column = find_column(rows.study.events, column, "the events")
@@ -143,6 +142,10 @@ def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     rows = rows.keep(labels.notna().to_numpy(), f"with no {column!r}")
     notes += rows.study.losses_by(column)
     is_case, chosen, control_notes = find_cases(labels, column, case)
+    if rows.counted is None:
+        rows = replace(
+            rows, study=require_types_throughout(rows.study, np.where(is_case, "cases", "controls"))
+        )
     locations, of_row = rows.located()
     people, cases = (
         np.bincount(of_row, weights, len(locations.xy)).astype(np.int64)
@@ -188,6 +191,8 @@ def _permutation_question(
     """The space-time permutation scan: places whose share of the events rose for a time."""
     rows = rows.one_for_each_event(time_columns(rows.study.events, time))
     study, times = read_times(rows.study, time, numbers=True)
+    if rows.counted is None:
+        study = require_steady(study, times)
     locations, of_event = replace(rows, study=study).located()
     opens, step, events = np.unique(np.floor(times.days), return_inverse=True, return_counts=True)
     closes, notes = times.closes(opens), _time_notes(times)
@@ -346,7 +351,9 @@ def scan(
         option = "prospective= (--prospective)" if prospective else "max_days= (--max-days)"
         raise InputError(f"{option} applies only to a scan in time (time=, --time).")
     progress.report("Reading the events")
-    rows = load_rows(events, window, crs)
+    # A scan in time sets each place against its own past, so a pile does it no harm.
+    piles = 0.0 if exposure is not None else PILES_AMONG_TYPES if column is not None else 1.0
+    rows = load_rows(events, window, crs, piles)
     if exposure is not None:
         return answer(_poisson_question(rows, exposure), options)
     if column is not None:

@@ -17,7 +17,6 @@ from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note, distinct
 from geoppp.io.columns import as_numbers
 from geoppp.io.crs import CrsLike
-from geoppp.io.date_columns import kept_rows
 from geoppp.io.dates import find_zone
 from geoppp.io.filters import all_of, filter_rows, filter_values
 from geoppp.io.incidents import first_of_each, one_row_each
@@ -278,7 +277,9 @@ def to_points(layer: InputLayer, noun: str = "event") -> tuple[InputLayer, Float
     if located.all():
         return layer, xy
     notes = unlocated_notes(table, xy, located, noun, layer.name)
-    return replace(layer, table=table[located], notes=layer.notes + notes), xy[located]
+    unused = replace(layer.unused, unlocated=table[~located])
+    layer = replace(layer, table=table[located], notes=layer.notes + notes, unused=unused)
+    return layer, xy[located]
 
 
 def _with_joined_time(layer: InputLayer, time: object) -> InputLayer:
@@ -304,8 +305,7 @@ def _filtered(layer: InputLayer, rules: RowRules, zone: ZoneInfo | None) -> Inpu
             layer, merges = apply_merges(layer, merges), []
             break
     keep, notes = filter_rows(layer.table, where, layer.name, zone=zone, private=True)
-    table, on_dates = kept_rows(layer.table, keep)
-    return apply_merges(replace(layer, table=table, notes=layer.notes + on_dates + notes), merges)
+    return apply_merges(layer.filtered(where, keep, notes), merges)
 
 
 def without_repeats(

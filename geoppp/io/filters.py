@@ -11,11 +11,12 @@ class or a period, and those that may belong to one person, which are withheld.
 import operator
 import re
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property, reduce
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -23,7 +24,7 @@ import pandas as pd
 from pandas.api import types
 
 from geoppp._util.accept import unless_accepted
-from geoppp._util.arrays import Bools, Floats
+from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.days import calendar_part, days_of
 from geoppp._util.errors import InputError, suggest
 from geoppp._util.notes import Note, distinct
@@ -445,6 +446,40 @@ def filter_rows(
     kept, total = keep.sum(), len(keep)
     note = Note("filter_kept", where=where, kept=kept, total=total, source=owner, blanks=blanks)
     return keep, (*distinct(notes), note)
+
+
+class Condition(NamedTuple):
+    """One of those that a filter joins by "and", tried on n rows."""
+
+    text: str
+    columns: list[str]
+    met: Bools  # (n,)
+    classes: Ints  # (n,) a number for each value of its first column
+
+
+def conditions_of(table: pd.DataFrame, where: str) -> list[Condition]:
+    """Those that some of the rows meet and some do not."""
+    conditions = []
+    for tokens in _conjuncts(_TOKEN.findall(_plain_quotes(where))):
+        parser = _Parser(table, "the events", where, list(tokens), None)
+        with suppress(InputError):  # a sample may not show in which order its dates are
+            met = parser.either(0).fillna(False).to_numpy(dtype=bool)
+            classes = pd.factorize(parser.columns[0].series)[0] + 1
+            if 0 < met.sum() < len(met):
+                names = [column.name for column in parser.columns]
+                conditions.append(Condition(" ".join(tokens), names, met, classes))
+    return conditions
+
+
+def _conjuncts(tokens: list[str]) -> list[list[str]]:
+    depths = list(accumulate((token == "(") - (token == ")") for token in tokens))
+    if len(tokens) > 2 and min(depths[:-1]) > 0:
+        return _conjuncts(tokens[1:-1])
+    words = ["" if depth else token.lower() for token, depth in zip(tokens, depths, strict=True)]
+    for place, word in enumerate([] if {"or", "|", "||"} & set(words) else words):
+        if word in ("and", "&", "&&") and words[place - 2] != "between":
+            return _conjuncts(tokens[:place]) + _conjuncts(tokens[place + 1 :])
+    return [tokens]
 
 
 def all_of(filters: str | Sequence[str] | None) -> str | None:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,46 @@ import pandas as pd
 from pandas.api import types
 
 from geoppp._util.accept import ACCEPTED, accepted_kinds, if_accepted
+from geoppp._util.arrays import Bools, Ints
 from geoppp._util.errors import InputError, counted, listed
 from geoppp._util.notes import Note, recognised
 from geoppp.io.coordinates import geometry_column
-from geoppp.io.date_columns import Part, in_date_order
+from geoppp.io.date_columns import Part, in_date_order, kept_rows
 from geoppp.io.formats import EXPORT_KEYS
 from geoppp.io.names import column_key, tidy
 from geoppp.io.sources import require_within_limit
 from geoppp.io.tables import coordinate_columns
 
 _ORIGIN = "geoppp"  # the key in DataFrame.attrs for the name, the paths and the notes' records
+
+_FILTER_SAMPLE = 20_000  # rows, a budget of time
+
+
+@dataclass(frozen=True, eq=False)
+class Unused:
+    """What is known of the rows that were left out, for the check of completeness."""
+
+    filters: tuple[tuple[str, pd.DataFrame], ...] = ()  # each with a sample of the rows that it saw
+    unlocated: pd.DataFrame | None = None
+
+
+class _Name(str):
+    """A table's name, which brings its unused rows along in memory. Saved, it is plain text."""
+
+    unused = Unused()
+
+    def __deepcopy__(self, memo: object) -> "_Name":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+
+def sampled_rows(rows: int, most: int) -> Ints:
+    """All of so many rows, or the same ``most`` of them at random each time."""
+    if rows <= most:
+        return np.arange(rows)
+    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
 @dataclass(frozen=True)
@@ -37,6 +67,14 @@ class InputLayer:
     vetted: bool = False  # these very rows were already looked through for repeats
     count: str | None = None  # the column of counts, if each row is a total and not an event
     is_workbook: bool = False  # whose cells of dates have yet to be checked
+    unused: Unused = field(default_factory=Unused)
+
+    def filtered(self, where: str, keep: Bools, notes: tuple[Note, ...]) -> "InputLayer":
+        """With only the rows that a filter keeps."""
+        sample = self.table.take(sampled_rows(len(keep), _FILTER_SAMPLE))
+        unused = Unused((*self.unused.filters, (where, sample)))
+        table, on_dates = kept_rows(self.table, keep)
+        return replace(self, table=table, notes=self.notes + on_dates + notes, unused=unused)
 
 
 def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataFrame:
@@ -48,8 +86,10 @@ def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataF
     table.attrs["notes"] = [str(note) for note in layer.notes]  # plain types, as users save tables
     if kinds := accepted_kinds():
         table.attrs[ACCEPTED] = kinds
+    name = _Name(layer.name)
+    name.unused = layer.unused
     table.attrs[_ORIGIN] = {
-        "name": layer.name,
+        "name": name,
         "paths": [str(path) for path in layer.paths],
         "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None and not crs_pending,
         "rows": len(table) if layer.vetted else -1,
@@ -64,13 +104,17 @@ def from_table(source: pd.DataFrame, role: str) -> InputLayer:
     origin: dict[str, Any] = source.attrs.get(_ORIGIN, {})
     table = source.copy(deep=False)
     table.attrs = {}
+    unused = getattr(origin.get("name"), "unused", Unused())
+    if len(table) != origin.get("rows"):  # the user has since picked among the located rows alone
+        unused = replace(unused, unlocated=None)
     return InputLayer(
         table,
         notes_of(source),
-        origin.get("name") or f"the {role} table",
+        str(origin.get("name") or f"the {role} table"),
         tuple(map(Path, origin.get("paths", ()))),
         vetted=len(table) <= origin.get("rows", -1),
         count=origin.get("count"),
+        unused=unused,
     )
 
 

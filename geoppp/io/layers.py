@@ -12,7 +12,7 @@ from geoppp._util.errors import InputError, require_choice
 from geoppp._util.progress import report
 from geoppp.io.coordinates import find_places, geometry_column, impose_crs, settle_crs
 from geoppp.io.crs import LOCAL, CrsLike, parse_crs
-from geoppp.io.date_columns import DATE_ORDERS, kept_rows
+from geoppp.io.date_columns import DATE_ORDERS
 from geoppp.io.filters import all_of, filter_rows
 from geoppp.io.formats import read_file
 from geoppp.io.inputs import InputLayer, from_table, is_in_local_metres, stack_layers
@@ -143,8 +143,7 @@ def _read(
         read = blank_missing(read, codes)
     if (subset := all_of(address.subsets)) is not None:
         keep, notes = filter_rows(read.table, subset, read.name, private=role in _EVENT_ROLES)
-        table, on_dates = kept_rows(read.table, keep)
-        read = replace(read, table=table, notes=read.notes + on_dates + notes)
+        read = read.filtered(subset, keep, notes)
     return read
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any, Literal
@@ -307,6 +308,15 @@ def table_times(
     """The time of each row, which is NaN where it is blank."""
     columns = time_columns(table, time, owner)
     return replace(_column_times(table, columns, numbers), columns=tuple(columns))
+
+
+def guess_times(table: pd.DataFrame) -> EventTimes | None:
+    """From the first column of dates that can be read, less strays. No estimate rests on them."""
+    for columns in event_time_columns(table):
+        with suppress(InputError):
+            times = table_times(table, columns[:3])
+            return replace(times, days=np.where(times.strays, np.nan, times.days))
+    return None
 
 
 def timeline_of(series: pd.Series, name: str) -> tuple[pd.Series, tuple[Note, ...]]:

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
+from geoppp._util.accept import Accept, accepting
 from geoppp._util.arrays import Floats, Ints, as_list, sum_by
 from geoppp._util.errors import InputError, require_count, require_positive
 from geoppp._util.notes import Note
@@ -125,7 +126,7 @@ def _metres(locations: Any, crs: CrsLike) -> Floats:
         table = locations.to_frame("geometry") if hasattr(locations, "to_frame") else locations
         if isinstance(table, gpd.GeoDataFrame) and table.geom_type.str.endswith("Polygon").any():
             table = table.set_geometry(table.representative_point())
-        return load_study(table, None, crs).xy
+        return load_study(table, None, crs, piles=1.0).xy
     xy = np.asarray(locations)
     if xy.shape[1:] != (2,) or xy.dtype.kind not in "iuf" or not np.isfinite(xy).all():
         raise InputError(
@@ -133,7 +134,7 @@ def _metres(locations: Any, crs: CrsLike) -> Floats:
             f"shape {xy.shape}. If X holds features, give the places as locations=."
         )
     if crs is not None:
-        return load_study(pd.DataFrame(xy, columns=["x", "y"]), None, crs).xy
+        return load_study(pd.DataFrame(xy, columns=["x", "y"]), None, crs, piles=1.0).xy
     return xy.astype(float)
 
 
@@ -188,7 +189,7 @@ class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
     ----------
     formula : str
         ``type ~ terms``, or ``~ terms`` if the types are given as ``y``.
-    window, covariates, baseline, crs
+    window, covariates, baseline, crs, accept
         As for `fit_multitype`, but ``covariates`` may hold more than the formula uses.
 
     Attributes
@@ -220,12 +221,14 @@ class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
         covariates: Mapping[str, Any] | None = None,
         baseline: str | None = None,
         crs: CrsLike = None,
+        accept: Accept = (),
     ) -> None:
         self.formula = formula
         self.window = window
         self.covariates = covariates
         self.baseline = baseline
         self.crs = crs
+        self.accept = accept
 
     def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
         """Fit the model.
@@ -252,6 +255,7 @@ class MultitypeClassifier(ClassifierMixin, FormulaEstimator):
             baseline=self.baseline,
             se="poisson",
             crs=self.crs,
+            accept=self.accept,
         )
         labels = as_labels(types, column)[0]
         types, labels = types[labels.notna()], labels.dropna()
@@ -359,7 +363,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
     events : path, GeoDataFrame or DataFrame, optional
         The points of the whole window. For counts by polygon, leave them out and give the counts as
         ``y``.
-    formula, covariates, exposure, method, cell_size, crs
+    formula, covariates, exposure, method, cell_size, crs, accept
         As for `fit_intensity`, but ``covariates`` may hold more than the formula uses.
 
     Examples
@@ -390,6 +394,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         method: str = "cl",
         cell_size: float | None = None,
         crs: CrsLike = None,
+        accept: Accept = (),
     ) -> None:
         self.events = events
         self.formula = formula
@@ -398,6 +403,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         self.method = method
         self.cell_size = cell_size
         self.crs = crs
+        self.accept = accept
 
     def fit(self, X: gpd.GeoDataFrame, y: Any = None) -> Self:
         """Fit the model to some polygons and the events in them.
@@ -427,6 +433,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
             se="poisson",
             cell_size=self.cell_size,
             crs=self.crs,
+            accept=self.accept,
         )
         return self
 
@@ -490,7 +497,10 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
 
     def _located_events(self, frame: Frame) -> tuple[InputLayer, Floats]:
         assert self.events is not None
-        layer, xy = to_points(read_layer(self.events, crs=self.crs, role="events", kind="point"))
+        with accepting(self.accept):
+            layer, xy = to_points(
+                read_layer(self.events, crs=self.crs, role="events", kind="point")
+            )
         return layer, frame.transform_from(xy, layer.table.crs)
 
     def _events_within(self, X: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
@@ -504,7 +514,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
     def _counted(self, X: gpd.GeoDataFrame, y: Any) -> gpd.GeoDataFrame:
         name = free_name("count", list(X))
         table = X.assign(**{name: one_for_each_row(y, X).array})
-        return read_events(table, count=name, crs=self.crs)
+        return read_events(table, count=name, crs=self.crs, accept=self.accept)
 
     def _window(self, X: gpd.GeoDataFrame) -> Window:
         check_is_fitted(self)

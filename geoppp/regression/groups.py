@@ -1,6 +1,7 @@
 """One fit for each year, district or other group."""
 
 import inspect
+import math
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -20,21 +21,23 @@ from geoppp._util.threads import parallel_map
 from geoppp.io.columns import as_labels
 from geoppp.io.content import Figure
 from geoppp.io.events import dimension_of
+from geoppp.io.filters import split_date_part
 from geoppp.io.inputs import is_counted
-from geoppp.io.names import find_column
+from geoppp.io.names import find_column, matching_columns
 from geoppp.io.sources import Source
 from geoppp.regression.fit import Fit
 from geoppp.regression.formula import parse_formula
 from geoppp.regression.group_report import Outcomes, group_plot, group_report
 from geoppp.regression.multitype.fit import fit_multitype
-from geoppp.regression.rates.data import needs_points
+from geoppp.regression.rates.data import needs_points, on_record
 from geoppp.regression.rates.fit import fit_intensity, require_places
 from geoppp.regression.rates.rows import Dating
 from geoppp.report.figures import as_figure
 from geoppp.report.record import Report
 from geoppp.report.result import Request, Saved
+from geoppp.space.completeness import require_located, require_rows_settled, require_steady
 from geoppp.space.groups import Group, Grouping, keep_apart, split_counts, split_study
-from geoppp.space.study import load_study
+from geoppp.space.study import PILES_AMONG_TYPES, Study, load_study, read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,7 +173,8 @@ def fit_groups(
         groups, sizes, splits_window, notes = split_counts(events, window, by, crs)
         heavy = False
     else:
-        grouping = split_study(load_study(events, window, crs), by)
+        study = load_study(events, window, crs, piles=PILES_AMONG_TYPES if has_response else 0.0)
+        grouping = split_study(study if has_response else _on_record(study, dating, by), by)
         notes = (*grouping.study.notes, *grouping.notes)
         if has_response:
             notes += tuple(_share_baseline(grouping, str(parsed.response), options))
@@ -205,6 +209,19 @@ def fit_groups(
     }
     fitted = {label: fit._fitted for label, fit in fits.items()}
     return GroupFits(Outcomes(by, sizes, fitted, failures, splits_window, notes), fits)
+
+
+def _on_record(study: Study, dating: Dating | None, by: str) -> Study:
+    """For rates, the checks of completeness that no one group's events could show."""
+    study, (name, part) = require_rows_settled(study), split_date_part(str(by))
+    if dating and study.window:
+        study = on_record(dating, study)
+    if part == "year" and matching_columns(study.events, name):
+        dated, times = read_times(study, name)
+        checked = replace(dated, notes=())
+        checked = require_steady(require_located(checked, times, -math.inf, math.inf), times)
+        return replace(study, notes=study.notes + checked.notes)
+    return study
 
 
 def _fit_group(

@@ -121,9 +121,9 @@ def noted(study: Study, *notes: Note) -> Study:
     return replace(study, notes=(*study.notes, *notes))
 
 
-def load_rows(events: Source, window: Source | None, crs: CrsLike) -> ScanRows:
+def load_rows(events: Source, window: Source | None, crs: CrsLike, piles: float) -> ScanRows:
     if not is_counted(events):
-        return ScanRows(load_study(events, window, crs))
+        return ScanRows(load_study(events, window, crs, piles=piles))
     counted = load_counts(events, events if window is None else window, crs)
     study, counts, polygons = counted.study, counted.file.counts, counted.layer.polygons
     assert study.window is not None

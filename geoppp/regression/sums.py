@@ -33,7 +33,7 @@ from geoppp.regression.wald import WaldTest
 from geoppp.report.record import Report, coefficient_lines
 from geoppp.report.result import Noted, Request
 from geoppp.space.cells import cell_areas
-from geoppp.space.coverage import with_coverage
+from geoppp.space.completeness import require_complete
 from geoppp.space.study import load_study
 from geoppp.space.window import Window
 from geoppp.stats.estimating import (
@@ -357,7 +357,7 @@ def subsample(
     require_positive("block_size", block_size)
     require_positive("max_distance", max_distance)
     require_overlap(overlap)
-    study = with_coverage(load_study(events, window, crs))
+    study = require_complete(load_study(events, window, crs))
     if study.window is None:
         raise InputError("subsample needs a window: the polygons in which events were recorded.")
     table, tiling = study.events.set_geometry(study.frame.points(study.xy).array), None

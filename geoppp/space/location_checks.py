@@ -20,8 +20,8 @@ from geoppp._util.notes import Note
 from geoppp.io.columns import as_labels
 from geoppp.io.coordinates import swap_advice
 from geoppp.io.crs import WGS84, Frame
-from geoppp.io.inputs import InputLayer
-from geoppp.io.row_checks import site_numbers
+from geoppp.io.inputs import InputLayer, sampled_rows
+from geoppp.io.times import guess_times
 from geoppp.space.window import Window
 
 # Some countries use one UTM zone well beyond its bounds, as Norway does.
@@ -143,13 +143,16 @@ def find_strays(xy: Floats, crs: pyproj.CRS | None) -> tuple[Bools, tuple[Note, 
     strays = (distance > _STRAY_SPREADS * spread) & (spread > 0) & (len(xy) >= 20)
     if not strays.any():
         return strays, ()
-    east, north = offsets[distance.argmax()]
-    direction = _COMPASS.split()[round(math.atan2(east, north) / math.tau * 8) % 8]
+    direction = compass_point(offsets[distance.argmax()])
     note = Note("stray_events", events=strays.sum(), direction=direction)
     middle, reach = np.median(xy, axis=0), _MEND_REACH * spread
     box = np.array([middle - reach, middle + reach])
     slips = _slips(xy[strays], crs, lambda xy: np.hypot(*(xy - middle).T) <= reach, box)
     return strays, (note, *slips)
+
+
+def compass_point(offset: Floats) -> str:
+    return _COMPASS.split()[round(math.atan2(*offset) / math.tau * 8) % 8]
 
 
 def _slips(
@@ -190,28 +193,36 @@ def _rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
     return f"({x:.0f}, {y:.0f})"
 
 
-_CROWD_SHARE, _CROWD_EVENTS, _CROWD_FACTOR = 0.01, 20, 5  # minimums for a crowded site
-# The rest were set by trial on the real data that docs/methods/warnings.md lists. There, over half
-# of the sites have a single event, the 25 busiest hold a tenth of the events or so, and no step
-# down between one site's count and the next's parts a tenth of the events from the others.
-_PILE, _STEP, _PILED_SHARE = 5, 3, 0.1
-_BUSIEST, _BUSIEST_SHARE = 25, 1 / 3
+# Set by trial on the real data that docs/methods/warnings.md lists.
+_PILE_STEP = 8  # a default address has so many times the events of the busiest ordinary one
+_PILE_EVENTS, _PILED_EVENTS, _PILED_SHARE, _MAX_PILES, _MIN_SITES = 10, 20, 0.01, 25, 30
 _LONE_SITES, _EVENTS_A_SITE, _MAX_SITES = 0.2, 3, 1000
 _MIN_POLYGONS, _ONE_SITE_POLYGONS = 10, 0.9
 
 
-def pile_notes(xy: Floats, zone: Ints | None) -> tuple[Note, ...]:
-    """Warn of events that were moved to centres, or to default addresses."""
-    site = site_numbers(xy)
+def are_at_centres(site: Ints, zone: Ints | None) -> bool:
+    """Whether all the events were moved to a grid, or to the centres of zones."""
+    is_one_each = zone is not None and _is_one_site_a_polygon(site, zone)
+    return is_one_each or _are_all_piles(np.bincount(site))
+
+
+def default_addresses(site: Ints, events: pd.DataFrame) -> Ints:
+    """The sites that stand far above all the others, unless their dates show an outbreak."""
     counts = np.bincount(site)
-    crowded = _crowded_sites(counts)
-    if _are_all_piles(counts) or (zone is not None and _is_one_site_a_polygon(site, zone)):
-        return (Note("all_on_few_sites", events=len(xy), sites=len(counts)), *crowded)
-    busiest = np.sort(counts)[::-1]
-    if (piles := _count_piles(busiest)) > len(crowded):
-        piled = busiest[:piles].sum()
-        return (Note("some_on_few_sites", events=piled, total=len(xy), sites=piles), *crowded)
-    return crowded
+    order = np.flatnonzero(counts >= _PILE_EVENTS)
+    order = order[np.argsort(-counts[order], kind="stable")][:_MAX_PILES]
+    busiest = np.append(counts[order], np.delete(counts, order).max(initial=1))
+    steps = np.flatnonzero(busiest[:-1] >= _PILE_STEP * busiest[1:])
+    piles = order[: steps[-1] + 1 if len(steps) else 0]
+    least = max(_PILED_EVENTS, _PILED_SHARE * len(site))
+    if counts[piles].sum() < least or len(counts) < _MIN_SITES + len(piles):
+        return piles[:0]
+    rows = sampled_rows(len(site), 50_000)
+    if (times := guess_times(events.take(rows))) is None:
+        return piles
+    quartiles = pd.Series(times.days).groupby(np.where(np.isin(site, piles), site, -1)[rows])
+    spread = quartiles.quantile(0.75) - quartiles.quantile(0.25)
+    return piles[~(spread.reindex(piles) < spread[-1] / 3).to_numpy()]
 
 
 def _are_all_piles(counts: Ints) -> bool:
@@ -225,26 +236,6 @@ def _is_one_site_a_polygon(site: Ints, zone: Ints) -> bool:
     sites = np.bincount(zone[np.unique(site, return_index=True)[1]])
     shared = sites[events > 1]
     return len(shared) >= _MIN_POLYGONS and bool(np.mean(shared == 1) >= _ONE_SITE_POLYGONS)
-
-
-def _count_piles(busiest: Ints) -> int:
-    """How many of the sites, in falling order of their counts, stand apart from the rest."""
-    high = busiest[: np.count_nonzero(busiest >= _PILE) + 1]  # and the next, to step down to
-    held = high.cumsum() / busiest.sum()
-    steps = (high[:-1] >= _STEP * high[1:]) & (held[:-1] >= _PILED_SHARE)
-    if steps.any():
-        return int(np.flatnonzero(steps)[-1]) + 1
-    top = min(_BUSIEST, len(busiest) // 10, int((busiest >= _PILE).sum()))
-    return top if top and held[top - 1] >= _BUSIEST_SHARE else 0
-
-
-def _crowded_sites(counts: Ints) -> tuple[Note, ...]:
-    """Point out sites with several times the events of the sixth busiest, and 1% of them all."""
-    busiest = np.sort(counts)[::-1][:6]
-    usual = busiest[-1] if len(busiest) > 1 else 0
-    min_count = max(_CROWD_EVENTS, _CROWD_SHARE * counts.sum(), _CROWD_FACTOR * usual)
-    crowded = np.sort(counts[counts >= min_count])[::-1]
-    return tuple(Note("crowded_site", events=n, share=n / counts.sum()) for n in crowded)
 
 
 # Set by hand. A class that keeps less than this share of what the others keep has its odds or rate
@@ -292,20 +283,20 @@ def loss_note(lost: pd.Series, totals: pd.Series, gone: pd.Series, name: str, re
     advice = None
     if gone[order].any():
         advice = Note("class_lost", counts=tally(order[gone[order].to_numpy()]))
-    elif _is_uneven(lost.to_numpy(float), totals.to_numpy(float)).any():
+    elif keeps_less(lost.to_numpy(float), totals.to_numpy(float), _KEPT_RATIO, _LEVEL).any():
         advice = Note("loss_lopsided")
     return Note("lost_by_class", name=name, reason=reason, counts=tally(order), advice=advice)
 
 
-def _is_uneven(lost: Floats, total: Floats) -> Bools:
+def keeps_less(lost: Floats | Ints, total: Floats | Ints, ratio: float, level: float) -> Bools:
     """Each class against all the others, by the likelihood ratio test of their two shares."""
 
-    def log_likelihood(lost: Floats, total: Floats) -> Floats:
+    def log_likelihood(lost: Floats | Ints, total: Floats | Ints) -> Floats:
         share = lost / np.maximum(total, 1)
         return special.xlogy(lost, share) + special.xlogy(total - lost, 1 - share)
 
     others_lost, others = lost.sum() - lost, total.sum() - total
     apart = log_likelihood(lost, total) + log_likelihood(others_lost, others)
     statistic = 2 * (apart - log_likelihood(lost + others_lost, total + others))
-    keeps_less = (total - lost) * others < _KEPT_RATIO * (others - others_lost) * total
-    return keeps_less & (lost >= _MIN_LOST) & (statistic > special.chdtri(1, _LEVEL / len(lost)))
+    is_less = (total - lost) * others < ratio * (others - others_lost) * total
+    return is_less & (lost >= _MIN_LOST) & (statistic > special.chdtri(1, level / len(lost)))

@@ -22,8 +22,8 @@ from geoppp.io.inputs import InputLayer
 from geoppp.io.names import renumbered
 from geoppp.io.sources import Source
 from geoppp.space.cells import Geometries, edges_of, ranges
+from geoppp.space.completeness import AtRisk, require_complete
 from geoppp.space.counts import CountRows, left_out_notes, read_counts, study_of_counts
-from geoppp.space.coverage import AtRisk, with_coverage
 from geoppp.space.network import (
     INSIDE_EDGE,
     Edges,
@@ -248,11 +248,9 @@ class StreetStudy:
         step = edges.offsets[-1] / _COVERAGE_PLACES
         xy = edges.xy_at((np.arange(_COVERAGE_PLACES) + 0.5) * step)
         zone = study.window.locate(xy)
-        at_risk = AtRisk(
-            xy[zone >= 0], zone[zone >= 0], np.full((zone >= 0).sum(), step), "street length"
-        )
+        at_risk = AtRisk(xy[zone >= 0], zone[zone >= 0], np.full((zone >= 0).sum(), step))
         study = replace(study, notes=study.notes + self.streets.network.route_notes)
-        return replace(self, study=with_coverage(study, at_risk) if len(at_risk.xy) else study)
+        return replace(self, study=require_complete(study, at_risk) if len(at_risk.xy) else study)
 
 
 def require_snap(streets: object, snap: object) -> None:

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
+from geoppp._util.accept import if_accepted
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import InputError
 from geoppp._util.grid import Bounds, bounds_of
@@ -14,23 +16,30 @@ from geoppp._util.notes import Note, distinct
 from geoppp._util.progress import report
 from geoppp.io.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
 from geoppp.io.events import to_points
+from geoppp.io.filters import conditions_of
 from geoppp.io.inputs import InputLayer, with_origin
 from geoppp.io.layers import read_layer
 from geoppp.io.names import renumbered
+from geoppp.io.points import corners
+from geoppp.io.row_checks import is_located, site_numbers
 from geoppp.io.sources import Source
 from geoppp.io.times import EventTimes, table_times
+from geoppp.space.borders import polygons_meant
 from geoppp.space.location_checks import (
     Loss,
+    are_at_centres,
     datum_notes,
+    default_addresses,
     explain_outside,
     find_strays,
     losses_by,
     misfit_notes,
-    pile_notes,
 )
 from geoppp.space.window import Window, load_window
 
 MANY_LEFT_OUT = 0.1  # set by hand: to lose more than this share of the events is a warning
+PILES_AMONG_TYPES = 0.15  # set by hand: smaller piles move odds little, and may be care homes
+_ASTRIDE = 0.1  # set by hand: the share of the picked polygons' events that a filter may drop
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,8 @@ class Study:
     losses: tuple[Loss, ...] = ()  # the events that `keep` has left out
     times: EventTimes | None = None  # if the model has time
     count: str | None = None  # the column of counts, if each row is a total and not an event
+    unlocated: pd.DataFrame | None = None  # the rows that had no location
+    unsettled: tuple[Note, ...] = ()  # refusals that apply only to rates
 
     @property
     def bounds(self) -> Bounds:
@@ -107,15 +118,23 @@ class Study:
 
 
 def load_study(
-    events: Source, window: Source | shapely.Geometry | None = None, crs: CrsLike = None
+    events: Source,
+    window: Source | shapely.Geometry | None = None,
+    crs: CrsLike = None,
+    *,
+    piles: float = 0.0,
 ) -> Study:
-    """Read the events and the window, choose the working CRS, and keep the events inside."""
+    """Read the events and the window, choose the working CRS, and keep the events inside.
+
+    A filter by place cuts the window. Events on default addresses are set aside, if they are over
+    the share ``piles`` of all.
+    """
     layer, file_xy = to_points(read_layer(events, crs=crs, role="events", kind="point"))
     if window is None:
         study = _without_window(layer, file_xy, crs)
     else:
         study = _within_window(layer, file_xy, window, crs)
-    return _with_place_notes(study)
+    return _with_place_notes(_as_filtered(study, layer), piles)
 
 
 def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> Study:
@@ -126,12 +145,60 @@ def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> 
     hints = explain_outside(layer, file_xy, outside, frame, outline, parse_crs(crs))
     notes = study.notes + tuple(hint for hint in hints if hint.level == "warning")
     zone = np.zeros(len(file_xy), np.int64)
-    return _with_place_notes(replace(study, window=outline, zone=zone, notes=notes))
+    study = replace(study, window=outline, zone=zone, notes=notes)
+    return _with_place_notes(_as_filtered(study, layer), piles=0.0)
 
 
-def _with_place_notes(study: Study) -> Study:
+def _as_filtered(study: Study, layer: InputLayer) -> Study:
+    """With only the polygons that the events' filters pick, if those go by place."""
+    for where, sample in layer.unused.filters:
+        if (window := study.window) is None or (sample.crs is None) != (study.frame.crs is None):
+            continue
+        xy = corners(sample.geometry.array)
+        rows = np.flatnonzero(is_located(xy, sample))
+        zone = window.locate(xy := study.frame.transform_from(xy[rows], sample.crs))
+        rows, xy, zone = rows[zone >= 0], xy[zone >= 0], zone[zone >= 0]
+        kept, findings = np.ones(len(window.polygons), bool), []
+        for condition in conditions_of(sample.take(rows), where):
+            if (picked := polygons_meant(condition, xy, zone, window)) is None:
+                continue
+            met, finding = condition.met, Note("filter_by_place", names=condition.columns)
+            if record := if_accepted(finding):
+                study = replace(study, notes=(*study.notes, record))
+            elif picked[zone[met]].mean() < 0.5 or met[picked[zone]].mean() < 1 - _ASTRIDE:
+                findings.append(finding)
+            else:
+                kept &= picked
+        study = replace(_only_polygons(study, kept), unsettled=(*study.unsettled, *findings))
+    return study
+
+
+def _only_polygons(study: Study, kept: Bools) -> Study:
+    assert study.window is not None and study.zone is not None
+    if kept.all():
+        return study
+    note = Note("window_cut", kept=kept.sum(), total=len(kept), source=study.window.name)
+    cut = replace(study, zone=(kept.cumsum() - 1)[study.zone], notes=(*study.notes, note))
+    cut = cut.keep(kept[study.zone], "for lying outside those polygons")
+    return replace(cut, window=study.window.only(kept))
+
+
+def _with_place_notes(study: Study, piles: float) -> Study:
     report("Checking the places of the events")
-    notes = pile_notes(study.xy, study.zone) + notes_on_crs(study)
+    site, notes = site_numbers(study.xy), notes_on_crs(study)
+    are_counts = any(note.kind == "rows_repeated" for note in study.notes)
+    if are_at_centres(site, study.zone):
+        notes += (Note("all_on_few_sites", events=len(site), sites=site.max() + 1),)
+    elif piles < 1 and not are_counts and len(found := default_addresses(site, study.events)):
+        piled = np.isin(site, found)
+        finding = Note("pile", events=piled.sum(), total=len(site), sites=len(found))
+        if record := if_accepted(finding):
+            notes += (record,)
+        elif piled.mean() <= piles:
+            notes += (Note("pile_kept", finding=finding),)
+        else:
+            notes += (Note("pile_set_aside", finding=finding),)
+            study = replace(study.keep(~piled, "on a default address"), notes=study.notes)
     return replace(study, notes=study.notes + notes).with_datum_notes()
 
 
@@ -147,6 +214,7 @@ def _all_events(layer: InputLayer, file_xy: Floats, frame: Frame, crs: CrsLike) 
         inputs={"events": layer.name},
         paths=layer.paths,
         crs=crs,
+        unlocated=layer.unused.unlocated,
     )
 
 

@@ -1,7 +1,7 @@
 """The study window and other sets of zones: valid polygons in metres, and the events in each."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import geopandas as gpd
@@ -151,6 +151,11 @@ class Window:
         """Whether the window fills its bounds."""
         west, south, east, north = self.bounds
         return self.area >= (1 - 1e-6) * (east - west) * (north - south)
+
+    def only(self, kept: Bools) -> "Window":
+        """With only some of the polygons."""
+        polygons, table = self.polygons[kept], renumbered(self.table[kept])
+        return replace(self, table=table, polygons=polygons, union=union_of(polygons))
 
     def locate(self, xy: Floats, tolerance: float = 1.0) -> Ints:
         """The zone of each point (n, 2): the nearest within ``tolerance`` metres, or else -1."""

@@ -104,6 +104,9 @@ def test_an_empty_class_has_its_limit_in_maps_sentences_and_tests(tracts, events
 def test_an_empty_cell_of_place_and_time_is_a_fall_of_all_its_events(tracts, events):
     late = pd.to_datetime(events.date) >= "2023-01-01"
     kept = events[~(late & (events.district == "Ashby"))]
+    kept = geoppp.read_events(
+        kept, accept="gap"
+    )  # or else Ashby is taken to have stopped reporting
     fit = geoppp.fit_intensity(kept, f"~ district * {AFTER}", window=tracts, **QUICK)
     n = pd.crosstab(kept.district, late[kept.index])
     odds = n[True] / n[False]
@@ -115,7 +118,7 @@ def test_an_empty_cell_of_place_and_time_is_a_fall_of_all_its_events(tracts, eve
     with pytest.raises(geoppp.FitError, match="none before a date"):
         treated = tracts.assign(treated=1 * (tracts.district == "Ashby"))
         kept = events[late | (events.district != "Ashby")]
-        geoppp.fit_intensity(kept, f"~ treated * {AFTER}", window=treated, **QUICK)
+        geoppp.fit_intensity(kept, f"~ treated * {AFTER}", window=treated, accept="gap", **QUICK)
 
 
 @pytest.mark.parametrize("crs", [None, SHIFTED, EDITED], ids=["no datum", "shifted", "edited"])

@@ -26,7 +26,7 @@ def test_warnings_come_first_everywhere(tmp_path):
     ]
     heading = "Warning: this may change the conclusion"
     assert Page(report).texts[2:6] == [
-        "From 700 events in piles.csv.",
+        "From 500 events in piles.csv.",
         heading,
         warning,
         "Findings",
@@ -36,7 +36,7 @@ def test_warnings_come_first_everywhere(tmp_path):
 def test_the_summary_marks_warnings_above_its_figures():
     density = geoppp.kernel_density(FOLDER / "piles.csv", window=TRACTS, bandwidth=300)
     _, warning, figures, notes = density.summary().split("\n\n")
-    assert warning.startswith("Warning: 200 of the 700") and figures.startswith("Area")
+    assert warning.startswith("Warning: 200 events of 700") and figures.startswith("Area")
     assert notes.startswith("Notes") and "700" not in notes
     assert {type(note) for note in density.notes} == {str}
 

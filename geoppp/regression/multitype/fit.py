@@ -32,9 +32,10 @@ from geoppp.regression.multitype.solution import (
     solve_multitype,
 )
 from geoppp.regression.smoothed_map import SmoothedMap
+from geoppp.space.completeness import require_types_throughout
 from geoppp.space.sampler import resolve_covariates
 from geoppp.space.streets import DEFAULT_SNAP, load_street_study, require_snap
-from geoppp.space.study import load_study
+from geoppp.space.study import PILES_AMONG_TYPES, load_study
 from geoppp.space.zones import Surface, unpredicted, with_columns
 
 
@@ -243,7 +244,7 @@ def fit_multitype(
     require_count("seed", seed, 0)
     require_snap(streets, snap)
     located = None if streets is None else load_street_study(events, window, streets, snap, crs)
-    study = located.study if located else load_study(events, window, crs)
+    study = located.study if located else load_study(events, window, crs, piles=PILES_AMONG_TYPES)
     column = find_column(study.events, str(parsed.response), "the events")
     require_one_value(study.notes, column)
     labels, notes = as_labels(study.events[column], column)
@@ -273,6 +274,7 @@ def fit_multitype(
         with _with_lost_types(study.losses_by(column)):
             baseline = find_label(labels.cat.categories, baseline, "baseline= (--baseline)")
     data, labels, notes = data[kept], labels[kept], notes + study.losses_by(column)
+    study = require_types_throughout(study, labels)
     with blas_on_one_thread():
         with _with_lost_types(notes):
             solution = solve_multitype(

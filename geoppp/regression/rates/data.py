@@ -6,15 +6,16 @@ the observations what was seen: points, or totals over groups of pieces.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geoppp._util import progress
-from geoppp._util.arrays import Bools, Floats, sum_by
-from geoppp._util.days import YEAR_DAYS, day_text, moments_of
+from geoppp._util.accept import unless_accepted
+from geoppp._util.arrays import Floats, sum_by
+from geoppp._util.days import YEAR_DAYS, moments_of
 from geoppp._util.errors import InputError
 from geoppp._util.notes import Note, by_level
 from geoppp.io.crs import CrsLike
@@ -24,10 +25,17 @@ from geoppp.io.sources import Source
 from geoppp.regression.design import factors_of
 from geoppp.regression.formula import Formula
 from geoppp.regression.rates.clustering import divide_cells
-from geoppp.regression.rates.rows import Dating, Period, Rows
+from geoppp.regression.rates.rows import Dating, Period, Rows, period_ends
 from geoppp.space.area_support import build_quadrature
+from geoppp.space.borders import Borders
+from geoppp.space.completeness import (
+    AtRisk,
+    Record,
+    recorded_period,
+    require_complete,
+    require_located,
+)
 from geoppp.space.counts import load_counts, read_counts
-from geoppp.space.coverage import AtRisk, with_coverage
 from geoppp.space.sampler import Sampler, resolve_covariates
 from geoppp.space.street_support import StreetSupport, build_street_quadrature
 from geoppp.space.streets import Streets, load_counted_streets, load_street_study
@@ -134,7 +142,7 @@ class RateInputs:
 def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
     """The events that have a piece. The cells must be fine enough for ``pcf``."""
     dating, exposure, size, division = inputs.dating, inputs.exposure, inputs.cell_size, 1
-    select: Callable[[Study], Study] = dating.select if dating else lambda study: study
+    select: Callable[[Study], Study] = partial(on_record, dating) if dating else lambda study: study
     notes: tuple[Note, ...] = ()
     support: Support
     if inputs.streets is None:
@@ -158,14 +166,28 @@ def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
     points = points.keep(kept)
     many_lost = by_level(used.notes[len(study.notes) :])[0]  # the support counts them anyway
     study = replace(used, notes=study.notes + notes + many_lost + support.notes)
-    at_risk = AtRisk(support.xy, support.zone, support.weight)
     if inputs.streets is not None:
         study = replace(study, zone=support.zone[points.piece])
-        at_risk = replace(at_risk, measure="street length")
-    study = with_coverage(study.with_datum_notes(), at_risk, exposure)
+    study = require_complete(study.with_datum_notes(), AtRisk.of(support, points.piece))
     rows, notes = dating.rows_of(study) if dating else (Rows.single(len(study.xy)), ())
     study = replace(study, notes=study.notes + notes)
     return RateData(study, sampler, support, rows, points, division)
+
+
+def on_record(dating: Dating, study: Study) -> Study:
+    """The study of the events in the period, less any end of it that is only partly there."""
+    study = dating.select(study)
+    times, window = study.times, study.window
+    assert times is not None and window is not None
+    start, stop = period_ends(dating.period, times)
+    study = require_located(study, times, start, stop)
+    period = Period.cut(times.name, start, stop, times.precision, hourly=False)
+    record = Record(study.xy, study.zone, times.days, np.ones(len(study.xy)))
+    start, stop, notes = recorded_period(
+        record, period.edges, window, may_cut=dating.period is None
+    )
+    kept = study.keep((times.days >= start) & (times.days < stop), "outside the period")
+    return replace(kept, notes=study.notes + notes)
 
 
 def load_totals(inputs: RateInputs) -> RateData:
@@ -190,7 +212,22 @@ def load_totals(inputs: RateInputs) -> RateData:
     crossed = [term for term in inputs.formula.terms if factors_of(term, time=True).factors]
     names = {name for term in crossed for name in factors_of(term, time=False).names}
     support = without_slivers(counted.support, counted.totals, names)
-    return RateData(counted.study, counted.sampler, support, rows, counted.totals)
+    study = counted.study
+    if rows.period:
+        notes = _gaps_in_totals(study, counted.support, counted.totals, rows)
+        study = replace(study, notes=study.notes + notes)
+    return RateData(study, counted.sampler, support, rows, counted.totals)
+
+
+def _gaps_in_totals(study: Study, support: Support, totals: Totals, rows: Rows) -> tuple[Note, ...]:
+    assert rows.period is not None and study.window is not None
+    edges, piece = rows.period.edges, totals.main_piece[totals.place]
+    record = Record(support.xy[piece], support.zone[piece], edges[rows.of_event], totals.count)
+    findings = record.silent_zones(AtRisk.of(support, piece), Borders(study.window))
+    return (
+        *recorded_period(record, edges, study.window, may_cut=False)[2],
+        *map(unless_accepted, findings),
+    )
 
 
 def needs_points(subject: str, fix: str, noun: str = "polygon") -> InputError:
@@ -214,10 +251,6 @@ def _sampler(inputs: RateInputs, study: Study, streets: Streets | None) -> Sampl
 
 
 # For signs that dates tell how events were recorded, and not when they happened; set by hand.
-MISSED = 15  # events, over the counts' dispersion: chance all but never leaves out so many
-THIN, NEARLY_EMPTY = 0.25, 0.1  # shares of the usual rate: within the period, and at its ends
-NEARBY_STEPS = 28  # days or months on each side of a gap, which give the usual rate
-NEARBY_SPANS = 12  # likewise weeks or months, beside one that has few events
 HEAP_Z = 5.0
 FIRST_DAY_RATIO, MIDNIGHT_RATIO = 1.3, 2.0  # to other days, and to other full hours
 SEASONS_APART = 2 * YEAR_DAYS - 1  # in a shorter period, a trend may be the season
@@ -229,19 +262,7 @@ def recording_notes(
     """From the count (T,) in each cell of the period, and the events' dates."""
     steps = period.intervals(period.precision.replace("clock", "day"))
     counts = steps.totals(in_cells)
-    dispersion = _dispersion(counts)
-    first, stop = (_thin_end(each, dispersion) for each in (counts, counts[::-1]))
-    stop = max(len(counts) - stop, first + 1)
-    notes = []
-    if first or stop < len(counts):
-        filled = f"{day_text(steps.edges[first])}/{day_text(steps.edges[stop] - 1)}"
-        outside = int(counts.sum() - counts[first:stop].sum())
-        notes.append(Note("period_not_filled", period=period.text, filled=filled, events=outside))
-    counts, edges = counts[first:stop], steps.edges[first : stop + 1]
-    if gaps := _gaps(counts, edges, dispersion, 7 if steps.every == "day" else 1):
-        notes.append(Note("gaps_in_record", gaps=gaps))
-    if steps.every == "day":
-        notes += _first_day_notes(counts, edges[:-1], dispersion)
+    notes = _first_day_notes(counts, steps.edges[:-1]) if steps.every == "day" else []
     if period.precision == "clock":
         notes += midnight_notes(days, period.name, formula)
     return (*notes, *season_notes(period.stop - period.start, formula))
@@ -280,51 +301,13 @@ def _dispersion(counts: Floats) -> float:
     return max(float(np.sum(np.diff(counts) ** 2) / max(pairs.sum(), 1)), 1.0)
 
 
-def _thin_end(counts: Floats, dispersion: float) -> int:
-    """How many of the first steps are nearly empty: the cut that best parts two rates."""
-    if len(counts) < 3:
-        return 0
-    early, steps = np.cumsum(counts)[:-1], np.arange(1, len(counts))
-    late, rate = counts.sum() - early, counts.mean()
-    usual = late / (len(counts) - steps) * steps
-    is_thin = (early <= NEARLY_EMPTY * usual) & (rate * steps - early >= MISSED * dispersion)
-    fit = early * np.log(early.clip(1) / steps) + late * np.log(late.clip(1) / steps[::-1])
-    return int(steps[is_thin][fit[is_thin].argmax()]) if is_thin.any() else 0
-
-
-def _gaps(counts: Floats, edges: Floats, dispersion: float, span: int) -> list[str]:
-    """Runs with no event, and spans with few, where the rate on both sides promised many."""
-    gap = np.zeros(len(counts), bool)
-    for first, stop in _runs(counts == 0):
-        sides = (counts[max(first - NEARBY_STEPS, 0) : first], counts[stop : stop + NEARBY_STEPS])
-        usual = min((side.mean() for side in sides if len(side)), default=0)
-        gap[first:stop] = usual * (stop - first) >= MISSED * dispersion
-    sums = pd.Series(counts).rolling(span).sum()
-    behind, ahead = (
-        each.rolling(NEARBY_SPANS * span, min_periods=1).median().shift(span).sort_index()
-        for each in (sums, sums[::-1])
-    )
-    usual = np.fmin(behind, ahead)
-    thin = (sums <= THIN * usual) & (usual - sums >= 2 * MISSED * dispersion)
-    for last in np.flatnonzero(thin):
-        steps = slice(last - span + 1, last + 1)
-        gap[steps] |= counts[steps] <= 2 * THIN * usual[last] / span
-    days = [(day_text(edges[first]), day_text(edges[stop] - 1)) for first, stop in _runs(gap)]
-    return [" to ".join(dict.fromkeys(ends)) for ends in days]
-
-
-def _runs(marked: Bools) -> list[list[int]]:
-    """The first step of each run of marked ones, and the step after its last."""
-    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()
-
-
-def _first_day_notes(counts: Floats, days: Floats, dispersion: float) -> list[Note]:
+def _first_day_notes(counts: Floats, days: Floats) -> list[Note]:
     is_first = pd.DatetimeIndex(moments_of(days)).day == 1
     if is_first.sum() < 2:
         return []
     others = counts[~is_first]
     events, usual = counts[is_first].sum(), others.mean() * is_first.sum()
-    spread = np.sqrt(usual * min(dispersion, _dispersion(others)) + 4)
+    spread = np.sqrt(usual * min(_dispersion(counts), _dispersion(others)) + 4)
     if events < max(FIRST_DAY_RATIO * usual, usual + HEAP_Z * spread):
         return []
     return [Note("many_first_days", events=int(events), usual=usual)]

@@ -136,7 +136,7 @@ def test_a_period_picks_rows_and_an_interval_with_no_row_is_pointed_out():
     assert not [
         note for note in fit._fitted.notes if note.level == "warning" and "count" in note.kind
     ]
-    holed = fitted(part[part.date != "2020-06-01"], time="date")
+    holed = fitted(part[part.date != "2020-06-01"], time="date", accept="gap")
     assert "lack 1 week of the period" in notes_by_kind(holed)["count_intervals_missing"]
 
 
@@ -215,7 +215,9 @@ def test_a_coefficient_that_gives_away_a_small_count_in_time_is_not_written(tmp_
     table = dated("YS", 3, "2020-01-01")
     table.loc[table.date.dt.year == 2022, "cases"] = [2] + [0] * 35
     with pytest.raises(geoppp.InputError, match="would give away"):
-        fitted(table, "~ year(date)").to_geopackage(tmp_path / "out.gpkg", min_count=5)
+        fitted(table, "~ year(date)", accept="gap").to_geopackage(
+            tmp_path / "out.gpkg", min_count=5
+        )
 
 
 def test_weekly_measles_give_the_glm():

@@ -164,7 +164,10 @@ def test_rare_types_spellings_and_rows_without_covariates_still_get_probabilitie
         (lambda: regressor(None).fit(SQUARES), "either points"),
         (lambda: regressor(None).fit(SQUARES, COUNTS[:3]), "each of the 16 rows"),
         (lambda: regressor().fit(SQUARES).predict(SQUARES.iloc[[0, 0]]), "polygon of its own"),
-        (lambda: regressor(EVENTS[SQUARE_OF < 9]).fit(SQUARES).score(SQUARES[9:]), "No event lies"),
+        (
+            lambda: regressor(EVENTS[SQUARE_OF < 9]).fit(SQUARES[:9]).score(SQUARES[9:]),
+            "No event lies",
+        ),
         (lambda: MultitypeClassifier("~ z").fit(EVENTS), "names no column of types"),
         (lambda: MultitypeClassifier().fit(scatter(9), [0] * 9), "table of events"),
     ],

@@ -1,7 +1,6 @@
 """How dates and periods are read, refused and warned of."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import geoppp
@@ -93,23 +92,6 @@ def test_blank_dates_are_counted_and_an_even_record_raises_no_warning(fit_dated,
     fit = fit_dated("~ trend(date)", events.assign(date=events.date.mask(events.index < 7)))
     assert "Left out 7 events of 3,000 with no date in 'date'." in fit.notes
     assert not kinds(fit)
-
-
-def test_gaps_and_an_unfilled_period_are_warned_of(fit_dated, events):
-    gap = events.date.between("2020-03-01", "2020-04-01")
-    (text,) = kinds(fit_dated(table=events[~gap]))["gaps_in_record"].values["gaps"]
-    assert "2020-02-27" <= text[:10] <= "2020-03-01" and "2020-03-31" <= text[-10:] <= "2020-04-03"
-    busy = pd.concat(
-        [events.assign(date=events.date + pd.Timedelta(days=k)) for k in range(0, 15, 3)]
-    )
-    thin = busy[~busy.date.between("2020-03-01", "2020-04-01") | (np.arange(len(busy)) % 11 == 0)]
-    assert "gaps_in_record" in kinds(fit_dated(table=thin))
-    assert (
-        kinds(fit_dated(period="2018/2021"))["period_not_filled"].values["filled"]
-        == "2019-01-01/2021-12-31"
-    )
-    stray = events.assign(date=events.date.mask(events.index < 3, pd.Timestamp("1999-05-05")))
-    assert fit_dated(table=stray, period=None).n_events == len(events) - 3
 
 
 def test_heaps_on_first_days_and_on_midnight_are_warned_of(fit_dated, events):

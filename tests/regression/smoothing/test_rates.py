@@ -76,7 +76,9 @@ def test_a_busy_address_keeps_its_events_and_does_not_lift_its_neighbours():
     random = np.random.default_rng(0)
     sites = np.vstack([random.uniform(0, 2000, (300, 2)), [999, 1050]])
     xy = sites.repeat([*random.geometric(0.5, 300), 80], axis=0)
-    smoothed = smooth(pd.DataFrame(xy, columns=["x", "y"]), window=quarters(), cell_size=90)
+    smoothed = smooth(
+        pd.DataFrame(xy, columns=["x", "y"]), window=quarters(), cell_size=90, accept="pile"
+    )
     busy, beside = smoothed.predict(pd.DataFrame({"x": [999, 1180], "y": 1050})).intensity
     assert busy > 15 * beside
     assert any("Events repeat at single places" in note for note in smoothed.notes)

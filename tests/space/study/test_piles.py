@@ -13,7 +13,7 @@ from tests.ground import FOLDER, TRACTS, printed
 @pytest.mark.parametrize(
     ("file", "told"),
     [
-        ("piles.csv", "200 of the 700 events lie on 9 sites"),
+        ("piles.csv", "200 events of 700 lie on 9 sites"),
         ("centroids.csv", "600 events lie on only 36 sites"),
     ],
 )
@@ -34,4 +34,4 @@ def test_rare_events_at_the_centres_of_many_zones():
 
 def test_ordinary_geocoding_is_not(city, dc):
     for events in (city / "incidents.csv", dc / "incidents.csv", dc / "portal_export_2024.csv"):
-        assert not [note for note in load_study(events).notes if "site" in note.kind]
+        assert not [note for note in load_study(events).notes if "site" in note]

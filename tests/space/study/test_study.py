@@ -74,14 +74,6 @@ def test_near_misses_point_to_the_border():
     assert "1 would be inside if the window reached 25 m farther" in study.notes[1]
 
 
-def test_a_default_address_is_pointed_out_and_kept():
-    study = load_study(scatter(extra=[(10.75123, 59.92123)] * 50), WINDOW)
-    assert len(study.xy) == 250
-    assert "One site holds 50 events (20.0%)" in study.notes[0]
-    evenly_repeated = pd.concat([scatter(10)] * 50)
-    assert not any("One site" in note for note in load_study(evenly_repeated, WINDOW).notes)
-
-
 def test_a_stray_does_not_move_the_working_crs():
     study = load_study(scatter(extra=[(-1.2345, -1.2345)]))  # the note must not give it away
     assert study.frame.crs.to_epsg() == 32632

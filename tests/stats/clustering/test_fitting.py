@@ -132,7 +132,7 @@ def test_a_window_thinner_than_the_clusters_still_gets_their_errors():
 def test_a_lattice_is_not_called_clustered_and_a_missed_trend_is_pointed_out():
     lattice = pd.DataFrame(np.mgrid[10:1000:20, 10:1000:20].reshape(2, -1).T, columns=["x", "y"])
     assert "no clustering" in fit_events(lattice, cell_size=20).notes[-1]
-    half = fit_events(lattice.query("x < 500"), cell_size=20)
+    half = fit_events(lattice.query("x < 500"), cell_size=20, accept="part-of-window")
     assert any("broad trend" in note for note in half.notes)
 
 
