@@ -30,7 +30,7 @@ _MIN_AREAS = 3  # fewer values may only mark zones of high and low density
 _CODE_WORD = re.compile(
     r"\w*(id|code|cd|fips|no|nr|num|key)\d*|(tract|block|zip|zcta)\w*|ward|district|county"
 )
-_PART_WORD = re.compile(r"part\w*|piece|seq\w*|level|uid|uuid|globalid")
+_PART_WORD = re.compile(r"part\w*|piece|seq\w*|uid|uuid|globalid|shape|leng\w*|perimeter|sqkm|km2")
 
 
 class Ties(NamedTuple):
@@ -38,7 +38,7 @@ class Ties(NamedTuple):
 
     group: Ints  # for each row, a number from 0 for its label and value together
     repeats: int  # rows that repeat both
-    share: float  # those, of the rows that repeat a label
+    share: float  # of the labels with several rows, those that have one value
     usual: float  # how often two groups have equal values
 
     @classmethod
@@ -48,10 +48,12 @@ class Ties(NamedTuple):
         group = pd.factorize(label + 1j * np.nan_to_num(values, nan=-1))[0]
         some = values > 0
         first = np.flatnonzero(some)[np.unique(group[some], return_index=True)[1]]
-        repeats, labels = int(some.sum()) - len(first), len(np.unique(label[some]))
+        by_label = pd.DataFrame({"group": group, "some": some}).groupby(label)
+        several = (by_label.size() > 1) & by_label["some"].any()
+        share = (by_label["group"].nunique()[several] == 1).mean() if several.any() else 0.0
         sizes = np.unique(values[first], return_counts=True)[1]
         usual = (sizes @ (sizes - 1) + 2) / (len(first) * (len(first) - 1) + 2)
-        return cls(group, repeats, repeats / max(some.sum() - labels, 1), float(usual))
+        return cls(group, int(some.sum()) - len(first), float(share), float(usual))
 
     @property
     def hold(self) -> bool:
@@ -73,7 +75,7 @@ def whole_areas(
     names = [name for name in names if all(map(types.is_hashable, table[name].head(100)))]
     codes = [name for name in names if _is_code(table[name], name)]
     labels = {name: pd.factorize(table[name])[0] for name in codes or names}
-    has_own = any(_is_own(name, labels[name]) for name in codes)
+    has_own = any(labels[name].max() + 1 == len(table) and not _is_of_part(name) for name in codes)
     joined = [
         note.values["key"]
         for note in joins
@@ -88,7 +90,9 @@ def whole_areas(
             is_plain = abs(table[name].rank().corr(pd.Series(values, table.index).rank())) < 0.9
             is_found = ties.are_beyond_chance and is_fine and is_plain
         else:
-            is_found = ties.are_beyond_chance or (ties.hold and is_fine and not has_own)
+            is_named = ties.hold and is_fine and not has_own
+            others = table[[each for each in names if each != name and not _is_of_part(each)]]
+            is_found = ties.are_beyond_chance or (is_named and _mostly_agree(others, ties.group))
         if name in joined or (is_found and areas >= _MIN_AREAS):
             is_certain = name in joined or (areas > len(table) / 2 if has_own else is_fine)
             finding = Note(
@@ -117,10 +121,16 @@ def _is_code(series: pd.Series, name: str) -> bool:
     return any(map(_CODE_WORD.fullmatch, name_words(name)))
 
 
-def _is_own(name: str, label: Ints) -> bool:
-    """Whether a column names each polygon, and does not only number rows or parts."""
-    is_number = column_key(name) in EXPORT_KEYS or any(map(_PART_WORD.fullmatch, name_words(name)))
-    return label.max() + 1 == len(label) and not is_number
+def _is_of_part(name: str) -> bool:
+    """Whether a column only numbers or measures the rows or the parts."""
+    return column_key(name) in (*EXPORT_KEYS, "area") or any(
+        map(_PART_WORD.fullmatch, name_words(name))
+    )
+
+
+def _mostly_agree(table: pd.DataFrame, group: Ints) -> bool:
+    """Whether at least half of the columns have one value in each group."""
+    return 2 * (table.groupby(group).nunique().max() <= 1).sum() >= len(table.columns)
 
 
 def _are_divided(group: Ints, values: Floats) -> bool:

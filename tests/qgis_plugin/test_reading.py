@@ -19,6 +19,7 @@ def test_the_order_of_dates_can_be_named(qgis, cases, tmp_path):
     events.assign(date=["01/02/2023", "02/01/2023", "01/02/2023"] * 200).to_file(cases / "a.gpkg")
     parameters = {
         "EVENTS": cases / "a.gpkg",
+        "WINDOW": cases / "tracts.geojson",
         "WHERE": "month(date) = 2",
         "DATE_ORDER": 1,
         "BANDWIDTH": 500,

@@ -8,6 +8,7 @@ import shapely
 
 import geoppp
 from geoppp import InputError
+from geoppp.space.parts import whole_areas
 
 RNG = np.random.default_rng(0)
 TRACTS = gpd.GeoDataFrame(
@@ -119,8 +120,10 @@ def test_a_districts_people_on_each_of_its_tracts():
 
 def test_what_the_files_do_not_settle_is_refused():
     by_sex = pd.concat([COUNTS.assign(sex=sex) for sex in "FM"])
-    with pytest.raises(InputError, match="25 rows repeat the 'cases'"):
+    with pytest.raises(InputError, match="repeated in 25 rows"):
         fitted(by_sex, TRACTS)
+    with pytest.raises(InputError, match="repeated in 1 row"):
+        fitted(pd.concat([COUNTS.assign(school="A"), COUNTS[:1].assign(school="B")]), TRACTS)
     rows = [("young", "A", 0), ("young", "B", 0), ("old", "A", 777)]
     causes = pd.concat(
         COUNTS.assign(age=age, cause=cause, people=COUNTS.people + more, cases=COUNTS.cases + n)
@@ -136,6 +139,7 @@ def test_what_the_files_do_not_settle_is_refused():
     "window",
     [
         TRACTS.assign(people=1000),
+        TRACTS.assign(people=np.arange(25) % 3 + 1, district=np.arange(25) // 13),
         TRACTS.assign(people=100 * (TRACTS.people // 1000), copy=lambda t: t.people).drop(
             columns="tract"
         ),
@@ -147,3 +151,11 @@ def test_what_the_files_do_not_settle_is_refused():
 )
 def test_equal_or_already_divided_populations_are_left_alone(window):
     assert f"totals {window.people.sum():,.0f}" in " ".join(fitted(EVENTS, window).notes)
+
+
+def test_small_numbers_that_tie_by_chance_are_no_parts():
+    rng = np.random.default_rng(0)
+    blocks = pd.DataFrame({"use": rng.choice(list("abcd"), 400), "people": rng.poisson(3, 400)})
+    assert not whole_areas(blocks, "people", blocks.people.to_numpy(float), "the blocks")[1]
+    weeks = pd.concat(COUNTS.assign(week=n, cases=rng.poisson(9, 25)) for n in range(200))
+    assert fitted(weeks, TRACTS).n_events == weeks.cases.sum()
