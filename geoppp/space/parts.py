@@ -82,7 +82,8 @@ def whole_areas(
         if note.kind == "joined_rows_shared" and column in note.values.get("columns", ())
     ]
     for name in sorted(labels, key=lambda name: (name not in joined, -labels[name].max())):
-        if not (ties := Ties.of(labels[name], values)).repeats or _are_divided(ties.group, values):
+        ties = Ties.of(labels[name], values)
+        if not ties.repeats or (name not in joined and _are_divided(ties.group, values)):
             continue
         areas = int(ties.group.max()) + 1
         is_fine = areas >= _IDENTIFYING * len(table)
@@ -90,7 +91,9 @@ def whole_areas(
             is_plain = abs(table[name].rank().corr(pd.Series(values, table.index).rank())) < 0.9
             is_found = ties.are_beyond_chance and is_fine and is_plain
         else:
-            is_named = ties.hold and is_fine and not has_own
+            # Small counts are often equal, but parts with counts of their own would have zeros too.
+            hold = ties.hold or (ties.share >= _NEARLY_ALL and (values == 0).any())
+            is_named = hold and is_fine and not has_own
             others = table[[each for each in names if each != name and not _is_of_part(each)]]
             is_found = ties.are_beyond_chance or (is_named and _mostly_agree(others, ties.group))
         if name in joined or (is_found and areas >= _MIN_AREAS):

@@ -159,3 +159,8 @@ def test_small_numbers_that_tie_by_chance_are_no_parts():
     assert not whole_areas(blocks, "people", blocks.people.to_numpy(float), "the blocks")[1]
     weeks = pd.concat(COUNTS.assign(week=n, cases=rng.poisson(9, 25)) for n in range(200))
     assert fitted(weeks, TRACTS).n_events == weeks.cases.sum()
+
+
+def test_parts_that_repeat_counts_of_one():
+    rare = TRACTS.assign(cases=1 * (TRACTS.index % 3 == 0))
+    assert fitted(split(rare), TRACTS).n_events == 9
