@@ -27,7 +27,6 @@ from geoppp.space.window import Window, load_window, make_polygons, remove_overl
 
 # Set by hand.
 _NEARLY_ALL = 0.9  # of the shapes have one exposure for each cause or the like, if it is shared
-_SUSPECT = 0.1  # the chance that a shape's rows would all have one count by themselves
 _REPEATING = 0.25  # of the rows repeat an exposure, where chance would not
 
 
@@ -273,7 +272,7 @@ def _without_copies(
     names = [name for name in rows if column_key(name) not in (*EXPORT_KEYS, "geometry")]
     values = rows[names].astype(str).assign(geometry=cell)
     copies, is_certain = values.duplicated().to_numpy(), True
-    if ties.hold and ties.usual**ties.repeats < _SUSPECT:
+    if ties.are_suspect:
         repeats, sizes = pd.Index(ties.group).duplicated(), np.unique(cell, return_counts=True)[1]
         # A join gives shapes unequal numbers of rows, and a table by sex or year equal ones.
         is_join = ties.are_beyond_chance and sizes.min() < sizes.max()

@@ -22,7 +22,7 @@ from geoppp.space.window import Window
 
 # Set by hand.
 _NEARLY_ALL = 0.9  # of an identifier's repeats also repeat the value
-_CHANCE = 1e-3  # that they would do so by themselves
+_SUSPECT, _CHANCE = 0.1, 1e-3  # that they would do so by themselves: a sign, and a proof
 _IDENTIFYING = 0.25  # a column of names has a value for this share of the shapes
 VARIED = 0.5  # values that are equal more often than this cannot show a copy
 _MIN_AREAS = 3  # fewer values may only mark zones of high and low density
@@ -56,12 +56,19 @@ class Ties(NamedTuple):
         return cls(group, int(some.sum()) - len(first), float(share), float(usual))
 
     @property
-    def hold(self) -> bool:
-        return self.share >= _NEARLY_ALL and self.usual < VARIED
+    def chance(self) -> float:
+        """That nearly every label would have one value by itself, or 1 if they do not."""
+        return (
+            self.usual**self.repeats if self.share >= _NEARLY_ALL and self.usual < VARIED else 1.0
+        )
+
+    @property
+    def are_suspect(self) -> bool:
+        return self.chance < _SUSPECT
 
     @property
     def are_beyond_chance(self) -> bool:
-        return self.hold and self.usual**self.repeats < _CHANCE
+        return self.chance < _CHANCE
 
 
 def whole_areas(
@@ -73,6 +80,7 @@ def whole_areas(
     """
     names = [name for name in attribute_columns(table) if name != column]
     names = [name for name in names if all(map(types.is_hashable, table[name].head(100)))]
+    names = [name for name in names if not _spells(table[name], values)]
     codes = [name for name in names if _is_code(table[name], name)]
     labels = {name: pd.factorize(table[name])[0] for name in codes or names}
     has_own = any(labels[name].max() + 1 == len(table) and not _is_of_part(name) for name in codes)
@@ -92,7 +100,7 @@ def whole_areas(
             is_found = ties.are_beyond_chance and is_fine and is_plain
         else:
             # Small counts are often equal, but parts with counts of their own would have zeros too.
-            hold = ties.hold or (ties.share >= _NEARLY_ALL and (values == 0).any())
+            hold = ties.are_suspect or (ties.share >= _NEARLY_ALL and (values == 0).any())
             is_named = hold and is_fine and not has_own
             others = table[[each for each in names if each != name and not _is_of_part(each)]]
             is_found = ties.are_beyond_chance or (is_named and _mostly_agree(others, ties.group))
@@ -122,6 +130,12 @@ def _is_code(series: pd.Series, name: str) -> bool:
     if not types.is_numeric_dtype(series):
         return not types.is_datetime64_any_dtype(series)
     return any(map(_CODE_WORD.fullmatch, name_words(name)))
+
+
+def _spells(series: pd.Series, values: Floats) -> bool:
+    """Whether a column only writes the values out again, as "1,200 residents" does."""
+    texts = series.head(100).astype(object).map(str).str.replace(r"\.0$|\D", "", regex=True)
+    return bool(np.mean(pd.to_numeric(texts, errors="coerce") == values[:100].round()) > 0.5)
 
 
 def _is_of_part(name: str) -> bool:
