@@ -82,7 +82,6 @@ def test_a_date_has_no_hour():
 @pytest.mark.parametrize(
     ("source", "formula", "options", "events", "slope", "warning"),
     [
-        ("age888.csv", "status ~ age", {}, 240, 0.0004, "the value 888"),
         ("age888.csv", "status ~ age", {"missing": 888}, 220, 0.0287, None),
         ("age888.csv|missing=age=888", "status ~ age", {}, 220, 0.0287, None),
         ("doses.csv", "status ~ C(doses)", {}, 240, None, "'None' is taken as a class"),
@@ -182,10 +181,21 @@ def test_an_exposure_that_is_a_density():
     covariates = {"pop": geoppp.Raster(raster, per_km2=True)}
     fit = geoppp.fit_intensity("people.csv", covariates=covariates, **options)
     assert said(fit.notes, "totals 500 ") and not said(fit.notes, "may be a density")
-    counts = geoppp.fit_intensity("people.csv", covariates={"pop": raster}, **options)
-    assert said(counts.notes, "may be a density or a rate, by the name of its file")
+    with pytest.raises(geoppp.InputError, match="a density or a rate, by the name of its file"):
+        geoppp.fit_intensity("people.csv", covariates={"pop": raster}, **options)
     line = f"intensity people.csv --raster pop={raster} {flags(options)} --exposure-per-km2"
     assert said(run(line)["notes"], "totals 500 ")
+
+
+def test_a_code_for_no_data_among_measurements_is_refused():
+    with pytest.raises(geoppp.InputError, match="the value 888 stands apart"):
+        geoppp.fit_multitype("age888.csv", "status ~ age")
+    with pytest.raises(geoppp.InputError, match='missing="888"'):
+        geoppp.bootstrap_marks("age888.csv", "age")
+    assert (
+        geoppp.fit_multitype("age888.csv", "status ~ age", se="poisson", accept="codes").n_events
+        == 240
+    )
 
 
 def test_a_missing_code_applies_to_the_window_too():

@@ -29,6 +29,7 @@ from geoppp.io.incidents import require_one_value
 from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_attributes
 from geoppp.io.names import find_column
+from geoppp.io.numbers import refusing_codes
 from geoppp.io.sources import Source
 from geoppp.io.times import timeline_of
 from geoppp.regression.expressions import Expression
@@ -71,7 +72,7 @@ def load_marks(
     else:
         layer = InputLayer(study.events, study.notes, study.inputs["events"])
     marks, notes = _read_columns(layer, columns)
-    names = tuple(marks)
+    names, notes = tuple(marks), refusing_codes(notes)
     if time is not None:
         time = find_column(layer.table, time, layer.name)
         times, more = timeline_of(layer.table[time], time)

@@ -19,6 +19,7 @@ from geoppp.io.columns import as_labels, as_numbers
 from geoppp.io.crs import CrsLike
 from geoppp.io.incidents import require_one_value
 from geoppp.io.names import find_column, matching_columns
+from geoppp.io.numbers import refusing_codes
 from geoppp.io.sources import Source
 from geoppp.io.times import EventTimes, time_columns
 from geoppp.regression.scanning import (
@@ -63,6 +64,7 @@ def _poisson_question(rows: ScanRows, exposure: str) -> Question:
         people, notes = _people(zones, exposure, study)
     else:
         people, notes = _polygon_people(rows.counted, exposure)
+    notes = refusing_codes(notes)
     refuse_negative(exposure, people)
     cases = np.bincount(study.zone, rows.weights, len(people)).astype(np.int64)
     used = np.ones(len(people), dtype=bool) if rows.used is None else rows.used
@@ -77,8 +79,7 @@ def _poisson_question(rows: ScanRows, exposure: str) -> Question:
     if not cases[used].any():
         raise InputError(f"No polygon with events is left to scan. {' '.join(notes)}")
     field = ZoneField(zones, np.append(people, np.nan), None, True, column=exposure)
-    if warnings := density_notes(exposure, field):
-        notes += (Note("scan_exposure_doubt", name=exposure, sign=warnings[0].values["sign"]),)
+    notes += density_notes(exposure, field)
     notes += (Note("exposure_total", name=exposure, total=f"{people[used].sum():,.10g}"),)
     if rows.counted is None:
         notes += (Note("scan_by_polygon", zones=zones.name),)

@@ -10,6 +10,7 @@ import pyproj
 import shapely
 from pandas.api import types
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Floats, Ints
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
@@ -231,9 +232,11 @@ def settle_crs(places: Places, crs: CrsLike, name: str, role: str) -> Settled:
     east, north = round(x, 2), round(y, 2)  # a median is some event's own coordinate
     if like_degrees and not chosen.is_geographic:
         return chosen, (Note("looks_like_degrees", source=name, x=east, y=north, crs=chosen.name),)
-    if like_degrees and y < -60:  # the Antarctic Treaty's border
+    if like_degrees and y < -60 and role == "events":  # the Antarctic Treaty's border
         swap = swap_advice(columns)
-        return chosen, (Note("in_antarctic", source=name, x=east, y=north, advice=swap),)
+        return chosen, (
+            unless_accepted(Note("in_antarctic", source=name, x=east, y=north, advice=swap)),
+        )
     if like_degrees or not chosen.is_geographic:
         return chosen, ()
     if abs(x) <= 90 and abs(y) <= 360:

@@ -12,6 +12,7 @@ from string import ascii_lowercase
 import numpy as np
 import pandas as pd
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.notes import Note
 from geoppp.io.names import distinct_texts
@@ -126,6 +127,7 @@ _SURVEY_CODES = frozenset(
     + [32767.0, 65535.0, 2147483647.0]
 )
 _LONG_CODES = [code for code in _SURVEY_CODES if code > 500]
+_TWO_DIGITS = 77  # the least such code
 _GAP = 2  # a code lies more than this many times as far from zero as any real value
 _HEAP_ROWS, _HEAP_FACTOR = 5, 4  # or it has this many rows, and times as many as real values have
 
@@ -164,6 +166,23 @@ def suspect_codes_note(name: str, codes: Floats) -> Note:
     return Note(
         "possible_no_data_code", name=name, rows=len(codes), codes=_spelt(codes), first=first
     )
+
+
+def refusing_codes(notes: Iterable[Note]) -> tuple[Note, ...]:
+    """For numbers that an answer rests on: refuse a suspect code that is hardly a real value."""
+
+    def settled(note: Note) -> Note:
+        if note.kind != "possible_no_data_code":
+            return note
+        name, codes, rows, first = (note.values[key] for key in ("name", "codes", "rows", "first"))
+        size = abs(float(first))
+        if size < min(_LONG_CODES) and (size < _TWO_DIGITS or rows < _HEAP_ROWS):
+            return note
+        return unless_accepted(
+            Note("no_data_code_used", name=name, codes=codes, rows=rows, first=first)
+        )
+
+    return tuple(map(settled, notes))
 
 
 def _may_hold_codes(values: Floats) -> bool:

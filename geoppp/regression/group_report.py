@@ -1,5 +1,6 @@
 """What became of each group, and the Report that sets the groups side by side."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -206,7 +207,8 @@ class Outcomes:
             for text in designs[0].classes
             if len({design.classes.get(text, ("",))[0] for design in designs}) > 1
         ]
-        if designs[0].memory and len(designs) > 1:
+        formula = next(iter(self.fits.values())).formula.text
+        if re.search(r"\b(scale|poly|bs)\(", formula) and designs[0].memory and len(designs) > 1:
             notes.append(Note("groups_differ_in_scale"))
         return notes
 

@@ -197,7 +197,8 @@ def fit_groups(
     if options.get("streets") is not None:
         options["streets"] = _anchored(options["streets"])
     options["accept"] = accepted_kinds()  # a worker knows nothing of this call
-    fit_one = partial(_fit_group, partial(function, formula=formula, **options), periods)
+    may_cut = dating is not None and dating.period is None
+    fit_one = partial(_fit_group, partial(function, formula=formula, **options), periods, may_cut)
     results = parallel_map(fit_one, groups, "Fitting the groups", heavy=heavy)
     outcomes = {group.label: result for group, result in zip(groups, results, strict=True)}
     _require_a_fit(outcomes)
@@ -225,15 +226,20 @@ def _on_record(study: Study, dating: Dating | None, by: str) -> Study:
 
 
 def _fit_group(
-    function: Callable[..., Fit], periods: Mapping[str, str], group: Group
+    function: Callable[..., Fit], periods: Mapping[str, str], may_cut: bool, group: Group
 ) -> Fit | InputError | FitError:
-    """The group's fit, or the reason that it has none."""
+    """The group's fit, or the reason that it has none.
+
+    If it ``may_cut``, a group that is on record for only part of the shared period has its own.
+    """
     if not len(group.events):
         return FitError("It has no events.")
     try:
         dates = {"period": periods[group.label]} if periods else {}
         return function(group.events, window=group.window, **dates)
     except (InputError, FitError) as error:
+        if may_cut and isinstance(error, InputError):
+            return _fit_group(function, {}, False, group)
         return type(error)(str(error))  # without the traceback, which holds the group's arrays
     except MemoryError:  # one large group must not cost the others
         return FitError("There is not enough memory to fit it.")

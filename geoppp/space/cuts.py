@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Floats, Ints
 from geoppp._util.errors import InputError, require_positive
 from geoppp._util.grid import KM2, Bounds, Grid, longer_side
@@ -284,7 +285,8 @@ def distance_over(field: DistanceField, xy: Floats, area: Floats) -> Floats:
 
 STRIP_PIXELS = 1_000_000  # a memory budget: pixels overlaid at once
 _NOT_A_COUNT = re.compile(
-    r"dens(ity|(?![a-z]))|(?<![a-z])(per|rate|pct|percent|share)(?![a-z])", re.I
+    r"dens(ity|(?![a-z]))|(?<![a-z])(per.?(sq|km|ha|mi|acre|capita|\d)|(rate|pct|percent|share)(?![a-z]))",
+    re.I,
 )
 _DENSITY_FILE = re.compile(
     r"dens(ity|idad|ite|(?![a-z]))|dichte|(?<![a-z])(pd|per.?(sq)?km)(?![a-z])", re.I
@@ -292,7 +294,7 @@ _DENSITY_FILE = re.compile(
 # Set by hand.
 _DENSEST = 150_000  # residents a km², which hardly a neighbourhood on Earth reaches
 _MIN_ZONES = 10  # to tell a density by its values
-_EVENER = 0.7  # times its area, a density varies less than this share of what it did
+_EVENER = 0.6  # times its area, a density varies less than this share of what it did
 
 
 def require_counts(name: str, field: Field) -> None:
@@ -311,7 +313,7 @@ def is_named_as_density(name: str) -> bool:
 
 
 def density_notes(name: str, field: Field) -> tuple[Note, ...]:
-    """Warn of an exposure that was read as counts, but whose names or values suggest a density."""
+    """Refuse an exposure that is read as counts, but named as a density. Warn if it looks one."""
     assert isinstance(field, ZoneField | RasterField)
     if isinstance(field, ZoneField):
         declared, sign = field.is_density, _zone_sign(field)
@@ -321,7 +323,9 @@ def density_notes(name: str, field: Field) -> tuple[Note, ...]:
         sign = "its name"
     if declared or sign is None:
         return ()
-    return (Note("exposure_looks_like_density", name=name, sign=sign),)
+    if "name" not in sign:  # its values alone prove nothing
+        return (Note("exposure_may_be_density", name=name, sign=sign),)
+    return (unless_accepted(Note("exposure_looks_like_density", name=name, sign=sign)),)
 
 
 def _zone_sign(field: ZoneField) -> str | None:
@@ -333,7 +337,10 @@ def _zone_sign(field: ZoneField) -> str | None:
     values, area = values[usable], area[usable]
     if len(values) < _MIN_ZONES or np.ptp(np.log(area)) < np.log(2):
         return None
-    if np.log(values * area).std() < _EVENER * np.log(values).std():
+    as_count, as_density = (
+        np.ptp(np.quantile(np.log(v), [0.1, 0.9])) for v in (values, values * area)
+    )
+    if as_density < _EVENER * as_count:
         return "its values, which are highest in the smallest polygons"
     return None
 

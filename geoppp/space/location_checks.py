@@ -13,6 +13,7 @@ import pandas as pd
 import pyproj
 from scipy import special
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import InputError
 from geoppp._util.grid import Bounds, longer_side
@@ -36,13 +37,14 @@ def misfit_notes(
 ) -> tuple[Note, ...]:
     """Whether an input, with these ``bounds`` in the working CRS, can be in the ``crs`` given."""
     x, y = centre = np.reshape(bounds, (2, 2)).mean(axis=0)
-    if crs is None:
-        size = longer_side(bounds)
-        like_degrees = abs(x) <= 180 and abs(y) <= 90 and 0 < size < _SMALLEST_PLOT
-        if like_degrees and np.hypot(x, y) > 2 * size:  # a real plot has its origin at hand
-            return (Note("local_looks_like_degrees", source=name, size=size),)
-        return ()
-    if crs.area_of_use is None:
+    size = longer_side(bounds)
+    like_degrees = abs(x) <= 180 and abs(y) <= 90 and 0 < size < _SMALLEST_PLOT
+    if like_degrees and np.hypot(x, y) > 2 * size:  # a real plot has its origin at hand
+        unit = "plain metres" if crs is None else f"metres of {crs.name}"
+        return (
+            unless_accepted(Note("metres_look_like_degrees", unit=unit, source=name, size=size)),
+        )
+    if crs is None or crs.area_of_use is None:
         return ()
     longitude, latitude = frame.degrees(centre)
     west, south, east, north = crs.area_of_use.bounds

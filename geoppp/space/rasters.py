@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
+from geoppp._util.accept import unless_accepted
 from geoppp._util.arrays import Floats, Ints, by_blocks
 from geoppp._util.errors import InputError, counted, listed, suggest
 from geoppp._util.grid import KM2, Bounds, lattice
@@ -431,7 +432,7 @@ def load_raster(
             "file and band, and that its CRS is the one its coordinates are in."
         )
     notes = band.notes + tuple(Note("no_data_pixels", raster=band.name, code=c) for c in undeclared)
-    if not raster.categories:
+    if not (raster.categories or is_classes):
         notes += _suspect_code_notes(band.name, seen)
     is_classes |= len(seen) <= FEW_VALUES and bool((seen % 1 == 0).all())
     field = replace(field, is_classes=is_classes)
@@ -446,11 +447,13 @@ def _distinct(pixels: Floats) -> Floats:
 
 
 def _suspect_code_notes(name: str, seen: Floats) -> tuple[Note, ...]:
-    """Point out a usual code for no data that lies far from all the other values ``seen``."""
+    """Refuse a usual code for no data that lies far from all the other values ``seen``."""
     if len(seen) <= 2:
         return ()
     return tuple(
-        Note("possible_no_data_pixels", raster=name, code=code, low=rest[0], high=rest[-1])
+        unless_accepted(
+            Note("possible_no_data_pixels", raster=name, code=code, low=rest[0], high=rest[-1])
+        )
         for code, rest in ((seen[0], seen[1:]), (seen[-1], seen[:-1]))
         if code in SUSPECT_CODES and np.abs(rest - code).min() > np.ptp(rest)
     )

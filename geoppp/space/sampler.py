@@ -18,6 +18,7 @@ from geoppp.io.columns import FEW_CODES, as_covariate
 from geoppp.io.incidents import require_one_value
 from geoppp.io.layers import read_layer
 from geoppp.io.names import attribute_columns, find_column, fold, matching_columns
+from geoppp.io.numbers import refusing_codes
 from geoppp.io.sources import Source
 from geoppp.space.covariates import Covariate, Distance, Polygons, Raster
 from geoppp.space.distances import DensityField, DistanceField, load_features, path_field
@@ -264,7 +265,7 @@ def resolve_covariates(
             loader.take_column(name, *owners[name])
     if exposure in loader.fields:
         loader.share_out(exposure)
-    notes, paths = distinct(loader.notes), tuple(dict.fromkeys(loader.paths))
+    notes, paths = refusing_codes(distinct(loader.notes)), tuple(dict.fromkeys(loader.paths))
     return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths)
 
 

@@ -235,6 +235,14 @@ def test_a_district_that_starts_late_or_pauses_is_refused(events):
         fit(events[(events.area != "Mid") | (events.date.dt.year != 2021)], "~ trend(date)")
 
 
+def test_a_group_that_starts_late_has_its_own_period(events):
+    some = events[(events.kind == "control") | (events.date >= "2021-07-01")]
+    options = {"window": TRACTS, "time": "date", **OPTIONS}
+    groups = geoppp.fit_groups(geoppp.fit_intensity, some, by="kind", **options)
+    assert [rate(each) for each in groups.fits.values()] == pytest.approx([500 / 36] * 2, rel=0.06)
+    assert "Warning" not in groups.summary()
+
+
 def test_a_district_that_was_not_geocoded_is_refused(events):
     lost = (events.area == "East") & (events.index % 2 == 0)
     with pytest.raises(InputError, match=r"In area 'East', \d+ of [\d,]+ rows have no location"):
@@ -321,3 +329,8 @@ def test_the_real_measles_epidemic_raises_nothing():
     options = {"exposure": "population", "cell_size": 5000, "method": "cl", "se": "poisson"}
     result = geoppp.fit_intensity(counts, window=districts, time="week_start", **options)
     assert result.n_events == 1283 and "Warning" not in result.summary()
+
+
+def test_a_small_populous_town_is_no_density():
+    line = "scan ../health/town.geojson --count cases --exposure pop --replicates 19"
+    assert not said(run(line)["notes"], "density")

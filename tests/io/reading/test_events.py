@@ -112,7 +112,8 @@ def test_swapped_axes_are_named_with_their_fix():
     with pytest.raises(InputError, match=r"swapped.*x='lat', y='lon' \(--x lat --y lon\)"):
         read_events(table)
     assert xy(read_events(table, x="lat", y="lon")) == [[-122.42, 37.77]]
-    assert "Antarctic" in notes_of(read_events(pd.DataFrame({"lon": LAT, "lat": LON})))[0]
+    with pytest.raises(InputError, match="Antarctic"):
+        read_events(pd.DataFrame({"lon": LAT, "lat": LON}))
 
 
 @pytest.mark.parametrize(
@@ -251,12 +252,11 @@ def test_a_users_own_attrs_are_not_taken_for_notes():
 
 
 def test_a_table_carries_its_notes_as_plain_json_and_gives_back_records():
-    events = read_events(pd.DataFrame({"lon": LAT, "lat": LON}))
+    events = read_events(pd.DataFrame({"lon": LAT, "lat": LON}), accept="crs")
     assert json.loads(json.dumps(events.attrs)) == events.attrs
     assert [type(note) for note in events.attrs["notes"]] == [str]
     events.attrs["notes"].append("Checked against the register.")
     assert [(note.kind, note.level) for note in notes_of(read_events(events))] == [
-        ("in_antarctic", "warning"),
+        ("accepted", "routine"),
         ("as_given", "routine"),
-        ("in_antarctic", "warning"),
     ]

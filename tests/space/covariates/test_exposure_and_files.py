@@ -47,7 +47,8 @@ def test_a_raster_that_is_a_density(tmp_path):
     path, km2 = raster(tmp_path / "a.tif", 5000), (SIDES**2).sum() / 1e6
     assert total_and_warnings(geoppp.Raster(path, per_km2=True)) == (pytest.approx(5000 * km2), "")
     assert "its values" in total_and_warnings(path)[1]
-    assert "name of its file" in total_and_warnings(raster(tmp_path / "usa_pd_2020.tif", 20))[1]
+    with pytest.raises(geoppp.InputError, match="name of its file"):
+        total_and_warnings(raster(tmp_path / "usa_pd_2020.tif", 20))
     assert not total_and_warnings(raster(tmp_path / "usa_ppp_2020.tif", 20))[1]
 
 

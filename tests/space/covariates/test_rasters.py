@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 from geoppp import InputError, Raster
+from geoppp._util.accept import accepting
 from geoppp._util.grid import Grid
 from geoppp.space import rasters
 from geoppp.space.area_support import build_quadrature
@@ -91,10 +92,11 @@ def test_nodata_however_it_is_marked(path, how):
     assert ("does not declare it" in notes) == (not isinstance(how, str))
 
 
-def test_a_doubtful_code_is_used_but_pointed_out(path):
-    found, notes = sampled(write_raster(path, np.uint8([[3, 255], [9, 20]])), CENTRES)
-    assert found[1] == 255
-    assert "255 were used as they stand, though all others lie from 3 to 20" in notes
+def test_a_doubtful_code_is_refused_unless_it_is_accepted(path):
+    with pytest.raises(InputError, match="pixels of 255, though all others lie from 3 to 20"):
+        sampled(write_raster(path, np.uint8([[3, 255], [9, 20]])), CENTRES)
+    with accepting("codes"):
+        assert sampled(path, CENTRES)[0][1] == 255
     assert not sampled(write_raster(path, np.uint8([[3, 255], [90, 200]])), CENTRES)[1]
 
 

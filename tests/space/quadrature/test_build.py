@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import shapely
@@ -141,12 +143,12 @@ def test_events_at_zero_or_missing_exposure_are_reported():
 
 @pytest.mark.parametrize(
     ("name", "doubted"),
-    [("density", True), ("POPDENS20", True), ("pop_per_km2", True), ("persons", False)],
+    [("density", True), ("POPDENS20", True), ("pop_per_km2", True), ("pop_per_tract", False)],
 )
-def test_an_exposure_named_like_a_density_is_pointed_out(name, doubted):
+def test_an_exposure_named_like_a_density_is_refused(name, doubted):
     window = layer(HALVES, **{name: [40, 30]})
-    _, q, _ = quadrature(scatter(9), window, names=[name], exposure=name, cell_size=300)
-    assert any("may be a density" in note for note in q.notes) == doubted
+    with pytest.raises(InputError, match="looks like a density") if doubted else nullcontext():
+        quadrature(scatter(9), window, names=[name], exposure=name, cell_size=300)
 
 
 def test_a_polygon_that_overhangs_the_window_brings_only_its_share():

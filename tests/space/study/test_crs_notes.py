@@ -6,6 +6,7 @@ import pytest
 import shapely
 
 import geoppp
+from geoppp import InputError
 from geoppp.space.study import load_study
 from tests.ground import EVENTS, TRACTS, warnings_of
 
@@ -62,6 +63,8 @@ def test_a_crs_after_a_path_that_cannot_be_its_own(tmp_path):
 
 def test_degrees_taken_for_plain_metres():
     table = pd.DataFrame(POINTS.get_coordinates())
-    assert kinds(table, shapely.box(*ZONES.total_bounds), "local") == ["local_looks_like_degrees"]
+    for crs in ("local", 32618):
+        with pytest.raises(InputError, match=r'only 0.07 m across.*crs="EPSG:4326"'):
+            kinds(table, shapely.box(*ZONES.total_bounds), crs)
     unit = (table - table.min()) / (table.max() - table.min())
     assert kinds(unit, shapely.box(0, 0, 1, 1), "local") == []
