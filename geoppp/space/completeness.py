@@ -43,6 +43,7 @@ _LARGEST_PARK = 0.3  # of the window: bare polygons that make up less may be one
 _ONE_TOWN = 0.01  # of the window's area: events that fill less are an outbreak
 _MOST, _EXTRACT_SITES = 0.7, 200  # so much empty, beside so many sites, is seldom clustering
 _OUTBREAK_DAYS = 56  # a shorter rush of events, amid next to none, is an outbreak
+_OUTBREAK_SPREAD = 0.2  # of the window's side, and half that of events spread evenly
 _SITES_A_CLASS = 5  # with fewer in most classes, an empty one says nothing
 _BUSIER = 1.5  # times the rate of the rest: what a zone had beyond that may have been an outbreak
 _LOCATED = 0.9  # of the others' share with a location, below which rates are too low
@@ -246,10 +247,12 @@ class Record:
     def is_steady(self) -> bool:
         return gaps.is_steady(*self._sample)
 
-    def is_compact(self, window: Window) -> bool:
-        """Whether the events lie half as far from their middle as an even spread would."""
+    def is_outbreak(self, days: float, period: float, window: Window) -> bool:
+        """Whether events that fill only so many ``days`` of a period are of one, or of several."""
         xy = self._sample[0]
-        return bool(np.median(np.hypot(*(xy - np.median(xy, axis=0)).T)) < 0.2 * window.area**0.5)
+        spread = np.median(np.hypot(*(xy - np.median(xy, axis=0)).T)) / math.sqrt(window.area)
+        is_local = days < YEAR_DAYS and spread < _OUTBREAK_SPREAD
+        return bool(is_local or days < min(_OUTBREAK_DAYS, period / 2) or not self.is_steady)
 
     @cached_property
     def _sample(self) -> tuple[Floats, Floats]:
@@ -327,50 +330,27 @@ def recorded_period(
     Ends that are only partly there are left out if it ``may_cut`` them. Other gaps are refused.
     """
     counts = sum_by(np.searchsorted(edges, record.days + 1e-8) - 1, record.events, len(edges) - 1)
-    lengths, first, stop, notes = np.diff(edges), 0, len(counts), []
-    found = [
-        gap
-        for gap in gaps.gaps_in(counts, lengths, has_control=False)
-        if not _recurs(gap, counts, edges)
-    ]
-    if lengths.min() >= 7:
-        ends = {0: slice(None, None, -1), stop - 1: slice(None)}
-        short = [end for end, way in ends.items() if gaps.is_cut_short(counts[way], lengths[way])]
-        found += [gaps.Gap(end, end + 1, counts[end], 0) for end in short]
-    at_ends = [gap for gap in found if gap.first == 0 or gap.stop == len(counts)]
-    for gap in at_ends:
-        first, stop = (
-            (max(first, gap.stop), stop) if gap.first == 0 else (first, min(stop, gap.first))
-        )
-    days = (
-        edges[stop]
-        - edges[first]
-        - sum(edges[gap.stop] - edges[gap.first] for gap in found if gap not in at_ends)
-    )
-    is_brief = days < min(_OUTBREAK_DAYS, (edges[-1] - edges[0]) / 2)
-    if (
-        not found
-        or is_brief
-        or not record.is_steady
-        or (days < YEAR_DAYS and record.is_compact(window))
-    ):
-        return edges[0], edges[-1], ()  # those are outbreaks
-    for gap in (gap for gap in found if gap not in at_ends):
+    lengths, whole = np.diff(edges), (edges[0], edges[-1])
+    found = [*gaps.gaps_in(counts, lengths, has_control=False), *gaps.short_ends(counts, lengths)]
+    found = [gap for gap in found if not _recurs(gap, counts, edges)]
+    first = max((gap.stop for gap in found if gap.first == 0), default=0)
+    stop = min((gap.first for gap in found if gap.stop == len(counts)), default=len(counts))
+    within = [gap for gap in found if first < gap.first and gap.stop < stop]
+    days = lengths[first:stop].sum() - sum(lengths[gap.first : gap.stop].sum() for gap in within)
+    if not found or record.is_outbreak(days, lengths.sum(), window):
+        return *whole, ()
+    notes = []
+    for gap in within:
         period = _period_text(edges[gap.first], edges[gap.stop])
         notes.append(unless_accepted(Note("period_empty", period=period, due=gap.due)))
-    if at_ends:
-        filled, events = (edges[first], edges[stop]), counts.sum() - counts[first:stop].sum()
-        finding = Note(
-            "period_not_filled", period=_period_text(edges[0], edges[-1]), events=events,
-            filled=_period_text(*filled).replace(" to ", "/"),
-        )  # fmt: skip
+    if (filled := (edges[first], edges[stop])) != whole:
+        period, text = _period_text(*whole), _period_text(*filled)
+        events, argument = counts.sum() - counts[first:stop].sum(), text.replace(" to ", "/")
+        finding = Note("period_not_filled", period=period, events=events, filled=argument)
         if may_cut and not if_accepted(finding):
-            return *filled, (
-                *notes,
-                Note("period_cut", period=_period_text(*filled), events=events),
-            )
+            return *filled, (*notes, Note("period_cut", period=text, events=events))
         notes.append(unless_accepted(finding))
-    return edges[0], edges[-1], tuple(notes)
+    return *whole, tuple(notes)
 
 
 def _recurs(gap: gaps.Gap, counts: Floats, edges: Floats) -> bool:

@@ -35,7 +35,7 @@ def is_beyond_chance(counts: Floats, sizes: Floats, events: float, size: float) 
     """
     cells, due = len(counts), sizes * counts.sum() / sizes.sum()
     squares = np.sum((counts - due) ** 2) * cells / max(cells - 1, 1)
-    excess = max((squares - due.sum()) / (due @ due), 1 / cells**2)
+    excess = max((squares - due.sum()) / (due @ due), 1 / max(cells, _MIN_CELLS) ** 2)
     shape = 1 / (excess * (min(sizes.mean() / size, 1) + 1 / cells) + 1 / counts.sum())
     mean = size * counts.sum() / sizes.sum()
     return bool(special.betainc(shape, events + 1, shape / (shape + mean)) < LEVEL)
@@ -199,19 +199,30 @@ def _as_gap(
     return Gap(first, stop, events, rate * length) if is_gap else None
 
 
-_PARTLY = 0.7  # a first or last step with less than this share of its neighbours' rate
-_NEIGHBOURS = 3
+_PARTLY, _PARTLY_LEVEL = 0.7, 1e-3  # of its neighbours' rate, and the chance of so steep a step
+_NEIGHBOURS, _LAG_DAYS, _LEAST_CHANGE = 3, 28, 0.1
 
 
-def is_cut_short(counts: Floats, lengths: Floats) -> bool:
-    """Whether the last of some weeks, months or years falls off as none before it does."""
-    if len(counts) <= _NEIGHBOURS or not counts[-_NEIGHBOURS - 1 : -1].all():
-        return False
-    rates = counts / lengths
-    due = rates[-_NEIGHBOURS - 1 : -1].min() * lengths[-1]
-    changes = np.diff(np.log(rates[:-1] + 0.5 / lengths[:-1]))
-    variance = max(np.mean(changes**2), 2 / due, 0.1**2)
-    fall = np.log((counts[-1] + 0.5) / due)
-    return bool(
-        counts[-1] < _PARTLY * due and special.stdtr(len(changes) + 4, fall / variance**0.5) < 1e-3
-    )
+def short_ends(counts: Floats, lengths: Floats) -> Iterator[Gap]:
+    """A first or last week, month or year that is only partly there.
+
+    Of days, only the last four weeks can be, as when reports have yet to come in.
+    """
+    steps, is_daily = len(counts), lengths.min() < 7
+    if not is_daily and (due := _due_if_short(counts, lengths)):
+        yield Gap(0, 1, counts[0], due)
+    span = _LAG_DAYS if is_daily else 1
+    late, days = (sum_by(np.arange(steps) // span, each[::-1]) for each in (counts, lengths))
+    if due := _due_if_short(late[: steps // span], days[: steps // span]):
+        yield Gap(steps - span, steps, late[0], due)
+
+
+def _due_if_short(counts: Floats, lengths: Floats) -> float:
+    """The events due in the first step, if it falls short of the next as no other step does."""
+    if len(counts) <= _NEIGHBOURS or not counts[1 : _NEIGHBOURS + 1].all():
+        return 0.0
+    due = (counts / lengths)[1 : _NEIGHBOURS + 1].min() * lengths[0]
+    changes = np.diff(np.log((counts + 0.5) / lengths))[1:]
+    spread = np.sqrt(max(np.mean(changes**2), 2 / due, _LEAST_CHANGE**2))
+    chance = special.stdtr(len(changes) + _NEIGHBOURS, np.log((counts[0] + 0.5) / due) / spread)
+    return float(due) if counts[0] < _PARTLY * due and chance < _PARTLY_LEVEL else 0.0

@@ -198,6 +198,7 @@ def _rough_position(xy: Floats, crs: pyproj.CRS | None) -> str:
 # Set by trial on the real data that docs/methods/warnings.md lists.
 _PILE_STEP = 8  # a default address has so many times the events of the busiest ordinary one
 _PILE_EVENTS, _PILED_EVENTS, _PILED_SHARE, _MAX_PILES, _MIN_SITES = 10, 20, 0.01, 25, 30
+_OUTBREAK_DAYS = 90  # that hold the middle half of its events, at most
 _LONE_SITES, _EVENTS_A_SITE, _MAX_SITES = 0.2, 3, 1000
 _MIN_POLYGONS, _ONE_SITE_POLYGONS = 10, 0.9
 
@@ -224,7 +225,7 @@ def default_addresses(site: Ints, events: pd.DataFrame) -> Ints:
         return piles
     quartiles = pd.Series(times.days).groupby(np.where(np.isin(site, piles), site, -1)[rows])
     spread = quartiles.quantile(0.75) - quartiles.quantile(0.25)
-    return piles[~(spread.reindex(piles) < spread[-1] / 3).to_numpy()]
+    return piles[~(spread.reindex(piles) < min(spread[-1] / 2, _OUTBREAK_DAYS)).to_numpy()]
 
 
 def _are_all_piles(counts: Ints) -> bool:

@@ -198,8 +198,16 @@ def _with_place_notes(study: Study, piles: float) -> Study:
             notes += (Note("pile_kept", finding=finding),)
         else:
             notes += (Note("pile_set_aside", finding=finding),)
-            study = replace(study.keep(~piled, "on a default address"), notes=study.notes)
+            kept = _as_unlocated(study, piled).keep(~piled, "on a default address")
+            study = replace(kept, notes=study.notes)
     return replace(study, notes=study.notes + notes).with_datum_notes()
+
+
+def _as_unlocated(study: Study, rows: Bools | Ints) -> Study:
+    """With these events, which lie on a default address, among the rows that had no location."""
+    tables = [study.unlocated, study.events.iloc[rows]]
+    columns = [table.drop(columns="geometry") for table in tables if table is not None]
+    return replace(study, unlocated=pd.concat(columns, ignore_index=True))
 
 
 def _all_events(layer: InputLayer, file_xy: Floats, frame: Frame, crs: CrsLike) -> Study:
@@ -234,6 +242,9 @@ def _within_window(
     zone = window.locate(study.xy)
     outside = zone < 0
     hints = explain_outside(layer, file_xy, outside, frame, window, parse_crs(crs))
+    site = site_numbers(study.xy[outside])
+    if len(site) and (piled := np.bincount(site)[site] > len(site) / 2).sum() > 1:
+        study = _as_unlocated(study, np.flatnonzero(outside)[piled])
     study = replace(
         study,
         window=window,

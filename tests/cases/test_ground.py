@@ -117,6 +117,13 @@ def test_a_year_that_was_not_geocoded_is_named(model):
     assert "--accept unlocated" in message
 
 
+@pytest.mark.parametrize("place", [(-75.79, 40.5), (-70.0, 41.0)], ids=["inside", "outside"])
+def test_so_is_a_year_that_went_to_a_default_address(place):
+    events = pd.read_csv("year_unlocated.csv").fillna(dict(zip(("lon", "lat"), place, strict=True)))
+    with pytest.raises(InputError, match="In 2022, 285 of 526 rows"):
+        geoppp.fit_intensity(events, "~ year(date)", window="tracts.geojson")
+
+
 def test_a_default_address_is_set_aside_and_counted():
     line = "near-repeat station_pile.csv --time date --permutations 99"
     printed = run(line)
@@ -233,6 +240,17 @@ def test_a_district_that_starts_late_or_pauses_is_refused(events):
         fit(events[(events.area != "West") | (events.date >= "2021-07-01")], "~ trend(date)")
     with pytest.raises(InputError, match=r"ward '2' from 202[01]-"):
         fit(events[(events.area != "Mid") | (events.date.dt.year != 2021)], "~ trend(date)")
+
+
+def test_a_district_that_lacks_the_last_of_three_years_is_refused(events):
+    some = events.assign(year=events.date.dt.year).query("area != 'East' or year < 2022")
+    with pytest.raises(InputError, match="ward '3' from 2022-01-01"):
+        fit(some.drop(columns="date"), "~ trend(year)")
+
+
+def test_last_weeks_whose_reports_are_still_coming_in_are_cut(events):
+    some = events[(events.date < "2022-12-04") | (events.index % 3 == 0)]
+    assert said(fit(some, time="date").notes, "cut to 2020-01-01 to 2022-12-0")
 
 
 def test_a_group_that_starts_late_has_its_own_period(events):
