@@ -216,6 +216,13 @@ def test_every_kind_of_rate_refuses_a_missing_district(events):
             analysis()
 
 
+def test_an_estimator_takes_the_word_too(events):
+    model = geoppp.IntensityRegressor(events[events.area != "Mid"], crs="local", cell_size=250)
+    with pytest.raises(InputError, match="ward '2'"):
+        model.fit(TRACTS)
+    assert model.set_params(accept="part-of-window").fit(TRACTS) is model
+
+
 def test_an_extract_of_polygons_or_of_a_rectangle_is_refused(events):
     with pytest.raises(InputError, match="no events in 18 polygons"):
         fit(events[events.y < 3000], window=TRACTS[["geometry"]])

@@ -60,3 +60,22 @@ def test_stacking_zones_codes_merging_and_joining_reach_the_fit(qgis, cases, tmp
     assert run["outputs"]["N_EVENTS"] == 206
     for said in ("became 'Violent'", "'3' was taken as missing", "36 of 36", "to be per km²"):
         assert said in run["log"]
+
+
+def test_a_refusal_names_the_field_that_lifts_it(qgis, tmp_path):
+    city = PROJECT / "tests" / "cases" / "city"
+    names = {"X_POSSIBLE_NAMES": "lon", "Y_POSSIBLE_NAMES": "lat"}
+    events = pyogrio.read_dataframe(city / "district_stops.csv", **names).set_crs(4326)
+    events.to_file(tmp_path / "events.gpkg")
+    parameters = {
+        "EVENTS": tmp_path / "events.gpkg",
+        "WINDOW": shutil.copy(city / "tracts.geojson", tmp_path),
+        "BANDWIDTH": 500,
+        "CELL_SIZE": 500,
+        "LOAD_LAYERS": False,
+        "OUTPUT": tmp_path / "out.gpkg",
+    }
+    run = qgis("run", algorithm="density", parameters=parameters)
+    assert 'In QGIS, --accept is "Accept the data as they are' in run["error"]
+    run = qgis("run", algorithm="density", parameters=parameters | {"ACCEPT": "pile; gap"})
+    assert "Accepted as right (gap)" in run["log"]
