@@ -37,12 +37,12 @@ class Poisson:
 
 @_dataclass(frozen=True)
 class Placebo:
-    """Intervals from made-up covariates (``"placebo"``), for either model. This is the default.
+    """Intervals from made-up covariates (``"placebo"``), for either model.
 
     Each term is set among random maps that vary over the same distances as it does and know nothing
     of the events. Its interval holds every value that would not stand out from theirs, so it allows
     for patterns in the residuals however broad they are. It is widened where the model's sandwich,
-    `PCF` or `PCFRatios`, is wider.
+    `PCF` or `PCFRatios`, is wider. It is the default for the estimators "cl", "wcl" and "ql".
 
     Parameters
     ----------

@@ -15,8 +15,9 @@ import shapely
 import geoppp
 from geoppp import se
 from geoppp._util.arrays import sum_by
-from geoppp.regression.fitted import uncertainty_of
+from geoppp.regression.fitted import Fitted
 from geoppp.regression.formula import parse_formula
+from geoppp.regression.rates.estimate import Estimator
 from geoppp.regression.rates.rows import Rows
 from geoppp.regression.rates.solution import RateSolution, solve_rates
 from geoppp.space.support import Totals
@@ -85,16 +86,13 @@ def covered(model: RateSolution, values: np.ndarray, counts: np.ndarray, slope: 
     )
     data = replace(model.data, support=support, rows=Rows.single(len(counts)), observed=totals)
     formula = parse_formula(f"{model.design.formula.text} + {NAME}", response=False)
-    solved = solve_rates(data, formula, model.fit.estimator, 0)
-    methods = {
-        "Default": uncertainty_of(solved, None),
-        "Overdispersion alone": solved.model_errors(None),
-        "Poisson": uncertainty_of(solved, se.Poisson()),
+    solved = solve_rates(data, formula, Estimator("field"), 0)
+    methods = {"Default": None, "Placebo": se.Placebo(), "Poisson": se.Poisson()}
+    fits = {name: Fitted.of(solved, method) for name, method in methods.items()}
+    return {
+        name: bool(abs(fit.solution.estimate[-1] - slope) <= margins_of(fit.uncertainty)[-1])
+        for name, fit in fits.items()
     }
-    found = {}
-    for name, errors in methods.items():
-        found[name] = bool(abs(solved.estimate[-1] - slope) <= margins_of(errors)[-1])
-    return found
 
 
 def simulated(setting: tuple, random: np.random.Generator) -> dict:
@@ -119,7 +117,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     study = parse("counts", __doc__, argv)
     cells = {name: partial(simulated, setting) for name, setting in SIMULATED.items()}
     cells |= {f"{name}, real counts": partial(on_real_counts, name) for name in REAL}
-    runs = pd.concat(study.run(name, replicate, 300) for name, replicate in cells.items())
+    runs = pd.concat(study.run(name, replicate, 200) for name, replicate in cells.items())
     table = runs.drop(columns="run").groupby("cell", sort=False).agg(percent)
     print(markdown(table.reset_index(names="Counts")))
     return runs

@@ -20,9 +20,10 @@ AUTOMATIC = {
 
 
 def sandwich_margins(fit) -> np.ndarray:
-    """The half-widths by the model's own sandwich, for a fit with the default errors."""
+    """The half-widths by the model's own sandwich, if placebos have widened those."""
     errors = fit._fitted.uncertainty
-    return margins_of(getattr(errors, "sandwich", errors))
+    is_placebo = errors.settings["se"] == "placebo"
+    return margins_of(fit._fitted.solution.model_errors(None) if is_placebo else errors)
 
 
 def margins_of(errors) -> np.ndarray:
@@ -71,8 +72,8 @@ def coverage_table(runs: pd.DataFrame, methods: Sequence[str], width: bool = Fal
         rows.append(
             {"Setting": cell, **{name: entry(group[group.method == name]) for name in methods}}
         )
-        if "auto" in methods and len(own := group[group.method == "auto"].dropna(subset="margin")):
-            rows[-1]["auto's width over the sandwich's"] = widening(own.margin, own.sandwich)
+        if len(own := group[group.method == "placebo"].dropna(subset="error")):
+            rows[-1]["placebo's width over the sandwich's"] = widening(own.margin, own.sandwich)
     return pd.DataFrame(rows)
 
 

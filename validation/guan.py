@@ -44,8 +44,8 @@ def covariate():
     return simulate.gaussian_field(WINDOW, scale=100, variance=0.1, cell_size=12.5, crs="local")
 
 
-def draw_fit(dispersal: float, random: np.random.Generator):
-    """A fit to fresh events, with Poisson errors."""
+def draw_fit(dispersal: float, random: np.random.Generator, se="poisson", **options):
+    """A fit to fresh events."""
     intensity = np.exp(INTERCEPT + SLOPE * covariate()["field"])
     events = simulate.thomas(
         WINDOW,
@@ -60,10 +60,11 @@ def draw_fit(dispersal: float, random: np.random.Generator):
         "~ z",
         window=WINDOW,
         covariates={"z": geoppp.Raster(covariate())},
-        se="poisson",
+        se=se,
         cell_size=12.5,
         crs="local",
         seed=int(random.integers(2**31)),
+        **options,
     )
 
 

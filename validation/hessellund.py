@@ -13,7 +13,6 @@ import shapely
 
 import geoppp
 from validation import harness
-from validation.coverage import sandwich_margins, widening
 
 TYPES = ["1", "2", "3", "4"]  # the last is the baseline
 COUNTS = np.array([150, 200, 300, 400])  # expected in each km²
@@ -62,15 +61,19 @@ def landscape(side: int, seed: int):
     return window, covariate, intensities, truth[:-1] - truth[-1]
 
 
-def replicate(side: int, seed: int, random: np.random.Generator) -> list[dict]:
-    window, covariate, intensities, truth = landscape(side, seed)
+def draw_fit(side: int, seed: int, random: np.random.Generator, se: str):
+    window, covariate, intensities, _ = landscape(side, seed)
     events = geoppp.simulate.multitype_lgcp(
         window, intensities, variance=0.5, scale=50, loadings=LOADINGS, shared_scale=100,
         cell_size=10, crs="local", seed=random,
     )  # fmt: skip
-    fit = geoppp.fit_multitype(
-        events, "type ~ z", covariates={"z": covariate}, baseline="4", se="poisson", crs="local"
+    return geoppp.fit_multitype(
+        events, "type ~ z", covariates={"z": covariate}, baseline="4", se=se, crs="local"
     )
+
+
+def replicate(side: int, seed: int, random: np.random.Generator) -> list[dict]:
+    fit, truth = draw_fit(side, seed, random, "poisson"), landscape(side, seed)[-1]
     error = fit.coefficients.estimate.to_numpy().reshape(3, 2) - truth
     rows = []
     for name, method in METHODS.items():
@@ -82,10 +85,6 @@ def replicate(side: int, seed: int, random: np.random.Generator) -> list[dict]:
         else:
             slopes = list(other.coefficients.se[1::2])
             result = {"failed": False, "covered": _covered(other, truth), "slope_se": slopes}
-            result["margin"] = list(
-                (other.coefficients.ci_high - other.coefficients.estimate)[1::2]
-            )
-            result["sandwich"] = sandwich_margins(other)[1::2]
         rows.append({"method": name, "error": errors, **result})
     return rows
 
@@ -122,8 +121,6 @@ def main(argv=None) -> pd.DataFrame:
             refused = runs.groupby("method", sort=False).failed.sum()
             print(f"W{side}, {runs.run.nunique()} runs; refused: {refused[refused > 0].to_dict()}")
             print(harness.markdown(table(side, runs)), end="\n\n")
-            own = runs.query("method == 'auto'")
-            print(f"Slopes' width over the sandwich's: {widening(own.margin, own.sandwich)}\n")
         cells.append(runs)
     return pd.concat(cells)
 

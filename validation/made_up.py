@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from geoppp._util.arrays import sum_by
 from geoppp.regression.formula import parse_formula
 from geoppp.regression.multitype.solution import solve_multitype
+from geoppp.regression.rates.estimate import Estimator
 from geoppp.regression.rates.rows import Rows
 from geoppp.regression.rates.solution import solve_rates
 from geoppp.space.support import Points
@@ -37,7 +38,7 @@ class Places:
 
     def draw(self, shape: str, smoothing: float, random: np.random.Generator) -> np.ndarray:
         """Values with a standard deviation of 1. ``smoothing`` is in widths of the window."""
-        values = self._field(smoothing, random)
+        values = smooth_noise(self.xy, smoothing, random)
         if shape == "binary":
             values = 1.0 * (values > np.quantile(values, random.uniform(0.5, 0.8)))
         elif shape == "skewed":
@@ -48,12 +49,14 @@ class Places:
             values = (values - values.mean()) * self.downtown
         return values / values.std()
 
-    def _field(self, smoothing: float, random: np.random.Generator) -> np.ndarray:
-        per_deviation, margin = 3, 12  # cells
-        at = self.xy.T * per_deviation / smoothing + margin
-        noise = random.standard_normal(at.max(axis=1).astype(int) + margin + 2)
-        field = ndimage.gaussian_filter(noise, per_deviation) * 2 * np.sqrt(np.pi) * per_deviation
-        return ndimage.map_coordinates(field, at, order=1)
+
+def smooth_noise(xy: np.ndarray, smoothing: float, random: np.random.Generator) -> np.ndarray:
+    """White noise smoothed by a Gaussian, at places (n, 2) in widths of the window."""
+    per_deviation, margin = 3, 12  # cells
+    at = xy.T * per_deviation / smoothing + margin
+    noise = random.standard_normal(at.max(axis=1).astype(int) + margin + 2)
+    field = ndimage.gaussian_filter(noise, per_deviation) * 2 * np.sqrt(np.pi) * per_deviation
+    return ndimage.map_coordinates(field, at, order=1)
 
 
 @cache
@@ -104,8 +107,8 @@ def with_placebo(name: str, method: str, values: np.ndarray, kind: int = 0, rand
     ), slope
 
 
-def refitted(model, formula, study, points: Points, covariates: pd.DataFrame):
+def refitted(model, formula, study, points: Points, covariates: pd.DataFrame, method=None):
     """A model of rates, on the same pieces with other events and covariates."""
     support, rows = replace(model.data.support, data=covariates), Rows.single(len(points.piece))
     data = replace(model.data, study=study, support=support, rows=rows, observed=points)
-    return solve_rates(data, formula, model.fit.estimator, 0)
+    return solve_rates(data, formula, Estimator(method) if method else model.asked, 0)

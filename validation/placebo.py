@@ -1,4 +1,4 @@
-"""False alarms of the default intervals on real events, with made-up covariates.
+"""False alarms of placebo intervals on real events, and what each rule set by hand is worth.
 
 A made-up covariate has a true slope of zero, or a known one once the events are thinned by it. Each
 cell is one data set, estimator, shape and breadth of covariate. The cells are a spread of all
@@ -9,23 +9,30 @@ shape, which is strongest downtown, is tried on every intensity at every breadth
 import itertools
 from dataclasses import dataclass
 from functools import cache, partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 from geoppp import FitError
-from geoppp.regression.errors import PlaceboWidths
-from geoppp.regression.fitted import Fitted
-from geoppp.regression.wald import wald
+from geoppp.regression import errors
+from geoppp.stats import placebo
 from validation import made_up
-from validation.coverage import margins_of
 from validation.harness import markdown, parse, percent
 from validation.real_events import HELD_OUT, TUNING, UNTYPED, base_fit
 
 BREADTHS = (50, 15, 5)  # the window's width over the standard deviation of the smoothing
-# The default interval always holds the placebos' own, which is ten times quicker. So the default
-# is worked out where that one misses, and in this share of all runs, which give its width.
+# The interval always holds the placebos' own, which is ten times quicker. So the sandwich is
+# worked out where that one misses, and in this share of all runs, which give the width.
 IN_FULL = 0.1
+# Each rule, and the values of its numbers that switch it off.
+WITHOUT = {
+    "local placebos": {"WIDTH_FACTORS": (1, 0)},
+    "the factors on the two widths": {"WIDTH_FACTORS": (1, 1)},
+    "widening for broad terms": {"TOO_BROAD": 0},
+    "QL's own scores": {"LOCAL_LENGTH": 1e-3},
+    "the sandwich": {},
+}
 
 
 @dataclass(frozen=True)
@@ -75,38 +82,52 @@ def replicate(cell: Cell, random: np.random.Generator, in_full: float = IN_FULL)
         at = (kind + 1) * terms - 1
         error = abs(solution.estimate[at] - truth)
         row = {"error": error, "poisson": error > 1.96 * np.sqrt(solution.poisson[at, at])}
-        if cell.thinned:
-            widths = PlaceboWidths.of(solution, 999)
-        else:
-            widths = PlaceboWidths.on(solution, _regions(cell.data, cell.method), 999)
-        own, sampled = widths(kind, np.eye(terms)[-1]).width, random.random() < in_full
-        if error <= own and not sampled:
-            return row | {"missed": False}
-        fit = Fitted.of(solution, None)
+        regions = errors.regions_of(solution) if cell.thinned else _regions(cell.data, cell.method)
+        widths = errors.PlaceboWidths.on(solution, regions, 999)
+        contrast, is_sampled = np.eye(terms)[-1], random.random() < in_full
+        sandwich = cache(lambda: solution.model_errors(None))
+        for rule, numbers in {"": {}, **WITHOUT}.items():
+            with patch.dict(vars(placebo), numbers):
+                margin = widths(kind, contrast)
+            if rule != "the sandwich" and (error > margin.width or is_sampled):
+                margin = widths.widened(kind, contrast, margin, sandwich())
+            row[f"missed {rule}".strip()] = error > margin.width
+            row |= {f"margin {rule}".strip(): margin.width} if is_sampled else {}
     except FitError:
         return {}
-    margin = fit.coefficients.ci_high[at] - solution.estimate[at]
-    row["missed"] = error > margin
-    if sampled:
-        row |= {"margin": margin, "sandwich": error > margins_of(fit.uncertainty.sandwich)[at]}
-        row["warned"] = any(
-            note.kind == "covariate_too_broad" and made_up.NAME in note.values["terms"]
-            for note in fit.uncertainty.notes
-        )
-        if len(solution.estimate) > terms and not cell.thinned:
-            row["joint"] = wald(fit, made_up.NAME).p_value < 0.05
     return row
 
 
 @cache
 def _regions(data: str, method: str):
     """Those of every model of the same events."""
-    return PlaceboWidths.of(base_fit(data, method)._fitted.solution, 999).placebos[0].regions
+    return errors.regions_of(base_fit(data, method)._fitted.solution)
+
+
+def by_rule(runs: pd.DataFrame) -> pd.DataFrame:
+    """False alarms without each rule, in all and in the group of runs where they rise most."""
+    rows = []
+    for rule in WITHOUT:
+        missed = runs[f"missed {rule}"].astype(float)
+        keys = (["method"], ["shape", "breadth"], ["data", "breadth"])
+        each = [runs.assign(off=missed).groupby(key)[["missed", "off"]].mean() for key in keys]
+        groups = pd.concat(each).astype(float)
+        worst = (groups.off - groups.missed).argmax()
+        rows.append(
+            {
+                "Without": rule,
+                "False alarms": f"{100 * missed.mean():.1f}",
+                "Width": f"{np.exp(np.log(runs[f'margin {rule}'] / runs.margin).mean()):.2f}",
+                "Rises most in": groups.index[worst],
+                "There": "{:.1f} to {:.1f}".format(*100 * groups.iloc[worst]),
+            }
+        )
+    return pd.DataFrame(rows)
 
 
 def by_cell(runs: pd.DataFrame) -> pd.DataFrame:
     """Each cell's runs, false alarms in percent, and median width over the ideal fixed one."""
-    keys = ["part", "data", "method", "shape", "breadth", "thinned"]
+    keys = ["data", "method", "shape", "breadth", "thinned"]
     table = runs.groupby(keys, sort=False).agg(
         runs=("missed", "size"),
         missed=("missed", lambda missed: 100 * missed.astype(float).mean()),
@@ -124,14 +145,9 @@ def pooled(runs: pd.DataFrame, key: str) -> pd.DataFrame:
             {
                 key: f"1/{value}" if key == "breadth" else value,
                 "Cells": len(own),
-                "Default": percent(group.missed),
-                "Worst cell": f"{own.missed.max():.1f}",
-                "Cells over 8%": int((own.missed > 8).sum()),
+                "Placebo": percent(group.missed),
                 "Median width": f"{own.width.median():.2f}",
-                "Widest cell": f"{own.width.max():.2f}",
-                "Sandwich": f"{100 * group.sandwich.astype(float).mean():.0f}",
                 "Poisson": f"{100 * group.poisson.astype(float).mean():.0f}",
-                "Warned": f"{100 * group.warned.astype(float).mean():.0f}",
             }
         )
     return pd.DataFrame(rows)
@@ -140,20 +156,18 @@ def pooled(runs: pd.DataFrame, key: str) -> pd.DataFrame:
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     study = parse("placebo", __doc__, argv)
     tables = [
-        study.run(cell.name, partial(replicate, cell, in_full=1 if study.small else IN_FULL), 300)
-        .assign(**vars(cell), part="tuning" if cell.data in TUNING else "held out")
+        study.run(cell.name, partial(replicate, cell, in_full=1 if study.small else IN_FULL), 30)
+        .assign(**vars(cell))
         for cell in cells()
         if study.wants(cell.name)
     ]  # fmt: skip
     runs = pd.concat(tables, ignore_index=True)
     print(f"{runs.error.isna().sum():,} of {len(runs):,} fits were refused.\n")
     runs = runs.dropna(subset="error")
-    print(markdown(by_cell(runs).round(2)), end="\n\n")
-    for part, group in runs.groupby("part", sort=False):
-        for key in ("part", "data", "method", "breadth", "shape", "thinned"):
-            print(f"False alarms (%), {part}\n\n{markdown(pooled(group, key))}\n")
-        if len(joint := group.reindex(columns=["joint"]).joint.dropna()):
-            print(f"Test of all types at once: {percent(joint)}% of {len(joint):,} runs.\n")
+    print(f"False alarms in all: {percent(runs.missed)}%\n")
+    for key in ("data", "method", "breadth", "shape", "thinned"):
+        print(markdown(pooled(runs, key)), end="\n\n")
+    print(markdown(by_rule(runs)))
     return runs
 
 

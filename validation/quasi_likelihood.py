@@ -37,6 +37,15 @@ class Setting:
         return f"side {self.side}, kappa {self.kappa}, omega {self.omega}, slope {self.slope}"
 
     @property
+    def process(self) -> Callable:
+        variance = 1 / (4 * math.pi * self.omega**2 * self.kappa)
+        return partial(geoppp.simulate.thomas, variance=variance, scale=2000 * self.omega)
+
+    def fit(self, random: np.random.Generator, **options):
+        """To fresh events."""
+        return fitter(self.process, self.side, self.slope, random)(**options)
+
+    @property
     def labels(self) -> dict:
         return {"Side (km)": self.side, "κ": self.kappa, "ω": self.omega, "β₁": self.slope}
 
@@ -56,7 +65,7 @@ SETTINGS = (
 )
 
 
-# Processes that try the default errors harder, on the unit square with a slope of 0.5.
+# Processes that try the placebo errors harder, on the unit square with a slope of 0.5.
 _lgcp = partial(geoppp.simulate.lgcp, cell_size=10.0)
 HARDER = {
     "no clustering": (geoppp.simulate.poisson, "auto"),
@@ -101,7 +110,6 @@ def scored(fit, slope: float, method: str) -> dict:
         "sandwich": sandwich_margins(fit)[1],
         "sum": error @ error,
         "covered": covered[1],
-        "intercept_covered": covered[0],
         "poisson_covered": abs(error[1]) <= 1.96 * table.se_poisson[1],
     }
 
@@ -112,10 +120,8 @@ def composite_rows(fit, slope: float) -> list[dict]:
 
 
 def replicate(setting: Setting, random: np.random.Generator) -> list[dict]:
-    variance = 1 / (4 * math.pi * setting.omega**2 * setting.kappa)
-    process = partial(geoppp.simulate.thomas, variance=variance, scale=2000 * setting.omega)
-    fit = fitter(process, setting.side, setting.slope, random)
-    rows = composite_rows(fit(), setting.slope)
+    fit = fitter(setting.process, setting.side, setting.slope, random)
+    rows = composite_rows(fit(method="cl"), setting.slope)
     for method in WEIGHTED:
         with suppress(geoppp.FitError):  # the tables count these runs
             rows.append(scored(fit(method=method), setting.slope, method))
@@ -124,7 +130,7 @@ def replicate(setting: Setting, random: np.random.Generator) -> list[dict]:
 
 def harder_replicate(name: str, random: np.random.Generator) -> list[dict]:
     process, pcf = HARDER[name]
-    return composite_rows(fitter(process, 1, 0.5, random)(pcf=pcf), 0.5)
+    return composite_rows(fitter(process, 1, 0.5, random)(pcf=pcf, method="cl"), 0.5)
 
 
 def reduction(squares: pd.Series, baseline: pd.Series) -> str:
@@ -154,7 +160,6 @@ def coverage(runs: pd.DataFrame) -> dict:
     row["Width over the sandwich's"] = ", ".join(widths)
     row["CL jackknife"] = harness.percent(runs[runs.method == "jackknife"].covered)
     row["CL Poisson"] = harness.percent(plain.poisson_covered)
-    row["CL intercept"] = harness.percent(plain.intercept_covered)
     return row | {"Clustering found": harness.percent(plain.clustered)}
 
 

@@ -1,6 +1,6 @@
-"""The real events of the placebo study, each with a model that an analyst might fit to them.
+"""The real events of the studies of intervals, each with a model that an analyst might fit to them.
 
-The rules of `geoppp.se.Placebo` were set on `TUNING` alone.
+The rules of the default errors were set on `TUNING` alone.
 """
 
 import os
@@ -13,8 +13,8 @@ import shapely
 
 import geoppp
 
-TUNING = ("DC 2017", "DC 2024", "bei", "chorley", "gorillas", "imdepi", "Vancouver", "Chicago")
-HELD_OUT = ("clmfires", "nbfires", "lansing", "burkitt")
+TUNING = ("DC 2017", "bei", "chorley", "gorillas", "imdepi", "Vancouver")
+HELD_OUT = ("DC 2024", "Chicago", "clmfires", "nbfires", "lansing", "burkitt")
 UNTYPED = ("bei", "burkitt")
 CELLS_ACROSS = 80  # finer than the finest placebo, and coarse enough for many runs
 SAMPLES = Path(__file__).parents[1] / "sample_data"
@@ -23,7 +23,7 @@ SAMPLES = Path(__file__).parents[1] / "sample_data"
 @cache
 def base_fit(name: str, method: str):
     """The model without a placebo. ``method`` is "multitype", "cl", "wcl" or "ql"."""
-    events, options, terms, column, exposure = _LOADERS[name]()
+    events, options, terms, column, exposure = inputs_of(name)
     options = {**options, "se": "poisson"}
     if method == "multitype":
         return geoppp.fit_multitype(events, f"{column} ~ {terms}", **options)
@@ -32,6 +32,12 @@ def base_fit(name: str, method: str):
     size = float(np.max(bounds[2:] - bounds[:2]) / CELLS_ACROSS)
     options |= {"exposure": exposure, "method": method, "cell_size": size}
     return geoppp.fit_intensity(events, f"~ {terms}", **options)
+
+
+@cache
+def inputs_of(name: str):
+    """The events, the options of both models, the terms, the column of types and any exposure."""
+    return _LOADERS[name]()
 
 
 def reference_file(*parts: str) -> Path:

@@ -11,8 +11,8 @@ from validation.harness import markdown, parse
 
 # The thinned bootstrap is left to the papers' settings: `Blocks` is its limit.
 METHODS = {
-    "intensity": ["auto", *list(AUTOMATIC)[:3], "poisson"],
-    "multitype": ["auto", *list(AUTOMATIC)[:2], "poisson"],
+    "intensity": ["placebo", *list(AUTOMATIC)[:3], "poisson"],
+    "multitype": ["placebo", *list(AUTOMATIC)[:2], "poisson"],
 }
 FITS = {"intensity": settings.fit_intensity, "multitype": settings.fit_multitype}
 

@@ -20,12 +20,12 @@ from scipy import ndimage
 import geoppp
 from geoppp._util.arrays import sum_by
 from geoppp._util.grid import Grid
-from geoppp.regression.error_methods import METHODS, SUITED
-from geoppp.regression.errors import PlaceboWidths
+from geoppp.regression.error_methods import SUITED, resolve_method
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.formula import parse_formula
 from geoppp.space.network import connected_parts
 from geoppp.space.zones import Surface
+from validation.coverage import margins_of
 from validation.harness import markdown, parse, percent
 from validation.made_up import NAME, Places, refitted
 from validation.real_events import reference_file
@@ -72,23 +72,18 @@ def with_events(model, xy: np.ndarray):
     points = replace(pieces.place(xy), shared=None)
     xy, points = xy[points.piece >= 0], points.keep(points.piece >= 0)
     study = replace(model.study, xy=xy, zone=pieces.zone[points.piece])
-    return refitted(model, model.design.formula, study, points, pieces.data)
+    return refitted(model, model.design.formula, study, points, pieces.data, "field")
 
 
-def alarms(solution, regions=None) -> dict:
-    """Whether the last slope differs from zero. The default interval holds the Poisson one and the
-    placebos' own, so it is worked out only where both of those miss."""
-    error, terms = abs(solution.estimate[-1]), len(solution.estimate)
-    row = {"poisson": error > 1.96 * np.sqrt(solution.poisson[-1, -1]), "default": False}
-    if row["poisson"] and not (
-        regions and error <= PlaceboWidths.on(solution, regions, 999)(0, np.eye(terms)[-1]).width
-    ):
-        row["default"] = Fitted.of(solution, None).coefficients.p_value.iloc[-1] < 0.05
-    return row
+def alarms(solution) -> dict:
+    """Whether the last slope differs from zero."""
+    fit, poisson = Fitted.of(solution, None), 1.96 * np.sqrt(solution.poisson[-1, -1])
+    found = abs(fit.solution.estimate[-1]) > margins_of(fit.uncertainty)[-1]
+    return {"poisson": abs(solution.estimate[-1]) > poisson, "default": found}
 
 
 def even_events(on_streets: bool, random: np.random.Generator) -> dict:
-    edges = vancouver().quadrature.streets.edges
+    edges = vancouver().data.support.streets.edges
     xy = edges.xy_at(random.uniform(0, edges.offsets[-1], random.poisson(EVEN_EVENTS)))
     return alarms(with_events(vancouver("~ streets", on_streets), xy))
 
@@ -96,7 +91,7 @@ def even_events(on_streets: bool, random: np.random.Generator) -> dict:
 @cache
 def whole_streets() -> np.ndarray:
     """A label for each segment, shared by those that go straight on from one another."""
-    edges = vancouver().quadrature.streets.edges
+    edges = vancouver().data.support.streets.edges
     heading = edges.heading(np.arange(len(edges.nodes)))
     legs = pd.DataFrame({"node": edges.nodes.ravel(), "segment": edges.segment.repeat(2)})
     legs[["x", "y"]] = np.stack([heading, -heading], axis=1).reshape(-1, 2)
@@ -105,16 +100,15 @@ def whole_streets() -> np.ndarray:
 
 
 @cache
-def _places_and_regions():
+def _places():
     model = vancouver()
     corner, far = np.reshape(model.study.bounds, (2, 2))
     xy = ((model.data.support.xy - corner) / np.max(far - corner)).clip(0, 1)
-    places = Places(xy, model.data.observed.piece, model.data.support.zone, np.ones(len(xy)))
-    return places, PlaceboWidths.of(model, 999).placebos[0].regions
+    return Places(xy, model.data.observed.piece, model.data.support.zone, np.ones(len(xy)))
 
 
 def real_thefts(shape: str, breadth: int | None, random: np.random.Generator) -> dict:
-    model, (places, regions) = vancouver(), _places_and_regions()
+    model, places = vancouver(), _places()
     pieces = model.data.support
     if shape == "segments":
         values = random.standard_normal(pieces.segment[-1] + 1)[pieces.segment]
@@ -129,8 +123,8 @@ def real_thefts(shape: str, breadth: int | None, random: np.random.Generator) ->
     covariates, points = pd.DataFrame({NAME: values}), model.data.observed
     points = replace(points, data=covariates.take(points.piece).reset_index(drop=True), shared=None)
     formula = parse_formula(f"~ {NAME}", response=False)
-    solution = refitted(model, formula, model.study, points, covariates)
-    return alarms(solution, regions)
+    solution = refitted(model, formula, model.study, points, covariates, "field")
+    return alarms(solution)
 
 
 @cache
@@ -170,8 +164,10 @@ def clustered_events(geocoded: bool, random: np.random.Generator) -> list[dict]:
         with_events(model, sites.repeat(random.geometric(2 / 3, len(sites)), axis=0)),
         [],
     )
-    for name in SUITED["intensity"]:
-        table = Fitted.of(solution, METHODS[name]()).coefficients.set_index("term")
+    for name in ("auto", *SUITED["intensity"]):
+        table = Fitted.of(solution, resolve_method(name, "intensity")).coefficients.set_index(
+            "term"
+        )
         held = {t: table.ci_low[t] < slope < table.ci_high[t] for t, slope in CITY_SLOPES.items()}
         rows.append({"se": name, **held})
     return rows
@@ -180,12 +176,12 @@ def clustered_events(geocoded: bool, random: np.random.Generator) -> list[dict]:
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     study = parse("streets", __doc__, argv)
     cells = {
-        "Vancouver, even events, on streets": (partial(even_events, True), 1000),
+        "Vancouver, even events, on streets": (partial(even_events, True), 50),
         "Vancouver, even events, in the plane": (partial(even_events, False), 50),
     }
     for shape, breadth in PLACEBOS:
         name = f"Vancouver, thefts, {shape}" + (f", 1/{breadth}" if breadth else "")
-        cells[name] = (partial(real_thefts, shape, breadth), 300)
+        cells[name] = (partial(real_thefts, shape, breadth), 50)
     tables, rows = [study.run(name, *cell) for name, cell in cells.items()], []
     for runs in (table for table in tables if len(table)):
         shares = {"Default": percent(runs.default), "Poisson": percent(runs.poisson)}

@@ -29,25 +29,28 @@ PUBLISHED = {
     for overlap in (0, 0.75)
 }
 # Each part has its own runs, so that --only can pick one.
-PARTS = {"blocks": {**PUBLISHED, **AUTOMATIC}, "default": {"auto": "auto"}}
+PARTS = {"blocks": {**PUBLISHED, **AUTOMATIC}, "placebo": {"placebo": "placebo"}}
 
 
-def replicate(process: str, side: int, methods: dict, random: np.random.Generator) -> list[dict]:
+def draw_fit(process: str, side: int, random: np.random.Generator, **options):
     window = shapely.box(0, 0, 1000 * side, 1000 * side)
     shared = {"crs": "local", "seed": random}
     covariate = simulate.gaussian_field(window, scale=500, variance=0.1, cell_size=25, **shared)
     shape = np.exp(covariate["field"])
     intensity = replace(covariate, bands={"intensity": 100 * shape / shape.mean()})
-    fit = geoppp.fit_intensity(
+    return geoppp.fit_intensity(
         PROCESSES[process](window, intensity, **shared),
         "~ z",
         window=window,
         covariates={"z": geoppp.Raster(covariate)},
-        se="poisson",
         cell_size=25,
         crs="local",
+        **options,
     )
-    return score(fit, methods, [1.0])
+
+
+def replicate(process: str, side: int, methods: dict, random: np.random.Generator) -> list[dict]:
+    return score(draw_fit(process, side, random, se="poisson"), methods, [1.0])
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
@@ -62,9 +65,9 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     print("Coverage (%) with the paper's estimator\n")
     print(markdown(coverage_table(runs, list(PUBLISHED))))
     print("\nCoverage (%) with everything automatic\n")
-    print(markdown(coverage_table(runs, ["auto", *AUTOMATIC])))
+    print(markdown(coverage_table(runs, ["placebo", *AUTOMATIC])))
     print("\nMedian width, over that of the narrowest fixed interval that covers\n")
-    print(markdown(coverage_table(runs, ["auto", *AUTOMATIC], width=True)))
+    print(markdown(coverage_table(runs, ["placebo", *AUTOMATIC], width=True)))
     return runs
 
 

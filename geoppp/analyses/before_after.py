@@ -138,13 +138,14 @@ def before_after(
     columns = _find_dates(table) if time is None else time_columns(table, time)
     name = Expression.lookup(JOINED if len(columns) > 1 else columns[0]).source
     options: Any = {"window": window, "time": columns, "period": period, "se": se, "crs": crs}
+    options |= {"exposure": exposure, "method": "cl"}  # a field would not move the change
 
     def fit(width: float, *notes: Note) -> IntensityFit:
         areas = _treatment_areas(treated, window, width, crs, notes)
         names = ["treated", "buffer"] if width else ["treated"]
         formula = f"~ ({' + '.join(names)}) * after({name}, {day!r})"
         covariates = {each: Polygons(areas, each) for each in names}
-        result = fit_intensity(table, formula, covariates=covariates, exposure=exposure, **options)
+        result = fit_intensity(table, formula, covariates=covariates, **options)
         if result.change()["change"].isna().any():
             raise FitError(
                 "The treated area has no events, or no area has any from that day, so there is no "

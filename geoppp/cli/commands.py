@@ -174,13 +174,16 @@ INTENSITY = Command(
             "--method",
             "choice",
             "Estimator",
-            "Composite, weighted or quasi-likelihood. The last two are slower, and more precise "
+            "Automatic is the latent field or, if standard errors or a shape of the clustering are "
+            "chosen, the composite likelihood. The weighted and quasi-likelihood improve on that "
             "when events cluster strongly.",
-            default="cl",
+            default="auto",
             choices={
                 "cl": "Composite likelihood",
                 "wcl": "Weighted composite likelihood",
                 "ql": "Quasi-likelihood",
+                "auto": "Automatic",
+                "field": "Latent field",
             },
         ),
         Option(

@@ -13,7 +13,7 @@ from geoppp._util.notes import Note
 from geoppp.io.content import Bullets, Picture, Section, Table
 from geoppp.regression.error_methods import METHODS, NEED_POINTS, SUITED, Method
 from geoppp.regression.errors import MIN_BLOCKS
-from geoppp.regression.fitted import Fitted, uncertainty_of
+from geoppp.regression.fitted import Fitted
 from geoppp.regression.solution import Solution
 from geoppp.report.drawings import Curve, CurvePlot, IntervalPlot, Panel
 from geoppp.report.record import Report, aligned, decimals
@@ -41,18 +41,23 @@ class ErrorComparison:
         model = fit.solution
         return cls(Fitted.of(model.estimated, fit.se) if model.empty else fit)
 
+    @property
+    def _model(self) -> Solution:
+        """With the estimates that the papers' errors belong to."""
+        return self.fit.solution.under(se.Poisson())
+
     @cached_property
     def _outcomes(self) -> dict[str, Uncertainty | Note]:
         """By method: its uncertainty, or why it has none. The fit's own keeps its settings."""
         fit, outcomes = self.fit, dict[str, Uncertainty | Note]()
+        known = {each.uncertainty.settings.get("se"): each for each in (fit.composite, fit) if each}
+        if "field" in known and not fit.has_field:
+            outcomes["field"] = fit.uncertainty
         for name in SUITED[fit.solution.wording.model]:
             if name in NEED_POINTS and not fit.solution.has_points:
                 continue
             try:
-                is_fitted = fit.uncertainty.settings["se"] == name
-                errors = (
-                    fit.uncertainty if is_fitted else uncertainty_of(fit.solution, _method(name))
-                )
+                errors = (known.get(name) or Fitted.of(self._model, _method(name))).uncertainty
             except (FitError, InputError) as error:
                 outcomes[name] = Note("not_compared", method=name, reason=str(error))
             else:
@@ -71,16 +76,16 @@ class ErrorComparison:
     def by_method(self) -> pd.DataFrame:
         """A column for each method. ``attrs["notes"]`` has their settings and any refusal."""
         columns = {name: np.sqrt(np.diag(each.covariance)) for name, each in self._errors.items()}
-        table = pd.DataFrame(
-            {**self.fit.solution.labels, "estimate": self.fit.solution.estimate, **columns}
-        )
+        table = pd.DataFrame({**self._model.labels, "estimate": self._model.estimate, **columns})
+        if self.fit.has_field:
+            table[["estimate_field", "field"]] = self.fit.coefficients[["estimate", "se"]]
         table.attrs["notes"] = [*self._labels, *map(str, self._notes)]
         return table
 
     @cached_property
     def by_block_size(self) -> pd.DataFrame:
         """The jackknife's error and interval for each coefficient, at each of several sizes."""
-        model, tables = self.fit.solution, []
+        model, tables = self._model, []
         for tiling in _tilings(model):
             deletions = jackknife.delete_blocks(model.equation, tiling)
             spread = jackknife.spread(deletions)
@@ -91,13 +96,16 @@ class ErrorComparison:
         return pd.concat(tables, ignore_index=True)
 
     def method_plot(self) -> IntervalPlot:
-        model, tables = self.fit.solution, []
+        model, tables = self._model, []
         places = {"panel": model.labels["term"], "row": model.labels.get("type", "")}
-        for name, errors in self._errors.items():
-            numbers = coefficient_table(model.estimate, errors.covariance, errors.degrees)
+        each = {name: (model.estimate, errors) for name, errors in self._errors.items()}
+        if self.fit.has_field:
+            each = {"field": (self.fit.solution.estimate, self.fit.uncertainty), **each}
+        for name, (estimate, errors) in each.items():
+            numbers = coefficient_table(estimate, errors.covariance, errors.degrees)
             ends = {"low": numbers["ci_low"], "high": numbers["ci_high"]}
             series = {"series": name} | ({} if "type" in model.labels else {"row": name})
-            tables.append(pd.DataFrame({**places, **series, "estimate": model.estimate, **ends}))
+            tables.append(pd.DataFrame({**places, **series, "estimate": estimate, **ends}))
         table = _first_terms(pd.concat(tables), "panel")
         if "type" not in model.labels:
             table = table.assign(series="")
@@ -117,7 +125,8 @@ class ErrorComparison:
         return CurvePlot(panels)
 
     def _report(self, request: Request) -> Report:
-        table = self.by_method[list(self._errors)]
+        table = self.by_method.drop(columns=list(self._model.labels))
+        table = table if self.fit.has_field else table.drop(columns="estimate")
         rows = [
             [name, *map(decimals, row)]
             for name, row in zip(self.fit.solution.names, table.to_numpy(), strict=True)

@@ -20,6 +20,7 @@ from geoppp.report.figures import as_figure
 from geoppp.report.record import Report, aligned, decimals
 from geoppp.report.result import Request, Summarised
 from geoppp.space.distances import DistanceField
+from geoppp.stats.estimating import with_level_at
 
 SHARES = np.linspace(0.01, 0.99, 99)  # of the events, at whose values a curve is drawn
 DRAWN_IN_FULL = 20  # a covariate with no more values, such as a count, is drawn at each
@@ -27,7 +28,8 @@ MAX_DATES = 400  # points on a curve over time: enough to look smooth
 PARTS = {"estimate": "", "se": "_se", "ci_low": "_low", "ci_high": "_high"}
 MEANING = (
     "Each covariate runs over its values at the events, without the outer 1% at each end. The "
-    "others stay at their median, or commonest class. Bands are 95% intervals at each value."
+    "others stay at their median, or commonest class. Bands are 95% intervals for the change from "
+    "the covariate's own median or commonest class, so they close there."
 )
 
 
@@ -63,7 +65,7 @@ class Effects(Summarised):
         """A row for each ``covariate``, ``value`` (or ``class``) and, if there are types, ``type``.
 
         The prediction is ``estimate``, with its ``se`` and the 95% interval ``ci_low`` to
-        ``ci_high``.
+        ``ci_high``. Those are for the change from the typical value, and leave out the level.
         """
         return self._table.copy()
 
@@ -195,7 +197,9 @@ def _time_axes(fit: Fitted, middle: float, seen: pd.Series) -> list[_Axis]:
 def _along(fit: Fitted, typical: pd.DataFrame, axis: _Axis) -> list[pd.DataFrame]:
     data = typical.loc[np.zeros(len(axis.values), int)].reset_index(drop=True)
     data[axis.values.name] = axis.values
-    response = fit.solution.response(fit.solution.design.matrix(data), fit.uncertainty)
+    design = fit.solution.design
+    errors = with_level_at(fit.uncertainty, design.matrix(typical)[0])
+    response = fit.solution.response(design.matrix(data), errors)
     classes = axis.shown.dtype == "string"
     place = {
         "covariate": axis.title,

@@ -1,10 +1,19 @@
 """The names of the standard-error methods, and the models that each suits."""
 
+from dataclasses import dataclass
+
 from geoppp import se
 from geoppp._util.errors import InputError, listed, suggest
 
+
+@dataclass(frozen=True)
+class FieldErrors:
+    """Those of a fitted latent field. Only "auto" asks for them."""
+
+
 Method = (
-    se.Poisson
+    FieldErrors
+    | se.Poisson
     | se.Placebo
     | se.PCF
     | se.PCFRatios

@@ -26,6 +26,7 @@ from geoppp.space.window import Window
 from geoppp.stats import subsampling as jackknife
 from geoppp.stats.estimating import (
     Uncertainty,
+    centred,
     contrast_degrees,
     critical_value,
     inverse,
@@ -263,12 +264,6 @@ def _score_variance(solution: Solution, tiling: Tiling) -> tuple[Floats, int]:
     return subsampling_covariance(totals, places, len(labels)), len(occupied)
 
 
-# Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
-AMPLE_DEGREES = 10.0  # the sandwich can widen an interval that has more only so far:
-MAX_WIDENING = (1.05, 0.5)  # by this factor, plus this times the effect of one standard deviation
-LEVEL_DEGREES = (3.0, 6.0)  # of a level whose variance is all clustering: within these,
-LEVEL_PATCHES = 3.0  # one for this many patches
-MIN_PLACEBO_WEIGHT = 0.5  # of the placebos in a level's interval, where theirs is the wider
 BROAD_COMBINATIONS = 3  # of each type's terms, such as the trend in a spline; set by hand
 # What the sandwich says of its own intervals does not hold for these.
 SUPERSEDED = {
@@ -278,28 +273,11 @@ SUPERSEDED = {
 }  # fmt: skip
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PlaceboUncertainty(Uncertainty):
-    """The further fields are of the standard form, with each type's level at the mean of the terms
-    in the place of its intercept."""
-
-    sandwich: Uncertainty
-    means: Floats  # (types, q) of the terms, with 0 for the intercept
-    variances: Floats  # (types, q)
-    inverse_degrees: Floats  # (types, q)
-
-    def degrees_at(self, rows: Floats) -> Floats:
-        """Each part's degrees of freedom count by its share of a prediction's variance."""
-        total, per_degree = np.zeros((2, len(rows)))
-        for means, variances, inverses in zip(
-            self.means, self.variances, self.inverse_degrees, strict=True
-        ):
-            squares = (rows - means) ** 2
-            total, per_degree = (
-                total + squares @ variances,
-                per_degree + squares @ (variances * inverses),
-            )
-        return total / per_degree.clip(1e-12 * total)
+def regions_of(solution: Solution) -> Regions | None:
+    """There are none if the events lie at very few places."""
+    xy, weight = solution.equation.xy, solution.place_weights()
+    label = split_places(xy, weight)
+    return Regions.of(xy, weight, label) if label.max() + 1 >= MIN_REGIONS else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,31 +287,34 @@ class PlaceboWidths:
     placebos: list[Placebos]  # of each type
     unit: Floats  # (k, k) the inverse of the sensitivity
     poisson: Floats
-    estimate: Floats
-
-    @classmethod
-    def of(cls, solution: Solution, replicates: int) -> "PlaceboWidths | None":
-        """There are none if the events lie at very few places."""
-        xy, weight = solution.equation.xy, solution.place_weights()
-        if (label := split_places(xy, weight)).max() + 1 < MIN_REGIONS:
-            return None
-        return cls.on(solution, Regions.of(xy, weight, label), replicates)
 
     @classmethod
     def on(cls, solution: Solution, regions: Regions, replicates: int) -> "PlaceboWidths":
         placebos = solution.placebos(regions, replicates)
         unit = inverse(solution.equation.sensitivity)
-        return cls(placebos, unit, solution.poisson, solution.estimate)
+        return cls(placebos, unit, solution.poisson)
 
     def __call__(self, kind: int, contrast: Floats) -> Margin:
-        """Of a contrast (q,) of one type's coefficients. One with the intercept is its level."""
+        """Of a contrast (q,) of one type's slopes."""
         span = slice(kind * len(contrast), (kind + 1) * len(contrast))
-        placebos = self.placebos[kind]
-        margin = placebos.level() if contrast[0] else placebos.margin(contrast)
+        margin = self.placebos[kind].margin(contrast)
         unit, poisson = (
             contrast @ each[span, span] @ contrast for each in (self.unit, self.poisson)
         )
         return Margin(half_width(margin, math.sqrt(unit), math.sqrt(poisson)), margin.degrees)
+
+    def widened(self, kind: int, contrast: Floats, own: Margin, sandwich: Uncertainty) -> Margin:
+        """The wider of the placebos' ``own`` margin and the sandwich's."""
+        other = _margin(sandwich, np.kron(np.eye(len(self.placebos))[kind], contrast))
+        return own if own.width >= other.width else Margin(other.width, own.degrees)
+
+
+def _margin(errors: Uncertainty, contrast: Floats) -> Margin:
+    degrees, variance = (
+        contrast_degrees(contrast[None], errors),
+        contrast @ errors.covariance @ contrast,
+    )
+    return Margin(float(critical_value(degrees) * np.sqrt(variance)), degrees)
 
 
 def placebo_uncertainty(solution: Solution, method: se.Placebo) -> Uncertainty:
@@ -343,97 +324,58 @@ def placebo_uncertainty(solution: Solution, method: se.Placebo) -> Uncertainty:
     of the clustering. The sandwich sees that, and misses broad patterns in the residuals.
     """
     standard, back = solution.standard_form()
-    sandwich, widths = side_by_side(
-        lambda: standard.model_errors(None), lambda: PlaceboWidths.of(standard, method.replicates)
-    )
+
+    def placebos() -> PlaceboWidths | None:
+        regions = regions_of(standard)
+        return PlaceboWidths.on(standard, regions, method.replicates) if regions else None
+
+    sandwich, widths = side_by_side(lambda: standard.model_errors(None), placebos)
     if widths is None:
         return sandwich if standard is solution else solution.model_errors(None)
     progress.report("Trying placebos")
-    errors = _combined(standard, widths, sandwich, method)
+    return from_standard_form(_combined(standard, widths, sandwich, method), back)
+
+
+def from_standard_form(errors: Uncertainty, back: Floats) -> Uncertainty:
     degrees = np.array([contrast_degrees(row[None], errors) for row in back])
     return replace(errors, covariance=back @ errors.covariance @ back.T, degrees=degrees)
 
 
 def _combined(
     solution: Solution, widths: PlaceboWidths, sandwich: Uncertainty, method: se.Placebo
-) -> PlaceboUncertainty:
+) -> Uncertainty:
     means = np.array([each.means for each in widths.placebos])
-    types, terms = means.shape
-    covariance = sandwich.covariance
+    terms, covariance = means.shape[1], sandwich.covariance
     if terms > 2:
         broad = [each.broadest(min(BROAD_COMBINATIONS, terms - 1)) for each in widths.placebos]
         covariance = _calibrated(covariance, broad, widths, sandwich)[0]
     contrasts = [np.vstack([row, np.eye(terms)[1:]]) for row in means]
     covariance, variances, degrees = _calibrated(covariance, contrasts, widths, sandwich)
-    means[:, 0] = 0
-    inverse_degrees = 1 / degrees
-    too_broad = (degrees < TOO_BROAD) & (np.arange(terms) > 0)
     notes = [note for note in sandwich.notes if note.kind not in SUPERSEDED]
     notes.append(Note("placebo_intervals", sandwich=sandwich.settings["se"]))
-    if too_broad.any():
-        names = np.array(solution.design.columns)[too_broad.any(axis=0)]
+    if (too_broad := (degrees[:, 1:] < TOO_BROAD).any(axis=0)).any():
+        names = np.array(solution.design.columns[1:])[too_broad]
         notes.append(Note("covariate_too_broad", terms=names))
-    shares = np.column_stack([np.ones(types), means[:, 1:] ** 2]) * variances
-    degrees[:, 0] = shares.sum(axis=1) / (shares / degrees).sum(axis=1)
     settings = {**sandwich.settings, "se": "placebo", "replicates": int(method.replicates)}
     settings |= {"sandwich": sandwich.settings["se"]}
-    settings |= {"fewest_degrees_of_freedom": round(float(degrees.min()), 1)}
+    settings |= {"fewest_degrees_of_freedom": round(float(min(degrees.min(), 1e6)), 1)}
     label = "allow for clustering and for broad patterns, by placebo covariates"
-    common = (covariance, label, degrees.ravel(), settings, tuple(notes))
-    return PlaceboUncertainty(
-        *common,
-        from_blocks=False,
-        sandwich=sandwich,
-        means=means,
-        variances=variances,
-        inverse_degrees=inverse_degrees,
-    )
+    errors = Uncertainty(covariance, label, math.inf, settings, tuple(notes), from_blocks=False)
+    return centred(errors, means, variances, degrees)
 
 
 def _calibrated(
     covariance: Floats, contrasts: list[Floats], widths: PlaceboWidths, sandwich: Uncertainty
 ) -> tuple[Floats, Floats, Floats]:
     """The covariance that gives each type's contrasts their intervals; their variances; degrees."""
-    margins = []
-    for kind, rows in enumerate(contrasts):
-        for row in rows:
-            whole = np.kron(np.eye(len(contrasts))[kind], row)
-            variance = whole @ sandwich.covariance @ whole
-            degrees = contrast_degrees(whole[None], sandwich)
-            clustered = max(float(1 - whole @ widths.poisson @ whole / variance), 0.0)
-            if row[0]:  # few patches say little of the variance of their own mean
-                patches = sandwich.patches / LEVEL_PATCHES
-                degrees = float(np.clip(patches, *LEVEL_DEGREES)) / (clustered + 1e-9)
-            placebo = widths(kind, row)
-            other = Margin(float(critical_value(degrees) * np.sqrt(variance)), degrees)
-            information = widths.placebos[kind].sums.weights.sum() * (whole @ widths.unit @ whole)
-            effect = float(abs(whole @ widths.estimate) / math.sqrt(information))
-            margins.append(
-                _of_level(placebo, other, clustered)
-                if row[0]
-                else _of_slope(placebo, other, effect)
-            )
+    margins = [  # no placebo resembles a constant, so a level keeps the sandwich's
+        _margin(sandwich, np.kron(np.eye(len(contrasts))[kind], row))
+        if row[0]
+        else widths.widened(kind, row, widths(kind, row), sandwich)
+        for kind, rows in enumerate(contrasts)
+        for row in rows
+    ]
     width, final_degrees = np.reshape(margins, (len(contrasts), -1, 2)).transpose(2, 0, 1)
     variances = (width / critical_value(final_degrees)) ** 2
     changed = with_variances(covariance, block_diag(*contrasts), variances.ravel())
     return changed, variances, final_degrees
-
-
-def _of_slope(placebo: Margin, sandwich: Margin, effect: float) -> Margin:
-    """The sandwich can be far too wide on real events, so it counts more for a stronger term."""
-    if placebo.width >= sandwich.width:
-        return placebo
-    if placebo.degrees < AMPLE_DEGREES:
-        return Margin(sandwich.width, placebo.degrees)
-    width = min(sandwich.width, (MAX_WIDENING[0] + MAX_WIDENING[1] * effect) * placebo.width)
-    return Margin(width, min(sandwich.degrees, placebo.degrees))
-
-
-def _of_level(placebo: Margin, sandwich: Margin, clustered: float) -> Margin:
-    """The map holds only about four broad contrasts, so they count in full only where the
-    sandwich puts all of the variance down to clustering."""
-    weight = max(clustered, MIN_PLACEBO_WEIGHT) if placebo.width > sandwich.width else 0.0
-    inverse_degrees = weight / placebo.degrees + (1 - weight) / sandwich.degrees
-    return Margin(
-        sandwich.width + weight * (placebo.width - sandwich.width), 1 / max(inverse_degrees, 1e-12)
-    )

@@ -364,7 +364,8 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
         The points of the whole window. For counts by polygon, leave them out and give the counts as
         ``y``.
     formula, covariates, exposure, method, cell_size, crs, accept
-        As for `fit_intensity`, but ``covariates`` may hold more than the formula uses.
+        As for `fit_intensity`, but ``covariates`` may hold more than the formula uses. The
+        default ``method`` is "cl", which maximises the score on the polygons that it is fitted to.
 
     Examples
     --------
@@ -430,7 +431,7 @@ class IntensityRegressor(RegressorMixin, FormulaEstimator):
             covariates=covariates_among(self.covariates, names),
             exposure=self.exposure,
             method=self.method,
-            se="poisson",
+            se="auto" if self.method in ("auto", "field") else "poisson",
             cell_size=self.cell_size,
             crs=self.crs,
             accept=self.accept,

@@ -72,7 +72,8 @@ class Fit(Saved):
         ``estimate`` has the standard error ``se``, a ``p_value``, and the interval ``ci_low`` to
         ``ci_high``. ``se_poisson`` is the error if events were independent. ``ratio``,
         ``ratio_low`` and ``ratio_high`` are exp() of the estimate and its interval: the rate ratio
-        or odds ratio for one more unit of the term.
+        or odds ratio for one more unit of the term. The default intensity fit also has
+        ``estimate_cl`` and ``se_cl``, those of the composite likelihood.
         """
         return self._fitted.coefficients
 
@@ -90,7 +91,7 @@ class Fit(Saved):
         return self._fitted.solution.n_events
 
     def with_se(self, se: str | Method) -> Self:
-        """Change the standard errors. Nothing is refitted.
+        """Change the standard errors.
 
         Parameters
         ----------
@@ -100,7 +101,8 @@ class Fit(Saved):
         Returns
         -------
         Fit
-            A new fit with the same estimates.
+            A new fit with the same estimates. A latent field has its own errors, so for any other
+            kind the estimates are the composite likelihood's.
         """
         method = resolve_method(se, self._fitted.solution.wording.model)
         return replace(self, _fitted=self._fitted.with_se(method))
@@ -135,6 +137,7 @@ class Fit(Saved):
         DataFrame
             By method, a row for each coefficient and a column for each method; ``attrs["notes"]``
             says why any is missing. By block size, the uncorrected errors at up to eight sizes.
+            The ``estimate`` is the one that they belong to, and a field's is ``estimate_field``.
         """
         require_choice("by", by, ("method", "block-size"))
         comparison = ErrorComparison.of(self._fitted)

@@ -83,10 +83,20 @@ TOO_NARROW = "These intervals take events to be independent, and are too narrow 
 UNCLUSTERED = (
     "With no clustering to allow for, the standard errors are those of independent events."
 )
+BESIDE_COMPOSITE = (
+    "Read the blue intervals, which compare places with their neighbours. The grey ones compare "
+    "the whole map, where a few busy places can decide. Both allow for clustering."
+)
 ERRORS = {
     "poisson": (
         "Standard errors take events to be independent. If events cluster, the intervals are too "
         "narrow.",
+        (),
+    ),
+    "field": (
+        "Standard errors allow for clustering and for broad patterns, through a Gaussian field "
+        "whose variance at each of several lengths was fitted by restricted likelihood. Intervals "
+        "have Satterthwaite's degrees of freedom.",
         (),
     ),
     "placebo": (
@@ -171,12 +181,22 @@ def shown_ratios(table: pd.DataFrame, like: Solution) -> Table:
         caption += " Where terms interact, a ratio holds with the others at 0 or their first class."
     if (table["step"][table["term"] != INTERCEPT] == "").any():
         caption += " No single ratio describes the other terms, which are in the appendix."
-    columns = [*labels, "term", "step", "ratio", "interval", "p_value"]
-    return Table("ratios", shown[columns], caption, headings={"ratio": ratio})
+    columns = [*labels, "term", "step", "ratio", "interval", "p_value", "ratio_cl"]
+    headings = {"ratio": ratio, "ratio_cl": "By composite likelihood"}
+    return Table("ratios", shown.filter(columns), caption, headings=headings)
 
 
 def log_table(table: pd.DataFrame) -> Table:
-    numbers = ["estimate", "se", "se_poisson", "ci_low", "ci_high", "p_value"]
+    numbers = [
+        "estimate",
+        "se",
+        "se_poisson",
+        "ci_low",
+        "ci_high",
+        "p_value",
+        "estimate_cl",
+        "se_cl",
+    ]
     shown = table.assign(term=readable_terms(table["term"]))
     shown = shown.filter(["group", "type", "term", *numbers])
     caption = (
@@ -248,6 +268,8 @@ def _forest_plot(fit: Fitted) -> IntervalPlot:
 def _widening(fit: Fitted, table: pd.DataFrame) -> str:
     if fit.is_poisson:
         return TOO_NARROW
+    if fit.has_field:
+        return BESIDE_COMPOSITE
     if _is_unclustered(fit):
         return UNCLUSTERED
     factor = float(np.nanmedian(table["se"] / table["se_poisson"]))
@@ -260,7 +282,7 @@ def _widening(fit: Fitted, table: pd.DataFrame) -> str:
 def _is_unclustered(fit: Fitted) -> bool:
     """Whether errors that would allow for clustering have fallen back on Poisson's."""
     same = np.allclose(fit.uncertainty.covariance, fit.solution.poisson, rtol=1e-4, atol=0)
-    return same and not fit.is_poisson
+    return same and not fit.is_poisson and not fit.has_field
 
 
 def _surfaces(

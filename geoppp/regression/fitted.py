@@ -1,14 +1,17 @@
 """A solved regression with its standard errors, and the record of how its terms were chosen."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from geoppp import se
+from geoppp._util.errors import FitError
 from geoppp._util.notes import Note, distinct
 from geoppp._util.progress import report
 from geoppp._util.text import p_text
@@ -19,7 +22,7 @@ from geoppp.regression.formula import Formula
 from geoppp.regression.solution import Solution
 from geoppp.report.record import Report, aligned, decimals
 from geoppp.space.zones import Surface
-from geoppp.stats.estimating import Uncertainty, coefficient_table
+from geoppp.stats.estimating import Uncertainty, coefficient_table, critical_value
 
 CAUTION = Note("selected_on_same_events")
 Model = TypeVar("Model", bound=Solution, covariant=True)
@@ -91,10 +94,11 @@ class Fitted(Generic[Model]):
 
     @classmethod
     def of(cls, solution: Model, method: Method | None) -> Self:  # type: ignore[misc]
+        solution = solution.under(method)
         return cls(solution, method, uncertainty_of(solution, method))
 
     def with_se(self, method: Method | None) -> Self:
-        return replace(self, se=method, uncertainty=uncertainty_of(self.solution, method))
+        return replace(self.of(self.solution, method), selection=self.selection)
 
     def refit(self, formula: Formula) -> Self:
         """With some of the terms, and the same choice of errors."""
@@ -119,7 +123,31 @@ class Fitted(Generic[Model]):
         model, errors = self.solution, self.uncertainty
         table = coefficient_table(model.estimate, errors.covariance, errors.degrees, model.poisson)
         frame = pd.DataFrame({**model.labels, **table}, copy=True)
-        return model.empty.marked(frame) if model.empty else frame
+        if math.isfinite(errors.events):
+            down, up = errors.margins(table["ci_high"][0] - model.estimate[0])
+            ends = model.estimate[0] + np.array([-down, up])
+            frame.loc[0, ["ci_low", "ci_high"]] = ends
+            frame.loc[0, ["ratio_low", "ratio_high"]] = np.exp(ends.clip(max=700))
+        frame = model.empty.marked(frame) if model.empty else frame
+        if self.composite is not None:
+            frame[["estimate_cl", "se_cl"]] = self.composite.coefficients[["estimate", "se"]]
+        return frame
+
+    @cached_property
+    def composite(self) -> "Fitted | None":
+        """The fit by composite likelihood, to set beside the default one."""
+        if self.se is not None or (solution := self.solution.composite) is None:
+            return None
+        try:
+            errors = uncertainty_of(solution, None) if self.has_field else self.uncertainty
+        except FitError:
+            errors = Uncertainty(np.nan * solution.poisson, "")
+        return Fitted(solution, se.Placebo(), errors)
+
+    @property
+    def has_field(self) -> bool:
+        """Whether the estimates are those of a latent field."""
+        return self.solution.settings.get("method") == "field"
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -133,7 +161,19 @@ class Fitted(Generic[Model]):
         notes = [*model.study.notes, *model.sampler.notes, *model.design.notes]
         notes += model.sampler.code_notes(self.formula.bare_names, model.event_data)
         notes += [*model.notes, *self.uncertainty.notes, *(each.note for each in self.selection)]
+        if differing := self._differing_terms:
+            notes.append(Note("field_differs", terms=differing))
         return distinct([*notes, CAUTION] if self.selection else notes)
+
+    @property
+    def _differing_terms(self) -> list[str]:
+        """Those whose two estimates differ by more than chance, by Hausman's test."""
+        if not self.has_field:
+            return []
+        table = self.coefficients[1:]
+        variance = np.fmax(table["se_cl"] ** 2 - table["se"] ** 2, table["se"] ** 2)
+        gap = (table["estimate"] - table["estimate_cl"]).abs()
+        return list(table["term"][gap > critical_value() * np.sqrt(variance)])
 
     @property
     def settings(self) -> dict[str, object]:

@@ -278,13 +278,15 @@ def plot(fit: Fitted, kind: str) -> Figure:
 
 
 def coefficient_plot(fit: Fitted) -> IntervalPlot:
-    """The fit's intervals beside those that take events to be independent."""
+    """The fit's intervals beside the composite likelihood's, or else beside Poisson's."""
     table = ratio_table(fit)
     margin = critical_value() * table["se_poisson"]
     high = (table["estimate"] + margin).fillna(table["ci_high"])  # as for a class with no events
     poisson = table.assign(ci_low=table["estimate"] - margin.fillna(0), ci_high=high)
     series = {} if fit.is_poisson else {"Allowing for clustering": table}
     series["Poisson: as if events were independent"] = poisson
+    if fit.has_field and fit.composite:
+        series = {"With a latent field": table, "Composite likelihood": ratio_table(fit.composite)}
     rows = [
         stepped_intervals(each, fit.solution).assign(row=table.get("type", ""), series=name)
         for name, each in series.items()

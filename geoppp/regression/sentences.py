@@ -89,6 +89,8 @@ def ratio_table(fit: Fitted, like: Solution | None = None) -> pd.DataFrame:
         "" if math.isnan(ratio) else f"{worded(low)} to {worded(high)}"
         for ratio, low, high in values
     ]
+    if fit.has_field and fit.composite:
+        table["ratio_cl"] = ratio_table(fit.composite, like)["ratio"]
     return table
 
 
@@ -336,19 +338,20 @@ def _lines(fit: Fitted, like: Solution) -> list[str]:
     """The coefficients, under a heading for each type."""
     table, measure = ratio_table(fit, like), like.wording.measure
     shown = {"step": "step", "ratio": f"{measure} ratio", "interval": "95% interval"}
-    legend = _OF_STEPS
+    legend = [_OF_STEPS]
     if is_intercept_alone(table):
         shown = {"ratio": measure, "interval": "95% interval"}
-        legend = f"{level_name(like)} are under {measure!r}. Estimates are logs."
-    rows, kind = [["term", "estimate", "se", "Poisson se", "p", *shown.values()]], None
+        legend = [f"{level_name(like)} are under {measure!r}. Estimates are logs."]
+    logs = {"estimate": "estimate", "se": "se", "se_poisson": "Poisson se"}
+    if fit.has_field and not is_intercept_alone(table):
+        logs = {"estimate": "estimate", "se": "se", "estimate_cl": "by CL", "se_cl": "se"}
+        legend.append("CL is the composite likelihood, which has no field.")
+    rows, kind = [["term", *logs.values(), "p", *shown.values()]], None
     for row in table.to_dict("records"):
         if row.get("type") != kind:
             rows.append([kind := row["type"]])
-        numbers = [
-            *(decimals(row[name]) for name in ("estimate", "se", "se_poisson")),
-            p_text(row["p_value"]),
-        ]
+        numbers = [*(decimals(row[name]) for name in logs), p_text(row["p_value"])]
         rows.append(
             [f"  {row['term']}" if kind else row["term"], *numbers, *(row[name] for name in shown)]
         )
-    return [*aligned(rows), legend]
+    return [*aligned(rows), *legend]

@@ -20,7 +20,7 @@ from geoppp.io.sources import Source
 from geoppp.regression.fitted import Fitted
 from geoppp.report.segments import OBSERVED_STYLE, SegmentCounts
 from geoppp.space.zones import Surface
-from geoppp.stats.latent_field import Posterior
+from geoppp.stats.field.fit import Posterior
 
 PREFIX = "smoothed_"
 
@@ -101,7 +101,7 @@ class Smoothed(ABC):
             effect = self.effect_variance(likelihood.shape) if likelihood.has_effects else 0.0
             columns = {"length": [0.0, *posterior.units.scales.lengths]}
             tables.append(
-                pd.DataFrame({"of": what, **columns, "variance": [effect, *posterior.variances]})
+                pd.DataFrame({"of": what, **columns, "variance": [effect, *posterior.of_lengths]})
             )
         return pd.concat(tables, ignore_index=True)
 
@@ -113,7 +113,9 @@ class Smoothed(ABC):
 
 def _scale_note(what: str, posterior: Posterior[Any]) -> Note:
     lengths = posterior.units.scales.lengths
-    variances = posterior.variances * (posterior.degrees_of_freedom >= MIN_FEATURES)
+    variances = posterior.of_lengths * (
+        posterior.degrees_of_freedom[: len(lengths)] >= MIN_FEATURES
+    )
     if posterior.evidence < MIN_EVIDENCE or not variances.any():
         return Note("smoothed_is_trend", what=what)
     main = lengths[variances >= min(MIN_VARIANCE_SHARE * variances.sum(), variances.max())]

@@ -15,12 +15,11 @@ from geoppp.io.content import Layer, Picture, Section, Shading, Table, VectorLay
 from geoppp.io.sources import Source
 from geoppp.regression.design import Design
 from geoppp.regression.empty_classes import EmptyClasses
-from geoppp.regression.error_methods import Method
+from geoppp.regression.error_methods import FieldErrors, Method
 from geoppp.regression.formula import Formula
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.rate_unit import RateUnit
 from geoppp.report.result import Reporting
-from geoppp.se import Placebo
 from geoppp.space.sampler import Sampler
 from geoppp.space.study import Study
 from geoppp.space.zones import Surface
@@ -65,7 +64,7 @@ class Solution(ABC):
     poisson: Floats  # (k, k): the covariance if events were independent
     layout: Layout  # the places of `likelihood`, weighted by their information
     smallest_block: float = 0.0  # metres
-    default_errors: Method = field(default_factory=Placebo)  # what "auto" stands for
+    default_errors: Method = field(default_factory=FieldErrors)  # what "auto" stands for
     outcomes: tuple[Mapping[str, str], ...] = ({},)  # the labels of what `response` predicts
     labels: Mapping[str, list[str]]  # the columns that say what each coefficient is
     tables: tuple[Table, ...] = ()  # the model's own, for the GeoPackage
@@ -87,6 +86,15 @@ class Solution(ABC):
     @property
     def estimated(self) -> "Solution":
         """Without the columns of empty classes, as `equation` is."""
+        return self
+
+    @property
+    def composite(self) -> "Solution | None":
+        """That by composite likelihood, if a latent field was asked for."""
+        return None
+
+    def under(self, method: Method | None) -> Self:
+        """With the estimates that errors by ``method`` belong to."""
         return self
 
     def event_terms(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -41,11 +41,68 @@ class Uncertainty:
     settings: Mapping[str, object] = field(default_factory=dict)  # plain JSON values
     notes: tuple[Note, ...] = ()
     from_blocks: bool = True  # the spread of block sums, not a model of the clustering
-    patches: float = math.inf  # how many areas as wide as the clustering the map holds, if known
+    events: float = math.inf  # the count, if the level's error is only that of one
 
     def degrees_at(self, rows: Floats) -> float | Floats:
         """Of the predictions at rows (n, q) of the design."""
         return float(np.min(self.degrees))
+
+    def margins(self, symmetric: Floats) -> tuple[Floats, Floats]:
+        """How far intervals of log rates reach down and up, with the count's part made exact."""
+        if math.isinf(count := self.events):
+            return symmetric, symmetric
+        rest, tail = (symmetric**2 - critical_value() ** 2 / count).clip(0), (1 - CONFIDENCE) / 2
+        down, up = np.log(special.gammaincinv([count, count + 1], [tail, 1 - tail]) / count)
+        return np.sqrt(rest + down**2), np.sqrt(rest + up**2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CentredUncertainty(Uncertainty):
+    """The further fields have each type's level at some values of the terms, in the place of its
+    intercept."""
+
+    centre: Floats  # (types, q) those values, with 0 for the intercept
+    variances: Floats  # (types, q)
+    inverse_degrees: Floats  # (types, q)
+
+    def degrees_at(self, rows: Floats) -> Floats:
+        """Each part's degrees of freedom count by its share of a prediction's variance."""
+        total, per_degree = np.full(len(rows), 1e-200), np.zeros(len(rows))
+        for centre, variances, inverses in zip(
+            self.centre, self.variances, self.inverse_degrees, strict=True
+        ):
+            squares = (rows - centre) ** 2
+            total += squares @ variances
+            per_degree += squares @ (variances * inverses)
+        return total / per_degree.clip(1e-12 * total)
+
+
+def centred(errors: Uncertainty, centre: Floats, variances: Floats, degrees: Floats) -> Uncertainty:
+    """``errors`` with the ``degrees`` (types, q) of each type's level and slopes."""
+    centre = centre * (np.arange(centre.shape[1]) > 0)
+    shares = np.column_stack([variances[:, 0], centre[:, 1:] ** 2 * variances[:, 1:]]) + 1e-200
+    own = degrees.copy()
+    own[:, 0] = 1 / np.average(1 / degrees, 1, shares).clip(1e-12)
+    shared = {name: getattr(errors, name) for name in Uncertainty.__annotations__}
+    shared["degrees"] = own.ravel()
+    return CentredUncertainty(
+        **shared, centre=centre, variances=variances, inverse_degrees=1 / degrees
+    )
+
+
+def with_level_at(errors: Uncertainty, centre: Floats, events: float = math.inf) -> Uncertainty:
+    """The slopes' errors, with the level at some terms (q,) known as well as a count of
+    ``events`` is. By default it is taken as known."""
+    of_type, count = np.eye(len(centre)), len(errors.covariance)
+    of_type[0] = np.append(0, -centre[1:])
+    moves = np.kron(np.eye(count // len(centre)), of_type)
+    is_level = (np.arange(count) % len(centre) == 0).reshape(-1, len(centre))
+    covariance = moves @ errors.covariance @ moves.T + np.diag(is_level.ravel() / events)
+    variances = np.where(is_level, 1 / events, np.diag(covariance).reshape(is_level.shape))
+    degrees = np.broadcast_to(errors.degrees, count).reshape(is_level.shape)
+    errors = replace(errors, covariance=covariance, events=events)
+    centre = np.broadcast_to(centre, is_level.shape)
+    return centred(errors, centre, variances, np.where(is_level, np.inf, degrees))
 
 
 def contrast_degrees(contrasts: Floats, errors: Uncertainty) -> float:

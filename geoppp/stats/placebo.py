@@ -112,6 +112,13 @@ class Regions:
         nearby /= nearby.sum(axis=1, keepdims=True)
         return cls(label, float(extent), lengths, kernels, waves, loads.clip(1e-14), nearby)
 
+    @cached_property
+    def exponentials(self) -> Floats:
+        """Covariances (j, n, n) at every other length, mixed to be about exponential."""
+        squares = (self.lengths / self.lengths[::-2, None]) ** 2
+        weights = np.sqrt(squares) * np.exp(-squares / 2)
+        return np.tensordot(weights / weights.sum(axis=1, keepdims=True), self.kernels, 1)
+
     def covariance_like(self, values: Floats, others: Floats) -> Floats:
         """That (n, n) of the field most likely to give ``values`` (n,), up to a factor, once some
         combination of ``others`` (n, j) is added to it.
@@ -271,11 +278,7 @@ def _rows_by_region(label: Ints) -> list[Ints]:
 # Set on the tuning data of validation/placebo.py, and on trial seeds of the simulations.
 WIDTH_FACTORS = (0.9, 0.95)  # on the even and local half-widths, as the larger of two is too large
 TOO_BROAD = 4.0  # degrees of freedom. With fewer the fitted covariance is too rough to trust
-FEW_PEAKS_DEGREES = (
-    7.0  # likewise. With fewer, a peak of the term may have hidden one of the residuals
-)
-LEVEL_LENGTH = 0.7  # of the map's extent: ℓ of the fields that stand in for a constant
-BROAD_LENGTH = 0.2  # likewise, of the field against which combinations of terms are ranked
+BROAD_LENGTH = 0.2  # of the map's extent: ℓ of the field that combinations of terms are ranked by
 MIN_GAP = 0.02  # 1 − |b| is taken to be at least this, so that a half-width is finite
 
 
@@ -321,9 +324,7 @@ class Placebos:
         if self.fine_variance:
             variance = self.fine_variance(self.sums.basis @ x.mix) * (1 + 2 / even.degrees)
             width = float(critical_value(even.degrees)) * variance**0.5 * max(width / even.width, 1)
-        clustered = max(1 - float(critical_value(even.degrees) / width) ** 2, 0.0) if width else 0.0
-        hidden = 1 + clustered * (math.sqrt(max(FEW_PEAKS_DEGREES / even.degrees, 1)) - 1)
-        return Margin(float(width * max(TOO_BROAD / even.degrees, hidden)), even.degrees)
+        return Margin(float(width * max(TOO_BROAD / even.degrees, 1)), even.degrees)
 
     def fitted(self, contrast: Floats) -> tuple[TermInRegions, Floats]:
         """The x of a contrast (q,), and the covariance (n, n) of even placebos like it."""
@@ -346,7 +347,7 @@ class Placebos:
         squares = self.regions.nearby @ (x.means - np.median(x.means)) ** 2
         return np.sqrt(squares / squares.mean().clip(1e-300) + 1e-6)
 
-    def level(self, length: float = LEVEL_LENGTH) -> Margin:
+    def level(self, length: float) -> Margin:
         """For the overall level, which no placebo resembles: from the broadest that do vary."""
         covariance = self.regions.covariance_at(length * self.regions.extent)
         mean, squares = self._leftover(covariance)
@@ -439,9 +440,7 @@ def _normals(count: int) -> Floats:
 
 # Set on the tuning data of validation/placebo.py.
 GRID_LENGTHS = 14  # Gaussian covariances, from half a cell to beyond the map
-# The term's own scores are taken to depend over this share of the map's extent or, if further,
-# this many times the distance at which its variogram is half its variance.
-LOCAL_LENGTH, LOCAL_RANGES = 0.15, 2.5
+LOCAL_LENGTH = 0.15  # of the map's extent, over which the term's own scores are taken to depend
 
 
 @dataclass(frozen=True, eq=False)
@@ -473,10 +472,8 @@ class WhitenedScores:
         scaled = shapes * (emphasis / emphasis.max())[:, None]
         target = variogram * emphasis
         parts = lsq_linear(scaled, target, (0, np.inf), "bvls").x / emphasis.max()
-        half = np.sum(weights * means**2) / weights.sum() / 2
-        reach = np.interp(half, np.maximum.accumulate(variogram), lags)
-        length = max(LOCAL_LENGTH * self.extent, LOCAL_RANGES * reach)
-        (of_scores,) = self._smoothed_squares(means * self._residuals, np.array([length]))
+        length = np.array([LOCAL_LENGTH * self.extent])
+        (of_scores,) = self._smoothed_squares(means * self._residuals, length)
         return float(within + max(parts @ self._quadratic_forms, of_scores))
 
     def _variogram(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:

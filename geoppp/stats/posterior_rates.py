@@ -11,7 +11,9 @@ from scipy.special import expit, logit
 
 from geoppp._util.arrays import Floats, Ints
 from geoppp.stats.estimating import CONFIDENCE, summing_matrix
-from geoppp.stats.latent_field import LatentRows, Posterior, UnitShares, logistic_means
+from geoppp.stats.field.fit import Posterior
+from geoppp.stats.field.likelihood import UnitShares, logistic_means
+from geoppp.stats.field.prior import LatentRows
 
 _TAILS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
 _LOG_SHAPES = np.linspace(np.log(0.02), np.log(1e7), 2000)  # from the most skewed to normal

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from geoppp.regression.errors import PlaceboWidths
+from geoppp import se
+from geoppp.regression.errors import PlaceboWidths, regions_of
 from geoppp.regression.fitted import Fitted
 from validation import made_up, placebo
 from validation.real_events import HELD_OUT, TUNING
@@ -19,14 +20,16 @@ def test_every_data_set_meets_every_estimator_shape_and_breadth():
 @pytest.mark.parametrize(
     ("data", "method"), [("bei", "cl"), ("bei", "ql"), ("chorley", "multitype")]
 )
-def test_the_default_interval_holds_the_placebos_own(data, method):
-    """The study works out the default only where the placebos' interval misses."""
+def test_the_interval_holds_the_placebos_own(data, method):
+    """The study works out the sandwich only where the placebos' interval misses."""
     random = np.random.default_rng(0)
     for breadth in placebo.BREADTHS:
         values = made_up.places_of(data, method).draw("Gaussian", 1 / breadth, random)
         solution, _ = made_up.with_placebo(data, method, values)
-        own = PlaceboWidths.of(solution, 999)(0, np.eye(len(solution.estimate))[-1]).width
-        row = Fitted.of(solution, None).coefficients.iloc[-1]
+        own = PlaceboWidths.on(solution, regions_of(solution), 999)(
+            0, np.eye(len(solution.estimate))[-1]
+        ).width
+        row = Fitted.of(solution, se.Placebo()).coefficients.iloc[-1]
         assert row.ci_high - row.estimate >= own * (1 - 1e-5)
 
 
@@ -41,4 +44,4 @@ def test_thinning_gives_the_stated_slope():
 def test_the_study_prints_its_tables(tmp_path, capsys):
     runs = placebo.main(["--small", "--only", "chorley, multitype, G", "--folder", str(tmp_path)])
     assert runs.margin.notna().sum() == 6
-    assert "| tuning | chorley | multitype | Gaussian | 50 |" in capsys.readouterr().out
+    assert "| local placebos |" in capsys.readouterr().out

@@ -8,6 +8,7 @@ from itertools import combinations
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from geoppp import se
 from geoppp._util import progress
@@ -28,11 +29,14 @@ from geoppp.space.study import Study
 from geoppp.space.zones import residual_zones, with_columns
 from geoppp.stats.estimating import (
     Uncertainty,
+    centred,
     critical_value,
     inverse,
     share_scores,
     weighted_sums,
+    whitening,
 )
+from geoppp.stats.field.scores import ScoreField, joint_excess
 from geoppp.stats.multinomial.pcf_ratios import Ratios
 from geoppp.stats.multinomial.regression import MultinomialEquation
 from geoppp.stats.multinomial.sandwich import (
@@ -46,13 +50,38 @@ from geoppp.stats.multinomial.sandwich import (
     ratio_covariance,
     zone_variances,
 )
-from geoppp.stats.placebo import deciding_mixes, with_variances
+from geoppp.stats.placebo import Regions, deciding_mixes, multinomial_sums, with_variances
 from geoppp.stats.time_series import EventResiduals, Inflations
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RatioUncertainty(Uncertainty):
     ratios: Ratios
+
+
+def field_uncertainty(equation: MultinomialEquation, regions: Regions) -> Uncertainty:
+    """Poisson's covariance, plus what a field in each type's odds against the baseline adds."""
+    sums, poisson = multinomial_sums(equation, regions.label), inverse(equation.sensitivity)
+    fields = list(
+        tracked(threaded(partial(ScoreField.of, regions), sums), "Standard errors", len(sums))
+    )
+    terms = len(poisson) // len(sums)
+    blocks = [poisson[at : at + terms, at : at + terms] for at in range(0, len(poisson), terms)]
+    roots = [whitening(inverse(block)) for block in blocks]  # from the orthonormal terms
+    covariance = poisson + block_diag(*roots) @ joint_excess(fields) @ block_diag(*roots).T
+    centres = np.array([np.linalg.inv(root)[0] * root[0, 0] for root in roots])
+    contrasts = [np.vstack([centre, np.eye(terms)[1:]]) for centre in centres]
+    each = zip(fields, contrasts, roots, strict=True)
+    errors = [[field.error_of(row @ root) for row in rows] for field, rows, root in each]
+    variances, degrees = np.transpose(errors, (2, 0, 1))
+    covariance = with_variances(covariance, block_diag(*contrasts), variances.ravel())
+    label = "allow for clustering and for broad patterns, by a field fitted to the residuals"
+    settings = {
+        "se": "field",
+        "fewest_degrees_of_freedom": round(float(min(degrees.min(), 1e6)), 1),
+    }
+    whole = Uncertainty(covariance, label, settings=settings, from_blocks=False)
+    return centred(whole, centres, variances, degrees)
 
 
 def made_definite(

@@ -205,7 +205,8 @@ def fit_multitype(
     baseline : str, optional
         The type that the others are compared with; by default the commonest.
     se : str or a method of `geoppp.se`
-        The standard errors. "auto" is "placebo".
+        The standard errors. "auto" fits a latent field to the residuals, and is near the ordinary
+        errors where nothing clusters.
     crs : str or CRS, optional
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     seed : int

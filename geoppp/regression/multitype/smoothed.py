@@ -24,18 +24,10 @@ from geoppp.regression.fitted import Fitted
 from geoppp.regression.multitype.solution import MultitypeSolution
 from geoppp.regression.smoothing import Smoothed, SmoothedWording
 from geoppp.space.zones import Surface, map_cells, residual_zones, surface_of_cells, with_columns
-from geoppp.stats.estimating import summing_matrix
-from geoppp.stats.latent_field import (
-    LatentRows,
-    Posterior,
-    Scales,
-    Units,
-    UnitShares,
-    fit_field,
-    interpolation,
-    node_grid,
-    vague_basis,
-)
+from geoppp.stats.estimating import independent_basis, summing_matrix
+from geoppp.stats.field.fit import Posterior, fit_field
+from geoppp.stats.field.likelihood import UnitShares
+from geoppp.stats.field.prior import LatentRows, Scales, Units, interpolation, node_grid
 from geoppp.stats.multinomial.regression import log_probabilities
 from geoppp.stats.pooling import pool_labels
 from geoppp.stats.posterior_rates import SharePlaces, SharePosterior, smoothed_shares
@@ -169,8 +161,10 @@ def smooth_types(fit: Fitted[MultitypeSolution]) -> SmoothedTypes:
     xy, matrix = model.study.xy, model.design.matrix(model.event_data)
     grid, cells, centres = map_cells(model.study, None)
     occupied, unit, totals = np.unique(grid.cell_of(xy), return_inverse=True, return_counts=True)
-    nodes = node_grid(grid, math.ceil(math.sqrt(grid.size / max(MIN_NODES, 2 * len(xy)))))
-    means, basis = _means(unit, len(occupied)), vague_basis(matrix, np.ones(len(xy)))
+    step = max(math.sqrt(grid.size / max(MIN_NODES, 2 * len(xy))), 1)
+    nodes = node_grid(grid, step * grid.dx)
+    means = _means(unit, len(occupied))
+    basis = independent_basis(means @ matrix, totals / len(xy))
     rows = LatentRows(interpolation(xy, nodes), matrix @ basis).combined(means)
     units = Units(rows.averaging, rows.terms, Scales.on(nodes), np.zeros(len(occupied)))
     offsets = logit(means @ _trend(model, matrix))

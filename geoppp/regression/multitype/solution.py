@@ -22,11 +22,12 @@ from geoppp.io.content import Layer, Picture, Section, Shading, Table, VectorLay
 from geoppp.io.names import slugs
 from geoppp.io.sources import Source
 from geoppp.regression.design import Design
-from geoppp.regression.error_methods import Method, replicates_of
-from geoppp.regression.errors import PlaceboUncertainty, block_uncertainty
+from geoppp.regression.error_methods import FieldErrors, Method, replicates_of
+from geoppp.regression.errors import block_uncertainty, from_standard_form, regions_of
 from geoppp.regression.formula import Formula
 from geoppp.regression.multitype.errors import (
     RatioUncertainty,
+    field_uncertainty,
     made_definite,
     multitype_residuals,
     ratio_uncertainty,
@@ -263,6 +264,9 @@ class MultitypeSolution(Solution):
         return with_drift(in_space(self), *data, replicates_of(method))
 
     def model_errors(self, method: Method | None) -> Uncertainty:
+        if isinstance(method, FieldErrors) and (regions := regions_of(self)) is not None:
+            standard, back = self.standard_form()
+            return from_standard_form(field_uncertainty(standard.equation, regions), back)
         asked = method if isinstance(method, se.PCFRatios) else None
         ratios = ratio_uncertainty(
             self.equation, asked or se.PCFRatios(), self._commonest, self.seed
@@ -434,12 +438,7 @@ class MultitypeSolution(Solution):
             )
 
     def _ratios(self, errors: Uncertainty) -> Ratios:
-        order = np.arange(len(self.types))
-        if isinstance(errors, PlaceboUncertainty):  # its sandwich is that of the standard form
-            errors, order = errors.sandwich, np.argsort(self._commonest_last)
-        if not isinstance(errors, RatioUncertainty):
-            return self._tuned
-        return replace(errors.ratios, values=errors.ratios.values[:, order][:, :, order])
+        return errors.ratios if isinstance(errors, RatioUncertainty) else self._tuned
 
     @cached_property
     def _tuned(self) -> Ratios:

@@ -26,7 +26,7 @@ from geoppp.regression.errors import (
     refuse_within_cell,
 )
 from geoppp.regression.rates.clustering import ClusteringFit
-from geoppp.regression.rates.estimate import RateEstimate, in_spatial_terms
+from geoppp.regression.rates.estimate import RateEstimate, carried, in_spatial_terms
 from geoppp.regression.rates.rows import Period
 from geoppp.regression.solution import Solution
 from geoppp.space.cells import cell_areas
@@ -339,9 +339,8 @@ def pcf_uncertainty(
     area, reach = clustering.pieces.area.sum(), correlation_range(pcf, 0.5)
     if pcf.variance and reach > math.sqrt(area) / 4:
         notes += (Note("clustering_spans_window"),)
-    patches = area / (4 * math.pi * reach**2) if pcf.variance else math.inf
     label = f"sandwich with a {family}"
-    return Uncertainty(covariance, label, degrees, settings, notes, False, patches)
+    return Uncertainty(covariance, label, degrees, settings, notes, from_blocks=False)
 
 
 def overdispersed_uncertainty(fit: RateEstimate) -> Uncertainty:
@@ -410,8 +409,7 @@ def space_time_uncertainty(
     progress.report("Allowing for clustering in time")
     equation, between = fit.equation, fit.spatial.equation
     mix = in_spatial_terms(between, equation)
-    bread, expected = inverse(equation.sensitivity), equation.mean
-    carry = bread @ mix.T @ between.sensitivity
+    bread, expected, carry = inverse(equation.sensitivity), equation.mean, carried(fit)
     rest = expected.place_means - between.design @ mix
     covariance = carry @ spatial.covariance @ carry.T
     per_degree = np.diag(covariance) / [

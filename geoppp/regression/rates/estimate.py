@@ -39,6 +39,7 @@ from geoppp.stats.quasi_likelihood import composite_weights, fit_quasi
 from geoppp.stats.score_equation import IntensityEquation, Overdispersion, fit_overdispersion
 
 ESTIMATORS = {
+    "field": "a latent field",
     "cl": "composite likelihood",
     "wcl": "weighted composite likelihood",
     "ql": "quasi-likelihood",
@@ -50,7 +51,7 @@ UNEXPLAINED = 1e-9  # for rounding: of the sum of squares of a term that other t
 class Estimator(NamedTuple):
     """As `fit_intensity` was given them."""
 
-    method: str = "cl"
+    method: str = "field"
     pcf: str | PairCorrelation = "auto"
 
 
@@ -110,6 +111,14 @@ class RateEstimate:
             return self.equation
         equation = self.without_rows.equation
         return replace(equation, mean=Expected.in_places(equation.design, self.equation.expected))
+
+    def equation_at(self, coefficients: Floats) -> IntensityEquation:
+        """The composite likelihood's, at other coefficients."""
+        totals = self.data.observed
+        group = totals.group if isinstance(totals, Totals) else None
+        sums = self.data.events.sums(self.equation.event_weights, len(self.data.xy))
+        mean = PoissonLikelihood(self.terms, sums, group).moments(coefficients).mean
+        return replace(self.equation, mean=mean)
 
     @cached_property
     def row_counts(self) -> Floats:
@@ -237,6 +246,13 @@ def in_spatial_terms(spatial: IntensityEquation, equation: IntensityEquation) ->
     """M (q, k), such that z̄ is, as nearly as can be, the spatial fit's q terms times M."""
     weighted = spatial.design.T * equation.expected
     return inverse(weighted @ spatial.design) @ (weighted @ equation.design)
+
+
+def carried(fit: RateEstimate) -> Floats:
+    """How (k, q) the coefficients of the spatial fit move those of the whole model."""
+    between = fit.spatial.equation
+    mix = in_spatial_terms(between, fit.equation)
+    return inverse(fit.equation.sensitivity) @ mix.T @ between.sensitivity
 
 
 def _fit_places(data: RateData, formula: Formula, estimator: Estimator) -> RateEstimate:

@@ -371,7 +371,7 @@ class IntensityFit(Fit, Forecasting):
             The p-value, and K with the simulations' band.
         """
         clustering = clustering_of(self, "An envelope", "Look at the residuals instead.")
-        return make_envelope(self._fitted.solution, clustering, simulations, seed)
+        return make_envelope(self._fitted.solution.papers, clustering, simulations, seed)
 
     def scan(
         self,
@@ -397,7 +397,7 @@ class IntensityFit(Fit, Forecasting):
             lets them cluster all over the map as the fit says, and so asks whether one place stands
             out from the rest. ``include=`` takes the result.
         """
-        model = self._fitted.solution
+        model = self._fitted.solution.papers
         options = ScanOptions(
             max_share, max_radius, replicates, model.seed if seed is None else seed
         )
@@ -425,7 +425,7 @@ class IntensityFit(Fit, Forecasting):
             The sums, with intervals for their expected values.
         """
         clustering_of(self, "A sum over events", "Add up the observed counts of residuals().")
-        return fit_total(self._fitted.solution, statistic, se)
+        return fit_total(self._fitted.solution.papers, statistic, se)
 
     def _forecast(self) -> Forecast[Any]:
         model = self._fitted.solution
@@ -448,7 +448,7 @@ def fit_intensity(
     window: Source | None = None,
     covariates: Mapping[str, Any] | None = None,
     exposure: str | None = None,
-    method: str = "cl",
+    method: str = "auto",
     pcf: str | PairCorrelation = "auto",
     se: str | Method = "auto",
     cell_size: float | None = None,
@@ -482,14 +482,17 @@ def fit_intensity(
         stands for a raster.
     exposure : str, optional
         A covariate or window column of counts, such as people per polygon or per pixel.
-    method : {"cl", "wcl", "ql"}
-        The composite (Poisson) likelihood; the same weighted down where events are dense; or the
-        quasi-likelihood, the most precise if the formula is right.
+    method : {"auto", "field", "cl", "wcl", "ql"}
+        "field" fits the coefficients together with a latent field, which takes up whatever else
+        varies across the map. The others are the paper's: the composite (Poisson) likelihood, the
+        same weighted down where events are dense, and the quasi-likelihood. "auto" is "field",
+        unless ``se`` or ``pcf`` is given, when it is "cl".
     pcf : str or PairCorrelation
         The clustering: "auto" for the family that fits best; "thomas", "matern", "cauchy" or
         "lgcp"; or a `PairCorrelation`, which is used as it is.
     se : str or a method of `geoppp.se`
-        The standard errors. "auto" is "placebo", or "pcf" if the pair correlation is given.
+        The standard errors. "auto" is the field's own. For the paper's estimators it is "placebo",
+        or "pcf" if the pair correlation is given.
     cell_size : float, optional
         The side in metres of the cells over which the intensity is integrated or, on streets, of
         its surface and its smoothed field. By default it is chosen, and a note gives it.
@@ -533,8 +536,8 @@ def fit_intensity(
     True
     """
     errors, parsed = resolve_method(se, "intensity"), parse_formula(formula, response=False)
-    require_choice("method", method, ESTIMATORS)
     require_pcf(pcf)
+    method = _resolved(method, pcf, errors)
     require_count("seed", seed, 0)
     require_snap(streets, snap)
     is_on_lines = is_counted(events) and dimension_of(events) == 1
@@ -552,6 +555,17 @@ def fit_intensity(
         return IntensityFit(Fitted.of(solve_rates(data, parsed, estimator, seed), errors))
 
 
+def _resolved(method: str, pcf: str | PairCorrelation, errors: Method | None) -> str:
+    require_choice("method", method, ["auto", *ESTIMATORS])
+    is_papers = errors is not None or pcf != "auto"
+    if method == "field" and is_papers:
+        raise InputError(
+            "The method 'field' has its own errors and its own model of the clustering. Leave out "
+            "se= (--se) and pcf= (--pcf), or use method='cl' (--method cl)."
+        )
+    return method if method != "auto" else "cl" if is_papers else "field"
+
+
 def _refuse_for_totals(
     streets: object, estimator: Estimator, errors: Method | None, noun: str
 ) -> None:
@@ -562,7 +576,7 @@ def _refuse_for_totals(
         )
     if streets is not None:
         raise needs_points("A model on streets", "Leave out streets= (--streets).")
-    if estimator.method != "cl":
+    if estimator.method in ("wcl", "ql"):
         raise needs_points(
             f"The method {estimator.method!r}", "Leave out method= (--method).", noun
         )

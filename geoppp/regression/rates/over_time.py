@@ -359,6 +359,7 @@ class OverTime:
     """The tables, layers and sections over time. Each is worked out when it is first used."""
 
     fit: RateEstimate
+    papers: RateEstimate  # which, unlike a field's, expects each area's own count
     areas: list[ComparedArea]
     errors: Uncertainty
     zones: Source | None = None
@@ -380,7 +381,7 @@ class OverTime:
 
     @cached_property
     def change(self) -> pd.DataFrame:
-        table = change_table(self.fit, self.areas, self.errors)
+        table = change_table(self.papers, self.areas, self.errors)
         counts = Counts(table[["before", "after"]].to_numpy(float).reshape(1, -1))
         columns, together = ("before", "after", *_CHANGE_COLUMNS), np.zeros(len(table), int)
         return self.disclosure.table(table, Revealing(lambda: counts, columns, together))

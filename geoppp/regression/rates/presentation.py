@@ -23,7 +23,7 @@ from geoppp.regression.rates.rows import Period
 from geoppp.regression.solution import Wording
 from geoppp.report.drawings import Curve, CurvePlot, Panel
 from geoppp.report.rate_unit import RateUnit
-from geoppp.report.references import QUASI_LIKELIHOOD
+from geoppp.report.references import QUASI_LIKELIHOOD, VARIANCE_UPDATE
 from geoppp.report.segments import OBSERVED_STYLE, Concentration, SegmentCounts
 from geoppp.space.support import Totals
 from geoppp.stats.estimating import Uncertainty
@@ -34,6 +34,13 @@ _ESTIMATED_BY = {
     "wcl": "weighted composite likelihood, which gives less weight where events cluster",
     "ql": "quasi-likelihood, which uses the fitted pair correlation to weight places efficiently",
 }
+_WITH_FIELD = (
+    " Its coefficients were estimated together with a latent Gaussian field that varies over "
+    "several lengths, and a gamma effect for each small unit. The variances were chosen by an "
+    "approximate restricted likelihood (Wood and Fasiolo, 2017). Terms that are given by polygon "
+    "were estimated from the polygons' totals. The intercept makes the expected total equal the "
+    "observed one."
+)
 _EXPECTED = Shading("Expected events per km", "intensity", "peaks", "Not modelled")
 _RESIDUAL = Shading("Standardised residual", "z", "z", "Not modelled")
 MAX_CENTRES = 1000  # a budget of time: polygons whose pairs are looked at
@@ -54,7 +61,7 @@ def rate_wording(
     if exposure:
         per, offset = f"unit of {exposure}", f", times the density of {exposure}"
         meanings["rate"] = f"Expected events per {per}"
-    on, opening = "on" if segments else "in", ""
+    on, opening, method = "on" if segments else "in", "", fit.estimator.method
     methods = (
         f"The intensity of events was modelled as a log-linear function of the covariates{offset}."
     )
@@ -67,17 +74,16 @@ def rate_wording(
             f"Any detail within a {noun} comes from the covariates and the exposure, not from the "
             "events."
         )
-        methods += (
-            f" It was estimated by maximising the Poisson likelihood of the {noun}s' counts, each "
-            f"with the integral of the intensity over its {noun} as its mean. Where covariates "
-            f"are constant within {noun}s, that is Poisson regression with an offset."
+        methods += f" Each {noun}'s count has the integral of the intensity over it as its mean."
+        estimated = (
+            " It was estimated by maximising their Poisson likelihood. Where covariates are "
+            f"constant within {noun}s, that is Poisson regression with an offset."
         )
     else:
-        method = fit.estimator.method
         heading = f"Intensity regression of {total} {on} {extent}, by {ESTIMATORS[method]}"
         caption = "It is not a smoothed map of the events. Any blank area was left out."
         used = "cl" if fit.equation.place_weights is None else method  # with nothing to weight by
-        methods += (
+        estimated = (
             f" It was estimated by {_ESTIMATED_BY[used]} (Guan, Jalilian and Waagepetersen, 2015)."
         )
         if segments:
@@ -87,6 +93,7 @@ def rate_wording(
                 "was integrated along the streets. Clustering was measured by "
                 f"straight-line distance. {methods}"
             )
+    methods += _WITH_FIELD if method == "field" else estimated
     is_added_up = any(note.kind == "exposure_rows_added" for note in data.sampler.notes)
     mean = data.n_events / float(data.weight.sum())
     wording = Wording(
@@ -101,7 +108,7 @@ def rate_wording(
         surface_caption=f"What the model expects at each place. {caption}",
         residual_styles=(Shading("Standardised residual", "z", "z", "Not modelled", "observed"),),
         methods=methods,
-        citation="" if is_totals else QUASI_LIKELIHOOD,
+        citation=VARIANCE_UPDATE if method == "field" else "" if is_totals else QUASI_LIKELIHOOD,
     )
     return _with_time(wording, data.rows.period, areas) if data.rows.period else wording
 

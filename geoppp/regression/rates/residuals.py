@@ -37,7 +37,13 @@ from geoppp.stats.estimating import (
     independent_basis,
     p_values,
 )
-from geoppp.stats.score_equation import Covariance, IndependentCounts, Shares, residual_variances
+from geoppp.stats.score_equation import (
+    Covariance,
+    IndependentCounts,
+    IntensityEquation,
+    Shares,
+    residual_variances,
+)
 from geoppp.stats.time_series import (
     TimeSpectrum,
     choose_half_life,
@@ -106,6 +112,9 @@ def _residual_columns(
     """A count that holds shares of events has a z between those of the whole numbers beside it."""
     equation, clustering = fit.place_equation, fit.clustering
     mean, notes = equation.expected, tuple[Note, ...]()
+    if fit.estimator.method == "field":  # its slopes take up next to none of a zone's residual
+        level = equation.design[:, :1]
+        equation = IntensityEquation.of_counts(equation.xy, level, mean, equation.counts)
     counts: Covariance
     if errors.settings["se"] == "poisson":
         counts, needs_dispersion = IndependentCounts(mean), False

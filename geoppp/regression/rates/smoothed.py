@@ -1,6 +1,5 @@
 """The smoothed map of an intensity: the trend, times a latent field, times each place's effect."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,36 +16,21 @@ from geoppp.io.content import Shading, VectorLayer
 from geoppp.io.sources import Source
 from geoppp.regression.empty_classes import zeroed
 from geoppp.regression.fitted import Fitted
-from geoppp.regression.rates.data import RateData
+from geoppp.regression.rates.field import FieldFit
 from geoppp.regression.rates.residuals import in_zones, recent_weights
 from geoppp.regression.rates.solution import RateSolution
 from geoppp.regression.smoothing import Smoothed, SmoothedWording, smoothed_segment_layer
-from geoppp.space.network import middles
 from geoppp.space.street_support import StreetSupport
 from geoppp.space.support import Support, Totals
 from geoppp.space.zones import Surface, surface_of_cells, with_columns
 from geoppp.stats.convolution import CellParts
 from geoppp.stats.estimating import summing_matrix
-from geoppp.stats.latent_field import (
-    SHAPE_RANGE,
-    Posterior,
-    Scales,
-    UnitCounts,
-    Units,
-    fit_field,
-    interpolation,
-    node_grid,
-    vague_basis,
-)
+from geoppp.stats.field.fit import Posterior
+from geoppp.stats.field.likelihood import SHAPE_RANGE, UnitCounts
 from geoppp.stats.pooling import pool_labels
 from geoppp.stats.posterior_rates import RatePosterior
 from geoppp.stats.score_equation import Shares
 
-# Budgets of time. Past them, square blocks of cells share the field's value.
-AMPLE_NODES, NODES_PER_EVENT = 50_000, 10  # in the bounding box
-MAX_UNITS = 100_000  # in the window
-MIN_ACROSS = 24  # nodes, for counts in a few large polygons
-LONGEST_UNIT = 250.0  # metres, set by hand: a longer segment with points on it is cut into parts
 _SMOOTHED = "the rate"
 
 
@@ -54,18 +38,18 @@ class FittedPieces(NamedTuple):
     """The m pieces over the whole period, standing for all the area that the counts are of."""
 
     cells: CellParts  # in the cells of the map
-    design: Floats  # (m, q) the terms of place
     weight: Floats  # (m,) km², km or exposure
     expected: Floats  # (m,)
 
 
 class CountedUnits(NamedTuple):
-    """What the map works from the counts of: cells, count polygons or segments.
+    """What the map works from the counts of: n pieces, count polygons or parts of segments.
 
     There are t entries, one for each unit that has a share of a point or a total.
     """
 
     of_piece: Ints  # (m,)
+    shown: Ints  # (n,) those with one label share their factor, as the pieces of a cell do
     of_entry: Ints  # (t,)
     events: Floats  # (t,)
     source: Ints  # (t,) the point or total
@@ -146,7 +130,7 @@ class SmoothedRates(Smoothed):
         weighted = sparse.csr_array(
             (self.weighted[rows], (group[rows], units.of_entry[rows])), shape
         )
-        effects = seen.shape * sparse.csr_array((part, (shares.zone, of_piece)), shape)
+        effects = sparse.csr_array((part * seen.shapes[of_piece], (shares.zone, of_piece)), shape)
         observed = sum_by(group[rows], units.events[rows], shares.zones)
         return observed, self._totals(weighted + effects).times(self.scale)
 
@@ -193,13 +177,12 @@ class SmoothedRates(Smoothed):
     @cached_property
     def _factors(self) -> RatePosterior:
         """Each unit's smoothed rate over its trend; or that of its pool."""
-        seen = self.posterior.likelihood
-        pool: Ints = np.arange(len(seen.observed))
+        seen, units, pool = self.posterior.likelihood, self.units, self.units.shown
         if self.min_count > 1:
-            cell = self.pieces.cells.cell[self._main_piece]
-            events = sum_by(self.units.of_entry, self.units.events, len(pool))
-            pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.min_count)
-        totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shape))
+            cell = self.pieces.cells.cell[largest_by(pool[units.of_piece], self.pieces.expected)]
+            events = sum_by(pool[units.of_entry], units.events, len(cell))
+            pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.min_count)[pool]
+        totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shapes))
         return totals.times(1 / sum_by(pool, self._trend)).take(pool)
 
     def _totals(self, sizes: sparse.csr_array) -> RatePosterior:
@@ -236,7 +219,8 @@ class SmoothedRates(Smoothed):
         """The events of each cell by the trend and the field alone."""
         posterior = self.posterior
         variance = posterior.variance_of(posterior.units)
-        mean = np.exp(posterior.units.values(posterior.mean) + variance / 2)
+        logs = posterior.likelihood.offset + posterior.units.values(posterior.mean)
+        mean = np.exp(logs + variance / 2) / self._trend
         return self._in_cells(RatePosterior(mean, variance, np.full(len(mean), SHAPE_RANGE[1])))[1]
 
     @cached_property
@@ -245,7 +229,8 @@ class SmoothedRates(Smoothed):
 
     @cached_property
     def _trend(self) -> Floats:
-        return np.exp(self.posterior.likelihood.offset)
+        """The events (n,) that each unit expects by the fit, as they were weighted."""
+        return sum_by(self.units.of_piece, self.pieces.expected) / self.scale
 
     @property
     def _window_rate(self) -> float:
@@ -271,26 +256,19 @@ class SmoothedRates(Smoothed):
 
 def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     model = fit.solution
-    data, cells, units = model.data, model.data.map_cells, _counted_units(model.data)
+    data, cells, units = model.data, model.data.map_cells, _counted_units(model.field)
     length = None if cells.length is None else data.scale * cells.length
     cells = replace(cells, area=data.scale * cells.area, length=length)
-    design = model.fit.spatial.terms.of_places
-    pieces = FittedPieces(cells, design, data.weight, model.fit.in_pieces.by_place)
-    expected, weighted, notes = pieces.expected.clip(1e-100), units.events, []
-    if recent := data.rows.period and recent_weights(model.fit, units.of_piece):
-        expected, notes = recent.expected.clip(1e-100), [recent.note]
+    pieces = FittedPieces(cells, data.weight, model.fit.in_pieces.by_place)
+    expected, weighted, notes, posterior = pieces.expected.clip(1e-100), units.events, [], None
+    if recent := data.rows.period and recent_weights(model.fit, units.shown[units.of_piece]):
+        notes.append(recent.note)
+    if recent and recent.half_life:
+        expected = recent.expected.clip(1e-100)
         weighted = units.events * recent.weights[units.source]
-    scale = float(pieces.expected.sum() / expected.sum())
-    pieces, trend = pieces._replace(expected=scale * expected), sum_by(units.of_piece, expected)
-    counts = UnitCounts(sum_by(units.of_entry, weighted, len(trend)), np.log(trend), 1.0)
-    excess = pieces.cells.grid.size / max(AMPLE_NODES, NODES_PER_EVENT * model.n_events)
-    cells = pieces.cells.coarsened(math.ceil(math.sqrt(max(excess, len(trend) / MAX_UNITS))))
-    block = np.arange(len(trend))
-    if model.has_points:
-        main = largest_by(units.of_piece, pieces.expected)
-        block = np.unique(cells.cell[main], return_inverse=True)[1]
-    latent = _latent_units(pieces._replace(cells=cells), block[units.of_piece])
-    posterior = fit_field(latent, counts, model.seed, block)
+        counts = sum_by(units.of_entry, weighted, len(units.shown))
+        posterior = model.field.fitted_to(counts, expected)
+    posterior, scale = posterior or model.field.posterior, pieces.expected.sum() / expected.sum()
     if not model.has_points:
         notes.append(Note("smoothed_by_polygon", noun=data.noun))
     if posterior.likelihood.has_effects and model.segment_pieces:
@@ -303,48 +281,30 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
         wording=_wording(model),
         posteriors={_SMOOTHED: posterior},
         smoothing_notes=tuple(notes),
-        pieces=pieces,
+        pieces=pieces._replace(expected=scale * expected),
         units=units,
         weighted=weighted,
-        scale=scale,
+        scale=float(scale),
         half_life=recent.half_life if recent else None,
     )
 
 
-def _counted_units(data: RateData) -> CountedUnits:
+def _counted_units(field: FieldFit) -> CountedUnits:
+    data, unit = field.data, field.unit
     support, observed, window = data.support, data.observed, data.study.window
-    if isinstance(observed, Totals):
-        unit = observed.group
-    elif isinstance(support, StreetSupport):
-        length = support.streets.network.length
-        along = middles(support.spans.bounds)[support.span]
-        along -= (np.cumsum(length) - length)[support.segment]
-        parts = np.ceil(length / LONGEST_UNIT)
-        part = np.floor(along * (parts / length)[support.segment]).clip(0)
-        unit = np.unique(support.segment + 1j * part, return_inverse=True)[1]
-    else:
-        unit = np.unique(data.map_cells.cell, return_inverse=True)[1]
     locate: Callable[[Floats], Ints] = partial(_unit_at, support, unit)
-    if isinstance(observed, Totals) and window and not isinstance(support, StreetSupport):
-        locate = window.locate  # a polygon's factor holds even where it has no piece
+    shown: Ints = np.arange(unit.max() + 1)
+    if not isinstance(support, StreetSupport):
+        if not isinstance(observed, Totals):
+            shown = np.unique(data.map_cells.cell, return_inverse=True)[1]
+        elif window:
+            locate = window.locate  # a polygon's factor holds even where it has no piece
     source, piece, share = observed.shares()
-    return CountedUnits(unit, unit[piece], share, source, locate)
+    return CountedUnits(unit, shown, unit[piece], share, source, locate)
 
 
 def _unit_at(support: Support, of_piece: Ints, xy: Floats) -> Ints:
     return np.append(of_piece, -1)[support.locate(xy)]
-
-
-def _latent_units(pieces: FittedPieces, label: Ints) -> Units:
-    """A unit for the pieces with each label. Nodes need be no closer than half its width or so."""
-    grid, expected = pieces.cells.grid, pieces.expected
-    averaging = summing_matrix(label, label.max() + 1, expected / sum_by(label, expected)[label])
-    xy = grid.centres(pieces.cells.cell)
-    spread = (averaging @ (xy - (averaging @ xy)[label]) ** 2).mean(axis=1)
-    enough = min(math.sqrt(3 * np.quantile(spread, 0.25)) / grid.dx, max(grid.shape) / MIN_ACROSS)
-    nodes = node_grid(grid, max(int(enough), 1))
-    terms = averaging @ pieces.design @ vague_basis(pieces.design, expected)
-    return Units(averaging @ interpolation(xy, nodes), terms, Scales.on(nodes), spread)
 
 
 def _wording(model: RateSolution) -> SmoothedWording:

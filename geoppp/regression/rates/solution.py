@@ -11,13 +11,13 @@ import pandas as pd
 
 from geoppp import se
 from geoppp._util.arrays import Floats, sum_by
-from geoppp._util.errors import InputError
+from geoppp._util.errors import FitError, InputError
 from geoppp._util.notes import Note
 from geoppp.io.content import Layer, Picture, Section
 from geoppp.io.sources import Source
 from geoppp.regression.design import Design
 from geoppp.regression.empty_classes import zeroed
-from geoppp.regression.error_methods import Method, method_name, replicates_of
+from geoppp.regression.error_methods import FieldErrors, Method, method_name, replicates_of
 from geoppp.regression.errors import block_uncertainty
 from geoppp.regression.forecast import Cells, Forecast, Segments
 from geoppp.regression.formula import Formula
@@ -38,6 +38,7 @@ from geoppp.regression.rates.estimate import (
     learn_terms,
     with_empty_classes,
 )
+from geoppp.regression.rates.field import FieldFit, with_field
 from geoppp.regression.rates.over_time import (
     ComparedArea,
     OverTime,
@@ -53,7 +54,7 @@ from geoppp.report.segments import Concentration, SegmentPieces
 from geoppp.space.street_support import StreetSupport
 from geoppp.space.support import Totals
 from geoppp.space.zones import Surface, surface_of_cells
-from geoppp.stats.estimating import Uncertainty, critical_value, delta_errors
+from geoppp.stats.estimating import Uncertainty, critical_value, delta_errors, with_level_at
 from geoppp.stats.placebo import Placebos, Regions, StreetPlacebos, WhitenedScores, intensity_sums
 from geoppp.stats.poisson import PoissonLikelihood
 from geoppp.stats.score_equation import IntensityEquation
@@ -70,6 +71,9 @@ class RateSolution(Solution):
     equation: IntensityEquation
     areas: list[ComparedArea]  # that the formula compares before and after a day
     concentration: Concentration | None  # on streets
+    asked: Estimator
+    field: FieldFit  # which is shared by every estimate from these data and this formula
+    start: "RateSolution | None" = None  # by composite likelihood, if the field has moved this
 
     @property
     def data(self) -> RateData:
@@ -101,6 +105,37 @@ class RateSolution(Solution):
     def estimated(self) -> "RateSolution":
         return replace(self, **_estimated(self.fit.estimated)) if self.fit.estimated else self
 
+    @property
+    def composite(self) -> "RateSolution | None":
+        return self.papers if self.asked.method == "field" else None
+
+    @property
+    def papers(self) -> "RateSolution":
+        """By the estimator of the papers: the one that was named, or the composite likelihood."""
+        return self.start or self
+
+    def under(self, method: Method | None) -> "RateSolution":
+        is_field = method is None and self.asked.method == "field"
+        return self.papers._with_field if is_field else self.papers
+
+    @cached_property
+    def _with_field(self) -> "RateSolution":
+        try:
+            fit = with_empty_classes(with_field(self.estimated.fit, self.field.estimates.shift))
+        except FitError as error:
+            note = Note("field_not_fitted", reason=str(error))
+            return replace(self, notes=(*self.notes, note), start=self)
+        estimated = _estimated(fit)
+        del estimated["poisson"]  # which stays that of the ordinary regression
+        return replace(
+            self,
+            **estimated,
+            default_errors=FieldErrors(),
+            wording=presentation.rate_wording(fit, self.areas, self.concentration),
+            settings=_settings(fit),
+            start=self,
+        )
+
     def event_terms(self) -> Floats:
         if self.has_points:
             return self.estimated.design.matrix(self.event_data)
@@ -112,7 +147,7 @@ class RateSolution(Solution):
         return self.equation.event_weights * self.data.events.count[:, None]
 
     def refit(self, formula: Formula) -> "RateSolution":
-        return solve_rates(self.data, formula, self.fit.estimator, self.seed)
+        return solve_rates(self.data, formula, self.asked, self.seed)
 
     def likelihood(self, formula: Formula) -> tuple[Design, PoissonLikelihood]:
         learned = learn_terms(self.data, formula)
@@ -125,13 +160,21 @@ class RateSolution(Solution):
 
     def errors(self, method: Method, in_space: Callable[[Solution], Uncertainty]) -> Uncertainty:
         if (period := self.data.rows.period) is None:
-            return in_space(self)
-        if isinstance(method, se.Jackknife | se.Subsampling):
-            return with_blocks_of_time(in_space(self), self.equation, period)
-        return space_time_uncertainty(self.fit, in_space(self.spatial), replicates_of(method))
+            errors = in_space(self)
+        elif isinstance(method, se.Jackknife | se.Subsampling):
+            errors = with_blocks_of_time(in_space(self), self.equation, period)
+        else:
+            fit = self.papers.estimated.fit
+            errors = space_time_uncertainty(fit, in_space(self.spatial), replicates_of(method))
+        if not isinstance(method, FieldErrors | se.Placebo):
+            return errors
+        sums = self.equation.mean.information[0]
+        return with_level_at(errors, sums / sums[0], self.n_events)
 
     def model_errors(self, method: Method | None) -> Uncertainty:
         assert self.data.rows.period is None  # `errors` asks this of `spatial`
+        if isinstance(method, FieldErrors):
+            return self.field.errors
         if (clustering := self.fit.clustering) is None:
             if method is not None:
                 subject = f"The standard error {method_name(method)!r}"
@@ -245,7 +288,7 @@ class RateSolution(Solution):
             raise InputError(
                 "This needs a model with time. Name the column of dates (time=, --time)."
             )
-        return OverTime(self.fit, self.areas, errors, zones)
+        return OverTime(self.fit, self.papers.fit, self.areas, errors, zones)
 
     def model_checks(self, errors: Uncertainty) -> list[Reporting]:
         return [self.over_time(errors)] if self.data.rows.period else []
@@ -282,8 +325,8 @@ class RateSolution(Solution):
         """``rows`` (n, q) are the gradients of the logs of the values."""
         with np.errstate(over="ignore", invalid="ignore"):
             log_error = delta_errors(rows, errors.covariance)
-            factor = np.exp(critical_value(errors.degrees_at(rows)) * log_error)
-            high = values * factor
+            down, up = errors.margins(critical_value(errors.degrees_at(rows)) * log_error)
+            factor, high = np.exp(down), values * np.exp(up)
             if self.empty:
                 high, values = high + values * (self.empty.upper_factors(rows) - 1), zeroed(values)
             parts = {"": values, "_se": values * log_error, "_low": values / factor, "_high": high}
@@ -307,7 +350,9 @@ class RateSolution(Solution):
 
 
 def solve_rates(data: RateData, formula: Formula, estimator: Estimator, seed: int) -> RateSolution:
-    fit = with_empty_classes(estimate_rates(data, formula, estimator))
+    """By the estimator of the papers. `RateSolution.under` adds any field."""
+    named = estimator._replace(method="cl") if estimator.method == "field" else estimator
+    fit = with_empty_classes(estimate_rates(data, formula, named))
     clustering, spatial = fit.clustering, fit.spatial.equation
     rows, grid = data.rows, data.support.grid
     events, terms, notes = data.n_events, len(fit.coefficients), list(fit.notes)
@@ -339,6 +384,8 @@ def solve_rates(data: RateData, formula: Formula, estimator: Estimator, seed: in
         notes=tuple(notes),
         areas=areas,
         concentration=concentration,
+        asked=estimator,
+        field=FieldFit(fit.spatial, seed),
     )
 
 
@@ -363,7 +410,7 @@ def _settings(fit: RateEstimate) -> dict[str, object]:
     if fit.clustering is None:
         settings[f"count_{data.noun}s"] = len(data.xy)
     else:
-        settings |= fit.clustering.settings if method != "cl" else {}
+        settings |= fit.clustering.settings if method in ("wcl", "ql") else {}
         if isinstance(support, StreetSupport):
             settings |= {"clustering_cell_size": support.grid.dx, "snap": support.streets.snap}
     if period := data.rows.period:

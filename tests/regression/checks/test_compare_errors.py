@@ -10,8 +10,9 @@ from geoppp.report.figures import as_figure
 def test_each_column_is_what_that_method_gives(multitype_fit):
     table = multitype_fit.compare_se()
     methods = ["placebo", "pcf-ratios", "jackknife", "subsampling", "poisson"]
-    assert list(table.columns[3:]) == methods
-    for name in table.columns[3:]:
+    assert list(table.columns[3:]) == ["field", *methods]
+    np.testing.assert_allclose(table.field, multitype_fit.coefficients.se)
+    for name in methods:
         method = se.Subsampling(overlap=0.5) if name == "subsampling" else name
         np.testing.assert_allclose(table[name], multitype_fit.with_se(method).coefficients.se)
 
@@ -24,7 +25,7 @@ def test_the_fits_own_method_keeps_its_settings(multitype_fit):
 def test_a_method_that_refuses_the_data_is_left_out_with_its_reason(intensity_fit, monkeypatch):
     monkeypatch.setattr("geoppp.regression.rates.errors.WANTED_SOURCES", 10_000)
     table = intensity_fit.compare_se()
-    assert list(table.columns[2:]) == ["placebo", "pcf", "jackknife", "subsampling", "poisson"]
+    assert list(table.columns[2:-2]) == ["placebo", "pcf", "jackknife", "subsampling", "poisson"]
     assert any("no 'blocks'. Too few blocks" in note for note in table.attrs["notes"])
 
 

@@ -92,7 +92,7 @@ def test_the_errors_and_results_over_time_are_those_of_the_same_events_as_points
     options = {"window": WARDS, "exposure": "pop", "crs": "local", "cell_size": 1000}
     independent = geoppp.PairCorrelation("thomas", 0, 100)
     theirs = geoppp.fit_intensity(points, formula, pcf=independent, se="placebo", **options)
-    ours = geoppp.fit_intensity(counts_of(table), formula, **options)
+    ours = geoppp.fit_intensity(counts_of(table), formula, method="cl", **options)
     np.testing.assert_allclose(estimates(ours), estimates(theirs), atol=1e-7)
     of_time = ours.coefficients.term.str.contains("season|:")
     np.testing.assert_allclose(
@@ -226,7 +226,7 @@ def test_weekly_measles_give_the_glm():
     table = districts.merge(cases).assign(pop=lambda t: t.population, years=7 / 365.25)
     fit = geoppp.fit_intensity(
         geoppp.read_events(table, count="cases"), "~ vacc_1dose + trend(week_start)",
-        window=districts, exposure="population", cell_size=5000,
+        window=districts, exposure="population", cell_size=5000, method="cl",
     )  # fmt: skip
     days = (pd.to_datetime(table.week_start) - pd.Timestamp("2001-01-01")).dt.days + 3.5
     assert_same(fit, glm(table, table.vacc_1dose, days / 365.25))

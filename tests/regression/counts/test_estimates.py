@@ -33,10 +33,11 @@ def raster(values, pixel=250):
 def test_the_command_line_and_python_fit_the_ward_counts():
     command = "intensity --count cases --exposure pop --formula '~ depriv' --cell-size 500"
     found = ground.printed(command, WARDS, "--window", WARDS)
-    assert [round(row["estimate"], 4) for row in found["coefficients"]] == [-5.8784, -0.0319]
+    assert [round(row["estimate_cl"], 4) for row in found["coefficients"]] == [-5.8784, -0.0319]
     events = geoppp.read_events(WARDS, count="cases")
     fit = geoppp.fit_intensity(events, "~ depriv", window=WARDS, exposure="pop", cell_size=500)
-    assert estimates(fit).round(4).tolist() == [-5.8784, -0.0319]
+    assert fit.coefficients.estimate_cl.round(4).tolist() == [-5.8784, -0.0319]
+    np.testing.assert_allclose(estimates(fit), [row["estimate"] for row in found["coefficients"]])
     assert fit.n_events == 94 and not ground.warnings_of(fit._fitted.notes)
 
 

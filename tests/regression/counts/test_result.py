@@ -70,7 +70,7 @@ def test_predictions_and_checks(fit):
     assert fit.test("depriv").p_value == pytest.approx(fit.coefficients.p_value[1])
     assert fit.effect().table.estimate.is_monotonic_increasing
     compared = fit.compare_se()
-    assert list(compared)[2:] == ["placebo", "jackknife", "subsampling", "poisson"]
+    assert list(compared)[2:-2] == ["placebo", "jackknife", "subsampling", "poisson"]
     assert len(compared.attrs["notes"]) == 4
     top = fit.hotspots(1 / 36)
     assert top.expected[0] == pytest.approx(fit.residuals().expected.max())

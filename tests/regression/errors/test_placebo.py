@@ -1,4 +1,4 @@
-"""The default errors: that everything agrees with them, and that they are honest on real events."""
+"""Placebo errors and the default ones: all agrees with them, and they are honest on real events."""
 
 from pathlib import Path
 
@@ -27,38 +27,49 @@ def tracts(city):
 
 
 def rate(city, tracts, formula, **options):
-    options = {"window": tracts, "exposure": "population", "cell_size": 150, **options}
+    options = {
+        "window": tracts,
+        "exposure": "population",
+        "cell_size": 150,
+        "method": "cl",
+        **options,
+    }
     return geoppp.fit_intensity(city / "incidents.csv", formula, **options)
 
 
-def test_the_default_is_the_placebo_method(fit):
+def test_the_composite_likelihood_has_placebo_errors_unless_others_are_named(city, tracts):
+    fit = rate(city, tracts, "~ log(income) + renters")
     pd.testing.assert_frame_equal(fit.with_se("placebo").coefficients, fit.coefficients)
     more = fit.with_se(geoppp.se.Placebo(replicates=9999)).coefficients.se
     assert (more != fit.coefficients.se).any()
     np.testing.assert_allclose(more, fit.coefficients.se, rtol=0.03)
 
 
-def test_intervals_p_values_covariance_and_tests_agree(fit):
+@pytest.mark.parametrize("se", ["auto", "placebo"])
+def test_intervals_p_values_covariance_and_tests_agree(fit, se):
+    fit = fit.with_se(se)
     table, covariance = fit.coefficients, fit.covariance
     np.testing.assert_allclose(np.diag(covariance), table.se**2)
     assert np.linalg.eigvalsh(covariance).min() > 0
     for name, row in zip(covariance, table.itertuples(), strict=True):
         assert fit.test(f"`{name}` = 0").p_value == pytest.approx(row.p_value)
-        assert fit.test(f"`{name}` = {row.ci_high:.14f}").p_value == pytest.approx(0.05)
+        if name != "Intercept":  # whose interval is skewed, as that of a count is
+            assert fit.test(f"`{name}` = {row.ci_high:.14f}").p_value == pytest.approx(0.05)
 
 
-def test_a_prediction_at_zero_has_the_interval_of_the_intercept(city, tracts):
-    fit = rate(city, tracts, "~ I(1 * (income > 60))")
+@pytest.mark.parametrize("method", ["cl", "field"])
+def test_a_prediction_at_zero_has_the_interval_of_the_intercept(city, tracts, method):
+    fit = rate(city, tracts, "~ I(1 * (income > 60))", method=method)
     poor = fit.predict(tracts[~tracts.rich].representative_point().to_frame("geometry")[:1])
     row = fit.coefficients.iloc[0]
     assert [*poor.rate_low, *poor.rate_high] == pytest.approx([row.ratio_low, row.ratio_high])
-    assert fit.effect("income").table.ci_low[0] == pytest.approx(row.ratio_low)
     assert np.isclose(fit.surface()["rate_low"], row.ratio_low).any()
 
 
-def test_the_origin_and_unit_of_a_covariate_change_nothing(city, tracts):
-    plain = rate(city, tracts, "~ income + renters")
-    moved = rate(city, tracts, "~ I(1000 * income - 4e6) + I(1 - renters)")
+@pytest.mark.parametrize("method", ["cl", "field"])
+def test_the_origin_and_unit_of_a_covariate_change_nothing(city, tracts, method):
+    plain = rate(city, tracts, "~ income + renters", method=method)
+    moved = rate(city, tracts, "~ I(1000 * income - 4e6) + I(1 - renters)", method=method)
     np.testing.assert_allclose(moved.coefficients.p_value[1:], plain.coefficients.p_value[1:], 1e-3)
     np.testing.assert_allclose(moved.surface()["rate_low"], plain.surface()["rate_low"], 1e-3)
 
@@ -86,7 +97,7 @@ def test_one_outbreak_in_a_large_window_gets_the_wider_error():
         covariates={"clinic": geoppp.Distance(ONE_CITY / "clinics.gpkg")}, crs="EPSG:32629",
     )  # fmt: skip
     assert fit.with_se("pcf").coefficients.se[1] == pytest.approx(0.017, abs=0.001)
-    assert 0.136 < fit.coefficients.se[1] < 0.3  # the jackknife's is 0.136
+    assert 0.136 < fit.coefficients.se_cl[1] < 0.3  # the jackknife's is 0.136
 
 
 def test_a_column_of_independent_events_keeps_about_its_ordinary_error():

@@ -193,18 +193,20 @@ def fit_city(city, crs=None, **options):
 def test_the_crs_and_a_finer_grid_change_nothing(city):
     in_feet = fit_city(city)
     table, halved = in_feet.coefficients, in_feet._settings["cell_size"] / 2
-    for options in ({"crs": 4326}, {"crs": 3857}, {"cell_size": halved, "se": "poisson"}):
+    for options in ({"crs": 4326}, {"crs": 3857}, {"cell_size": halved}):
         other = fit_city(city, **options).coefficients
-        assert (np.abs(other.estimate - table.estimate) < 0.1 * table.se_poisson).all()
+        assert (np.abs(other.estimate_cl - table.estimate_cl) < 0.1 * table.se_poisson).all()
+        assert (np.abs(other.estimate - table.estimate) < 0.3 * table.se).all()
         if "crs" in options:
-            np.testing.assert_allclose(other.se, table.se, rtol=0.01)
+            np.testing.assert_allclose(other.se_cl, table.se_cl, rtol=0.01)
+        np.testing.assert_allclose(other.se, table.se, rtol=0.15)  # as another seed would
 
 
 def test_tract_covariates_give_the_glm_on_tract_counts(intensity_fit):
     tracts = intensity_fit.with_se("poisson").residuals()
     terms = np.column_stack([np.ones(len(tracts)), np.log(tracts.income), tracts.renters])
     glm = sm.GLM(tracts.observed, terms, sm.families.Poisson(), exposure=tracts.population)
-    result, table = glm.fit(tol=1e-12), intensity_fit.coefficients
+    result, table = glm.fit(tol=1e-12), intensity_fit.with_se("poisson").coefficients
     np.testing.assert_allclose(table.estimate, result.params, rtol=0, atol=1e-6)
     np.testing.assert_allclose(table.se_poisson, result.bse, rtol=1e-6)
     variance = result.mu * (1 - result.get_influence().hat_matrix_diag)

@@ -28,7 +28,7 @@ def test_residuals_of_masked_events_are_scaled_by_their_own_spread(city):
     events = geoppp.read_events(city / "incidents.csv").to_crs(32616)
     sites = shapely.points((events.get_coordinates().to_numpy() // 500 + 0.5) * 500)
     tracts = gpd.read_file(city / "tracts.gpkg")
-    options = {"window": tracts, "exposure": "population", "cell_size": 150}
+    options = {"window": tracts, "exposure": "population", "cell_size": 150, "method": "cl"}
     fit = geoppp.fit_intensity(events.set_geometry(sites, crs=32616), "~ renters", **options)
     table = fit.residuals()
     terms = np.column_stack([np.ones(len(table)), table.renters])

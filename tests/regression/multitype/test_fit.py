@@ -191,7 +191,8 @@ def test_a_fit_cannot_be_changed_and_can_be_pickled(multitype_fit):
 
 
 def test_automatic_choices_are_recorded(multitype_fit):
-    settings, notes = multitype_fit._settings, " ".join(multitype_fit.notes)
+    fit = multitype_fit.with_se("placebo")
+    settings, notes = fit._settings, " ".join(fit.notes)
     assert f"a range of {settings['max_distance']:g} m" in notes
     assert f"a bandwidth of {settings['bandwidth']:g} m" in notes
     assert "The baseline is 'Theft'" in notes
@@ -208,8 +209,8 @@ def test_an_indefinite_covariance_is_never_reported(events, monkeypatch):
     with pytest.raises(FitError, match=r"not positive definite.*jackknife"):
         fit(events, "kind ~ poly(east, 5)", se=se.PCFRatios(6000, 20, refined=False))
     monkeypatch.setattr(ratio_variance, "sandwich", lambda sensitivity, variance: -variance)
-    automatic = fit(events)
-    sandwich = automatic._fitted.uncertainty.sandwich
+    automatic = fit(events, se="placebo")
+    sandwich = automatic._fitted.solution.model_errors(None)
     assert sandwich.settings["se"] == automatic._settings["sandwich"] == "jackknife"
     jackknife = fit(events, se="jackknife", baseline=automatic._fitted.solution.types[-1])
     np.testing.assert_allclose(sandwich.covariance, jackknife.covariance)

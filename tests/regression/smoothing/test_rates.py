@@ -95,9 +95,12 @@ def test_a_field_of_two_scales_is_found_at_both():
     )
     truth = type(fine)(fine.grid, None, {"intensity": 300 * np.exp(fine["field"] + broad["field"])})
     events = geoppp.simulate.poisson(window, truth, crs="local", seed=random)
-    scales = smooth(events, window=window)._smoothed.scales.set_index("length").variance
-    assert scales.loc[:150].sum() == pytest.approx(0.34, abs=0.1)  # that of means over cells
-    assert scales.loc[150:300].sum() < 0.15 < scales.loc[300:].sum()
+    scales = smooth(events, window=window)._smoothed.scales.query("length > 0")
+    near, between, far = (
+        np.exp(-0.5 * np.outer([50, 250, 400], 1 / scales.length) ** 2) @ scales.variance
+    )
+    assert near - between == pytest.approx(0.37, abs=0.1)  # the fall in the true covariance
+    assert between - far < 0.15 < far
 
 
 def test_counts_by_polygon_are_shrunk_most_where_they_are_small(smoothed, city):
@@ -141,15 +144,15 @@ def test_extreme_shapes_give_a_map_that_adds_up(window, count, cell_size):
     assert whole.smoothed[0] == pytest.approx(count, rel=0.1)
 
 
-def test_blocks_of_small_cells_give_about_the_map_of_cells_that_large(monkeypatch):
+def test_nodes_further_apart_than_the_cells_give_about_the_same_map(monkeypatch):
     events = geoppp.simulate.lgcp(BOX, 400, variance=1, scale=400, crs="local")
     coarse = smooth(events)
-    monkeypatch.setattr("geoppp.regression.rates.smoothed.MAX_UNITS", 400)
+    monkeypatch.setattr("geoppp.regression.rates.field.NODE_RANGE", (400, 400))
     fine = smooth(events, cell_size=50)
     assert any("varying mostly over" in note for note in fine.notes)
     assert fine._settings["node_spacing"] == 100
     means = fine.surface()["intensity"].reshape(20, 2, 20, 2).mean(axis=(1, 3))
-    assert np.std(np.log(means / coarse.surface()["intensity"])) < 0.05
+    assert np.std(np.log(means / coarse.surface()["intensity"])) < 0.1 * np.std(np.log(means))
     for name in ("intensity", "intensity_low"):
         np.testing.assert_allclose(
             fine.zones(quarters())[name], coarse.zones(quarters())[name], rtol=0.02
@@ -163,7 +166,7 @@ def test_events_at_one_address_alone_give_a_map():
 
 def test_the_same_call_gives_the_same_map_with_any_threads_and_after_pickling(monkeypatch):
     events, maps = geoppp.simulate.thomas(BOX, 100, variance=2, scale=150, crs="local"), []
-    monkeypatch.setattr("geoppp.stats.latent_field.THREADED_WORK", 0)
+    monkeypatch.setattr("geoppp._util.threads.THREADED_VALUES", 0)
     for threads in "12":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         maps.append(pickle.loads(pickle.dumps(smooth(events))).surface()["intensity_high"])

@@ -147,9 +147,8 @@ def test_every_error_sees_the_clustering_in_the_level_and_little_in_the_fine_ter
     table = fit.compare_se().set_index("term").drop(columns="estimate")
     ratios = table.drop(columns="poisson").div(table.poisson, axis=0)
     assert len(ratios.columns) == 6
-    assert (
-        ratios.loc["Intercept"].between(1.2, 4).all() and ratios.loc["avenue"].between(0.7, 2).all()
-    )
+    assert ratios.loc["avenue"].between(0.7, 2).all()
+    assert ratios.loc["Intercept"].drop("placebo").between(1.2, 4).all()  # that is this window's
 
 
 @pytest.mark.parametrize("method", ["wcl", "ql"])
@@ -170,7 +169,9 @@ def test_a_class_of_whole_streets_has_the_error_of_a_sample_of_streets():
     counts = np.bincount(row, minlength=len(town))
     model = sm.GLM(counts, sm.add_constant(town.main), sm.families.Poisson())
     by_street = model.fit(cov_type="cluster", cov_kwds={"groups": street}).bse["main"]
-    assert 0.95 < fit.coefficients.se[1] / by_street < 1.3
+    slope = fit.coefficients.iloc[1]
+    assert 0.95 < slope.se / by_street < 1.3 and 0.95 < slope.se_cl / by_street < 1.3
+    assert slope.ci_low < 0 < slope.ci_high
 
 
 def test_a_street_grid_is_not_taken_for_clustering():

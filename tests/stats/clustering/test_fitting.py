@@ -150,7 +150,8 @@ def test_events_moved_to_a_coarse_grid_keep_errors_that_allow_for_clustering(cit
     options = {"window": city / "tracts.gpkg", "exposure": "population", "cell_size": 125}
     sites = shapely.points((events.get_coordinates().to_numpy() // side + 0.5) * side)
     fit = geoppp.fit_intensity(events.set_geometry(sites, crs=32616), "~ renters", **options)
-    assert (fit.coefficients.se > 2 * fit.coefficients.se_poisson).all()
+    assert (2 * fit.coefficients.se_poisson < fit.coefficients[["se", "se_cl"]].T).all(axis=None)
+    fit = fit.with_se("placebo")
     assert not any("no clustering" in note for note in fit.notes)
     if side > 250:
         assert fit._settings["sandwich"] == "jackknife"
