@@ -13,7 +13,7 @@ from geoppp._util.notes import Note
 from geoppp.io.content import Bullets, Picture, Section, Table
 from geoppp.regression.error_methods import METHODS, NEED_POINTS, SUITED, Method
 from geoppp.regression.errors import MIN_BLOCKS
-from geoppp.regression.fitted import Fitted
+from geoppp.regression.fitted import Fitted, uncertainty_of
 from geoppp.regression.solution import Solution
 from geoppp.report.drawings import Curve, CurvePlot, IntervalPlot, Panel
 from geoppp.report.record import Report, aligned, decimals
@@ -39,7 +39,9 @@ class ErrorComparison:
     def of(cls, fit: Fitted) -> "ErrorComparison":
         """Of the coefficients that have errors, which those of empty classes do not."""
         model = fit.solution
-        return cls(Fitted.of(model.estimated, fit.se) if model.empty else fit)
+        if not model.empty:
+            return cls(fit)
+        return cls(Fitted(model.estimated, fit.se, uncertainty_of(model.estimated, fit.se)))
 
     @property
     def _model(self) -> Solution:

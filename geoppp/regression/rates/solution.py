@@ -103,7 +103,10 @@ class RateSolution(Solution):
 
     @property
     def estimated(self) -> "RateSolution":
-        return replace(self, **_estimated(self.fit.estimated)) if self.fit.estimated else self
+        if not self.fit.estimated:
+            return self
+        start = self.start and self.start.estimated
+        return replace(self, **_estimated(self.fit.estimated), start=start)
 
     @property
     def composite(self) -> "RateSolution | None":

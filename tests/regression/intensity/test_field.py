@@ -198,3 +198,19 @@ def test_an_effect_curve_has_the_slopes_interval_and_not_the_levels(fit, se):
     middle = curve.value[curve.se.idxmin()]
     expected = (slope.ci_high - slope.estimate) * np.abs(curve.value - middle)
     np.testing.assert_allclose(np.log(curve.ci_high / curve.estimate), expected, atol=2e-3)
+
+
+def test_errors_are_compared_without_a_class_that_has_no_events(tmp_path):
+    tracts = gpd.read_file(geoppp.sample_city() / "tracts.gpkg")
+    events = geoppp.read_events(geoppp.sample_city() / "incidents.csv").to_crs(tracts.crs)
+    window = tracts.assign(quiet=1 * (tracts.index == 3))
+    events = events[~events.intersects(tracts.geometry[3].buffer(1))]
+    options = {"window": window, "exposure": "population", "cell_size": 200}
+    fit = geoppp.fit_intensity(events, "~ quiet + renters", **options)
+    compared, kept = fit.compare_se(), fit.coefficients.query("term != 'quiet'")
+    assert list(compared.term) == ["Intercept", "renters"]
+    np.testing.assert_allclose(compared[["estimate_field", "field"]], kept[["estimate", "se"]])
+    np.testing.assert_allclose(compared.estimate, kept.estimate_cl)
+    fit.to_geopackage(tmp_path / "fit.gpkg", include=["errors"])
+    by_size = gpd.read_file(tmp_path / "fit.gpkg", layer="errors_by_block_size")
+    assert set(by_size.term) == {"Intercept", "renters"}
