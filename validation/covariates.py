@@ -40,8 +40,11 @@ class Ground:
         """The covariate, its term, and the term's values at the events and over the window."""
         places = np.vstack([self.xy, self.inside])
         if kind == "distance":
-            sites = random.choice(self.inside, FACILITIES)
-            sites += random.uniform(-0.5, 0.5, sites.shape) * self.pixels.dx
+            # Facilities lie outside the window too, or its edge would always be far from them.
+            corners = np.reshape(self.pixels.bounds, (2, 2))
+            low, high = corners + np.ptp(corners, axis=0) * [[-0.5], [0.5]]
+            count = FACILITIES * 4 * self.pixels.size // len(self.inside)
+            sites = random.uniform(low, high, (count, 2))
             layer = gpd.GeoDataFrame(geometry=shapely.points(sites), crs=self.crs)
             covariate, term = geoppp.Distance(layer), f"log({NAME})"
             values = np.log(KDTree(sites).query(places)[0])

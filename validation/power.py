@@ -39,6 +39,8 @@ def replicate(name: str, model: str, kind: str, random: np.random.Generator) -> 
             events = ground.events[kept | (ground.events[column].astype(str) != thinned)]
             formula = f"{column} ~ {terms} + {term}"
             fit = geoppp.fit_multitype(events, formula, baseline=baseline, **options)
+            if thinned not in fit._fitted.solution.types:  # too few of it are left
+                return {}
             row = fit._fitted.solution.names.index(f"{thinned}: {term}")
         placebo = fit.with_se("placebo")._fitted if is_compared else None
     except geoppp.FitError:
