@@ -192,8 +192,10 @@ def _empty_parts(
                 return
             if may_be_park:
                 continue
-            is_extract = part >= _MOST and len(xy) >= _EXTRACT_SITES
-            needed = gaps.Edge.REACHED if is_extract else gaps.Edge.SHARP
+            if len(xy) < _EXTRACT_SITES:
+                needed = gaps.Edge.SHARP
+            elif part < _MOST:
+                needed = gaps.Edge.EVEN
         if np.median(held[held > 0]) < _SITES_A_CLASS:
             continue
         classes, edge = (

@@ -19,6 +19,7 @@ LEVEL = 1e-7  # strict, since every zone and every run of days is tried
 THIN = 0.2  # a run of days with less than this share of the usual rate has next to no events
 MATERIAL = 0.01  # a gap that would hold less than this share of the events changes nothing
 _SLACK, _FILLED = 1 / 3, 0.75  # of the events due in a cell, and of the cells that must have those
+_EVEN = 5 / 6  # the same share of cells, for a part that is evenly filled
 _MAX_CELLS, _MIN_CELLS, _EVENTS_A_CELL = 40, 6, 5
 _STRAYS = 0.03  # of the events: so few beyond a gap do not show that the record goes on
 _STEADY = 0.75  # of the usual time between events
@@ -47,7 +48,8 @@ class Edge(IntEnum):
     NONE = 0  # they do not fill what is within it, or chance explains the rest
     SOFT = 1  # they fill it, but fade towards the border
     REACHED = 2  # on the whole, they come right up to it
-    SHARP = 3  # they do so all along it
+    EVEN = 3  # and nearly all that is within it has its share, unlike among clusters
+    SHARP = 4  # they come up to it all along
 
 
 def edge_of(places: Floats, counts: Floats, empty: Bools) -> Edge:
@@ -69,7 +71,9 @@ def edge_of(places: Floats, counts: Floats, empty: Bools) -> Edge:
     cell = equal_cells(inside[band], min(counts.sum() * _BAND / _EVENTS_A_CELL, 2 * _MIN_CELLS))
     rates = sum_by(cell, counts[band]) / np.bincount(cell) / counts.mean()
     is_sharp = len(rates) >= _MIN_CELLS and np.quantile(rates, 1 - _FILLED) >= _SLACK
-    return Edge.SHARP if is_sharp and np.median(rates) >= 2 * _SLACK else Edge.REACHED
+    if is_sharp and np.median(rates) >= 2 * _SLACK:
+        return Edge.SHARP
+    return Edge.EVEN if np.mean(held >= _SLACK * sizes * counts.mean()) >= _EVEN else Edge.REACHED
 
 
 def is_filled(counts: Floats, lengths: Floats, share: float) -> bool:

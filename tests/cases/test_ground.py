@@ -347,6 +347,14 @@ def test_real_crime_is_cut_to_its_ward_and_to_the_days_on_record(dc):
     assert said(geoppp.fit_intensity(events, time="START_DATE", **options).notes, "cut to 2023-12")
 
 
+@pytest.mark.parametrize("kept", ["DISTRICT <= 3", "WARD != 2"])
+def test_an_extract_of_real_crime_is_refused_with_no_column_to_show_it(dc, kept):
+    events = geoppp.read_events(dc / "portal_export_2024.csv").query(kept)[["geometry"]]
+    options = OPTIONS | {"window": dc / "tracts.gpkg", "crs": None, "exposure": "population"}
+    with pytest.raises(InputError, match="next to no events in geoid"):
+        geoppp.fit_intensity(events, **options)
+
+
 def test_the_real_measles_epidemic_raises_nothing():
     districts = gpd.read_file(reference_file("measles/districts.gpkg"))
     cases = pd.read_csv(reference_file("measles/cases.csv"), dtype={"district": str})
