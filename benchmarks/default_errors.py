@@ -1,4 +1,4 @@
-"""What the default fit costs over one with the paper's own errors, on DC and on a million simulated events."""
+"""What the default costs over the paper's own errors, on DC and a million simulated events."""
 
 import tempfile
 from functools import partial

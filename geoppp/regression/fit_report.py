@@ -182,7 +182,7 @@ def shown_ratios(table: pd.DataFrame, like: Solution) -> Table:
     if (table["step"][table["term"] != INTERCEPT] == "").any():
         caption += " No single ratio describes the other terms, which are in the appendix."
     columns = [*labels, "term", "step", "ratio", "interval", "p_value", "ratio_cl"]
-    headings = {"ratio": ratio, "ratio_cl": "By composite likelihood"}
+    headings = {"ratio": ratio, "ratio_cl": "With no field"}
     return Table("ratios", shown.filter(columns), caption, headings=headings)
 
 

@@ -352,7 +352,7 @@ MAX_ROWS = 1000  # of a table in a report
 HEADINGS = {
     "se": "Standard error",
     "se_poisson": "Poisson error",
-    "estimate_cl": "By composite likelihood",
+    "estimate_cl": "With no field",
     "se_cl": "Its error",
     "p_value": "p\u2011value",
     "ci_low": "95% from",

@@ -68,7 +68,7 @@ def test_a_broad_confounder_is_taken_up_and_the_difference_is_told(fit, tmp_path
     assert fit.notes[0].startswith("For 'z', the estimate differs clearly")
     assert f"{slope.estimate_cl:.3f}" in fit.summary()
     fit.to_html(tmp_path / "report.html")
-    assert "By composite likelihood" in (tmp_path / "report.html").read_text("utf-8")
+    assert "With no field" in (tmp_path / "report.html").read_text("utf-8")
     fit.to_geopackage(tmp_path / "fit.gpkg")
     saved = ground.layer(tmp_path / "fit.gpkg", "coefficients")
     pd.testing.assert_frame_equal(saved, fit.coefficients, check_dtype=False)
