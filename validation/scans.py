@@ -63,7 +63,7 @@ def contagion(share, rng):
 
 def repeats(draw, bands, rng):
     events, options = draw(rng), {"crs": "local", "seed": int(rng.integers(2**31)), **bands}
-    test = partial(geoppp.near_repeat, events, "day", permutations=99, **options)
+    test = partial(geoppp.near_repeat, events, "day", permutations=99, accept="repeats", **options)
     return {"Default": test().p_value <= LEVEL, "Classical": test(trends=False).p_value <= LEVEL}
 
 
