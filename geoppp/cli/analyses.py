@@ -1,4 +1,4 @@
-"""The commands that fit no regression: marks, density, risk, scan and near-repeat."""
+"""The commands that fit no regression: marks, density, risk and near-repeat."""
 
 from typing import Any
 
@@ -7,8 +7,6 @@ from geoppp._util.errors import InputError, require_share
 from geoppp._util.notes import Note
 from geoppp.cli import inputs
 from geoppp.cli.running import Given, finish
-
-SCAN_LIMITS = ("max_share", "max_radius", "replicates")
 
 
 def marks(given: Given) -> None:
@@ -36,13 +34,6 @@ def risk(given: Given) -> None:
     case = given.case if len(given.case) > 1 else given.case[0]
     settings = given.pick("bandwidth", "cell_size", "permutations", "crs", "seed")
     finish(geoppp.relative_risk(events, given.column, case=case, window=window, **settings), given)
-
-
-def scan(given: Given) -> None:
-    events, window = inputs.load(given, type_column=given.column)
-    comparison = given.pick("exposure", "column", "case", "time")
-    settings = given.pick("max_days", "prospective", *SCAN_LIMITS, "crs", "seed")
-    finish(geoppp.scan(events, window=window, **comparison, **settings), given)
 
 
 def near_repeat(given: Given) -> None:

@@ -16,7 +16,8 @@ from geoppp._util.accept import accepting
 from geoppp._util.errors import FitError, InputError
 from geoppp._util.signals import unwinding
 from geoppp._util.version import __version__
-from geoppp.cli.commands import COMMANDS, Command
+from geoppp.cli.command_record import Command
+from geoppp.cli.commands import COMMANDS
 from geoppp.cli.option_record import Kind, Option, Panel
 from geoppp.cli.running import Given, check_outputs, showing_progress
 from geoppp.report.command import running

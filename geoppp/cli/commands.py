@@ -1,34 +1,12 @@
-"""Each command: the options that it takes, the function that runs it, and its tool in QGIS."""
+"""The list of commands, and the options and QGIS tool of each that has no module of its own."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from geoppp.cli import analyses, demo, options, regression, simulate
+from geoppp.cli.before_after import BEFORE_AFTER
+from geoppp.cli.command_record import Command, Tool
 from geoppp.cli.option_record import Option, in_panel, refused
-from geoppp.cli.running import Given
-
-
-@dataclass(frozen=True)
-class Tool:
-    """How a command appears in QGIS. Its outputs are layers that a model can pass on."""
-
-    title: str
-    about: str  # HTML; each line becomes a paragraph
-    vector_outputs: dict[str, str]  # labels, by the name in the GeoPackage
-    raster_outputs: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Command:
-    name: str
-    run: Callable[[Given], None]
-    help: str
-    options: tuple[Option, ...]  # in the order of the dialog
-    tool: Tool | None = None
-
-
-_IN_AND_OUT = (*options.READING, *options.JOINS, *options.OUTPUTS)
-_CLUSTERS = {"clusters": "Clusters", "significant_clusters": "Significant clusters"}
+from geoppp.cli.scan import CLUSTER_LAYERS, SCAN
 
 DEMO = Command(
     "demo",
@@ -94,7 +72,7 @@ MULTITYPE = Command(
         *options.PCF_RATIOS,
         *options.BLOCKS,
         options.SEED,
-        *_IN_AND_OUT,
+        *options.IN_AND_OUT,
     ),
     Tool(
         "What goes with each type of event (multitype)",
@@ -204,7 +182,7 @@ INTENSITY = Command(
         *options.RATE_ERRORS,
         options.CELL_SIZE,
         options.SEED,
-        *_IN_AND_OUT,
+        *options.IN_AND_OUT,
         *refused(
             "--events writes the probabilities of types, so it is for multitype.",
             options.WRITE_EVENTS,
@@ -221,7 +199,7 @@ INTENSITY = Command(
         {
             "residuals": "Residuals by zone",
             "hotspots": "Hotspots",
-            **_CLUSTERS,
+            **CLUSTER_LAYERS,
             "coefficients": "Coefficients",
             "smoothed_zones": "Smoothed estimates by zone",
             "segments": "Street segments",
@@ -230,53 +208,6 @@ INTENSITY = Command(
             "smoothed_segments": "Smoothed estimates by street segment",
         },
         {"intensity": "Expected events per km²", "smoothed_intensity": "Smoothed events per km²"},
-    ),
-)
-
-BEFORE_AFTER = Command(
-    "before-after",
-    regression.before_after,
-    "Whether an intervention worked: its area before and after, against the rest.",
-    (
-        options.EVENTS,
-        replace(options.WINDOW, required=True),
-        Option(
-            "--treated",
-            "polygons",
-            "Treated area",
-            "Polygons that show where the intervention was.",
-            required=True,
-        ),
-        Option(
-            "--date",
-            "day",
-            "First day of the intervention",
-            "The first day of the intervention, such as 2023-06-01. It counts as after.",
-            required=True,
-        ),
-        options.EXPOSURE,
-        Option(
-            "--buffer",
-            "number",
-            "Ring for displacement (metres)",
-            "The width of a ring round the treated area, in which to look for displacement. By "
-            "default 200; with 0 there is no ring.",
-            metavar="M",
-        ),
-        replace(
-            options.TIME, help=f"{options.TIME.help} Needed only if the events have several dates."
-        ),
-        options.PERIOD,
-        *options.RATE_ERRORS,
-        *_IN_AND_OUT,
-    ),
-    Tool(
-        "Did an intervention work? (before and after)",
-        "Compares the treated area before and after a day, against the rest of the study area.\n"
-        "Choose the events, the study area, the treated area and the day.\n"
-        "You get the change as a percentage and as events prevented, with intervals; the same for "
-        "a ring round the area, to show displacement; and a report that plots the areas over time.",
-        {"change": "The change", "trends": "Trends by zone"},
     ),
 )
 
@@ -357,7 +288,7 @@ MARKS = Command(
             Option("--replicates", "integer", "Resamples", "The number of resamples.", 2000),
         ),
         options.SEED,
-        *_IN_AND_OUT,
+        *options.IN_AND_OUT,
     ),
     Tool(
         "Mean of a value at events (marks)",
@@ -389,7 +320,7 @@ DENSITY = Command(
         *options.SCORING,
         options.SNAP,
         options.CELL_SIZE,
-        *_IN_AND_OUT,
+        *options.IN_AND_OUT,
     ),
     Tool(
         "Map events per km² (kernel density)",
@@ -422,7 +353,7 @@ RISK = Command(
         options.PERMUTATIONS,
         options.CELL_SIZE,
         options.SEED,
-        *_IN_AND_OUT,
+        *options.IN_AND_OUT,
     ),
     Tool(
         "Map cases against controls (relative risk)",
@@ -432,65 +363,6 @@ RISK = Command(
         "households break that, and make the p-values too small.",
         {"raised_risk": "Areas of raised risk"},
         {"log_risk": "Log relative risk"},
-    ),
-)
-
-SCAN = Command(
-    "scan",
-    analyses.scan,
-    "Clusters of events: against people at risk, against controls, or in space and time.",
-    (
-        options.EVENTS_OR_COUNTS,
-        replace(options.WINDOW, help=f"{options.WINDOW.help} The polygons also name the clusters."),
-        *in_panel(
-            "Compare with (choose one)",
-            replace(
-                options.EXPOSURE,
-                label="Compare with a population: field of the study area",
-                help="The column of the people at risk, or the expected cases, in each polygon. "
-                "Counts by polygon can be their own study area.",
-            ),
-            replace(
-                options.EXPOSURE_COLUMN,
-                label="Compare with a population: field of a joined table, or of the counts",
-            ),
-            replace(options.TYPE_FIELD, label="Or with controls: field that tells them from cases"),
-            replace(options.CASE, kind="list", parameter="CASES"),
-            replace(options.DATES_OR_DAYS, label="Or with other times: date field"),
-        ),
-        Option(
-            "--max-days",
-            "number",
-            "With dates: longest cluster (days)",
-            "With dates, the longest that a cluster lasts. By default half of the period, or "
-            "about 30 days for clusters that are still going on.",
-            metavar="N",
-            panel="Scan for clusters",
-            advanced=False,
-        ),
-        Option(
-            "--prospective",
-            "switch",
-            "With dates: only clusters that are still going on",
-            "Find only clusters that last until the latest date, as in daily surveillance.",
-            panel="Scan for clusters",
-            advanced=False,
-        ),
-        replace(options.MAX_RADIUS, advanced=False),
-        options.MAX_SHARE,
-        options.SCAN_REPLICATES,
-        options.SEED,
-        *_IN_AND_OUT,
-    ),
-    Tool(
-        "Find clusters (scan statistic)",
-        "Finds the places, or the places and times, where events most outnumber those expected, "
-        "with p-values that allow for the search.\n"
-        "Choose one thing to compare the events with: a population at risk, controls, or a date "
-        "field.\n"
-        "You get ranked polygons with a sentence each, and a report. A circle is centred on an "
-        "event, so hide small counts before you share a map of patients.",
-        _CLUSTERS,
     ),
 )
 

@@ -8,7 +8,8 @@ import re
 from dataclasses import asdict
 from typing import Any
 
-from geoppp.cli.commands import COMMANDS, Command
+from geoppp.cli.command_record import Command
+from geoppp.cli.commands import COMMANDS
 from geoppp.cli.option_record import Option
 
 

@@ -614,3 +614,4 @@ OUTPUTS = in_panel(
     ),
     *WRITING,
 )
+IN_AND_OUT = (*READING, *JOINS, *OUTPUTS)

@@ -1,4 +1,4 @@
-"""The commands that fit a model: multitype, intensity and before-after."""
+"""The commands that fit a model: multitype and intensity."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -8,8 +8,9 @@ from typing import Any
 import geoppp
 from geoppp._util.errors import InputError, listed, require_positive
 from geoppp.cli import inputs
-from geoppp.cli.analyses import SCAN_LIMITS, check_scoring, hotspots_and_score
+from geoppp.cli.analyses import check_scoring, hotspots_and_score
 from geoppp.cli.running import Given, finish, flag_of
+from geoppp.cli.scan import SCAN_LIMITS
 from geoppp.regression.error_methods import METHODS, SUITED, Method, resolve_method
 
 _PATIENCE = 10  # seconds to wait for the scheduler; workers get six times as long
@@ -37,7 +38,7 @@ def multitype(given: Given) -> None:
     arguments = {
         "window": window,
         "covariates": inputs.with_loaded_window(covariates, given.window, window),
-        "se": _standard_errors(given, "multitype"),
+        "se": standard_errors(given, "multitype"),
         **given.pick("baseline", "crs", "seed"),
         **streets,
     }
@@ -56,7 +57,7 @@ def intensity(given: Given) -> None:
     arguments = {
         "window": window,
         "covariates": covariates,
-        "se": _standard_errors(given, "intensity"),
+        "se": standard_errors(given, "intensity"),
         "time": inputs.time_column(given, events),
         **given.pick("exposure", "method", "pcf", "cell_size", "crs", "seed", "period"),
         **streets,
@@ -77,19 +78,7 @@ def intensity(given: Given) -> None:
     )  # fmt: skip
 
 
-def before_after(given: Given) -> None:
-    events, window = inputs.load(given, time=given.time)
-    fit = geoppp.before_after(
-        events,
-        window=window,
-        time=inputs.time_column(given, events),
-        se=_standard_errors(given, "intensity"),
-        **given.pick("treated", "date", "buffer", "exposure", "period", "crs"),
-    )
-    finish(fit, given)
-
-
-def _standard_errors(given: Given, model: str) -> Method | str:
+def standard_errors(given: Given, model: str) -> Method | str:
     """The ``se`` argument of the fit functions."""
     tuning = given.pick(size="block_size") | given.pick("overlap", "max_distance", "bandwidth")
     method = resolve_method(given.se, model)

@@ -440,7 +440,9 @@ def _normals(count: int) -> Floats:
 
 # Set on the tuning data of validation/placebo.py.
 GRID_LENGTHS = 14  # Gaussian covariances, from half a cell to beyond the map
-LOCAL_LENGTH = 0.15  # of the map's extent, over which the term's own scores are taken to depend
+# The term's own scores are taken to depend over this share of the map's extent or, if further,
+# this many times the distance at which its variogram is half its variance.
+LOCAL_LENGTH, LOCAL_RANGES = 0.15, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -472,8 +474,10 @@ class WhitenedScores:
         scaled = shapes * (emphasis / emphasis.max())[:, None]
         target = variogram * emphasis
         parts = lsq_linear(scaled, target, (0, np.inf), "bvls").x / emphasis.max()
-        length = np.array([LOCAL_LENGTH * self.extent])
-        (of_scores,) = self._smoothed_squares(means * self._residuals, length)
+        half = np.sum(weights * means**2) / weights.sum() / 2
+        reach = np.interp(half, np.maximum.accumulate(variogram), lags)
+        length = max(LOCAL_LENGTH * self.extent, LOCAL_RANGES * reach)
+        (of_scores,) = self._smoothed_squares(means * self._residuals, np.array([length]))
         return float(within + max(parts @ self._quadratic_forms, of_scores))
 
     def _variogram(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
