@@ -1,21 +1,16 @@
-"""What a model with time adds to the outputs, with any change after a day."""
+"""What a model with time adds to the outputs."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geoppp._util.arrays import Bools, Floats, sum_by
-from geoppp._util.days import day_text, moments_of
-from geoppp._util.errors import InputError, counted
-from geoppp._util.notes import Note
-from geoppp._util.text import joined
-from geoppp.io.colours import DIVERGING, series_colours
+from geoppp._util.arrays import Floats
+from geoppp._util.errors import counted
 from geoppp.io.content import (
     Counts,
     Layer,
@@ -25,12 +20,9 @@ from geoppp.io.content import (
     Shading,
     Table,
     VectorLayer,
-    caution_section,
     finding_section,
 )
 from geoppp.io.sources import Source
-from geoppp.regression.design import factors_of
-from geoppp.regression.expressions import first_day_after, time_calls, time_function
 from geoppp.regression.maps import (
     BEYOND_BY_CHANCE,
     MAX_MISSES,
@@ -39,285 +31,26 @@ from geoppp.regression.maps import (
     worst_misses,
 )
 from geoppp.regression.rates import residuals
+from geoppp.regression.rates.change import Change
+from geoppp.regression.rates.change import ComparedArea as ComparedArea
+from geoppp.regression.rates.change import compared_areas as compared_areas
+from geoppp.regression.rates.change import comparison_notes as comparison_notes
 from geoppp.regression.rates.estimate import RateEstimate
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.drawings import (
     Curve,
     CurvePlot,
-    Ink,
     Map,
-    MapPanel,
     NamedZones,
     Panel,
-    Shapes,
     zone_map,
 )
 from geoppp.report.naming import study_zones, zone_heading
 from geoppp.report.record import Report
 from geoppp.report.result import Request
-from geoppp.space.cells import regions
 from geoppp.stats.estimating import (
     Uncertainty,
-    contrast_degrees,
-    critical_value,
-    delta_errors,
-    p_values,
 )
-
-WHOLE, REST = "the whole window", "the rest"
-# Set by hand.
-EARLIER_INTERVALS = 12  # into which the time before is cut
-JUST_BEFORE = (1, 2, 4, 6)  # of those
-UNUSUAL_Z, UNUSUAL_RATIO = (2.0, 2.8), 1.05  # for a rise, which matters most, and for a fall
-MAX_AREAS_WARNED = 3  # of many classes, some are always unusual
-MAX_TOGETHER = 3  # areas that are also added up; more are classes, and not a treatment
-MAX_DRAWN = 5
-MIN_DRAWN = 60  # events of the smallest area in each point of its curve, if that can be
-_REST_COLOUR = DIVERGING[3]
-
-
-@dataclass(frozen=True, eq=False)
-class ComparedArea:
-    """A column of the design that is 1 in an area from a day on, and otherwise 0."""
-
-    name: str
-    column: int
-    day: float
-    pieces: Bools  # (m,)
-    events: Floats  # (n,) of each point or total, the events that lie in the area
-
-
-def compared_areas(fit: RateEstimate) -> list[ComparedArea]:
-    """Those of products such as treated:after(...). With none, after() is of the whole window."""
-    products, model, areas = fit.products, fit.terms, []
-    of_events, count = products.of_places(fit.data.observed.data), fit.data.events.count
-    for column in map(int, np.flatnonzero(model.by_row)):
-        first, *others = factors_of(products.term_of(column), time=True).factors
-        pieces = model.of_places[:, column]
-        if others or time_function(first.tree) != "after" or not np.isin(pieces, (0, 1)).all():
-            continue
-        name = products.design.columns[column].replace(first.text, "").strip(":")
-        name = re.sub(r"\[(?:T\.)?(.*?)\](?=:|$)", r" = \1", name.replace("::", ":")) or WHOLE
-        day = first_day_after(time_calls(first.tree)[0][2])
-        areas.append(
-            ComparedArea(name, column, day, pieces == 1, count * (of_events[:, column] == 1))
-        )
-    days = {area.day for area in areas if model.crossed[area.column]}
-    return [area for area in areas if model.crossed[area.column] or area.day not in days]
-
-
-def _the_rest(fit: RateEstimate, areas: list[ComparedArea]) -> ComparedArea | None:
-    """What lies in none of the areas, if anything does."""
-    areas = [area for area in areas if area.name != WHOLE]
-    if not areas or (pieces := ~np.any([area.pieces for area in areas], axis=0)).sum() == 0:
-        return None
-    events = fit.data.events.count * ~np.any([area.events for area in areas], axis=0)
-    return ComparedArea(REST, 0, areas[0].day, pieces, events)
-
-
-def comparison_notes(fit: RateEstimate, areas: list[ComparedArea]) -> list[Note]:
-    notes = [note for area in areas if area.name != WHOLE for note in _unmatched(fit, area)]
-    rest = _the_rest(fit, areas)
-    if rest is not None and len(areas) <= MAX_AREAS_WARNED:
-        notes += [n for area in areas if area.name != WHOLE for n in _earlier(fit, area, rest)]
-    return notes
-
-
-def _unmatched(fit: RateEstimate, area: ComparedArea) -> list[Note]:
-    """Whether the other terms hold the area's own level, and the step of the whole window."""
-    model, term = fit.terms, fit.products.term_of(area.column)
-    sides = {
-        False: (model.of_places, ~model.by_row),
-        True: (model.of_rows, ~model.crossed),
-    }
-    missing = []
-    for time, (matrix, others) in sides.items():
-        values, known = matrix[:, area.column], matrix[:, others & (model.by_row == time)]
-        known = np.column_stack([matrix[:, 0], known])
-        rest = values - known @ np.linalg.lstsq(known.T @ known, values @ known)[0]
-        if rest @ rest > 1e-6 * (values @ values):
-            missing.append(factors_of(term, time=time).label)
-    if not missing:
-        return []
-    return [Note("change_lacks_comparison", term=term.label, missing=" or ".join(missing))]
-
-
-def _earlier(fit: RateEstimate, area: ComparedArea, rest: ComparedArea) -> list[Note]:
-    """Whether the area's share of the events just before the day differs from its earlier one."""
-    period, cell = fit.period, fit.data.events.row
-    interval = (period.middles - period.start) / (area.day - period.start) * EARLIER_INTERVALS
-    interval = interval.astype(int).clip(max=EARLIER_INTERVALS)[cell]
-    inside, other = (sum_by(interval, e.events, EARLIER_INTERVALS + 1)[:-1] for e in (area, rest))
-    steps = [_step(inside, inside + other, count) for count in JUST_BEFORE]
-    if not (steps := [step for step in steps if step is not None]):
-        return []
-    (high_z, high), (low_z, low) = max(steps), min(steps)
-    day = day_text(area.day)
-    if high_z > UNUSUAL_Z[0] and high > UNUSUAL_RATIO:
-        return [Note("treated_was_high", area=area.name, day=day, excess=high - 1)]
-    if low_z < -UNUSUAL_Z[1] and low < 1 / UNUSUAL_RATIO:
-        return [Note("treated_was_falling", area=area.name, day=day, fall=1 - low)]
-    return []
-
-
-def _step(inside: Floats, totals: Floats, count: int) -> tuple[float, float] | None:
-    """The score z and the odds ratio of the area's share in the last ``count`` intervals."""
-    late = (np.arange(len(inside)) >= len(inside) - count).astype(int)
-    part, whole, share = (
-        sum_by(late, inside),
-        sum_by(late, totals),
-        inside.sum() / max(totals.sum(), 1),
-    )
-    if not whole.all() or not 0 < share < 1:
-        return None
-    variance = share * (1 - share)
-    squares = (inside - totals * (part / whole)[late]) ** 2 / (totals.clip(1) * variance)
-    dispersion = max(squares.sum() / max(np.count_nonzero(totals) - 2, 1), 1)
-    z = np.diff(part / whole)[0] / np.sqrt(dispersion * variance * np.sum(1 / whole))
-    odds = (part + 0.5) / (whole - part + 0.5)
-    return float(z), float(odds[1] / odds[0])
-
-
-def change_table(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertainty) -> pd.DataFrame:
-    """A row for each area, and for a few that do not overlap, one for them together."""
-    if not areas:
-        raise InputError(
-            "The formula compares nothing before and after a day. Add a term such as "
-            f"treated * after({fit.period.name}, '2023-06-01'), where treated is 0 or 1."
-        )
-    groups = [[area] for area in areas]
-    is_apart = np.sum([area.pieces for area in areas], axis=0).max() == 1
-    is_apart &= not fit.empty or fit.empty.free[[area.column for area in areas]].all()
-    if 1 < len(areas) <= MAX_TOGETHER and is_apart and len({area.day for area in areas}) == 1:
-        groups.append(areas)
-    return pd.DataFrame([_row(fit, group, errors) for group in groups])
-
-
-def _row(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertainty) -> dict[str, object]:
-    """The events that did happen are known, so the error is all in those that would have."""
-    is_after = fit.period.middles >= areas[0].day
-    after = fit.in_pieces.over_rows(1.0 * is_after)
-    columns = [area.column for area in areas]
-    fitted = np.array([after @ area.pieces for area in areas])
-    without = fitted * np.exp(-fit.coefficients[columns])
-    if fit.empty and not fit.empty.free[columns[0]]:
-        row, sums = fit.empty.table.loc[columns[0]], fit.in_pieces.information[columns]
-        logs, p_value = list(row[["estimate", "ci_low", "ci_high"]]), row["p_value"]
-        contrast = sums / sums[0, 0]
-        ends = np.array([0, 1, -1]) * critical_value(errors.degrees_at(contrast))
-        would_have = without * np.exp(ends * delta_errors(contrast, errors.covariance))
-        prevented = -would_have * np.expm1(logs)
-    else:
-        contrast = np.zeros((1, len(fit.coefficients)))
-        contrast[0, columns] = without / without.sum()
-        degrees = contrast_degrees(contrast, errors)
-        error = delta_errors(contrast, errors.covariance)[0]
-        log = np.log(fitted.sum() / without.sum())
-        logs = list(log + np.array([0, -1, 1]) * critical_value(degrees) * error)
-        prevented = fitted.sum() * np.expm1(np.negative(logs))
-        p_value = p_values(log / error, degrees)
-    changes = 100 * np.expm1(logs)
-    events, later = np.max([area.events for area in areas], axis=0), is_after[fit.data.events.row]
-    return {
-        "area": " and ".join(area.name for area in areas),
-        "date": pd.Timestamp(moments_of(areas[0].day)),
-        "before": int(events @ ~later),
-        "after": int(events @ later),
-        **dict(zip(("change", "change_low", "change_high"), changes, strict=True)),
-        "p_value": float(p_value),
-        **dict(zip(("prevented", "prevented_high", "prevented_low"), prevented, strict=True)),
-    }
-
-
-def change_sentences(table: pd.DataFrame, areas: list[ComparedArea]) -> list[str]:
-    """Each says what was estimated, and whether its interval leaves the direction open."""
-    sentences, names = [], [area.name for area in areas]
-    for row in table.itertuples():
-        place, against = repr(row.area), ", compared with the rest of the window"
-        if row.area == WHOLE:
-            place, against = WHOLE, ""
-        elif row.area not in names:
-            place = f"{' and '.join(map(repr, names))} together"
-        percent = f"{abs(row.change):.1f}" if abs(row.change) < 1 else f"{abs(row.change):.0f}"
-        size = f"{percent}% {'lower' if row.change < 0 else 'higher'}"
-        ends = " to ".join(
-            f"{end:+.1f}%" if abs(end) < 1 else f"{end:+,.0f}%"
-            for end in (row.change_low, row.change_high)
-        )
-        sign = 1 if row.change < 0 else -1
-        low, high = sorted([sign * row.prevented_low, sign * row.prevented_high])
-        events = round(abs(row.prevented))
-        count = (
-            f"{counted(events, 'event')} prevented" if sign > 0 else counted(events, "more event")
-        )
-        caveat = " That could be chance." if row.change_low <= 0 <= row.change_high else ""
-        sentences.append(
-            f"From {row.date:%Y-%m-%d}, the rate in {place} was {size}{against} (95% interval "
-            f"{ends}): about {count} ({low:z,.0f} to {high:z,.0f}).{caveat}"
-        )
-    return sentences
-
-
-def area_counts(fit: RateEstimate, areas: list[ComparedArea]) -> pd.DataFrame:
-    """Each area's events in intervals of one length, which count from the day both ways."""
-    period, day, rest = fit.period, areas[0].day, _the_rest(fit, areas)
-    shown = [*areas[:MAX_DRAWN], *([rest] if rest else [])]
-    count = np.clip(min(area.events.sum() for area in shown) / MIN_DRAWN, 6, 24)
-    length = (period.stop - period.start) / count
-    length = 7 * round(length / 7) if length > 7 else np.ceil(length)
-    interval = np.zeros(len(period.middles), int)
-    for side in (period.middles < day, period.middles >= day):  # a short end joins its neighbour
-        steps = np.abs(period.middles[side] - day) / length
-        interval[side] = steps.astype(int).clip(max=max(round(steps.max()) - 1, 0))
-    signed = np.where(period.middles < day, -1 - interval, interval)
-    interval = np.unique(signed, return_inverse=True)[1]
-    years = sum_by(interval, period.years)
-    middles = sum_by(interval, period.years * period.middles) / years
-    tables = []
-    for area in shown:
-        events = sum_by(interval[fit.data.events.row], area.events, len(years))
-        before = events[middles < day].sum() / years[middles < day].sum()
-        index: Floats = 100 * events / years / max(before, 1e-300)
-        tables.append(
-            pd.DataFrame(
-                {"area": area.name, "middle": moments_of(middles), "events": events, "index": index}
-            )
-        )
-    return pd.concat(tables, ignore_index=True)
-
-
-def change_plot(counts: pd.DataFrame, day: pd.Timestamp) -> CurvePlot:
-    """Each area's rate; and that over the rest's, in which what they share has cancelled."""
-    rates = counts.pivot(index="middle", columns="area", values="index")[counts["area"].unique()]
-    tables = {"Each area": rates}
-    if REST in rates:
-        rest = rates[REST].where(rates[REST] > 0)
-        tables["Against the rest"] = 100 * rates.drop(columns=REST).div(rest, axis=0)
-    panels = []
-    for title, table in tables.items():
-        curves = [Curve(str(n), table.index.to_numpy(), table[n].to_numpy(float)) for n in table]
-        label = f"Rate, with the mean before {day:%Y-%m-%d} as 100"
-        panels.append(Panel(title, curves, "", label, 100, mark=day.to_datetime64()))
-    return CurvePlot(panels)
-
-
-def area_map(fit: RateEstimate, areas: list[ComparedArea], zones: NamedZones) -> Map:
-    """Each area is drawn on the cells that hold any of it, the first on top."""
-    pieces, window = fit.data.map_cells, fit.data.study.window
-    assert window is not None
-    colours = series_colours(area.name for area in areas)
-    legend = {name: Ink(fill=colour, line=None) for name, colour in colours.items()}
-    legend[REST] = Ink(fill=_REST_COLOUR)
-    shapes = [Shapes(np.array([window.union]), legend[REST])]
-    for area in reversed(areas):
-        polygons = regions(pieces.gather(1.0 * area.pieces) > 0, pieces.grid, window.union)[0]
-        shapes.append(Shapes(polygons, legend[area.name]))
-    shapes.append(Shapes(zones.polygons, Ink(width=0.2)))
-    about = f"It shows {joined(list(legend))}."
-    return Map(
-        [MapPanel("The areas compared", shapes, about=about)], window.bounds, legend, zones=zones
-    )
-
 
 _TRENDS = Shading(
     "Change a year, %, where it is clear", "clear_change", "diverging", "No clear change"
@@ -330,28 +63,7 @@ _BY_PERIOD = (
     Shading("Standardised residual", "z", "z", "Not modelled"),
     Shading("Events", "observed"),
 )
-_CHANGE_COLUMNS = (
-    "change",
-    "change_low",
-    "change_high",
-    "prevented",
-    "prevented_low",
-    "prevented_high",
-)
-_CHANGE_HEADINGS = {
-    "change": "Change (%)",
-    "prevented": "Events prevented",
-    **dict.fromkeys(("change_low", "prevented_low"), "95% from"),
-    **dict.fromkeys(("change_high", "prevented_high"), "95% to"),
-}
-_NOT_PROOF = (
-    "The intervals allow for the ups and downs that other areas and other times show. They cannot "
-    "tell the intervention from anything else that came to the same place at the same time. An "
-    "area that was picked for a high count tends to fall by itself."
-)
-_NO_COMPARISON = (
-    "With no other area to compare with, anything else that changed at about that time counts too."
-)
+_HEADINGS = {"change": "Change (%)", "change_low": "95% from", "change_high": "95% to"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -379,31 +91,22 @@ class OverTime:
         table = residuals.zone_trends(self.fit, self._zones)
         return self._shown_zones(table, table[["observed"]].to_numpy(float))
 
-    @cached_property
-    def change(self) -> pd.DataFrame:
-        table = change_table(self.papers, self.areas, self.errors)
-        counts = Counts(table[["before", "after"]].to_numpy(float).reshape(1, -1))
-        columns, together = ("before", "after", *_CHANGE_COLUMNS), np.zeros(len(table), int)
-        return self.disclosure.table(table, Revealing(lambda: counts, columns, together))
-
     @property
-    def sentences(self) -> list[str]:
-        if not self.areas or len(self.areas) > MAX_DRAWN:
-            return []
-        return change_sentences(self.change.dropna(), self.areas)
+    def change(self) -> pd.DataFrame:
+        return self._compared.table
+
+    @cached_property
+    def _compared(self) -> Change:
+        return Change(self.papers, self.areas, self.errors, self.disclosure)
 
     @property
     def pictures(self) -> dict[str, Picture]:
         """By the kind of plot."""
         over_time = "The events in each time interval, and those that the model expects."
-        before = (
-            "Each area's rate over time. If the lines move together before the day, the rest of "
-            "the window is a fair guide to what would have happened after it."
-        )
         return {
             "timeline": Picture(self._timeline_plot, over_time),
             "trends": Picture(self._trend_map, "Change in the rate, in percent a year."),
-            "change": Picture(self._change_plot, before),
+            "change": self._compared.picture,
         }
 
     def _timeline_plot(self) -> CurvePlot:
@@ -426,11 +129,6 @@ class OverTime:
         if self.trends["clear_change"].isna().all():
             return (_ALL_TRENDS,)
         return _TRENDS, replace(_ALL_TRENDS, name="Change a year, %, clear or not")
-
-    def _change_plot(self) -> CurvePlot:
-        day = self.change["date"].iloc[0]
-        counts = area_counts(self.fit, self.areas)
-        return change_plot(self._shown(counts, "events", ["index"]), day)
 
     @property
     def _is_poisson(self) -> bool:
@@ -465,17 +163,16 @@ class OverTime:
 
     def _report(self, request: Request) -> Report:
         shown = replace(self, zones=request.zones, disclosure=request.disclosure)
-        return Report(shown.sentences, (), (), shown._json, shown._layers, shown._sections)
+        return Report(
+            shown._compared.sentences, (), (), shown._json, shown._layers, shown._sections
+        )
 
     def _json(self) -> dict[str, object]:
         return {"timeline": self.timeline(), **({"change": self.change} if self.areas else {})}
 
     def _layers(self) -> list[Layer]:
         about = "Observed and expected events in each time interval"
-        layers: list[Layer] = [Table("timeline", self.timeline(), about)]
-        if self.areas:
-            about = "The change after a day, in percent and as events prevented, with 95% intervals"
-            layers.append(Table("change", self.change, about))
+        layers: list[Layer] = [Table("timeline", self.timeline(), about), *self._compared.layers()]
         if self._has_trend_map:
             about = "Each zone's change in percent a year; q_value is its false discovery rate"
             layers.append(VectorLayer("trends", self.trends, about, self._trend_styles))
@@ -487,31 +184,9 @@ class OverTime:
         ]
 
     def _sections(self) -> list[Section]:
-        pictures, sections = self.pictures, []
-        if self.areas:
-            caution = _NO_COMPARISON if self.areas[0].name == WHOLE else _NOT_PROOF
-            caption = (
-                "Before and after are counts of events. The change is in percent. A negative "
-                "number prevented means more events."
-            )
-            shown = self.change.assign(date=self.change["date"].dt.strftime("%Y-%m-%d"))
-            shown = shown[["area", "date", "before", "after", *_CHANGE_COLUMNS, "p_value"]]
-            parts: list[Any] = [
-                pictures["change"],
-                Table("change", shown, caption, headings=_CHANGE_HEADINGS),
-            ]
-            sections += [caution_section(caution), *self._area_map()]
-            sections.append(Section("Before and after", parts))
+        pictures, sections = self.pictures, self._compared.sections(self._named_zones)
         sections.append(Section("Over time", [pictures["timeline"], *self._unusual_intervals()]))
         return sections + (self._trend_sections() if self._has_trend_map else [])
-
-    def _area_map(self) -> list[Section]:
-        areas = [area for area in self.areas if area.name != WHOLE]
-        if not 0 < len(areas) <= MAX_DRAWN or self.fit.segments:
-            return []
-        draw = partial(area_map, self.fit, areas, self._named_zones)
-        caption = "Each area is drawn on the cells of the fit that hold any of it."
-        return [Section("The areas compared", [Picture(draw, caption)], role="lead")]
 
     def _trend_sections(self) -> list[Section]:
         words = self.trends["trend"].dropna()
@@ -528,9 +203,9 @@ class OverTime:
         if rising or falling:
             clear = self.trends.reset_index(drop=True).dropna(subset="clear_change")
             clear = clear.sort_values("change", key=np.abs, ascending=False)
-            table = pd.DataFrame(clear[list(_CHANGE_COLUMNS[:3])])
+            table = pd.DataFrame(clear[list(_HEADINGS)])
             table.insert(0, "zone", [self._named_zones.names[row] for row in clear.index])
-            headings = _CHANGE_HEADINGS | {"zone": zone_heading(self._named_zones)}
+            headings = _HEADINGS | {"zone": zone_heading(self._named_zones)}
             about = "The zones with the largest clear change, in percent a year."
             parts.append(Table("trends", table, about, MAX_MISSES, headings))
         told = [finding] if rising or falling else []
