@@ -36,6 +36,7 @@ from geoppp.regression.rates.change import ComparedArea as ComparedArea
 from geoppp.regression.rates.change import compared_areas as compared_areas
 from geoppp.regression.rates.change import comparison_notes as comparison_notes
 from geoppp.regression.rates.estimate import RateEstimate
+from geoppp.regression.rates.trends import FALSE_DISCOVERIES, has_trends, zone_trends
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.drawings import (
     Curve,
@@ -88,7 +89,7 @@ class OverTime:
 
     @cached_property
     def trends(self) -> gpd.GeoDataFrame:
-        table = residuals.zone_trends(self.fit, self._zones)
+        table = zone_trends(self.fit, self._zones)
         return self._shown_zones(table, table[["observed"]].to_numpy(float))
 
     @property
@@ -144,7 +145,7 @@ class OverTime:
 
     @property
     def _has_trend_map(self) -> bool:
-        return residuals.has_trends(self.fit.period) and self._zones.shares.zones > 1
+        return has_trends(self.fit.period) and self._zones.shares.zones > 1
 
     def _shown(self, table: pd.DataFrame, count: str, columns: Sequence[str]) -> pd.DataFrame:
         values = table[[count]].to_numpy(float)
@@ -196,7 +197,7 @@ class OverTime:
             f"the rate is clearly rising in {rising or 'none'} and falling in {falling or 'none'}."
         )
         reading = (
-            f"On average, at most {residuals.FALSE_DISCOVERIES:.0%} of the zones marked on such a "
+            f"On average, at most {FALSE_DISCOVERIES:.0%} of the zones marked on such a "
             "map are false alarms. Any season in the formula is allowed for."
         )
         parts: list[Any] = [f"{finding} {reading}", self.pictures["trends"]]

@@ -45,7 +45,8 @@ from geoppp.regression.rates.over_time import (
     compared_areas,
     comparison_notes,
 )
-from geoppp.regression.rates.residuals import later_count, segment_residuals, zone_residuals
+from geoppp.regression.rates.residuals import segment_residuals, zone_residuals
+from geoppp.regression.rates.trends import later_count
 from geoppp.regression.solution import AMPLE_PER_TERM, Solution
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.rate_unit import RateUnit
