@@ -21,6 +21,7 @@ _HOMES = {
     "SpatialBlockCV": "regression.estimators",
     "before_after": "analyses.before_after",
     "bootstrap_marks": "analyses.marks",
+    "compare_periods": "analyses.compare",
     "fit_groups": "regression.groups",
     "fit_intensity": "regression.rates.fit",
     "fit_multitype": "regression.multitype.fit",

@@ -5,6 +5,7 @@ from dataclasses import replace
 from geoppp.cli import analyses, demo, options, regression, simulate
 from geoppp.cli.before_after import BEFORE_AFTER
 from geoppp.cli.command_record import Command, Tool
+from geoppp.cli.compare import COMPARE
 from geoppp.cli.option_record import Option, in_panel, refused
 from geoppp.cli.scan import CLUSTER_LAYERS, SCAN
 
@@ -489,6 +490,7 @@ SIMULATE = Command(
 COMMANDS = {
     command.name: command
     for command in (
-        DEMO, MULTITYPE, INTENSITY, BEFORE_AFTER, MARKS, DENSITY, RISK, SCAN, NEAR_REPEAT, SIMULATE,
+        DEMO, MULTITYPE, INTENSITY, BEFORE_AFTER, COMPARE, MARKS, DENSITY, RISK, SCAN, NEAR_REPEAT,
+        SIMULATE,
     )
 }  # fmt: skip

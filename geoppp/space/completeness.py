@@ -332,15 +332,10 @@ def recorded_period(
     Ends that are only partly there are left out if it ``may_cut`` them. Other gaps are refused.
     """
     counts = sum_by(np.searchsorted(edges, record.days + 1e-8) - 1, record.events, len(edges) - 1)
-    lengths, whole = np.diff(edges), (edges[0], edges[-1])
-    found = [*gaps.gaps_in(counts, lengths, has_control=False), *gaps.short_ends(counts, lengths)]
-    found = [gap for gap in found if not _recurs(gap, counts, edges)]
+    found, whole = gaps_on_record(record, edges, window), (edges[0], edges[-1])
     first = max((gap.stop for gap in found if gap.first == 0), default=0)
     stop = min((gap.first for gap in found if gap.stop == len(counts)), default=len(counts))
     within = [gap for gap in found if first < gap.first and gap.stop < stop]
-    days = lengths[first:stop].sum() - sum(lengths[gap.first : gap.stop].sum() for gap in within)
-    if not found or record.is_outbreak(days, lengths.sum(), window):
-        return *whole, ()
     notes = []
     for gap in within:
         period = _period_text(edges[gap.first], edges[gap.stop])
@@ -353,6 +348,21 @@ def recorded_period(
             return *filled, (*notes, Note("period_cut", period=text, events=events))
         notes.append(unless_accepted(finding))
     return *whole, tuple(notes)
+
+
+def gaps_on_record(
+    record: Record, edges: Floats, window: Window, *, short_ends: bool = True
+) -> list[gaps.Gap]:
+    """Those among the steps between ``edges`` that no closed season or outbreak explains."""
+    counts = sum_by(np.searchsorted(edges, record.days + 1e-8) - 1, record.events, len(edges) - 1)
+    lengths, is_filled = np.diff(edges), np.ones(len(counts), bool)
+    found = [*gaps.gaps_in(counts, lengths, has_control=False)]
+    found += gaps.short_ends(counts, lengths) if short_ends else ()
+    found = [gap for gap in found if not _recurs(gap, counts, edges)]
+    for gap in found:
+        is_filled[gap.first : gap.stop] = False
+    days = float(lengths @ is_filled)
+    return [] if found and record.is_outbreak(days, lengths.sum(), window) else found
 
 
 def _recurs(gap: gaps.Gap, counts: Floats, edges: Floats) -> bool:

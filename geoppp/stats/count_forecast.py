@@ -21,14 +21,14 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 class Steps:
     """Runs of the cells of a past and of the days to be forecast. The past's T steps come first."""
 
-    of_past: Ints  # the step of each of its cells, or −1 if that is too old to count
+    of_past: Ints  # the step of each of its cells, or −1 if that is too old or not on record
     of_coming: Ints  # from T on
     spans: Floats  # (T + C, 2) days
     exposure: Floats  # (T + C,) days, each weighed by its day of the week
 
     @classmethod
     def of(cls, past: Floats, totals: Floats, coming: Floats) -> "Steps":
-        """From the edges of both sets of cells, and the past cells' counts.
+        """From the edges of both sets of cells, and the past cells' counts: NaN if not on record.
 
         Recent steps are weeks, or shorter if the forecast is. Older ones grow to four weeks.
         """
@@ -48,9 +48,10 @@ class Steps:
         of_coming = np.searchsorted(ahead, np.arange(cells), "right") + len(cuts) - 2
         weights = _weekday_weights(past[cuts[0] :], totals[cuts[0] :])
         days = [np.diff(e) * weights[e[:-1].astype(int) % 7] for e in (past[cuts[0] :], coming)]
+        days[0] *= np.isfinite(totals[cuts[0] :])
         exposure = sum_by(np.append(of_past[cuts[0] :], of_coming), np.concatenate(days))
         spans = [np.column_stack([e[:-1], e[1:]]) for e in (past[cuts], coming[ahead])]
-        return cls(of_past, of_coming, np.vstack(spans), exposure)
+        return cls(np.where(np.isnan(totals), -1, of_past), of_coming, np.vstack(spans), exposure)
 
     @property
     def past(self) -> int:
@@ -65,9 +66,9 @@ class Steps:
 
 def _weekday_weights(edges: Floats, totals: Floats) -> Floats:
     """(7,) by the day's number modulo 7, drawn towards 1 as far as chance explains them."""
-    if len(totals) < 14 or np.diff(edges).max() > 1 or not totals.any():
+    weekday, totals = edges[:-1][np.isfinite(totals)].astype(int) % 7, totals[np.isfinite(totals)]
+    if len(totals) < 14 or np.diff(edges).max() > 1 or len(set(weekday)) < 7 or not totals.any():
         return np.ones(7)
-    weekday = edges[:-1].astype(int) % 7
     seen, due = sum_by(weekday, totals), np.bincount(weekday) * totals.mean()
     trust = max(1 - 6 / max(np.sum((seen - due) ** 2 / due), 1), 0)
     return 1 + trust * (seen / due - 1)
@@ -75,7 +76,7 @@ def _weekday_weights(edges: Floats, totals: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class CountForecast:
-    """R counts, each Poisson about a rate that is gamma, with a variance that is itself uncertain."""
+    """R counts, each Poisson about a gamma rate whose variance is itself uncertain."""
 
     mean: Floats
     variance: Floats  # of the log of the rate
@@ -152,18 +153,20 @@ def forecast_parts(counts: Floats, steps: Steps, total: CountForecast) -> CountF
 def _forecast(
     counts: Floats, prior: float, exposure: Floats, shares: Floats, terms: Floats, steps: Steps
 ) -> CountForecast:
-    """By kriging the log rates. Each series is given ``prior`` more events, evenly over its past."""
+    """By kriging the log rates. Each series gets ``prior`` more events, evenly over its past."""
     past, covariances = steps.past, kernels(steps.spans)
     timing, sizes = exposure / exposure[:past].sum(), counts.sum(axis=1)
     means = np.outer(sizes, timing[:past])
     if terms.shape[1] > 1:
-        means = _kriged(counts + prior * timing[:past], timing, terms, 0 * covariances[:1], [0])[0]
+        means = _kriged(counts + prior * timing[:past], timing, terms, covariances, np.zeros(1))[0]
     variation = Variation.of(
         counts, means[:, :past], shares, terms[:past], covariances[:, :past, :past]
     )
     # A series with few events keeps its level, and every step has its weight by its exposure.
     mean = (sizes + prior) * timing[past:].sum()
-    weights = np.tile(np.append(-timing[:past], timing[past:] / timing[past:].sum()), (len(mean), 1))
+    weights = np.tile(
+        np.append(-timing[:past], timing[past:] / timing[past:].sum()), (len(mean), 1)
+    )
     counting = 1 / (sizes + prior)
     scaled = variation.variances[:, None, None] * covariances
     followed = np.flatnonzero(sizes >= MIN_EVENTS)
@@ -194,7 +197,9 @@ def _kriged(
     logs = np.log(counts.sum(axis=1, keepdims=True)) + np.zeros(len(exposure))
     for _ in range(NEWTON_STEPS):
         means = (exposure * np.exp(logs)).clip(1e-12)
-        system[:, diagonal, diagonal] = factor * np.diag(smooth)[:past] + noise + 1 / means[:, :past]
+        system[:, diagonal, diagonal] = (
+            factor * np.diag(smooth)[:past] + noise + 1 / means[:, :past]
+        )
         ahead = means[:, past:] / means[:, past:].sum(axis=1, keepdims=True)
         working = logs[:, :past] + (counts / means[:, :past] - 1) * (exposure[:past] > 0)
         wanted = np.hstack([factor * (ahead @ smooth[past:, :past]), ahead @ terms[past:]])

@@ -333,6 +333,9 @@ def zone_slopes(counts: Floats, exposure: Floats, times: Floats) -> ZoneSlopes:
     )
 
 
+FALSE_DISCOVERIES = 0.05  # by convention: the expected share of the marked rows that are chance
+
+
 def false_discovery_rates(p_values: Floats) -> Floats:
     """Benjamini and Hochberg's (1995) adjusted p-values, without the slow import of scipy.stats."""
     order = np.argsort(p_values)[::-1]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from geoppp._util.arrays import Floats, Ints, sum_by
+from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.days import YEAR_DAYS
 
 NOISE, SWINGS, WALK, TREND, SEASON, HARMONICS = range(6)
@@ -78,7 +78,8 @@ class Variation:
         log_prior = np.log(_SDS) - _SDS / PRIOR_SD
         first, second = _moments(log_prior, _SDS**2)
         variances, errors = np.full(len(covariances), first), np.full(len(covariances), second)
-        factors, factor_errors = np.ones(len(counts)), np.zeros(len(counts))
+        factors: Floats = np.ones(len(counts))
+        factor_errors: Floats = np.zeros(len(counts))
         timing = means[used].sum(axis=0)
         if (seen := timing > 0).sum() <= terms.shape[1]:
             return cls(variances, errors, factors, factor_errors)
@@ -148,14 +149,16 @@ class _Pooled:
 
 
 def _factors(
-    squares: Floats, spectrum: Floats, sizes: Floats, small: Floats, used: Floats
+    squares: Floats, spectrum: Floats, sizes: Floats, small: Floats, used: Bools
 ) -> tuple[Floats, Floats]:
     """Each series' posterior mean factor (R,), and its error as a share of that."""
     factors, fits = np.exp(_LOG_FACTORS), np.zeros((len(sizes), len(_LOG_FACTORS)))
     for at, factor in enumerate(factors):
         variances = 1 + factor * np.outer(sizes[used], spectrum)
         fits[used, at] = -(np.log(variances) + squares / variances).sum(axis=1) / 2
-    centres = _POWERS[:, None, None, None] * np.log(small)[:, None] - _SPREADS[:, None, None] ** 2 / 2
+    centres = (
+        _POWERS[:, None, None, None] * np.log(small)[:, None] - _SPREADS[:, None, None] ** 2 / 2
+    )
     priors = -(((_LOG_FACTORS - centres) / _SPREADS[:, None, None]) ** 2) / 2
     joint = fits + special.log_softmax(priors, axis=-1)  # (powers, spreads, R, factors)
     each = special.logsumexp(joint, axis=-1, keepdims=True)

@@ -36,7 +36,7 @@ from geoppp.regression.rates.change import ComparedArea as ComparedArea
 from geoppp.regression.rates.change import compared_areas as compared_areas
 from geoppp.regression.rates.change import comparison_notes as comparison_notes
 from geoppp.regression.rates.estimate import RateEstimate
-from geoppp.regression.rates.trends import FALSE_DISCOVERIES, has_trends, zone_trends
+from geoppp.regression.rates.trends import has_trends, zone_trends
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.drawings import (
     Curve,
@@ -52,6 +52,7 @@ from geoppp.report.result import Request
 from geoppp.stats.estimating import (
     Uncertainty,
 )
+from geoppp.stats.time_series import FALSE_DISCOVERIES
 
 _TRENDS = Shading(
     "Change a year, %, where it is clear", "clear_change", "diverging", "No clear change"

@@ -25,12 +25,12 @@ from geoppp.stats.estimating import (
     p_values,
 )
 from geoppp.stats.time_series import (
+    FALSE_DISCOVERIES,
     TimeSpectrum,
     false_discovery_rates,
     zone_slopes,
 )
 
-FALSE_DISCOVERIES = 0.05  # by convention: the expected share of the marked zones that are chance
 # What a zone's trend needs; set by hand.
 MIN_IN_ZONE = 10  # events
 MIN_INTERVALS, ENOUGH_INTERVALS = 5, 160
