@@ -273,7 +273,6 @@ KINDS = {
     "day": Day,
     "field": Field,
     "points": partial(Source, kind=POINTS),
-    "points or polygons": partial(Source, kind=(POINTS, POLYGONS)),
     "lines": partial(Source, kind=LINES),
     "polygons": partial(Source, kind=POLYGONS),
     "table": partial(Source, kind=TABLES),

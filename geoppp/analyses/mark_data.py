@@ -23,8 +23,9 @@ from geoppp._util.grid import Bounds, bounds_of, longer_side
 from geoppp._util.notes import Note
 from geoppp._util.text import amount
 from geoppp.io.columns import as_numbers
+from geoppp.io.counts import refuse_counts
 from geoppp.io.crs import CrsLike
-from geoppp.io.events import refuse_counts, without_repeats
+from geoppp.io.events import without_repeats
 from geoppp.io.incidents import require_one_value
 from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_attributes

@@ -35,7 +35,6 @@ _KINDS: dict[Kind, tuple[Any, str | None]] = {
     "day": (str, "DAY"),
     "field": (str, "COL"),
     "points": (str, "PATH"),
-    "points or polygons": (str, "PATH"),
     "lines": (str, "PATH"),
     "polygons": (str, "PATH"),
     "table": (str, "PATH"),

@@ -115,6 +115,7 @@ INTENSITY = Command(
         ),
         options.PERIOD,
         *options.SMOOTHING,
+        *options.BY_AREA,
         options.EXPOSURE_COLUMN,
         options.EXPOSURE_PER_KM2,
         options.SNAP,

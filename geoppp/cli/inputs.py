@@ -27,12 +27,13 @@ def load(
     from geoppp.io.recoding import blank_missing, missing_codes
     from geoppp.io.safe_writing import check_target
 
-    layer, window = _event_layer(given, given.events, placed), joined_window(given)
+    rules = _row_rules(given, given.where, time, type_column)
+    layer, window = _event_layer(given, given.events, rules, placed), joined_window(given)
     for target in filter(None, (given.output, given.report)):
         check_target(target, given.overwrite, (*layer.paths, *(window.paths if window else ())))
     if window is not None:
         window = blank_missing(window, missing_codes(given.missing))
-    events = select_events(layer, _row_rules(given, given.where, time, type_column), window)
+    events = select_events(layer, rules, window)
     return events, None if window is None else with_origin(window)
 
 
@@ -43,7 +44,8 @@ def events_to_score(given: Given) -> Any:
     from geoppp.io.recoding import missing_codes
 
     where, time = given.score_where, given.get("time")
-    layer, rules = _event_layer(given, [given.score], True), _row_rules(given, where, time, None)
+    rules = _row_rules(given, where, time, None)
+    layer = _event_layer(given, [given.score], rules, True)
     if not where:  # nothing then looks at types, nor at times unless the model has them
         rules = replace(rules, merge=None, timezone=given.timezone if time else None)
     reads_cells = where or time or given.count or given.unique
@@ -68,13 +70,11 @@ def time_column(given: Given, events: Any) -> str | None:
     return first if is_one else JOINED
 
 
-def _event_layer(given: Given, sources: list[str], placed: bool) -> Any:
-    from geoppp.io.events import unplaced_layer
-    from geoppp.io.layers import read_layer
+def _event_layer(given: Given, sources: list[str], rules: Any, placed: bool) -> Any:
+    from geoppp.io.events import event_layer, unplaced_layer
 
     if placed:
-        options = {"x": given.x, "y": given.y, "crs": given.crs, "date_order": given.date_order}
-        return read_layer(sources, role="events", kind="point", **options)
+        return event_layer(sources, rules, given.get("area"), given.crs, None, given.date_order)
     if given.x or given.y:
         raise InputError("--x and --y do not apply to marks in time unless there is a --window.")
     return unplaced_layer(sources, given.date_order)
@@ -102,6 +102,7 @@ def _row_rules(
         merge=merges,
         coordinates=(given.x, given.y),
         type_column=type_column,
+        out_of=given.get("out_of"),
         time=time if time and (len(time) > 1 or "," in time[0]) else None,
     )
 

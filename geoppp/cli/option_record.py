@@ -13,7 +13,6 @@ Kind = Literal[
     "day",
     "field",  # a column of a layer
     "points",
-    "points or polygons",
     "lines",
     "polygons",
     "table",  # any vector layer
@@ -28,6 +27,7 @@ Panel = Literal[
     "Bootstrap",
     "Clustering",
     "Covariates",
+    "Counts and populations",
     "Streets",
     "Time",
     "Window",

@@ -22,8 +22,8 @@ EVENTS = Option(
 )
 EVENTS_OR_COUNTS = replace(
     EVENTS,
-    kind="points or polygons",
-    help=f"{EVENTS.help} With --count, the rows may be polygons.",
+    kind="table",
+    help=f"{EVENTS.help} With --count, the rows may be polygons, or have the codes of areas.",
 )
 WINDOW = Option(
     "--window",
@@ -263,6 +263,54 @@ EXPOSURE_PER_KM2 = Option(
     "The population at risk is per km²",
     "The population at risk is a density per km², not a count for each polygon or pixel.",
 )
+
+# Counts by area, and the people behind them
+
+AREA, OUT_OF, POPULATION, STRATA, EXPECTED = in_panel(
+    "Counts and populations",
+    Option(
+        "--area",
+        "text",
+        "For a table: field with each row's area",
+        "The column of area codes in a table of counts, or of single cases. They are matched to a "
+        "column of the study area, which code=GEOID names too.",
+        metavar="COL[=WINDOW_COL]",
+        names_fields=True,
+    ),
+    Option(
+        "--out-of",
+        "field",
+        "Field with the number tested",
+        "The number tested, of whom --count were positive. Those are of the type case, and the "
+        "rest of the type control, in a column called type.",
+    ),
+    Option(
+        "--population",
+        "table",
+        "Table of populations",
+        "A table of the people at risk in each area, by stratum and year if it has them. "
+        "Populations are interpolated between the years given.",
+    ),
+    Option(
+        "--strata",
+        "field",
+        "Strata to standardise by",
+        "A column, such as the age group, whose classes each have their own rate. The word none "
+        "asks for crude rates.",
+        repeats=True,
+        parameter="STRATA_FIELDS",
+    ),
+    Option(
+        "--expected",
+        "text",
+        "Field with expected counts from an outside standard",
+        "A column of the counts or of the study area. They are used as they are, and never "
+        "rescaled.",
+        metavar="COL",
+        names_fields=True,
+    ),
+)
+BY_AREA = (AREA, OUT_OF, POPULATION, STRATA, EXPECTED)
 
 # Cases and controls
 

@@ -60,6 +60,7 @@ def intensity(given: Given) -> None:
         "se": standard_errors(given, "intensity"),
         "time": inputs.time_column(given, events),
         **given.pick("exposure", "method", "pcf", "cell_size", "crs", "seed", "period"),
+        **given.pick("population", "strata", "expected"),
         **streets,
     }
 

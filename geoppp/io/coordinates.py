@@ -49,6 +49,10 @@ def geometry_column(table: pd.DataFrame) -> str | None:
     return active if active in list(table.columns) else None
 
 
+class NoPlaces(InputError):
+    """A table has no geometry and no coordinates."""
+
+
 def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -> Places:
     """Use the geometry, the columns named, longitude and latitude, WKT, or else x and y."""
     if column := geometry_column(table):
@@ -76,9 +80,10 @@ def find_places(table: pd.DataFrame, x: str | None, y: str | None, owner: str) -
         column = _only_column(names, "places")
         return _from_pair_column(table[column], column, owner)
     if not pairs:
-        raise InputError(
+        raise NoPlaces(
             f"No coordinates were found in {owner}, whose columns are {listed(table.columns, 30)}. "
-            "Call two of them longitude and latitude, or name them with x= and y= (--x and --y)."
+            "Call two of them longitude and latitude, or name them with x= and y= (--x and --y). "
+            "For events known by an area's code, name that column (read_events's area=, --area)."
         )
     first, *rivals = degrees or pairs
     for rival in rivals:

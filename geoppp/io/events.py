@@ -1,28 +1,41 @@
 """Events, as one point for each or as counts, with a count of every row that is left out."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from pandas.api import types
 
 from geoppp._util.accept import Accept, takes_accept
-from geoppp._util.arrays import Floats, Ints
+from geoppp._util.arrays import Floats
 from geoppp._util.errors import InputError, counted
 from geoppp._util.notes import Note, distinct
-from geoppp.io.columns import as_numbers
+from geoppp.io.coordinates import NoPlaces
+from geoppp.io.counts import (
+    as_counts,
+    as_line_list,
+    dimension_of,
+    one_for_each_event,
+    refuse_counts,
+    with_controls,
+)
 from geoppp.io.crs import CrsLike
 from geoppp.io.dates import find_zone
 from geoppp.io.filters import all_of, filter_rows, filter_values
 from geoppp.io.incidents import first_of_each, one_row_each
-from geoppp.io.inputs import InputLayer, with_origin
+from geoppp.io.inputs import InputLayer, is_by_area, with_origin
 from geoppp.io.layers import read_attributes, read_layer
-from geoppp.io.names import distinct_texts, find_column, fold, matching_columns, renumbered
+from geoppp.io.names import (
+    attribute_columns,
+    distinct_texts,
+    fold,
+    matching_columns,
+    renumbered,
+)
 from geoppp.io.points import corners, is_lazy
 from geoppp.io.recoding import (
     Merges,
@@ -39,93 +52,6 @@ from geoppp.io.row_checks import is_located, unlocated_notes
 from geoppp.io.sources import Source, require_within_limit
 from geoppp.io.times import JOINED, as_column, join_times, time_columns
 
-# What agencies print in place of a small count: "<5", "1-4", "*", "x", "[c]", "Suppressed".
-_SUPPRESSED = re.compile(
-    r"(<=?|≤|less than|under)\s*\d+|[01]\s*(-|–|to)\s*\d+|[*.:~^#]+|[\[(]?[cdsx][\])]?"
-    r"|supp(r|ressed)?\.?|masked|withheld|redacted|confidential",
-    re.IGNORECASE,
-)
-
-
-def dimension_of(table: object) -> int:
-    """2 if a table holds any polygon, or else 1 if it holds any line, or else 0."""
-    return int(_dimensions(table).max(initial=0)) if isinstance(table, gpd.GeoDataFrame) else 0
-
-
-def as_counts(
-    layer: InputLayer, count: str, unique: str | Sequence[str] | None = None
-) -> InputLayer:
-    """The layer with numbers in its column of counts, which it names as its ``count``."""
-    table, notes, dimensions = layer.table, layer.notes, _dimensions(layer.table)
-    is_lines = dimensions.max() == 1
-    if others := ((dimensions >= 0) & (dimensions < dimensions.max())).sum():
-        shape, rest = ("line", "points") if is_lines else ("polygon", "points or lines")
-        raise InputError(
-            f"Beside its {shape}s, {layer.name} has {counted(others, 'row')} of {rest}. "
-            f"Counts are by {shape} or by point, not both: keep one kind (where=, --where)."
-        )
-    if unique:
-        keep, more = first_of_each(table, unique, None, layer.name)
-        table, notes = table[keep], notes + more
-    column = find_column(table, count, layer.name)
-    counts, more = _whole_numbers(table[column], column, layer.name)
-    mark = Note(
-        "counts_by_segment" if is_lines else "counts_by_polygon", name=column, source=layer.name
-    )
-    notes = tuple(note for note in notes if note.kind != mark.kind)
-    table = table.copy(deep=False)
-    table[column] = counts
-    return replace(layer, table=table, notes=distinct([*notes, mark, *more]), count=column)
-
-
-def refuse_counts(layer: InputLayer) -> None:
-    """For whatever needs each event's own place, time or marks."""
-    if layer.count is None:
-        return
-    by, scan = "polygon", ", or scanned for clusters, by scan (geoppp scan)"
-    if dimension_of(layer.table) == 1:
-        by, scan = "street segment", ""
-    raise InputError(
-        f"The rows of {layer.name} are counts by {by}, and this needs each event by itself, as a "
-        f"point. Counts by {by} can only be fitted, by fit_intensity (geoppp intensity){scan}."
-    )
-
-
-def _dimensions(table: gpd.GeoDataFrame) -> Ints:
-    """Of each row's shape, or −1 if it has none."""
-    shapes = np.asarray(table.geometry.array)
-    return np.where(shapely.is_empty(shapes), -1, shapely.get_dimensions(shapes))
-
-
-def _whole_numbers(series: pd.Series, name: str, source: str) -> tuple[Floats, tuple[Note, ...]]:
-    """Counts, with NaN where one is blank or suppressed."""
-    notes: tuple[Note, ...] = ()
-    if not types.is_numeric_dtype(series):
-        series = series.astype(object)
-        marks = [
-            text
-            for text in series.dropna().unique()
-            if isinstance(text, str) and _SUPPRESSED.fullmatch(text.strip())
-        ]
-        if marks:
-            series = series.mask(series.isin(marks))
-            notes += (Note("counts_suppressed", name=name, texts=sorted(marks)),)
-    numbers, more = as_numbers(series, name)
-    counts = numbers.to_numpy(float)
-    _require_counts(counts, name, source)
-    return counts, notes + more
-
-
-def _require_counts(counts: Floats, name: str, source: str) -> None:
-    if (wrong := (counts < 0) | (counts % 1 > 0)).any():
-        raise InputError(
-            f"The column {name!r} must hold whole numbers of events to serve as count= (--count), "
-            f"but has {counts[wrong][0]:g}. Give counts, not rates; if that is a code for a "
-            "suppressed count, name it as missing (missing=, --missing)."
-        )
-    if not (counts > 0).any():
-        raise InputError(f"Every count in the column {name!r} of {source} is zero or blank.")
-
 
 @dataclass(frozen=True)
 class RowRules:
@@ -140,6 +66,7 @@ class RowRules:
     coordinates: tuple[str | None, ...] = ()  # the columns that x= and y= name
     type_column: str | None = None  # where a merge looks first
     time: str | Sequence[str] | None = None  # the columns to join
+    out_of: str | None = None
 
 
 @takes_accept
@@ -152,6 +79,8 @@ def read_events(
     layer: str | None = None,
     where: str | Sequence[str] | None = None,
     count: str | None = None,
+    area: str | None = None,
+    out_of: str | None = None,
     missing: Missing = (),
     unique: str | Sequence[str] | None = None,
     timezone: str | None = None,
@@ -183,7 +112,15 @@ def read_events(
         every one of a list of conditions.
     count : str, optional
         A column that says how many events each row stands for. Polygons or lines with a count
-        keep their shapes. `fit_intensity` takes both, and `scan` takes polygons.
+        keep their shapes. `fit_intensity` takes both, and `rates` and `scan` take polygons. One
+        such as "<5" is known to lie between its bounds.
+    area : str, optional
+        The column of area codes in a plain table, whose rows are counts or else single events. The
+        codes are matched to a column of the window, which ``"code=GEOID"`` names too. A table with
+        a ``count`` and no coordinates needs none if only one of its columns matches.
+    out_of : str, optional
+        A column with the number tested. A row is then ``count`` events of the type "case" and the
+        rest of the type "control", in a column called ``type``.
     missing : list or dict
         Values that mean "missing": ``[888, "NK"]`` in any column, or ``{"age": 888}`` in one.
     unique : str or list of str, optional
@@ -206,8 +143,8 @@ def read_events(
     Returns
     -------
     GeoDataFrame
-        A row and a point for each event, or the shapes with their counts. ``attrs["notes"]``
-        counts what was left out.
+        A row and a point for each event, or the shapes with their counts. A table by area stays a
+        plain DataFrame. ``attrs["notes"]`` counts what was left out.
 
     Examples
     --------
@@ -219,18 +156,42 @@ def read_events(
     >>> events.attrs["notes"][-1]
     'Left out 1 event of 4 in the events table with no location: blank, zero or impossible...'
     """
-    read = read_layer(
-        source, crs=crs, layer=layer, role="events", kind="point", x=x, y=y, date_order=date_order
-    )
-    rules = RowRules(where, count, missing, unique, timezone, merge, (x, y), time=time)
-    events = select_events(read, rules)
-    events["geometry"] = gpd.array.GeometryArray(events.geometry.array)  # with its points made
+    rules = RowRules(where, count, missing, unique, timezone, merge, (x, y), None, time, out_of)
+    events = select_events(event_layer(source, rules, area, crs, layer, date_order), rules)
+    if isinstance(events, gpd.GeoDataFrame):  # with its points made
+        events["geometry"] = gpd.array.GeometryArray(events.geometry.array)
     return events
 
 
-def unplaced_layer(source: Source, date_order: str | None = None) -> InputLayer:
+def event_layer(
+    source: Source,
+    rules: RowRules,
+    area: str | None,
+    crs: CrsLike,
+    layer: str | None = None,
+    date_order: str | None = None,
+) -> InputLayer:
+    """The rows with their places or, if they are by ``area``, as a plain table."""
+    x, y = rules.coordinates
+    if area is not None and (x or y):
+        raise InputError("Place the rows by area= (--area) or by x= and y= (--x, --y), not both.")
+    if area is None and not is_by_area(source):
+        options: Any = {"crs": crs, "layer": layer, "x": x, "y": y, "date_order": date_order}
+        try:
+            return read_layer(source, role="events", kind="point", **options)
+        except NoPlaces:
+            if rules.count is None:
+                raise
+    read = unplaced_layer(source, date_order, layer)
+    table = read.table[attribute_columns(read.table)]
+    return replace(read, table=table, area=area or read.area or "")
+
+
+def unplaced_layer(
+    source: Source, date_order: str | None = None, layer: str | None = None
+) -> InputLayer:
     """Events whose places are not needed, as a plain table."""
-    read = read_attributes(source, role="events", kind="point", date_order=date_order)
+    read = read_attributes(source, role="events", kind="point", date_order=date_order, layer=layer)
     return replace(read, table=pd.DataFrame(read.table))
 
 
@@ -251,12 +212,21 @@ def select_events(
     if zone is not None and not any(note.kind == "times_to_zone" for note in layer.notes):
         unused += (Note("timezone_unused", zone=str(zone), source=layer.name),)
     layer = replace(layer, notes=distinct(layer.notes + unused))
-    if (count := rules.count or layer.count) and dimension_of(layer.table):
-        layer = as_counts(layer, count, rules.unique)
+    count, unique = rules.count or layer.count, rules.unique
+    if rules.out_of is not None:
+        if count is None:
+            raise InputError("out_of= (--out-of) needs the positives, as count= (--count).")
+        layer, unique = without_repeats(layer, unique, has_counts=True), None
+        layer = with_controls(layer, count, rules.out_of)
+    if layer.area is not None and count is None:
+        layer = as_line_list(without_repeats(layer, unique))
         return with_origin(replace(layer, table=renumbered(layer.table)))
-    layer = without_repeats(layer, rules.unique, has_counts=rules.count is not None)
+    if count and (layer.area is not None or dimension_of(layer.table)):
+        layer = as_counts(layer, count, unique)
+        return with_origin(replace(layer, table=renumbered(layer.table)))
+    layer = without_repeats(layer, unique, has_counts=rules.count is not None)
     if rules.count is not None:
-        layer = _repeat(layer, rules.count)
+        layer = one_for_each_event(layer, rules.count)
     if isinstance(layer.table, gpd.GeoDataFrame):
         layer, _ = to_points(layer)
     return with_origin(replace(layer, table=renumbered(layer.table)))
@@ -324,24 +294,6 @@ def without_repeats(
         keep, notes = one_row_each(table, xy, layer.name, has_counts=has_counts)
     table = table if keep.all() else table[keep]
     return replace(layer, table=table, notes=layer.notes + notes, vetted=True)
-
-
-def _repeat(layer: InputLayer, count: str) -> InputLayer:
-    """Each row as many times as its count says. The column goes, since it no longer applies."""
-    column = find_column(layer.table, count, layer.name)
-    numbers, notes = as_numbers(layer.table[column], column)
-    counts = numbers.fillna(0).to_numpy()
-    _require_counts(counts, column, layer.name)
-    require_within_limit(counts.sum(), f"The counts in {column!r} add up to")
-    rows, events = (counts > 0).sum(), counts.sum()
-    notes += (Note("rows_repeated", name=column, rows=rows, source=layer.name, events=events),)
-    if blank := numbers.isna().sum():
-        notes += (Note("count_blank", rows=blank),)
-    if zero := (numbers == 0).sum():
-        notes += (Note("count_zero", rows=zero),)
-    repeated = np.repeat(np.arange(len(counts)), counts.astype(int))
-    table = layer.table.drop(columns=column).take(repeated)
-    return replace(layer, table=table, notes=layer.notes + notes)
 
 
 def _single_points(layer: InputLayer, noun: str) -> InputLayer:

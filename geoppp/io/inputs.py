@@ -34,6 +34,7 @@ class Unused:
 
     filters: tuple[tuple[str, pd.DataFrame], ...] = ()  # each with a sample of the rows that it saw
     unlocated: pd.DataFrame | None = None
+    zeros: pd.DataFrame | None = None  # points with a count of 0, which say what was on record
 
 
 class _Name(str):
@@ -66,6 +67,7 @@ class InputLayer:
     declares_crs: bool = True  # or else it took the one that crs= names, or still has none
     vetted: bool = False  # these very rows were already looked through for repeats
     count: str | None = None  # the column of counts, if each row is a total and not an event
+    area: str | None = None  # the area= of a plain table of counts, or "" if it is to be found
     is_workbook: bool = False  # whose cells of dates have yet to be checked
     unused: Unused = field(default_factory=Unused)
 
@@ -94,6 +96,7 @@ def with_origin(layer: InputLayer, *, crs_pending: bool = False) -> gpd.GeoDataF
         "local": isinstance(table, gpd.GeoDataFrame) and table.crs is None and not crs_pending,
         "rows": len(table) if layer.vetted else -1,
         "count": layer.count,
+        "area": layer.area,
         "notes": [list(note.stored()) for note in layer.notes],
     }
     return table
@@ -106,7 +109,7 @@ def from_table(source: pd.DataFrame, role: str) -> InputLayer:
     table.attrs = {}
     unused = getattr(origin.get("name"), "unused", Unused())
     if len(table) != origin.get("rows"):  # the user has since picked among the located rows alone
-        unused = replace(unused, unlocated=None)
+        unused = replace(unused, unlocated=None, zeros=None)
     return InputLayer(
         table,
         notes_of(source),
@@ -114,6 +117,7 @@ def from_table(source: pd.DataFrame, role: str) -> InputLayer:
         tuple(map(Path, origin.get("paths", ()))),
         vetted=len(table) <= origin.get("rows", -1),
         count=origin.get("count"),
+        area=origin.get("area"),
         unused=unused,
     )
 
@@ -121,6 +125,13 @@ def from_table(source: pd.DataFrame, role: str) -> InputLayer:
 def is_counted(source: object) -> bool:
     """Whether `read_events` gave a table whose rows are totals, and not events."""
     return isinstance(source, pd.DataFrame) and bool(source.attrs.get(_ORIGIN, {}).get("count"))
+
+
+def is_by_area(source: object) -> bool:
+    """Whether `read_events` gave a plain table whose rows have the codes of areas."""
+    return (
+        isinstance(source, pd.DataFrame) and source.attrs.get(_ORIGIN, {}).get("area") is not None
+    )
 
 
 def is_in_local_metres(source: object) -> bool:
@@ -173,8 +184,9 @@ def stack_layers(
     )
     paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
     declares_crs = all(part.declares_crs for part in filled)
-    count = next((part.count for part in reversed(filled) if part.count), None)
-    return InputLayer(_joined(filled), tuple(notes), name, paths, declares_crs, count=count)
+    last = next((part for part in reversed(filled) if part.count), filled[-1])
+    stacked = InputLayer(_joined(filled), tuple(notes), name, paths, declares_crs)
+    return replace(stacked, count=last.count, area=last.area)
 
 
 def _dated(parts: list[InputLayer], order: str | None) -> tuple[list[InputLayer], tuple[Note, ...]]:

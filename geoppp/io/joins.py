@@ -1,4 +1,4 @@
-"""A table's columns, such as a census, attached to polygons by an identifier."""
+"""A table, such as a census or a table of counts, matched to polygons by an identifier."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from geoppp._util.arrays import Ints
 from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import Note
 from geoppp.io.formats import EXPORT_KEYS
-from geoppp.io.inputs import InputLayer, with_origin
+from geoppp.io.inputs import InputLayer, sampled_rows, with_origin
 from geoppp.io.layers import read_attributes, read_layer
 from geoppp.io.names import (
     attribute_columns,
@@ -30,6 +30,7 @@ from geoppp.io.sources import Source
 from geoppp.io.tables import retyped
 
 _CENSUS_PREFIX = re.compile(r"^\d{3}[0-9a-z]{2,4}us(?=\w)")  # the summary level, as in 1400000US
+_SAMPLE = 100_000  # rows, a budget of time
 # Set by hand.
 _MATCHED_SHARE = 0.5  # two columns match if this share of the shorter one does
 _DISTINCT_SHARE = 0.9  # a column with a smaller share of distinct values is no identifier
@@ -89,7 +90,7 @@ def join_table(
 
 def joined_layer(layer: InputLayer, source: Source, on: str | Sequence[str] | None) -> InputLayer:
     """``layer`` with the columns of the table at ``source``."""
-    other = _without_labels(read_attributes(source, role="joined"))
+    other = read_table(source, "joined")
     match = _only_match(layer, other) if on is None else _named_match(layer, other, on)
     table, rows = layer.table.copy(deep=False), match.rows
     notes = [*layer.notes, *other.notes, *_match_notes(layer, other, match)]
@@ -116,8 +117,9 @@ def joined_layer(layer: InputLayer, source: Source, on: str | Sequence[str] | No
     return replace(layer, table=table, notes=tuple(notes), paths=layer.paths + other.paths)
 
 
-def _without_labels(other: InputLayer) -> InputLayer:
-    """The table's own columns, without a first row that has words above columns of numbers."""
+def read_table(source: Source, role: str) -> InputLayer:
+    """Its own columns, without a first row that has words above columns of numbers."""
+    other = read_attributes(source, role=role)
     names = attribute_columns(other.table)
     table = pd.DataFrame(other.table[names]).reset_index(drop=True)
     has_words = [bool(re.search(r"[^\W\d]{3}", str(cell))) for cell in table.iloc[0].dropna()]
@@ -139,9 +141,13 @@ def _is_label_over_numbers(column: pd.Series) -> bool:
 
 def _keys(column: pd.Series) -> list[str]:
     """Each row's identifier as it is compared, and "" for a blank."""
-    codes, texts = distinct_texts(column)
-    keys = [fold(_CENSUS_PREFIX.sub("", fold(text)).removesuffix(".0")) for text in texts]
+    codes, keys = _distinct_keys(column)
     return np.array([*keys, ""], dtype=object)[codes].tolist()
+
+
+def _distinct_keys(column: pd.Series) -> tuple[Ints, list[str]]:
+    codes, texts = distinct_texts(column)
+    return codes, [fold(_CENSUS_PREFIX.sub("", fold(text)).removesuffix(".0")) for text in texts]
 
 
 def _rows_of(ours: list[str], theirs: list[str]) -> Ints:
@@ -170,7 +176,8 @@ def _named_match(layer: InputLayer, other: InputLayer, on: object) -> _Match:
         raise InputError(
             f"{other.name} has several different rows for the {theirs!r} "
             f"{_examples(used[theirs][again])}. Keep one row for each, for instance by ending "
-            'its path with "|subset=year = 2021".'
+            'its path with "|subset=year = 2021". A table of people by year or by age goes in as '
+            "population= (--population)."
         )
     return _Match(ours, theirs, rows)
 
@@ -199,7 +206,8 @@ def _only_match(layer: InputLayer, other: InputLayer) -> _Match:
         raise InputError(
             f"No column of {layer.name} ({listed(ours)}) matches one of {other.name} "
             f"({listed(other.table.columns)}) that has one row for each value. {hint}Name the "
-            "columns with on= (--join-on A=B)."
+            "columns with on= (--join-on A=B). A table of people by year or by age goes in as "
+            "population= (--population)."
         )
     best = max(matches, key=lambda match: len(set(match.rows[match.rows >= 0])))
     if rivals := [m for m in matches if ((m.rows != best.rows) & (m.rows >= 0)).any()]:
@@ -217,7 +225,9 @@ def _identifiers(table: pd.DataFrame) -> list[str]:
         name
         for name in attribute_columns(table)
         if column_key(name) not in EXPORT_KEYS
-        and not (types.is_float_dtype(table[name]) and (table[name].dropna() % 1).any())
+        and not (
+            types.is_float_dtype(table[name]) and (table[name].head(_SAMPLE).dropna() % 1).any()
+        )
         and all(map(types.is_hashable, table[name].head(100)))
     ]
 
@@ -244,3 +254,81 @@ def _match_notes(layer: InputLayer, other: InputLayer, match: _Match) -> list[No
 
 def _examples(column: pd.Series) -> str:
     return listed(distinct_texts(column)[1], most=3) or "blanks"
+
+
+@dataclass(frozen=True, eq=False)
+class AreaCodes:
+    """How the rows of a long table, of which an area may have many, name the polygons."""
+
+    ours: str  # the polygons' column
+    theirs: str  # the table's
+    keys: dict[str, int]  # the number of each area, by its code as that is compared
+    of_polygons: Ints  # the area of each, or −1 if it has no code
+
+    @classmethod
+    def found(
+        cls, polygons: pd.DataFrame, owner: str, other: InputLayer, amounts: Sequence[str]
+    ) -> "AreaCodes":
+        """By the columns that the table's ``area`` names, or else by the only pair that matches."""
+        theirs, _, ours = (part.strip() for part in (other.area or "").partition("="))
+        if matching_columns(other.table, other.area):
+            theirs, ours = str(other.area), ""
+        names = [find_column(other.table, theirs, other.name)] if theirs else []
+        names = names or [name for name in _identifiers(other.table) if name not in amounts]
+        own = [find_column(polygons, ours, owner)] if ours else _identifiers(polygons)
+        sample = other.table[names].take(sampled_rows(len(other.table), _SAMPLE))
+        tried = [cls._between(polygons, name, each) for name in own for each in names]
+        ranks = {codes: codes._rank(sample, bool(theirs), bool(ours)) for codes in tried}
+        if not any(rank[1] for rank in ranks.values()):
+            held = f"Its {names[0]!r} has {_examples(sample[names[0]])}. " if theirs else ""
+            raise InputError(
+                f"No column of {owner} ({listed(own)}) has the codes of the areas in {other.name} "
+                f"({listed(names)}). {held}Check that they are of the same places, and name the "
+                "two columns (area=, --area COL=WINDOW_COL) or call them alike."
+            )
+        best = max(tried, key=ranks.__getitem__)
+        rivals = [each for each in tried if ranks[each][0] == ranks[best][0] and ranks[each][1]]
+        if rivals := [each for each in rivals if each._differs(best, sample)]:
+            pairs = listed(f"{each.theirs}={each.ours}" for each in (best, *rivals))
+            raise InputError(
+                f"The areas of {other.name} could be matched to {owner} by any of {pairs}. Choose "
+                "one (area=, --area), or keep only that column of codes."
+            )
+        return best
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return {"ours": self.ours, "theirs": self.theirs}
+
+    def of_rows(self, table: pd.DataFrame) -> Ints:
+        """The area of each, or −1."""
+        codes, keys = _distinct_keys(table[self.theirs])
+        return np.array([*(self.keys.get(key, -1) for key in keys), -1])[codes]
+
+    @classmethod
+    def _between(cls, polygons: pd.DataFrame, ours: str, theirs: str) -> "AreaCodes":
+        own = _keys(polygons[ours])
+        keys = {key: number for number, key in enumerate(dict.fromkeys(filter(None, own)))}
+        return cls(ours, theirs, keys, np.array([keys.get(key, -1) for key in own]))
+
+    def _rank(self, table: pd.DataFrame, is_named: bool, both_are: bool) -> tuple[bool, int]:
+        """Whether the columns are called alike, and how many areas they match if they will do."""
+        keys = set(_distinct_keys(table[self.theirs])[1]) - {""}
+        matched, alike = (
+            len(keys & self.keys.keys()),
+            column_key(self.ours) == column_key(self.theirs),
+        )
+        if both_are or (is_named and alike):
+            return matched > 0, matched
+        are_small = all(key.isdigit() and len(key) < 4 for key in keys)  # as ages and weeks are
+        is_code = is_named or len(self.keys) >= _MATCHED_SHARE * len(self.of_polygons)
+        is_match = matched >= _MATCHED_SHARE * min(len(keys), len(self.keys)) and matched > 0
+        will_do = is_code and is_match and (is_named or alike or not are_small)
+        return (alike, matched) if will_do else (False, 0)
+
+    def _differs(self, other: "AreaCodes", table: pd.DataFrame) -> bool:
+        """Whether the two put any row in different polygons, and neither in a larger area."""
+        ours, theirs = self.of_rows(table), other.of_rows(table)
+        first = np.unique(np.append(other.of_polygons, -1), return_index=True)[1][1:]
+        both = (ours >= 0) & (theirs >= 0)
+        return bool((self.of_polygons[first][theirs[both]] != ours[both]).any())

@@ -11,6 +11,7 @@ import shapely
 from geoppp._util.errors import InputError, require_choice
 from geoppp._util.progress import report
 from geoppp.io.coordinates import find_places, geometry_column, impose_crs, settle_crs
+from geoppp.io.counts import refuse_counts
 from geoppp.io.crs import LOCAL, CrsLike, parse_crs
 from geoppp.io.date_columns import DATE_ORDERS
 from geoppp.io.filters import all_of, filter_rows
@@ -53,6 +54,8 @@ def read_layer(
         source = gpd.GeoDataFrame(geometry=source)
 
     def located(read: InputLayer, named: str | None) -> InputLayer:
+        if read.area is not None:
+            refuse_counts(read)
         places = find_places(read.table, x, y, read.name)
         layer_crs, given = places.crs, parse_crs(crs)
         if layer_crs and given and given.is_geographic and len(places.columns) == 2:
@@ -84,7 +87,12 @@ def read_layer(
 
 
 def read_attributes(
-    source: Source, *, role: str = "layer", kind: str | None = None, date_order: str | None = None
+    source: Source,
+    *,
+    role: str = "layer",
+    kind: str | None = None,
+    date_order: str | None = None,
+    layer: str | None = None,
 ) -> InputLayer:
     """Read ``source`` with tidy column names, without looking for geometry or a CRS."""
 
@@ -93,7 +101,7 @@ def read_attributes(
             raise InputError(f"|crs= does not apply to {read.name}, whose places are not used.")
         return read
 
-    return _read(source, None, role, kind, as_it_is, date_order)
+    return _read(source, layer, role, kind, as_it_is, date_order)
 
 
 def _read(

@@ -20,7 +20,7 @@ from geoppp._util.private import HIDDEN, are_few_rows
 from geoppp._util.threads import parallel_map
 from geoppp.io.columns import as_labels
 from geoppp.io.content import Figure
-from geoppp.io.events import dimension_of
+from geoppp.io.counts import dimension_of
 from geoppp.io.filters import split_date_part
 from geoppp.io.inputs import is_counted
 from geoppp.io.names import find_column, matching_columns

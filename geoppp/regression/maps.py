@@ -187,7 +187,10 @@ def counts_by_type(layer: VectorLayer, zones: NamedZones, mirrored: bool = False
 
 
 def layer_counts(layer: VectorLayer, ending: str = "") -> pd.DataFrame:
-    table = layer.table[[part + ending for part in _PARTS]]
+    names = [part + ending for part in _PARTS]
+    if "expected_by_model" in layer.table:  # beside an outside standard's
+        names[1] = "expected_by_model"
+    table = layer.table[names]
     return pd.DataFrame(table.to_numpy(float, na_value=np.nan), columns=_PARTS)
 
 

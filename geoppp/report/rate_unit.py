@@ -14,7 +14,7 @@ _RESIDENTS = re.compile(
     rf"(tot(al)?)?(pop|popn|population|residents?|inhabitants)(est|tot(al)?)?({_YEAR})?"
 )
 _ASIDES = re.compile(r"tot(al)?|est(imate)?|all|census|(19|20)\d\d")
-_PLURAL = re.compile(r"[a-z]{2,}[^\W\d_siu]s|people|children|men|women|staff")
+_PLURAL = re.compile(r"[a-z]{2,}[^\W\d_siu]s|tested|people|children|men|women|staff")
 _CUSTOMARY = {1000: 1.0, 100_000: 0.1}  # each multiple, with the lowest rate that it is used for
 
 
@@ -27,10 +27,16 @@ class RateUnit:
     is_on_streets: bool = False
     is_yearly: bool = False
     is_added_up: bool = False  # the exposure, over rows that may be years or may be age groups
+    has_standard: bool = False  # the exposure is of expected events
+    is_amount: bool = False  # it is that, or the number tested: it grows with time as events do
 
     @property
     def factor(self) -> int:
-        if self.exposure is None or (self.mean >= 1 and not self._is_of_residents):
+        if (
+            self.exposure is None
+            or self.has_standard
+            or (self.mean >= 1 and not self._is_of_residents)
+        ):
             return 1
         fitting = (factor for factor, low in _CUSTOMARY.items() if factor * self.mean >= low)
         return next(fitting, int(10 ** math.ceil(-math.log10(self.mean))))
@@ -38,7 +44,8 @@ class RateUnit:
     @property
     def text(self) -> str:
         """As in "per 1,000 residents a year"."""
-        return f"per {self._denominator}{' a year' if self.is_yearly else ''}"
+        is_yearly = self.is_yearly and not (self.is_amount and self.exposure)
+        return f"per {self._denominator}{' a year' if is_yearly else ''}"
 
     def worded(self, stored: float) -> str:
         return f"{significant(self.factor * stored)} {self.text}"
@@ -46,6 +53,8 @@ class RateUnit:
     def overall(self, like: "RateUnit | None" = None) -> str:
         """The mean, with the time that it is over. ``like`` lends its factor."""
         rate = (like or self).worded(self.mean)
+        if self.has_standard:
+            return f"{significant(self.mean)} times the expected number of events"
         if self.is_added_up:
             shape = "segment" if self.is_on_streets else "polygon"
             return f"{rate}, with the exposure added up over each {shape}'s rows"
@@ -62,6 +71,8 @@ class RateUnit:
     def _denominator(self) -> str:
         if self.exposure is None:
             return "km of street" if self.is_on_streets else "km²"
+        if self.has_standard:
+            return "expected event"
         if self.factor == 1:
             return f"unit of {self.exposure}"
         if self._is_of_residents:

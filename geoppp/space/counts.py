@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
@@ -12,27 +12,49 @@ import shapely
 from geoppp._util.accept import if_accepted, unless_accepted
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.errors import InputError, counted
-from geoppp._util.notes import Note
+from geoppp._util.notes import Note, distinct
 from geoppp.io.columns import as_covariate, as_numbers
+from geoppp.io.counts import (
+    as_counts,
+    bound_columns,
+    dimension_of,
+    is_line_list,
+    refuse_counts,
+    tested_columns,
+)
 from geoppp.io.crs import CrsLike, Frame
-from geoppp.io.events import as_counts, dimension_of, refuse_counts
 from geoppp.io.formats import EXPORT_KEYS
-from geoppp.io.inputs import InputLayer, with_origin
-from geoppp.io.layers import read_layer
-from geoppp.io.names import column_key, matching_columns, renumbered
+from geoppp.io.inputs import InputLayer, is_by_area, with_origin
+from geoppp.io.layers import read_attributes, read_layer
+from geoppp.io.names import attribute_columns, column_key, matching_columns, renumbered
+from geoppp.io.numbers import refusing_codes
 from geoppp.io.sources import Source
+from geoppp.space.areas import absent_notes, filtered_out, made_of, matched_areas
 from geoppp.space.parts import VARIED, Ties, whole_areas
+from geoppp.space.strata import (
+    combined,
+    dividing_columns,
+    labels_of,
+    same_people,
+    some_cells,
+    without_totals,
+)
 from geoppp.space.study import Study, notes_on_crs
-from geoppp.space.window import Window, load_window, make_polygons, remove_overlaps, shape_keys
+from geoppp.space.window import (
+    Window,
+    load_window,
+    make_polygons,
+    remove_overlaps,
+    shape_keys,
+    union_of,
+)
 
-# Set by hand.
-_NEARLY_ALL = 0.9  # of the shapes have one exposure for each cause or the like, if it is shared
-_REPEATING = 0.25  # of the rows repeat an exposure, where chance would not
+_REPEATING = 0.25  # set by hand: of the rows repeat an exposure, where chance would not
 
 
 @dataclass(frozen=True, eq=False)
 class CountRows:
-    """The r rows of a file of counts, and its n distinct polygons or lines."""
+    """The r rows of a file of counts, and its n distinct polygons or lines. One may have no row."""
 
     name: str
     noun: str  # for a shape, in messages
@@ -41,23 +63,54 @@ class CountRows:
     rows: pd.DataFrame  # under their numbers in the file, from 0
     shape_of_row: Ints  # (r,)
     interval: Ints  # (r,) of time, or 0 without it
+    least: Floats  # (r,) the count or, if it is suppressed, the least that it can be; NaN if blank
+    most: Floats
+    divided_by: tuple[str, ...] = ()  # the columns that tell apart one shape's rows of an interval
+    is_line_list: bool = False
 
     @classmethod
-    def of(cls, layer: InputLayer, interval: Ints | None) -> tuple[Self, tuple[Note, ...]]:
+    def of(
+        cls,
+        layer: InputLayer,
+        interval: Ints | None,
+        areas: tuple[gpd.GeoDataFrame, Ints] | None = None,
+    ) -> tuple[Self, tuple[Note, ...]]:
+        """For a plain table, ``areas`` has the shapes, and that of each row or −1."""
         rows, column = renumbered(layer.table), str(layer.count)
-        shape = distinct_shapes(rows)
+        shapes, shape = areas or (None, distinct_shapes(rows))
         interval = 0 * shape if interval is None else interval
-        kept, notes = _without_copies(rows, column, interval * len(rows) + shape, layer.name)
-        rows, shape, interval = rows[kept], shape[kept], interval[kept]
-        table = _agreed(rows, shape)
-        table[column] = sum_by(shape, rows[column].to_numpy(float))
-        noun = "segment" if dimension_of(table) == 1 else "polygon"
-        values = pd.DataFrame(rows.drop(columns="geometry"))
-        counts = cls(layer.name, noun, column, table, values, shape, interval)
-        if noun == "polygon":
-            counts, on_parts = counts._with_parts_joined(layer.notes)
+        least = most = rows[column].to_numpy(float)
+        if set(names := bound_columns(column)) <= set(rows):
+            least, most = (rows.pop(name).fillna(rows[column]).to_numpy(float) for name in names)
+        noun = "segment" if dimension_of(rows) == 1 else "polygon"
+        file = cls(layer.name, noun, column, shapes, rows, shape, interval, least, most)
+        file = replace(file, is_line_list=is_line_list(layer)).rows_only(shape >= 0)
+        notes: tuple[Note, ...] = ()
+        if not file.is_line_list:
+            file, notes = file._each_event_once(tested_columns(layer.notes))
+        table = _agreed(file.rows, file.shape_of_row)
+        if shapes is not None:
+            table = table[[name for name in table if not matching_columns(shapes, name)]]
+            table = shapes.join(table.set_axis(np.unique(file.shape_of_row)))
+        table[column] = sum_by(file.shape_of_row, file.rows[column].to_numpy(float), len(table))
+        values = pd.DataFrame(file.rows.drop(columns="geometry", errors="ignore"))
+        file = replace(file, table=table, rows=values)
+        if noun == "polygon" and shapes is None:
+            file, on_parts = file._with_parts_joined(layer.notes)
             notes += on_parts
-        return counts, notes + _row_notes(counts)
+        return file, notes + _row_notes(file)
+
+    def _each_event_once(self, tested: tuple[str, str] | None) -> tuple[Self, tuple[Note, ...]]:
+        """Without rows of totals, and rows that repeat others."""
+        if not self.has_strata:
+            return self, ()
+        amounts = [self.column, *(tested or ())[1:]]
+        file = replace(self, divided_by=tuple(dividing_columns(self.rows, self.cell, amounts)))
+        ends = (np.fmax(self.least, 0), self.most)
+        kept, notes = without_totals(self.rows, file.divided_by, self.cell, ends, self.name)
+        file = file.rows_only(kept)
+        kept, more = _without_copies(file) if tested is None else (kept[kept], ())
+        return file.rows_only(kept), notes + more
 
     def _with_parts_joined(self, joins: tuple[Note, ...]) -> tuple[Self, tuple[Note, ...]]:
         """One shape for the parts of an area that each repeat its counts."""
@@ -75,46 +128,67 @@ class CountRows:
         """Each shape's total (n,), which is NaN if any of its rows is blank."""
         return self.table[self.column].to_numpy(float)
 
+    @property
+    def events(self) -> Floats:
+        """Likewise, with a suppressed count at its highest."""
+        return sum_by(self.shape_of_row, self.most, len(self.table))
+
+    @cached_property
+    def absent(self) -> Bools:
+        """The shapes (n,) that have no row, and so no events."""
+        return np.bincount(self.shape_of_row, minlength=len(self.table)) == 0
+
+    @cached_property
+    def cell(self) -> Ints:
+        """A label (r,) for each row's shape and interval together."""
+        return self.interval * (self.shape_of_row.max(initial=0) + 1) + self.shape_of_row
+
     @cached_property
     def has_strata(self) -> bool:
         """Whether a shape has several rows for one interval, as for each sex."""
-        return bool(pd.Index(self._cell).has_duplicates)
+        return bool(pd.Index(self.cell).has_duplicates)
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Of each count. "<5" is not 0 in a table that writes out its zeros, or leaves them out."""
+        sizes = np.bincount(self.shape_of_row, minlength=len(self.table))
+        is_positive = bool((self.most == 0).any() or sizes.min() < sizes.max())
+        unsaid = np.isnan(self.least) & ~np.isnan(self.most)
+        return np.where(unsaid, np.minimum(float(is_positive), self.most), self.least), self.most
 
     def only(self, kept: Bools) -> Self:
         """With only some of the shapes (n,)."""
-        rows = kept[self.shape_of_row]
-        return replace(
-            self,
-            table=renumbered(self.table[kept]),
-            rows=self.rows[rows],
-            shape_of_row=(np.cumsum(kept) - 1)[self.shape_of_row[rows]],
-            interval=self.interval[rows],
-        )
+        file = replace(self, least=self.bounds[0]).rows_only(kept[self.shape_of_row])
+        shape = (np.cumsum(kept) - 1)[file.shape_of_row]
+        return replace(file, table=renumbered(self.table[kept]), shape_of_row=shape)
+
+    def rows_only(self, kept: Bools) -> Self:
+        """With only some of the rows (r,). The table stays as it is."""
+        if kept.all():
+            return self
+        arrays: Any = {
+            n: getattr(self, n)[kept] for n in ("shape_of_row", "interval", "least", "most")
+        }
+        return replace(self, rows=self.rows[kept], **arrays)
 
     def by_shape(self, column: str, *, is_exposure: bool) -> tuple[pd.Series, tuple[Note, ...]]:
         """A column's value for each shape. An exposure that differs among its rows is added up."""
         if column in self.table:
-            return as_covariate(self.table[column], column)
+            values, notes = as_covariate(self.table[column], column)
+            if self.absent.any() and (self.most != 0).all():
+                notes += (
+                    unless_accepted(Note("zero_rows_dropped", name=column, source=self.name)),
+                )
+            return values, notes
         if not is_exposure:
             raise InputError(
                 f"{column!r} differs between rows for one {self.noun} of {self.name}, whose counts "
-                "are added up, so it cannot be a covariate. Keep one of its values (where=, "
-                "--where), or fit each (fit_groups, --by)."
+                "are added up, so it cannot be a covariate. Standardise by it (strata=, --strata), "
+                "keep one of its values (where=, --where), or fit each (fit_groups, --by)."
             )
-        numbers, notes = as_numbers(self.rows[column], column)
-        if (numbers < 0).any():
-            raise InputError(
-                f"The exposure {column!r} goes down to {numbers.min():g}, but a count cannot be "
-                "negative. If that is a code for no data, name it (missing=, --missing)."
-            )
-        numbers, once = self._for_the_same_people_once(numbers, column)
-        notes += once
-        ties, rows = Ties.of(self._cell, numbers.to_numpy(float)), np.bincount(self._cell).max()
-        if ties.repeats > _REPEATING * (numbers > 0).sum() and rows * ties.usual < _REPEATING:
-            notes += (unless_accepted(Note("exposure_rows_repeat", name=column, noun=self.noun)),)
-        _, first, cell = np.unique(self._cell, return_index=True, return_inverse=True)
-        in_cells = pd.Series(sum_by(cell, numbers.to_numpy(float)))
-        sums = in_cells.groupby(self.shape_of_row[first])
+        people, _, notes = self.people(column)
+        _, first, cell = np.unique(self.cell, return_index=True, return_inverse=True)
+        sums = pd.Series(sum_by(cell, people)).groupby(self.shape_of_row[first])
         if varying := (sums.max() > (1 + 1e-9) * sums.min()).sum():
             raise InputError(
                 f"The exposure {column!r} changes from date to date in "
@@ -122,34 +196,43 @@ class CountRows:
                 f"exposure for each {self.noun}. Give its mean over the period, or leave out time= "
                 "(--time) to have it added up."
             )
-        added = Note(
-            "exposure_strata_added" if self.interval.any() else "exposure_rows_added",
-            name=column,
-            noun=self.noun,
+        return sums.max(), (*notes, self.added_up(column))
+
+    def added_up(self, column: str) -> Note:
+        kind = "exposure_strata_added" if self.interval.any() else "exposure_rows_added"
+        return Note(kind, name=column, noun=self.noun)
+
+    def people(self, column: str) -> tuple[Floats, list[str], tuple[Note, ...]]:
+        """Each row's exposure, and the columns whose classes have people of their own.
+
+        Where each cause, or the like, has the whole exposure, only one's rows keep theirs.
+        """
+        people, notes = as_amounts(self.rows[column], column)
+        names = [name for name in self.divided_by if name != column]
+        if shared := same_people(self.rows, names, self.cell, people):
+            names = [name for name in names if name not in shared]
+            key = combined(self.cell, (labels_of(self.rows[name]) for name in names))
+            people = np.where(pd.Index(key).duplicated(), 0, people)
+            notes += tuple(Note("exposure_same_for_each", name=column, by=by) for by in shared)
+        rows = some_cells(self.cell)
+        ties, most = (
+            Ties.of(self.cell[rows], people[rows]),
+            pd.Series(self.cell[rows]).value_counts().max(),
         )
-        return sums.max(), (*notes, added)
+        if ties.repeats > _REPEATING * (people[rows] > 0).sum() and most * ties.usual < _REPEATING:
+            notes += (unless_accepted(Note("exposure_rows_repeat", name=column, noun=self.noun)),)
+        return people, names, notes
 
-    def _for_the_same_people_once(
-        self, people: pd.Series, column: str
-    ) -> tuple[pd.Series, tuple[Note, ...]]:
-        """Where each cause, or the like, has the whole exposure, only one's rows keep theirs."""
-        notes: tuple[Note, ...] = ()
-        for name in self.rows.columns.difference([*self.table.columns, column], sort=False):
-            level = pd.factorize(self.rows[name].astype(str))[0]
-            totals = people.groupby([self._cell, level]).sum()
-            in_cells = totals[totals > 0].groupby(level=0)
-            several = in_cells.size() > 1
-            equal = np.isclose(in_cells.min(), in_cells.max())[several]
-            if several.mean() > 0.5 and equal.mean() >= _NEARLY_ALL:
-                fullest = dict(totals.groupby(level=0).idxmax().tolist())
-                people = people.where(level == pd.Series(self._cell).map(fullest).to_numpy(), 0)
-                notes += (Note("exposure_same_for_each", name=column, by=name),)
-        return people, notes
 
-    @property
-    def _cell(self) -> Ints:
-        """A label (r,) for each row's shape and interval together."""
-        return self.interval * len(self.table) + self.shape_of_row
+def as_amounts(series: pd.Series, name: str) -> tuple[Floats, tuple[Note, ...]]:
+    """People or expected counts, with NaN where they are blank."""
+    numbers, notes = as_numbers(series, name)
+    if (numbers < 0).any():
+        raise InputError(
+            f"The exposure {name!r} goes down to {numbers.min():g}, but a count cannot be "
+            "negative. If that is a code for no data, name it (missing=, --missing)."
+        )
+    return numbers.to_numpy(float), refusing_codes(notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,33 +244,112 @@ class PolygonCounts:
     layer: Window  # those polygons, with the file's table of them
     drawn_area: Floats  # (n,) m², with whatever a polygon lost to others that overlap it
 
+    @cached_property
+    def of_window(self) -> Ints | None:
+        """If these polygons are made of the window's, the polygon of each of those, or −1."""
+        assert self.study.window is not None
+        return made_of(self.layer, self.study.window)
+
+    @cached_property
+    def described(self) -> Window:
+        """The polygons, with the columns of the window too wherever those have one value."""
+        assert self.study.window is not None
+        if (whole := self.of_window) is None:
+            return self.layer
+        ours, theirs = self.layer.table, self.study.window.table
+        theirs = theirs[[name for name in theirs if not matching_columns(ours, name)]]
+        theirs = _agreed(theirs[whole >= 0], np.unique(whole[whole >= 0], return_inverse=True)[1])
+        return replace(self.layer, table=ours.join(theirs.set_axis(np.unique(whole[whole >= 0]))))
+
+    def absent_notes(self, exposure: Floats) -> tuple[Note, ...]:
+        file = self.file
+        if not file.absent.any():
+            return ()
+        return tuple(absent_notes(self.described, file.events, file.absent, exposure, file.name))
+
 
 def read_counts(events: Source, crs: CrsLike) -> InputLayer:
     """A result of `read_events` for which `is_counted` holds."""
-    layer = read_layer(events, crs=crs, role="events", kind="polygon")
+    if is_by_area(events):
+        layer = read_attributes(events, role="events")
+    else:
+        layer = read_layer(events, crs=crs, role="events", kind="polygon")
     return as_counts(layer, str(layer.count))
 
 
 def load_counts(
-    events: Source, window: Source | shapely.Geometry, crs: CrsLike, interval: Ints | None = None
+    events: Source,
+    window: Source | shapely.Geometry | None,
+    crs: CrsLike,
+    interval: Ints | None = None,
 ) -> PolygonCounts:
-    """Read counts by polygon and their window. ``interval`` is that of each row, if it is dated."""
+    """Read counts by polygon and their window. ``interval`` is that of each row, if it is dated.
+
+    Counts that have shapes are their own window by default.
+    """
     layer = read_counts(events, crs)
     if dimension_of(layer.table) == 1:
         refuse_counts(layer)
-    file, row_notes = CountRows.of(layer, interval)
-    frame, zones, notes = load_window(_one_row_each(window, file.column, crs), crs)
-    table, counts = file.table, file.counts
-    drawn, shapes, more = _placed(table, frame, layer.name)
-    notes += row_notes + more
+    if layer.area is not None and (window is None or window is events):
+        raise InputError(
+            f"The rows of {layer.name} have no places of their own. Give the boundaries of their "
+            "areas as window= (--window)."
+        )
+    window = events if window is None else window
+    frame, zones, notes = load_window(_one_row_each(window, str(layer.count), crs), crs)
+    if layer.area is None:
+        file, row_notes = CountRows.of(layer, interval)
+    else:
+        shapes, area, on_codes = matched_areas(layer, zones)
+        file, row_notes = CountRows.of(layer, interval, (shapes, area))
+        row_notes, layer = (*on_codes, *row_notes), replace(layer, table=file.table)
+    counted = _on_shapes(
+        file, study_of_counts(layer, frame, zones, notes + row_notes, crs), layer.area is None
+    )
+    return _with_bare_polygons(counted, layer) if layer.area is None else counted
+
+
+def _on_shapes(file: CountRows, study: Study, are_own: bool) -> PolygonCounts:
+    """Unless the shapes are the file's own, they are the window's, whose faults are on record."""
+    drawn, shapes, notes = _placed(file.table, study.frame, file.name)
+    notes = notes if are_own else ()
+    counts, kept = file.counts, ~shapely.is_empty(shapes)
     notes += left_out_notes(counts, drawn == 0, "for having no shape, or impossible coordinates")
-    covered = (drawn > 0) & shapely.is_empty(shapes)
+    covered = (drawn > 0) & ~kept
     notes += left_out_notes(counts, covered, "for lying wholly under other polygons with counts")
-    kept = ~shapely.is_empty(shapes)
     file, shapes = file.only(kept), shapes[kept]
-    polygons = Window(file.table, shapes, shapely.union_all(shapes), layer.name, layer.paths)
-    study = study_of_counts(layer, frame, zones, notes, crs)
+    polygons = Window(file.table, shapes, union_of(shapes), file.name, study.paths)
+    study = replace(study, notes=distinct([*study.notes, *notes]))
     return PolygonCounts(study, file, polygons, drawn[kept])
+
+
+def _with_bare_polygons(counted: PolygonCounts, layer: InputLayer) -> PolygonCounts:
+    """If the counts are of the window's own polygons, any others of those have no events."""
+    window, file, frame = counted.study.window, counted.file, counted.study.frame
+    assert window is not None
+    if (whole := counted.of_window) is None or (whole >= 0).all():
+        return counted
+    middles = shapely.get_coordinates(shapely.point_on_surface(window.polygons))
+    bare = counted.layer.holding(middles) < 0
+
+    def polygon_of(rows: pd.DataFrame) -> Ints:
+        points = shapely.point_on_surface(frame.project_or_none(rows.geometry))
+        return window.holding(shapely.bounds(points)[:, :2])
+
+    own = np.arange(len(bare))
+    bare &= ~filtered_out(layer, polygon_of, own[~bare], window.table, window, own)
+    if not bare.any():
+        return counted
+    added = window.table[["geometry"]][bare].assign(**{file.column: 0.0})
+    added = added.to_crs(file.table.crs) if added.crs != file.table.crs else added
+    for name in file.table.columns.difference(added.columns):
+        if namesakes := matching_columns(window.table, name):
+            added[name] = window.table[namesakes[0]][bare]
+    table = pd.concat([file.table, added], ignore_index=True)
+    shapes = np.append(counted.layer.polygons, window.polygons[bare])
+    polygons = replace(counted.layer, table=table, polygons=shapes, union=union_of(shapes))
+    drawn = np.append(counted.drawn_area, shapely.area(window.polygons[bare]))
+    return PolygonCounts(counted.study, replace(file, table=table), polygons, drawn)
 
 
 def study_of_counts(
@@ -205,6 +367,7 @@ def study_of_counts(
         paths=layer.paths + window.paths,
         crs=crs,
         count=layer.count,
+        filters=layer.unused.filters,
     )
     return replace(study, notes=study.notes + notes_on_crs(study))
 
@@ -240,11 +403,20 @@ def _one_row_each(window: Source | shapely.Geometry, column: str, crs: CrsLike) 
 
 def _agreed(rows: gpd.GeoDataFrame, polygon: Ints) -> gpd.GeoDataFrame:
     """A row for each polygon, without the columns that differ among a polygon's rows."""
-    first = np.unique(polygon, return_index=True)[1]
+    first = np.flatnonzero(~pd.Index(polygon).duplicated())
+    first = first[np.argsort(polygon[first])]
     if len(first) == len(rows):
-        return rows.copy()
-    codes = {name: pd.factorize(rows[name].astype(str))[0] for name in rows if name != "geometry"}
-    varying = [name for name, code in codes.items() if (code != code[first][polygon]).any()]
+        return renumbered(rows.take(first))
+    place = (np.cumsum(np.bincount(polygon) > 0) - 1)[polygon]
+    some = some_cells(polygon)
+
+    def varies(name: str) -> bool:
+        if pd.Series(labels_of(rows[name].take(some))).groupby(polygon[some]).nunique().max() > 1:
+            return True
+        code = labels_of(rows[name])
+        return bool((code != code[first][place]).any())
+
+    varying = [name for name in attribute_columns(rows) if varies(name)]
     return renumbered(rows.drop(columns=varying).take(first))
 
 
@@ -257,16 +429,22 @@ def _placed(
     drawn = shapely.area(shapes)
     if not (some := drawn > 0).any():
         raise InputError(f"No polygon of {name} has any area here. Check its CRS.")
-    shapes[some], more = remove_overlaps(shapes[some], shapely.union_all(shapes), name)
+    shapes[some], more = remove_overlaps(shapes[some], union_of(shapes[some]), name)
     shapes[~some] = shapely.Polygon()
     return drawn, shapes, notes + more
 
 
-def _without_copies(
-    rows: gpd.GeoDataFrame, column: str, cell: Ints, source: str
-) -> tuple[Bools, tuple[Note, ...]]:
+def _without_copies(file: CountRows) -> tuple[Bools, tuple[Note, ...]]:
     """Which rows to keep, where a join or a paste repeated the count of a shape and interval."""
-    ties, kept = Ties.of(cell, rows[column].to_numpy(float)), np.ones(len(rows), dtype=bool)
+    rows, column, cell, source = file.rows, file.column, file.cell, file.name
+    counts, kept, some = rows[column].to_numpy(float), np.ones(len(rows), bool), some_cells(cell)
+    is_long = len(some) < len(rows) and not Ties.of(cell[some], counts[some]).are_suspect
+    if (
+        is_long
+        and pd.Index(combined(cell, (labels_of(rows[n]) for n in file.divided_by))).is_unique
+    ):
+        return kept, ()
+    ties = Ties.of(cell, counts)
     if not ties.repeats or ties.usual >= VARIED:
         return kept, ()
     names = [name for name in rows if column_key(name) not in (*EXPORT_KEYS, "geometry")]
@@ -288,22 +466,19 @@ def _without_copies(
 
 
 def _row_notes(file: CountRows) -> tuple[Note, ...]:
-    """Say that rows were added up, and warn where that may miss some events."""
-    notes, rows, sizes = [], file.rows, np.bincount(file.shape_of_row)
+    """Say that rows were added up, and that some are lacking."""
+    notes, sizes = [], np.bincount(file.shape_of_row)
+    if file.is_line_list:
+        return ()
     if file.has_strata:
-        by = ", date by date" if file.interval.any() else ""
+        by = Note("count_rows_divided", names=file.divided_by) if file.divided_by else None
         notes.append(
             Note(
-                "count_rows_added",
-                rows=len(rows),
-                polygons=len(sizes),
-                source=file.name,
-                noun=file.noun,
-                by=by,
+                "count_rows_added", rows=len(file.rows), polygons=np.count_nonzero(sizes),
+                source=file.name, noun=file.noun, divided=by,
+                by=", date by date" if file.interval.any() else "",
             )
-        )
-    if sizes.min() < sizes.max():
-        notes.append(
-            Note("count_rows_uneven", fewest=sizes.min(), most=sizes.max(), noun=file.noun)
-        )
+        )  # fmt: skip
+    if (fewest := sizes[sizes > 0].min()) < sizes.max():
+        notes.append(Note("count_rows_uneven", fewest=fewest, most=sizes.max(), noun=file.noun))
     return tuple(notes)

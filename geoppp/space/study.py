@@ -59,6 +59,8 @@ class Study:
     times: EventTimes | None = None  # if the model has time
     count: str | None = None  # the column of counts, if each row is a total and not an event
     unlocated: pd.DataFrame | None = None  # the rows that had no location
+    zeros: pd.DataFrame | None = None  # the points whose count was 0
+    filters: tuple[tuple[str, pd.DataFrame], ...] = ()  # each with a sample of the rows it saw
     unsettled: tuple[Note, ...] = ()  # refusals that apply only to rates
 
     @property
@@ -223,6 +225,8 @@ def _all_events(layer: InputLayer, file_xy: Floats, frame: Frame, crs: CrsLike) 
         paths=layer.paths,
         crs=crs,
         unlocated=layer.unused.unlocated,
+        zeros=layer.unused.zeros,
+        filters=layer.unused.filters,
     )
 
 

@@ -56,8 +56,9 @@ class Counted(NamedTuple):
     study: Study  # with a row and a point for each shape that is used
     sampler: Sampler
     support: Support
-    totals: Totals
-    source_row: Ints  # of each count, in the file
+    group: Ints  # (m,) each piece's shape, among those that are used
+    whole: Floats  # the weight of each of those, with any of it that has no piece
+    used: Bools  # of all the shapes
 
 
 def polygon_totals(
@@ -67,10 +68,14 @@ def polygon_totals(
     classes: Collection[str],
     exposure: str | None,
     cell_size: float | None,
+    people: Floats | None = None,
 ) -> Counted:
-    """Cut the polygons into pieces. Those that are used become the study's window."""
-    sampled = _sample(counted, names, covariates, exposure, classes)
-    counts, drawn = counted.file.counts, counted.drawn_area
+    """Cut the polygons into pieces. Those that are used become the study's window.
+
+    ``people`` is each polygon's exposure, if that came from a table.
+    """
+    sampled = _sample(counted, names, covariates, exposure, classes, people)
+    counts, drawn = counted.file.events, counted.drawn_area
     inside, known, overlap_notes = _overlaps(sampled)
     support, polygon = _cut(sampled, sampled.sampler.names, cell_size)
     have, area = (sum_by(polygon, v, len(counts)) for v in (support.weight, support.area))
@@ -92,7 +97,10 @@ def polygon_totals(
     }
     is_partial = (known < (1 - SLIGHT) * drawn) | (have < (1 - SLIGHT) * whole)
     unexposed = (whole == 0) & (known > 0)
-    used, notes = _usable(counted.file, inside <= SLIGHT * drawn, unexposed, faults, is_partial)
+    used, notes = usable_shapes(
+        counts, "polygon", inside <= SLIGHT * drawn, unexposed, faults, is_partial
+    )
+    notes += counted.absent_notes(whole)
     if exposure is None:
         notes += (Note("counts_per_area"),)
     else:
@@ -105,7 +113,7 @@ def polygon_totals(
     notes += _conflict_notes(sampled, support.data, polygon, used, whole)
     support = replace(support, zone=(np.cumsum(used) - 1)[polygon], data=support.data[list(names)])
     study = _study_of(counted, used, notes)
-    return Counted(study, sampled.sampler, *_totals(counted.file, support, polygon, used, whole))
+    return Counted(study, sampled.sampler, *_of_used(support, polygon, used, whole))
 
 
 def segment_totals(
@@ -155,7 +163,9 @@ def segment_totals(
         f"an exposure {exposure!r} of zero": whole == 0,
         f"a covariate missing on {_PART} of the length": have < _MIN_KNOWN * drawn,
     }
-    used, notes = _usable(file, inside == 0, whole == 0, faults, have < (1 - SLIGHT) * drawn)
+    used, notes = usable_shapes(
+        file.events, file.noun, inside == 0, whole == 0, faults, have < (1 - SLIGHT) * drawn
+    )
     if exposure is not None:
         notes += (Note("exposure_total", name=exposure, total=figure_text(whole[used].sum())),)
     notes += tuple(note for note in support.notes if note.kind not in _RESTATED)
@@ -167,7 +177,7 @@ def segment_totals(
         zone=study.window.locate(xy, 2 * ON_CENTRE_LINE),
         notes=study.notes + notes,
     )
-    return Counted(study.with_datum_notes(), sampler, *_totals(file, support, shape, used, whole))
+    return Counted(study.with_datum_notes(), sampler, *_of_used(support, shape, used, whole))
 
 
 def without_slivers(support: Support, totals: Totals, names: Collection[str]) -> Support:
@@ -184,15 +194,15 @@ def without_slivers(support: Support, totals: Totals, names: Collection[str]) ->
     return replace(support, data=data)
 
 
-def _usable(
-    file: CountRows,
+def usable_shapes(
+    counts: Floats,
+    noun: str,
     outside: Bools,
     unexposed: Bools,
     faults: Mapping[str, Bools],
     is_partial: Bools,
 ) -> tuple[Bools, tuple[Note, ...]]:
     """The shapes whose count and extent are both known, and notes that count the others."""
-    counts, noun = file.counts, file.noun
     blank, empty = ~outside & np.isnan(counts), ~outside & unexposed & (counts == 0)
     notes = []
     if outside.any():
@@ -210,7 +220,7 @@ def _usable(
         used &= ~lost
     if not counts[used].any():
         raise InputError(
-            f"No {noun} with events is left to fit. {' '.join(notes)} Check that the window and "
+            f"No {noun} with events is left. {' '.join(notes)} Check that the window and "
             f"the covariates cover whole {noun}s, and that each has the right CRS."
         )
     if partial := (used & is_partial).sum():
@@ -220,21 +230,16 @@ def _usable(
     return used, tuple(notes)
 
 
-def _totals(
-    file: CountRows, support: Support, shape: Ints, used: Bools, whole: Floats
-) -> tuple[Support, Totals, Ints]:
-    """Of the ``used`` shapes. Each piece has its ``shape``, and each shape its ``whole`` weight."""
-    support, group = support.only(used[shape]), (np.cumsum(used) - 1)[shape[used[shape]]]
-    file = file.only(used)
-    counts = file.rows[file.column].to_numpy(float)
-    seen = counts > 0
-    totals = Totals.on(support, group, whole[used], file.shape_of_row[seen], counts[seen])
-    return support, totals, file.rows.index.to_numpy()[seen]
+def _of_used(
+    support: Support, shape: Ints, used: Bools, whole: Floats
+) -> tuple[Support, Ints, Floats, Bools]:
+    """Each piece has its ``shape``, and each shape its ``whole`` weight."""
+    return support.only(used[shape]), (np.cumsum(used) - 1)[shape[used[shape]]], whole[used], used
 
 
 def _taken_once_notes(file: CountRows, exposure: str | None, notes: Iterable[Note]) -> list[Note]:
     is_added = any(note.kind in ("exposure_rows_added", "exposure_strata_added") for note in notes)
-    if exposure is None or is_added or not file.has_strata:
+    if exposure is None or is_added or not file.has_strata or file.is_line_list:
         return []
     return [Note("exposure_taken_once", name=exposure, noun=file.noun)]
 
@@ -256,19 +261,21 @@ def _sample(
     covariates: Mapping[str, Any] | None,
     exposure: str | None,
     classes: Collection[str],
+    people: Floats | None,
 ) -> _Sampled:
     """Find each name among ``covariates``, else the window's columns, else the counts'."""
     window = counted.study.window
     assert window is not None
     given = covariates if isinstance(covariates, Mapping) else {}
+    sought = [name for name in names if people is None or name != exposure]
     of_counts = [
         name
-        for name in names
+        for name in sought
         if name not in given
         and not matching_columns(window.table, name)
         and matching_columns(counted.file.rows, name)
     ]
-    others = [name for name in names if name not in of_counts]
+    others = [name for name in sought if name not in of_counts]
     sampler = resolve_covariates(
         others, covariates, counted.study, event_columns=False, classes=classes, exposure=exposure
     )
@@ -294,7 +301,10 @@ def _sample(
             columns[name], more = columns[name] * shares, more + on_parts
         fields[name] = field(columns[name], labels, column)
         notes += more
-    notes += _taken_once_notes(counted.file, exposure, notes)
+    if people is None or exposure is None:
+        notes += _taken_once_notes(counted.file, exposure, notes)
+    else:
+        fields[exposure], columns[exposure] = field(people), people
     sampler = replace(sampler, names=tuple(names), fields=fields, notes=distinct(notes))
     return _Sampled(counted, exposure, sampler, field(np.arange(len(twin), dtype=float)), columns)
 
@@ -377,8 +387,8 @@ def _conflict_notes(
             continue
         try:
             column = find_column(counted.file.rows, name)
-            theirs = counted.file.by_shape(column, is_exposure=name == exposure)[0].to_numpy(float)
-        except (InputError, ValueError):
+            theirs = counted.file.table[column].to_numpy(float)
+        except (KeyError, ValueError):
             theirs = np.full(len(used), np.inf)
         low = high = whole
         if name != exposure:

@@ -5,8 +5,7 @@ The expected counts in m places by r rows are never formed as an m by r table.
 Rows divide every place alike, as intervals of time do. A model without them has a single row.
 Each of the k terms is a product S(u) R(t) of a term of the place and one of the row. The expected
 counts are then a short sum of products, μ(u, t) = Σ_l P(u, l) Q(t, l), with a single one unless
-some term varies in both. An exposure that differs by place and row, as that of strata does, would
-add a product for each stratum in `Terms.expected`, and leave `Expected` as it is.
+some term varies in both, or the exposure does, as a population that grows in one area.
 """
 
 from dataclasses import dataclass, replace
@@ -121,6 +120,7 @@ class Terms:
     by_row: Bools  # (k,) the columns whose R is not 1
     crossed: Bools  # (k,) those whose S is not 1 either
     held: tuple[Floats, Floats] | None = None  # S and R of products whose coefficient is LOG_ZERO
+    course: tuple[Floats, Floats] | None = None  # (m, L), (r, L): products that scale the exposure
 
     @classmethod
     def of_pieces(cls, design: Floats, weight: Floats) -> "Terms":
@@ -131,11 +131,12 @@ class Terms:
     def at(self, places: Bools | Ints) -> "Terms":
         held = self.held and (self.held[0][places], self.held[1])
         kept = self.of_places[places]
-        return replace(self, of_places=kept, weight=self.weight[places], held=held)
+        course = self.course and (self.course[0][places], self.course[1])
+        return replace(self, of_places=kept, weight=self.weight[places], held=held, course=course)
 
     def of_columns(self, kept: Bools) -> "Terms":
         sides = (self.of_places[:, kept], self.of_rows[:, kept], self.weight, self.row_weight)
-        return Terms(*sides, self.by_row[kept], self.crossed[kept], self.held)
+        return Terms(*sides, self.by_row[kept], self.crossed[kept], self.held, self.course)
 
     def holding(self, zero: Bools) -> "Terms":
         """With an offset, as if the coefficients of those columns were `LOG_ZERO`."""
@@ -169,6 +170,16 @@ class Terms:
         return replace(self, of_places=of_places, of_rows=of_rows)
 
     def expected(self, estimate: Floats) -> Expected:
+        mean = self._at_steady_exposure(estimate)
+        if self.course is None:
+            return mean
+        places, rows = (
+            (ours[:, :, None] * theirs[:, None]).reshape(len(ours), -1)
+            for ours, theirs in zip((mean.places, mean.rows), self.course, strict=True)
+        )
+        return replace(mean, places=places, rows=rows)
+
+    def _at_steady_exposure(self, estimate: Floats) -> Expected:
         in_rows = self.of_rows @ (estimate * (self.by_row & ~self.crossed))
         # Each factor's largest log is moved to the places, so that none overflows alone.
         in_places = self.of_places @ (estimate * ~self.by_row) + in_rows.max()

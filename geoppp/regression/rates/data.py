@@ -4,9 +4,9 @@ The support says where events could have been, the rows what else divides each o
 the observations what was seen: points, or totals over groups of pieces.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,18 @@ import pandas as pd
 
 from geoppp._util import progress
 from geoppp._util.accept import unless_accepted
-from geoppp._util.arrays import Floats, sum_by
+from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp._util.days import YEAR_DAYS, moments_of
 from geoppp._util.errors import InputError
 from geoppp._util.notes import Note, by_level
+from geoppp.io.counts import CASE, dimension_of, tested_columns
 from geoppp.io.crs import CrsLike
-from geoppp.io.events import dimension_of
-from geoppp.io.inputs import with_origin
+from geoppp.io.inputs import is_counted, notes_of, with_origin
 from geoppp.io.sources import Source
 from geoppp.regression.design import factors_of
 from geoppp.regression.formula import Formula
 from geoppp.regression.rates.clustering import divide_cells
+from geoppp.regression.rates.population import Denominator, Population, cases_of, load_population
 from geoppp.regression.rates.rows import Dating, Period, Rows, period_ends
 from geoppp.space.area_support import build_quadrature
 from geoppp.space.borders import Borders
@@ -36,7 +37,7 @@ from geoppp.space.completeness import (
     require_located,
 )
 from geoppp.space.counts import load_counts, read_counts
-from geoppp.space.sampler import Sampler, resolve_covariates
+from geoppp.space.sampler import Sampler, ZoneField, resolve_covariates
 from geoppp.space.street_support import StreetSupport, build_street_quadrature
 from geoppp.space.streets import Streets, load_counted_streets, load_street_study
 from geoppp.space.study import Study, load_study
@@ -45,6 +46,29 @@ from geoppp.space.totals import polygon_totals, segment_totals, without_slivers
 from geoppp.stats.convolution import CellParts
 from geoppp.stats.pair_correlation import PairCorrelation
 from geoppp.stats.score_equation import Events
+from geoppp.stats.standardising import Risk, Standardised
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """The strata behind an exposure. The support has the mean of their people over the period."""
+
+    area: Ints  # (m,) of each piece
+    mean: Floats  # (a,)
+    entry: Ints  # for each of the counts, the total that it is part of
+    state: Standardised
+    factor: Floats  # (m,) the people as they are weighted by their rates, over that mean
+    course: Risk | None  # those in each row, over their own mean
+
+    @classmethod
+    def of(
+        cls, area: Ints, mean: Floats, entry: Ints, state: Standardised, years: Floats
+    ) -> "People":
+        weighted, course = state.exposure(years)
+        return cls(area, mean, entry, state, weighted[area] / mean[area], course)
+
+    def at(self, state: Standardised, years: Floats) -> "People":
+        return self.of(self.area, self.mean, self.entry, state, years)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +81,23 @@ class RateData:
     rows: Rows
     observed: Observed
     division: int = 1  # the support's cells to the side of one that was asked for
+    people: People | None = None  # if they are by stratum or change, or counts are suppressed
+    denominator: Denominator = field(default_factory=Denominator)
+
+    def standardised(self, state: Standardised) -> "RateData":
+        """With the exposure, and any suppressed counts, that these rates by stratum give."""
+        assert self.people is not None
+        observed, people = self.observed, self.people.at(state, self.rows.weight)
+        if isinstance(observed, Totals):
+            observed = replace(observed, count=sum_by(people.entry, state.counts))
+        return replace(self, people=people, observed=observed)
+
+    @property
+    def course(self) -> tuple[Floats, Floats] | None:
+        """Each piece's exposure in each row, over its mean, as products (m, L) and (r, L)."""
+        if self.people is None or self.people.course is None or self.rows.period is None:
+            return None
+        return self.people.course.of_areas[self.people.area], self.people.course.of_cells
 
     def without_rows(self) -> "RateData":
         """The same events, over the whole period."""
@@ -67,8 +108,33 @@ class RateData:
         return Events(self.observed.place, self.rows.of_event, self.observed.count)
 
     @cached_property
+    def total(self) -> float:
+        """The events, with any suppressed count at its mean."""
+        return float(self.events.count.sum())
+
+    @property
     def n_events(self) -> int:
-        return int(self.events.count.sum())
+        return round(self.total)
+
+    @property
+    def worth(self) -> float:
+        """The known events that would say as much of the overall rate as these counts do."""
+        hidden = self.people.state.variances.sum() if self.people else 0.0
+        return max(self.total - float(hidden), 1e-3)
+
+    @cached_property
+    def suppressed(self) -> Floats:
+        """How many suppressed counts (n,) each point or total holds."""
+        if self.people is None or isinstance(self.observed, Points):
+            return np.zeros(len(self.observed.place))
+        cases = self.people.state.cases
+        return sum_by(self.people.entry, cases.least < cases.most)
+
+    @property
+    def exposures(self) -> Floats:
+        """That (u,) of each place of the likelihood, over the whole period."""
+        weight = self.weight * self.rows.weight.sum()
+        return sum_by(self.observed.group, weight) if isinstance(self.observed, Totals) else weight
 
     @property
     def noun(self) -> str:
@@ -83,7 +149,7 @@ class RateData:
     @cached_property
     def weight(self) -> Floats:
         """The pieces' weights (m,) in the likelihood."""
-        return self.support.weight * self.scale
+        return self.support.weight * self.scale * (self.people.factor if self.people else 1.0)
 
     @cached_property
     def xy(self) -> Floats:
@@ -127,10 +193,20 @@ class RateInputs:
     streets: Source | None
     snap: float
     covariates: Mapping[str, Any] | None
-    exposure: str | None
+    denominator: Denominator
     cell_size: float | None
     crs: CrsLike
     dating: Dating | None
+
+    @property
+    def exposure(self) -> str | None:
+        return self.denominator.exposure
+
+    def against(self, population: Population | None) -> "RateInputs":
+        """With the name that the exposure has in its table."""
+        if population is None or self.exposure is not None:
+            return self
+        return replace(self, denominator=replace(self.denominator, exposure=population.name))
 
     @property
     def names(self) -> list[str]:
@@ -141,13 +217,32 @@ class RateInputs:
 
 def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
     """The events that have a piece. The cells must be fine enough for ``pcf``."""
-    dating, exposure, size, division = inputs.dating, inputs.exposure, inputs.cell_size, 1
-    select: Callable[[Study], Study] = partial(on_record, dating) if dating else lambda study: study
+    dating, size, division = inputs.dating, inputs.cell_size, 1
+    population: Population | None = None
+    mean: Floats | None = None
+
+    def select(study: Study) -> Study:
+        nonlocal population, mean
+        study = on_record(dating, study) if dating else study
+        rows, areas = dating.rows_of(study)[0] if dating else Rows.single(0), study.window
+        assert areas is not None
+        population = load_population(inputs.denominator, study, areas, None, rows.edges)
+        if population is None:
+            return study
+        mean = population.mean(rows.edges, rows.weight)
+        return population.added_to(study).keep(
+            population.stratum_of(study.events) >= 0, population.unknown
+        )
+
+    def sampled(study: Study, streets: Streets | None) -> tuple[Sampler, str | None]:
+        named = inputs.against(population)
+        return _sampler(named, study, streets, mean), named.exposure
+
     notes: tuple[Note, ...] = ()
     support: Support
     if inputs.streets is None:
         study = select(load_study(inputs.events, inputs.window, inputs.crs))
-        sampler = _sampler(inputs, study, None)
+        sampler, exposure = sampled(study, None)
         division, notes = divide_cells(study, size, pcf)
         size = None if size is None else size / division
         support, points = build_quadrature(study, sampler, exposure=exposure, cell_size=size)
@@ -155,7 +250,7 @@ def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
         progress.report("Reading the events and the streets")
         sources = (inputs.events, inputs.window, inputs.streets)
         located = load_street_study(*sources, inputs.snap, inputs.crs, select)
-        study, sampler = located.study, _sampler(inputs, located.study, located.streets)
+        study, (sampler, exposure) = located.study, sampled(located.study, located.streets)
         progress.report("Cutting the streets")
         scale = pcf.scale if isinstance(pcf, PairCorrelation) and pcf.variance else None
         support, points = build_street_quadrature(
@@ -171,7 +266,12 @@ def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
     study = require_complete(study.with_datum_notes(), AtRisk.of(support, points.piece))
     rows, notes = dating.rows_of(study) if dating else (Rows.single(len(study.xy)), ())
     study = replace(study, notes=study.notes + notes)
-    return RateData(study, sampler, support, rows, points, division)
+    data = RateData(study, sampler, support, rows, points, division)
+    if population is not None and mean is not None:
+        cases = cases_of(population, study, None, rows.of_event)[0]
+        state = Standardised.of(population.person_time(rows.edges, rows.weight), cases)
+        data = replace(data, people=People.of(support.zone, mean, cases.area, state, rows.weight))
+    return replace(data, denominator=inputs.denominator)
 
 
 def on_record(dating: Dating, study: Study) -> Study:
@@ -190,33 +290,90 @@ def on_record(dating: Dating, study: Study) -> Study:
     return replace(kept, notes=study.notes + notes)
 
 
+def positives(events: Source, asked: Denominator) -> tuple[Source, Denominator]:
+    """Of counts that were read with out_of=, the positives, with the number tested as exposure."""
+    if not isinstance(events, pd.DataFrame) or not (columns := tested_columns(notes_of(events))):
+        return events, asked
+    is_case = events[columns[0]] == CASE
+    if not is_counted(events) and not is_case.all():
+        raise InputError(
+            "These points are positives and negatives (out_of=, --out-of), which would all count "
+            f"as events. Compare the two: fit {columns[0]!r} with fit_multitype (geoppp "
+            "multitype), or map or scan the cases against the controls."
+        )
+    if asked.exposure is None and asked.population is None and is_counted(events):
+        asked = replace(asked, exposure=columns[1], is_tested=True)
+    return events[is_case].drop(columns=columns[0]), asked
+
+
+def counts_in_period(
+    events: Source, dating: Dating | None, crs: CrsLike
+) -> tuple[Source, Rows | None]:
+    if dating is None:
+        return events, None
+    layer, rows = dating.select_counts(read_counts(events, crs))
+    return with_origin(layer), rows
+
+
 def load_totals(inputs: RateInputs) -> RateData:
     """Counts by polygon, or by street segment."""
     progress.report("Reading the events")
-    events, rows, window = inputs.events, None, inputs.window
-    if inputs.dating:
-        layer, rows = inputs.dating.select_counts(read_counts(events, inputs.crs))
-        events = with_origin(layer)
-    interval = rows.of_event if rows else None
-    asked = (inputs.names, inputs.covariates, inputs.formula.class_names, inputs.exposure)
+    events, dated = counts_in_period(inputs.events, inputs.dating, inputs.crs)
+    interval, rows = dated.of_event if dated else None, dated or Rows.single(0)
+    population, mean, rest = None, None, (inputs.covariates, inputs.formula.class_names)
     if dimension_of(events) == 1:
-        file, located = load_counted_streets(events, window, inputs.crs, interval)
+        if inputs.denominator.strata or inputs.denominator.population is not None:
+            raise needs_points(
+                "A table of people", "Name a column of theirs (exposure=, --exposure).", "segment"
+            )
+        file, located = load_counted_streets(events, inputs.window, inputs.crs, interval)
         progress.report("Reading the covariates")
-        counted = segment_totals(file, located, *asked, inputs.cell_size)
+        counted = segment_totals(
+            file, located, inputs.names, *rest, inputs.exposure, inputs.cell_size
+        )
     else:
-        assert window is not None
-        polygons = load_counts(events, window, inputs.crs, interval)
+        polygons = load_counts(events, inputs.window, inputs.crs, interval)
+        file, asked = polygons.file, inputs.denominator
+        population = load_population(asked, polygons.study, polygons.described, file, rows.edges)
+        if population is not None:
+            polygons = replace(polygons, study=population.added_to(polygons.study))
+            inputs, mean = inputs.against(population), population.mean(rows.edges, rows.weight)
         progress.report("Reading the covariates")
-        counted = polygon_totals(polygons, *asked, inputs.cell_size)
-    rows = rows.of_events(counted.source_row) if rows else Rows.single(len(counted.source_row))
+        counted = polygon_totals(
+            polygons, inputs.names, *rest, inputs.exposure, inputs.cell_size, mean
+        )
+    cases, notes = cases_of(population, counted.study, file, None)
+    cases, whole, steps = cases.of_areas(counted.used), counted.whole, len(rows.weight)
+    entry, cells = pd.factorize(cases.area * steps + cases.cell)
+    totals = Totals.on(
+        counted.support, counted.group, whole, cells // steps, sum_by(entry, cases.least)
+    )
+    rows, people = rows.in_cells(cells % steps), None
+    if population is not None or (cases.least < cases.most).any():
+        kept = population.people[counted.used] if population else whole[:, None, None]
+        population = replace(population or Population("", kept), people=kept)
+        state = Standardised.of(population.person_time(rows.edges, rows.weight), cases)
+        mean = population.mean(rows.edges, rows.weight)
+        people = People.of(counted.group, mean, entry, state, rows.weight)
+        totals, notes = (
+            replace(totals, count=sum_by(entry, state.counts)),
+            notes + censoring_notes(state),
+        )
     crossed = [term for term in inputs.formula.terms if factors_of(term, time=True).factors]
     names = {name for term in crossed for name in factors_of(term, time=False).names}
-    support = without_slivers(counted.support, counted.totals, names)
-    study = counted.study
+    support = without_slivers(counted.support, totals, names)
     if rows.period:
-        notes = _gaps_in_totals(study, counted.support, counted.totals, rows)
-        study = replace(study, notes=study.notes + notes)
-    return RateData(study, counted.sampler, support, rows, counted.totals)
+        notes += _gaps_in_totals(counted.study, counted.support, totals, rows)
+    study = replace(counted.study, notes=counted.study.notes + notes)
+    return RateData(study, counted.sampler, support, rows, totals, 1, people, inputs.denominator)
+
+
+def censoring_notes(state: Standardised) -> tuple[Note, ...]:
+    cases = state.cases
+    if not (hidden := np.sum(cases.least < cases.most)):
+        return ()
+    least, most, total = (round(each.sum()) for each in (cases.least, cases.most, state.counts))
+    return (Note("counts_censored", counts=hidden, least=least, most=most, total=total),)
 
 
 def _gaps_in_totals(study: Study, support: Support, totals: Totals, rows: Rows) -> tuple[Note, ...]:
@@ -237,17 +394,21 @@ def needs_points(subject: str, fix: str, noun: str = "polygon") -> InputError:
     )
 
 
-def _sampler(inputs: RateInputs, study: Study, streets: Streets | None) -> Sampler:
+def _sampler(
+    inputs: RateInputs, study: Study, streets: Streets | None, people: Floats | None
+) -> Sampler:
+    """``people`` is each zone's exposure, if that came from a table."""
     progress.report("Reading the covariates")
     options: Any = {"classes": inputs.formula.class_names, "streets": streets}
-    return resolve_covariates(
-        inputs.names,
-        inputs.covariates,
-        study,
-        event_columns=False,
-        exposure=inputs.exposure,
-        **options,
+    names = [name for name in inputs.names if people is None or name != inputs.exposure]
+    sampler = resolve_covariates(
+        names, inputs.covariates, study, event_columns=False, exposure=inputs.exposure, **options
     )
+    if people is None or study.window is None:
+        return sampler
+    zones = ZoneField(study.window, np.append(people, np.nan), None, True)
+    fields = {**sampler.fields, str(inputs.exposure): zones}
+    return replace(sampler, names=tuple(inputs.names), fields=fields)
 
 
 # For signs that dates tell how events were recorded, and not when they happened; set by hand.

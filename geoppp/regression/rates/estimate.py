@@ -29,6 +29,7 @@ from geoppp.regression.rates.clustering import (
 )
 from geoppp.regression.rates.data import RateData
 from geoppp.regression.rates.rows import Period
+from geoppp.regression.rates.strata import with_strata_fitted
 from geoppp.report.segments import SegmentCounts, SegmentPieces
 from geoppp.space.street_support import StreetSupport
 from geoppp.space.support import Points, Totals
@@ -82,6 +83,7 @@ class RateEstimate:
     without_rows: "RateEstimate | None" = None  # the first fit, if this is not it
     empty: EmptyClasses | None = None  # if there are any, `equation` lacks their columns
     estimated: "RateEstimate | None" = None  # and this is the fit without those
+    widening: Floats | None = None  # (k, k) turns errors into those that allow for any strata
 
     @property
     def design(self) -> Design:
@@ -120,6 +122,10 @@ class RateEstimate:
         mean = PoissonLikelihood(self.terms, sums, group).moments(coefficients).mean
         return replace(self.equation, mean=mean)
 
+    def widened(self, covariance: Floats) -> Floats:
+        """That of the estimates, from one that took the strata's rates and all counts as known."""
+        return covariance if self.widening is None else self.widening @ covariance @ self.widening.T
+
     @cached_property
     def row_counts(self) -> Floats:
         """The events (r,) in each row."""
@@ -152,6 +158,20 @@ class RateEstimate:
 
 def estimate_rates(data: RateData, formula: Formula, estimator: Estimator) -> RateEstimate:
     progress.report("Fitting")
+    if data.people is None or not formula.terms:
+        return _estimate(data, formula, estimator)
+    learned = learn_terms(data, formula)
+    data, widening = with_strata_fitted(
+        data, learned.terms, lambda data, terms: _peak(data, learned._replace(terms=terms))
+    )
+    return replace(_estimate(data, formula, estimator), widening=widening)
+
+
+def _peak(data: RateData, learned: FormulaTerms) -> Floats:
+    return _maxima(learned.likelihood(data), learned.products.design, data)[0]
+
+
+def _estimate(data: RateData, formula: Formula, estimator: Estimator) -> RateEstimate:
     if data.rows.period is None:
         return _fit_places(data, formula, estimator)
     spatial = _fit_places(data.without_rows(), without_time(formula), estimator)
@@ -227,6 +247,7 @@ def _all_terms(data: RateData, formula: Formula) -> FormulaTerms:
     if products.timed.any():
         at_events = at_events * of_rows[rows.of_event]
     terms = Terms(of_places, of_rows, data.weight, rows.weight, products.timed, products.crossed)
+    terms = replace(terms, course=data.course)
     return FormulaTerms(products, terms, at_events)
 
 

@@ -130,7 +130,7 @@ class FieldFit:
         polygon, coarse, design = self._polygon, self._of_polygons, self._design
         shift = finest.shift * ~coarse
         expected = self._expected * np.exp(design @ shift)
-        expected *= self.data.n_events / expected.sum()
+        expected *= self.data.total / expected.sum()
         basis = orthonormal_basis(design[:, coarse], expected / expected.sum())
         units = _Units(self.data, design[:, coarse] @ basis, expected, polygon)
         posterior = units.fitted(self._counts(polygon), self._with_districts(polygon), self.seed)
@@ -202,7 +202,7 @@ def with_field(composite: RateEstimate, shift: Floats) -> RateEstimate:
     """The estimate with its terms of place moved, and an intercept that keeps the total."""
     coefficients = composite.coefficients + carried(composite) @ shift
     total = composite.terms.expected(coefficients).by_place.sum()
-    coefficients[0] += math.log(composite.data.n_events / total)
+    coefficients[0] += math.log(composite.data.total / total)
     spatial = composite.without_rows and with_field(composite.without_rows, shift)
     equation = composite.equation_at(coefficients)
     estimator = composite.estimator._replace(method="field")

@@ -14,8 +14,8 @@ from geoppp._util.arrays import Floats
 from geoppp._util.errors import FitError, InputError, counted, listed, require_choice, require_count
 from geoppp._util.notes import Note
 from geoppp._util.threads import blas_on_one_thread
+from geoppp.io.counts import dimension_of
 from geoppp.io.crs import CrsLike
-from geoppp.io.events import dimension_of
 from geoppp.io.inputs import is_counted
 from geoppp.io.sources import Source
 from geoppp.regression.error_methods import NEED_POINTS, Method, method_name, resolve_method
@@ -25,11 +25,18 @@ from geoppp.regression.forecast import Forecast
 from geoppp.regression.formula import parse_formula
 from geoppp.regression.hotspots import Forecasting
 from geoppp.regression.rates.clustering import ClusteringFit, require_pcf
-from geoppp.regression.rates.data import RateInputs, load_points, load_totals, needs_points
+from geoppp.regression.rates.data import (
+    RateInputs,
+    load_points,
+    load_totals,
+    needs_points,
+    positives,
+)
 from geoppp.regression.rates.envelope import Envelope, make_envelope
 from geoppp.regression.rates.errors import MovedBlocks, sum_uncertainty
 from geoppp.regression.rates.estimate import ESTIMATORS, Estimator
 from geoppp.regression.rates.over_time import OverTime
+from geoppp.regression.rates.population import Denominator
 from geoppp.regression.rates.residuals import segment_residuals
 from geoppp.regression.rates.rows import Dating
 from geoppp.regression.rates.smoothed import SmoothedRates, smooth_rates
@@ -448,6 +455,9 @@ def fit_intensity(
     window: Source | None = None,
     covariates: Mapping[str, Any] | None = None,
     exposure: str | None = None,
+    population: Source | None = None,
+    strata: str | Sequence[str] = (),
+    expected: str | None = None,
     method: str = "auto",
     pcf: str | PairCorrelation = "auto",
     se: str | Method = "auto",
@@ -481,7 +491,15 @@ def fit_intensity(
         From a name in the formula to a `Raster`, `Polygons`, `Distance` or `Density`. A bare path
         stands for a raster.
     exposure : str, optional
-        A covariate or window column of counts, such as people per polygon or per pixel.
+        A covariate or window column of counts, such as people per polygon or per pixel. It may also
+        be a column of the counts, or of ``population``.
+    population : path or DataFrame, optional
+        A table of people by area, and by stratum and year if it has them.
+    strata : str or list of str, optional
+        Columns, such as age and sex, whose combinations each have a rate of their own. Rates are
+        then standardised to the whole study's people. "none" asks for crude rates.
+    expected : str, optional
+        A column of expected counts from an outside standard, in place of an exposure.
     method : {"auto", "field", "cl", "wcl", "ql"}
         "field" fits the coefficients together with a latent field, which takes up whatever else
         varies across the map. The others are the paper's: the composite (Poisson) likelihood, the
@@ -543,8 +561,9 @@ def fit_intensity(
     is_on_lines = is_counted(events) and dimension_of(events) == 1
     require_places(events if is_on_lines else streets if window is None else window, exposure)
     dating, estimator = Dating.of(parsed, time, period), Estimator(method, pcf)
+    events, asked = positives(events, Denominator.of(exposure, population, strata, expected))
     inputs = RateInputs(
-        events, parsed, window, streets, snap, covariates, exposure, cell_size, crs, dating
+        events, parsed, window, streets, snap, covariates, asked, cell_size, crs, dating
     )
     with blas_on_one_thread():
         if is_counted(events):

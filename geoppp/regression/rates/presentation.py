@@ -60,6 +60,7 @@ def rate_wording(
     meanings = {"intensity": f"Expected events per {per}"}
     if exposure:
         per, offset = f"unit of {exposure}", f", times the density of {exposure}"
+        per = "expected event" if data.denominator.has_standard else per
         meanings["rate"] = f"Expected events per {per}"
     on, opening, method = "on" if segments else "in", "", fit.estimator.method
     methods = (
@@ -94,15 +95,20 @@ def rate_wording(
                 f"straight-line distance. {methods}"
             )
     methods += _WITH_FIELD if method == "field" else estimated
-    is_added_up = any(note.kind == "exposure_rows_added" for note in data.sampler.notes)
-    mean = data.n_events / float(data.weight.sum())
+    if data.people is not None and len(data.people.state.rates) > 1:
+        methods += " Each stratum had a level of its own, which was fitted with the coefficients."
+    notes, asked = (*data.study.notes, *data.sampler.notes), data.denominator
+    is_added_up = any(note.kind == "exposure_rows_added" for note in notes)
+    mean = data.total / float(data.weight.sum())
     wording = Wording(
         model="intensity",
         title="What goes with more events",
         heading=(heading, *([concentration.sentence] if concentration else [])),
         opening=opening,
         measure="rate",
-        unit=RateUnit(mean, exposure, is_on_streets=bool(segments), is_added_up=is_added_up),
+        unit=RateUnit(
+            mean, exposure, bool(segments), False, is_added_up, asked.has_standard, asked.is_amount
+        ),
         response=f"Events per {per}",
         surfaces={} if segments else {n: ("Expected events", text) for n, text in meanings.items()},
         surface_caption=f"What the model expects at each place. {caption}",
@@ -115,6 +121,7 @@ def rate_wording(
 
 def _with_time(spatial: Wording, period: Period, areas: list[ComparedArea]) -> Wording:
     assert spatial.unit is not None
+    yearly = {"intensity": " a year", "rate": "" if spatial.unit.is_amount else " a year"}
     days = {area.day for area in areas}
     return replace(
         spatial,
@@ -124,8 +131,8 @@ def _with_time(spatial: Wording, period: Period, areas: list[ComparedArea]) -> W
         unit=replace(
             spatial.unit, mean=spatial.unit.mean / float(period.years.sum()), is_yearly=True
         ),
-        response=f"{spatial.response} a year",
-        surfaces={n: (t, f"{d} a year") for n, (t, d) in spatial.surfaces.items()},
+        response=spatial.response + yearly["rate"],
+        surfaces={n: (t, d + yearly[n]) for n, (t, d) in spatial.surfaces.items()},
         surface_caption=f"{spatial.surface_caption} It is the mean over the period.",
         methods=f"{spatial.methods} The intensity also varied in time, and was integrated over "
         "the whole period. Errors of the terms of time allow for clustering in time by the "

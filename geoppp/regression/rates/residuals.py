@@ -35,6 +35,7 @@ from geoppp.stats.score_equation import (
     Shares,
     residual_variances,
 )
+from geoppp.stats.standardising import censored_limits, poisson_limits
 from geoppp.stats.time_series import (
     choose_half_life,
     decay_weights,
@@ -71,10 +72,38 @@ def in_zones(data: RateData, zones: Source | None) -> InZones:
 def zone_residuals(
     fit: RateEstimate, errors: Uncertainty, zones: Source | None
 ) -> gpd.GeoDataFrame:
-    layer, zone, shares, notes = in_zones(fit.data, zones)
-    observed = sum_by(zone + 1, fit.data.events.count, shares.zones + 1)[1:].astype(np.int64)
-    columns, more = _residual_columns(fit, errors, observed, shares)
+    data = fit.data
+    layer, zone, shares, notes = in_zones(data, zones)
+    observed = sum_by(zone + 1, data.events.count, shares.zones + 1)[1:]
+    hidden = sum_by(zone + 1, data.suppressed, shares.zones + 1)[1:].astype(np.int64)
+    columns, more = _residual_columns(
+        fit, errors, observed if hidden.any() else observed.astype(np.int64), shares
+    )
+    if hidden.any():
+        columns["suppressed"] = hidden
+    if data.denominator.has_standard:
+        standard = shares.totals(data.exposures[:, None])[:, 0]
+        columns |= {"expected": standard, "expected_by_model": columns["expected"]}
+        columns |= _standardised_ratios(data, zone, observed, standard)
     return with_columns(layer.table, columns, notes + more, layer)
+
+
+def _standardised_ratios(
+    data: RateData, zone: Ints, observed: Floats, expected: Floats
+) -> dict[str, Floats]:
+    limits = poisson_limits(observed, observed)
+    if data.suppressed.any() and (people := data.people):
+        cases, label = people.state.cases, zone[people.entry] + 1
+        parts = (people.state.variances, cases.least, cases.most)
+        limits = censored_limits(
+            observed, *(sum_by(label, v, len(observed) + 1)[1:] for v in parts)
+        )
+    expected = np.where(expected > 0, expected, np.nan)
+    return {
+        "sir": observed / expected,
+        "sir_low": limits[0] / expected,
+        "sir_high": limits[1] / expected,
+    }
 
 
 def segment_residuals(fit: RateEstimate, errors: Uncertainty) -> gpd.GeoDataFrame:

@@ -14,6 +14,7 @@ from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp._util.days import YEAR_DAYS, day_text, days_of, following, moments_of
 from geoppp._util.errors import InputError, counted, listed, require_choice
 from geoppp._util.notes import Note
+from geoppp.io.counts import is_line_list
 from geoppp.io.filters import split_date_part
 from geoppp.io.inputs import InputLayer
 from geoppp.io.names import column_key
@@ -22,7 +23,7 @@ from geoppp.regression.design import require_separable
 from geoppp.regression.expressions import first_day_after
 from geoppp.regression.formula import Formula, bare_date_error
 from geoppp.space.groups import Grouping
-from geoppp.space.study import Study, read_times
+from geoppp.space.study import MANY_LEFT_OUT, Study, read_times
 
 INTERVALS = ("day", "week", "month", "quarter", "year")
 MAX_INTERVALS = 48  # what a plot and a time slider can show
@@ -140,10 +141,7 @@ class Period:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The r rows into which every piece of the support is divided, and the row of each event.
-
-    Strata would be further columns of ``table``, which then has a row for each stratum and cell.
-    """
+    """The r rows into which every piece of the support is divided, and the row of each event."""
 
     table: pd.DataFrame  # the covariates of each
     weight: Floats  # (r,) its share of the exposure: with time, its length in years
@@ -159,11 +157,16 @@ class Rows:
     def in_period(cls, period: Period, times: EventTimes) -> "Rows":
         return cls(period.table(), period.years, period.cell_of(times.days), period, times)
 
-    def of_events(self, kept: Ints) -> "Rows":
-        """With only some of the events."""
-        return replace(
-            self, of_event=self.of_event[kept], times=self.times and self.times.only(kept)
-        )
+    @property
+    def edges(self) -> Floats | None:
+        return None if self.period is None else self.period.edges
+
+    def in_cells(self, of_event: Ints) -> "Rows":
+        """For totals in these rows, each of which is dated by the start of its row."""
+        times = self.times
+        if times is not None and self.period is not None:
+            times = replace(times, days=self.period.edges[of_event], timed=of_event < 0)
+        return replace(self, of_event=of_event, times=times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,8 +204,10 @@ class Dating:
 
     def rows_of(self, study: Study) -> tuple[Rows, tuple[Note, ...]]:
         """For a study that `select` has given."""
-        times = study.times
-        assert times is not None
+        assert study.times is not None
+        return self._rows_at(study.times)
+
+    def _rows_at(self, times: EventTimes) -> tuple[Rows, tuple[Note, ...]]:
         start, stop = period_ends(self.period, times)
         require_precise(self.formula, times.name, times.precision, start, stop)
         name = self._dated or times.name
@@ -213,6 +218,8 @@ class Dating:
     def select_counts(self, layer: InputLayer) -> tuple[InputLayer, Rows]:
         """The counts that are dated within the period. Each is of the interval that it starts."""
         times = table_times(layer.table, self._columns(layer.table))
+        if is_line_list(layer):
+            return self._select_cases(layer, times)
         if undated := np.isnan(times.days).sum():
             raise InputError(
                 f"{layer.name} has {counted(undated, 'row')} with no date in {times.name!r}. If "
@@ -240,6 +247,23 @@ class Dating:
             notes.append(Note("events_outside_period", events=events, period=period.text))
         if missing := len(rows.weight) - len(np.unique(rows.of_event)):
             notes.append(Note("count_intervals_missing", missing=missing, interval=interval))
+        return replace(layer, table=layer.table[inside], notes=(*layer.notes, *notes)), rows
+
+    def _select_cases(self, layer: InputLayer, times: EventTimes) -> tuple[InputLayer, Rows]:
+        """Likewise for rows that are single events, as `select` takes points."""
+        is_dated = np.isfinite(times.days) & (bool(self.period) | ~times.strays)
+        notes, total = list(times.notes), len(is_dated)
+        if lost := np.sum(~is_dated):
+            kind = "many_events_left_out" if lost > MANY_LEFT_OUT * total else "events_left_out"
+            reason = f"with no date in {times.name!r}, or one far from all the rest"
+            notes.append(Note(kind, events=lost, total=total, reason=reason))
+        start, stop = period_ends(self.period, times.only(is_dated))
+        inside = is_dated & (times.days >= start) & (times.days < stop)
+        text = _require_some(times.days[is_dated], start, stop)
+        if outside := np.sum(is_dated & ~inside):
+            notes.append(Note("events_outside_period", events=outside, period=text))
+        rows, more = self._rows_at(times.only(inside))
+        notes += [*clock_notes(self.formula, times), *more]
         return replace(layer, table=layer.table[inside], notes=(*layer.notes, *notes)), rows
 
     def periods_of(self, grouping: Grouping, by: str) -> dict[str, str]:
@@ -381,8 +405,10 @@ def _count_intervals(times: EventTimes, start: float, stop: float) -> tuple[Floa
     months = moments_of(days).astype("datetime64[M]")
     unit = "M" if (days_of(months) == days).all() else "D"
     steps = (months if unit == "M" else days).astype(int)
-    gaps, often = np.unique(np.diff(steps), return_counts=True)
-    step = int(gaps[often.argmax()]) if len(gaps) else 0
+    gaps = np.unique(np.diff(steps))
+    step = int(gaps[0]) if len(gaps) else 0
+    if times.precision == "year" or (times.precision == "week" and unit == "D"):
+        step = 12 if unit == "M" else 7
     if (days % 1).any() or (unit, step) not in _STEPS or (gaps % step).any():
         raise InputError(
             f"The dates in {times.name!r} do not say what interval each count covers. They must be "

@@ -145,7 +145,7 @@ class SmoothedRates(Smoothed):
         size, weight = np.where(weight > 0, [size, weight], np.nan)
         usual = weight * self._window_rate
         columns = {
-            "expected": expected,
+            "expected": usual if self.fit.solution.data.denominator.has_standard else expected,
             "smoothed": events.mean,
             **self._columns(events, size, weight),
         }
@@ -234,7 +234,11 @@ class SmoothedRates(Smoothed):
 
     @property
     def _window_rate(self) -> float:
-        return self.fit.solution.n_events / float(self.pieces.weight.sum())
+        """Over the whole period: the study's own or, if there is one, the outside standard's."""
+        model = self.fit.solution
+        if model.data.denominator.has_standard:
+            return model.years
+        return model.data.total / float(self.pieces.weight.sum())
 
     def _by_cell(self, values: Floats) -> Floats:
         return sum_by(self._cell_of_piece, values)
@@ -315,9 +319,10 @@ def _wording(model: RateSolution) -> SmoothedWording:
     bands = {"intensity": (f"Smoothed events per {per}{yearly}", f"Events per {per}{yearly}")}
     if model.exposure is not None:
         bands["rate"] = (
-            f"Smoothed events per unit of {model.exposure}{yearly}",
+            model.wording.response.replace("Events", "Smoothed events", 1),
             model.wording.response,
         )
+    usual = "standard" if model.data.denominator.has_standard else "window"
     chances = {"exceedance": (f"In each {unit}", "a rate")}
     if model.has_points:
         chances["exceedance_nearby"] = ("In its neighbourhood", "a neighbourhood rate")
@@ -329,7 +334,7 @@ def _wording(model: RateSolution) -> SmoothedWording:
         measure="a rate",
         zone_styles=(
             Shading(model.wording.response, main, missing="Not modelled"),
-            Shading("Chance of a rate over the window's", "exceedance", missing="Not modelled"),
+            Shading(f"Chance of a rate over the {usual}'s", "exceedance", missing="Not modelled"),
         ),
         caption="Where events are expected, given both the covariates and the events nearby, "
         + ("in a year" if yearly else "over a period as long as that of the data")

@@ -170,10 +170,11 @@ class RateSolution(Solution):
         else:
             fit = self.papers.estimated.fit
             errors = space_time_uncertainty(fit, in_space(self.spatial), replicates_of(method))
+        errors = replace(errors, covariance=self.fit.widened(errors.covariance))
         if not isinstance(method, FieldErrors | se.Placebo):
             return errors
         sums = self.equation.mean.information[0]
-        return with_level_at(errors, sums / sums[0], self.n_events)
+        return with_level_at(errors, sums / sums[0], self.data.worth)
 
     def model_errors(self, method: Method | None) -> Uncertainty:
         assert self.data.rows.period is None  # `errors` asks this of `spatial`
@@ -227,6 +228,10 @@ class RateSolution(Solution):
         else:
             gradients = self.design.matrix(table.assign(**({period.name: days} if period else {})))
             rates = self._rates(gradients)
+        if (people := self.data.people) and self.study.window and not self.segment_pieces:
+            factors = np.ones(len(people.mean) + 1)
+            factors[people.area] = people.factor
+            density = density * factors[self.study.window.locate(xy)]
         columns = self._with_errors("intensity", rates * density, gradients, errors)
         if self.exposure is not None:
             columns |= self._with_errors("rate", rates, gradients, errors)
@@ -251,7 +256,7 @@ class RateSolution(Solution):
         bands = self._with_errors("intensity", expected / by_cell(pieces.size), rows, errors)
         if self.exposure is not None:
             bands |= self._with_errors(
-                "rate", expected / by_cell(self.data.support.weight), rows, errors
+                "rate", expected / by_cell(self.data.weight / self.data.scale), rows, errors
             )
         return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
 
@@ -347,7 +352,9 @@ class RateSolution(Solution):
         known = ~is_missing & np.isfinite(matrix).all(axis=1)
         matrix[~known] = np.nan
         if known.any():
-            terms = replace(self.fit.terms, of_places=matrix[known], weight=np.ones(known.sum()))
+            terms = replace(
+                self.fit.terms, of_places=matrix[known], weight=np.ones(known.sum()), course=None
+            )
             expected = terms.expected(self.estimate)
             rates[known], matrix[known] = expected.by_place / self.years, expected.place_means
         return rates, matrix
@@ -395,7 +402,8 @@ def solve_rates(data: RateData, formula: Formula, estimator: Estimator, seed: in
 
 def _estimated(fit: RateEstimate) -> dict[str, Any]:
     """The fields of a solution that hold its estimates."""
-    poisson = fit.equation.poisson_covariance
+    poisson = fit.widened(fit.equation.poisson_covariance)
+    poisson[0, 0] += 1 / fit.data.worth - 1 / fit.data.total
     return {
         "fit": fit,
         "design": fit.design,

@@ -114,7 +114,7 @@ def test_the_errors_and_results_over_time_are_those_of_the_same_events_as_points
     assert ours.smooth().zones().smoothed.sum() == pytest.approx(ours.n_events, rel=0.02)
 
 
-def test_rows_of_zero_may_be_missing_and_strata_add_up():
+def test_rows_of_zero_may_be_missing_and_strata_add_up_on_request():
     table = dated(rate=0.03)
     expected = estimates(fitted(table, "~ trend(date)"))
     sparse = fitted(table[table.cases > 0], "~ trend(date)")
@@ -122,7 +122,7 @@ def test_rows_of_zero_may_be_missing_and_strata_add_up():
     assert "count_rows_uneven" in notes_by_kind(sparse)
     men = table.assign(sex="m", cases=table.cases // 2, pop=table["pop"] // 3)
     women = table.assign(sex="f", cases=table.cases - men.cases, pop=table["pop"] - men["pop"])
-    by_sex = fitted(pd.concat([men, women]), "~ trend(date)")
+    by_sex = fitted(pd.concat([men, women]), "~ trend(date)", strata="none")
     np.testing.assert_allclose(estimates(by_sex), expected)
     assert "exposure_strata_added" in notes_by_kind(by_sex) and "a year" in by_sex.summary()
 
@@ -156,7 +156,6 @@ def test_before_and_after_takes_whole_polygons_despite_slivers():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda t: t.assign(pop=t["pop"] + t.date.dt.year), {}, "changes from date to date in 36"),
         (lambda t: t[t.date == DAY], {}, "do not say what interval"),
         (lambda t: t[::2], {}, "do not say what interval"),
         (lambda t: t.assign(date=t.date + pd.Timedelta(hours=9)), {}, "do not say what interval"),

@@ -129,7 +129,7 @@ def test_what_the_files_do_not_settle_is_refused():
         COUNTS.assign(age=age, cause=cause, people=COUNTS.people + more, cases=COUNTS.cases + n)
         for n, (age, cause, more) in enumerate(rows)
     )
-    with pytest.raises(InputError, match="the same people in a row for each cause"):
+    with pytest.raises(InputError, match=r"are given by 'age'[.]"):  # and not by the cause
         fitted(causes, causes)
     with pytest.raises(InputError, match="copies disagree on 'people'"):
         fitted(EVENTS, pd.concat([TRACTS, TRACTS.assign(people=TRACTS.people + 1)]))
