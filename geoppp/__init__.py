@@ -29,6 +29,7 @@ _HOMES = {
     "k_function": "analyses.k_function",
     "kernel_density": "analyses.density",
     "near_repeat": "analyses.near_repeat",
+    "rates": "analyses.rates",
     "read_events": "io.events",
     "relative_risk": "analyses.risk",
     "sample_city": "_util.sample",

@@ -7,6 +7,7 @@ from geoppp.cli.before_after import BEFORE_AFTER
 from geoppp.cli.command_record import Command, Tool
 from geoppp.cli.compare import COMPARE
 from geoppp.cli.option_record import Option, in_panel, refused
+from geoppp.cli.rates import RATES
 from geoppp.cli.scan import CLUSTER_LAYERS, SCAN
 
 DEMO = Command(
@@ -21,7 +22,7 @@ MULTITYPE = Command(
     regression.multitype,
     "Which features of a place go with one type of event over another.",
     (
-        options.EVENTS,
+        replace(options.EVENTS, kind="table"),
         Option(
             "--formula",
             "text",
@@ -41,6 +42,8 @@ MULTITYPE = Command(
             advanced=False,
         ),
         options.WRITE_EVENTS,
+        options.AREA,
+        options.OUT_OF,
         *options.SMOOTHING,
         replace(
             options.TIME,
@@ -351,6 +354,7 @@ RISK = Command(
             dialog_only=True,
         ),
         replace(options.WINDOW, required=True),
+        options.OUT_OF,
         options.BANDWIDTH,
         options.PERMUTATIONS,
         options.CELL_SIZE,
@@ -491,7 +495,7 @@ SIMULATE = Command(
 COMMANDS = {
     command.name: command
     for command in (
-        DEMO, MULTITYPE, INTENSITY, BEFORE_AFTER, COMPARE, MARKS, DENSITY, RISK, SCAN, NEAR_REPEAT,
-        SIMULATE,
+        DEMO, MULTITYPE, INTENSITY, BEFORE_AFTER, COMPARE, RATES, MARKS, DENSITY, RISK, SCAN,
+        NEAR_REPEAT, SIMULATE,
     )
 }  # fmt: skip

@@ -42,6 +42,9 @@ LARGEST_P = 0.1  # p-values from here up share the palest colour; set by hand
 SMALLEST_CHANCE = 0.5  # so do chances up to here
 LOG_SPANS = (4.0, 200.0)  # set by hand: of a log scale's ends, so that a flat map looks flat
 PEAK_SHARES = (0.5, 0.75, 0.9, 0.95, 0.99)  # set by hand: of the values, below each break
+# The upper breaks of ratios. The narrowest is used whose last class would hold few of the values.
+RATIO_BREAKS = ((1.05, 1.1, 1.2), (1.1, 1.25, 1.5), (1.25, 1.5, 2.0), (1.5, 2.5, 4.0))
+_DIVERGING_KINDS = ("z", "diverging", "ratio")
 CHANCE_BREAKS = (0.5, 0.8, 0.9, 0.99)
 # Lines, with widths in mm. Pale colours would vanish on white, so the dullest class is grey.
 LINE_WIDTHS, CASING_WIDTH = (0.2, 0.8), 1.15
@@ -60,7 +63,9 @@ class Classes:
 
 
 def palette(kind: ScaleKind) -> tuple[str, ...]:
-    return {"z": DIVERGING, "diverging": DIVERGING, "p": SEQUENTIAL[::-1]}.get(kind, SEQUENTIAL)
+    return (
+        DIVERGING if kind in _DIVERGING_KINDS else SEQUENTIAL[::-1] if kind == "p" else SEQUENTIAL
+    )
 
 
 def colour_map(kind: ScaleKind) -> "Colormap":
@@ -124,6 +129,8 @@ def classify(values: Floats, kind: ScaleKind) -> Classes:
     if kind == "diverging":
         step = _rounded(value_range(values, kind)[1] / 4, digits=1)
         breaks = tuple(step * multiple for multiple in Z_BREAKS)
+    elif kind == "ratio":
+        breaks = _ratio_breaks(values)
     elif kind == "chance":
         breaks = CHANCE_BREAKS
     elif kind == "peaks":
@@ -141,13 +148,21 @@ def classify(values: Floats, kind: ScaleKind) -> Classes:
 def line_looks(classes: Classes, kind: ScaleKind) -> list[tuple[str, float]]:
     """The colour and the width of each class's lines, which grow wider away from the dullest."""
     count = len(classes.colours)
-    dullest = count // 2 if kind in ("z", "diverging") else 0
+    dullest = count // 2 if kind in _DIVERGING_KINDS else 0
     steps = np.abs(np.arange(count) - dullest)
     widths = np.interp(steps, (0, steps.max()), LINE_WIDTHS).round(2).tolist()
     colours = [
         colour if step else DULL_LINE for colour, step in zip(classes.colours, steps, strict=True)
     ]
     return list(zip(colours, widths, strict=True))
+
+
+def _ratio_breaks(values: Floats) -> tuple[float, ...]:
+    known = values[np.isfinite(values)]
+    sizes = np.append(np.maximum(known, 1 / known.clip(1e-9)), 1)
+    fitting = (each for each in RATIO_BREAKS if np.mean(sizes > each[-1]) < 1 / 4)
+    upper = next(fitting, RATIO_BREAKS[-1])
+    return (*(round(1 / value, 2) for value in reversed(upper)), *upper)
 
 
 def _peak_breaks(values: Floats) -> tuple[float, ...]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import geopandas as gpd
 import numpy as np
@@ -30,7 +31,7 @@ from geoppp.io.sources import Source
 from geoppp.io.tables import retyped
 
 _CENSUS_PREFIX = re.compile(r"^\d{3}[0-9a-z]{2,4}us(?=\w)")  # the summary level, as in 1400000US
-_SAMPLE = 100_000  # rows, a budget of time
+_SAMPLE = 50_000  # rows, a budget of time
 # Set by hand.
 _MATCHED_SHARE = 0.5  # two columns match if this share of the shorter one does
 _DISTINCT_SHARE = 0.9  # a column with a smaller share of distinct values is no identifier
@@ -147,7 +148,12 @@ def _keys(column: pd.Series) -> list[str]:
 
 def _distinct_keys(column: pd.Series) -> tuple[Ints, list[str]]:
     codes, texts = distinct_texts(column)
-    return codes, [fold(_CENSUS_PREFIX.sub("", fold(text)).removesuffix(".0")) for text in texts]
+    return codes, list(map(_key, texts))
+
+
+@lru_cache(maxsize=1 << 14)  # a long table's codes are looked at several times
+def _key(text: str) -> str:
+    return fold(_CENSUS_PREFIX.sub("", fold(text)).removesuffix(".0"))
 
 
 def _rows_of(ours: list[str], theirs: list[str]) -> Ints:
@@ -300,6 +306,11 @@ class AreaCodes:
     def columns(self) -> dict[str, str]:
         return {"ours": self.ours, "theirs": self.theirs}
 
+    @property
+    def first_polygons(self) -> Ints:
+        """Of each area."""
+        return np.unique(np.append(self.of_polygons, -1), return_index=True)[1][1:]
+
     def of_rows(self, table: pd.DataFrame) -> Ints:
         """The area of each, or −1."""
         codes, keys = _distinct_keys(table[self.theirs])
@@ -327,8 +338,7 @@ class AreaCodes:
         return (alike, matched) if will_do else (False, 0)
 
     def _differs(self, other: "AreaCodes", table: pd.DataFrame) -> bool:
-        """Whether the two put any row in different polygons, and neither in a larger area."""
+        """Whether any row's polygon by the other lies outside its area by these."""
         ours, theirs = self.of_rows(table), other.of_rows(table)
-        first = np.unique(np.append(other.of_polygons, -1), return_index=True)[1][1:]
         both = (ours >= 0) & (theirs >= 0)
-        return bool((self.of_polygons[first][theirs[both]] != ours[both]).any())
+        return bool((self.of_polygons[other.first_polygons][theirs[both]] != ours[both]).any())

@@ -458,10 +458,12 @@ def _data_rows(cells: Cells, owner: str) -> tuple[list[pa.ChunkedArray], tuple[N
 
 def _all_match(column: pa.ChunkedArray, pattern: str) -> bool:
     """Whether every value matches. The first rows settle it quickly for most text."""
-    return all(
-        pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py()
-        for part in (column[:_SAMPLE_ROWS], column)
-    )
+
+    def match(part: pa.ChunkedArray) -> bool:
+        return bool(pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py())
+
+    first = pc.unique(column[:_SAMPLE_ROWS])
+    return match(first) and match(pc.unique(column) if len(first) < _SAMPLE_ROWS / 3 else column)
 
 
 def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:

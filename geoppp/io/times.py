@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 from typing import Any, Literal
 
@@ -240,7 +241,7 @@ _GAP_CHANCE = 1e-6  # that evenly scattered dates would leave such a gap
 
 def are_stand_ins(days: Floats) -> Bools:
     """Which rows have one of a few days that lie decades from the others."""
-    distinct = np.unique(np.floor(days[np.isfinite(days)]))
+    distinct = np.unique(np.floor(pd.unique(days[np.isfinite(days)])))
     return _beyond_gaps(days, distinct, min(3, (len(distinct) - 1) // 2), _STAND_IN_GAP)
 
 
@@ -271,7 +272,7 @@ class EventTimes:
     columns: tuple[str, ...] = ()  # that they were read from
     in_utc: tuple[str, ...] = ()  # the parts, "hour" and "weekday", that are UTC's and not local
 
-    @property
+    @cached_property
     def strays(self) -> Bools:
         """The rows whose date is far from all the rest."""
         if not self.is_dated:
@@ -334,9 +335,11 @@ def _column_times(table: pd.DataFrame, columns: list[str], numbers: bool) -> Eve
     if len(columns) > 1:
         return _from_dates(JOINED, join_times(table, columns))
     name, series = columns[0], table[columns[0]]
-    if _is_year(series, name):
-        years = replace(join_times(table, columns), notes=())
-        return replace(_from_dates(name, years), precision="year")
+    if _roles([name], ["year"]):
+        row, distinct = pd.factorize(series, use_na_sentinel=False)
+        if _is_year(pd.Series(distinct), name):
+            years = replace(join_times(pd.DataFrame({name: distinct}), columns), notes=())
+            return replace(_from_dates(name, years), precision="year").only(row)
     if is_named_as_week(name) and holds_numbers(series, name):
         raise InputError(
             f"{name!r} holds the numbers of weeks, but not their year. Name the column of years "

@@ -72,7 +72,7 @@ class ExceedanceMap(Surface):
         return self.smoothed.segment_layer(self.ratio)
 
     def section(self) -> Section:
-        title = f"Chance of {raised(self.smoothed.wording.measure, self.ratio)}"
+        title = f"Chance of {self._raised(self.smoothed.wording.measure)}"
         return Section(title, [Picture(self._map, CHANCE_CAPTION)])
 
     def _map(self) -> Map:
@@ -89,14 +89,17 @@ class ExceedanceMap(Surface):
         if self.lines:
             table = self.lines.table
             share = np.average(table["exceedance"] > LIKELY, weights=table["length_km"])
-            label = f"Length very likely to have {raised(wording.measure, self.ratio)}"
+            label = f"Length very likely to have {self._raised(wording.measure)}"
             return {label: f"{share:.1%}"}
         return {
-            f"Area very likely to have {raised(measure, self.ratio)}": (
+            f"Area very likely to have {self._raised(measure)}": (
                 f"{np.sum(self[name] > LIKELY) / np.isfinite(self[name]).sum():.1%}"
             )
             for name, (_, measure) in wording.chances.items()
         }
+
+    def _raised(self, measure: str) -> str:
+        return raised(measure, self.ratio, self.smoothed.wording.usual)
 
     def _report(self, request: Request) -> Report:
         if self.ratio == 1:  # the smoothed map itself has that one
@@ -111,7 +114,7 @@ class ExceedanceMap(Surface):
             return [self.lines]
         return [
             replace(
-                _raster(self, name, "chance", f"Chance of {raised(measure, self.ratio)}"),
+                _raster(self, name, "chance", f"Chance of {self._raised(measure)}"),
                 name=PREFIX + name + ratio_ending(self.ratio),
             )
             for name, (_, measure) in self.smoothed.wording.chances.items()

@@ -43,6 +43,7 @@ class SmoothedWording:
     main: str  # the one that a GeoPackage opens with
     limit: float = math.inf  # that no band can pass
     measure: str  # what an exceedance compares with the window's
+    usual: str = "window"  # or whatever else it compares that with
     chances: Mapping[str, tuple[str, str]]  # by band of that: its title, and its own measure
     zone_styles: tuple[Shading, ...]
     caption: str
@@ -128,9 +129,9 @@ def ratio_ending(ratio: float) -> str:
     return "" if ratio == 1 else f"_{ratio:g}".translate(str.maketrans(".-", "__", "+"))
 
 
-def raised(measure: str, ratio: float) -> str:
+def raised(measure: str, ratio: float, usual: str) -> str:
     times = "" if ratio == 1 else f"{ratio:g} times "
-    return f"{measure} over {times}the window's"
+    return f"{measure} over {times}the {usual}'s"
 
 
 def smoothed_segment_layer(
@@ -140,7 +141,7 @@ def smoothed_segment_layer(
     ratio: float,
 ) -> VectorLayer:
     """For a ratio other than 1, it is a layer of that exceedance alone."""
-    about = f"Chance of {raised(wording.measure, ratio)}"
+    about = f"Chance of {raised(wording.measure, ratio, wording.usual)}"
     chance = Shading(about, "exceedance", "chance", "Not modelled")
     if ratio != 1:
         name = f"{PREFIX}exceedance{ratio_ending(ratio)}"

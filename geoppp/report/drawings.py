@@ -52,6 +52,7 @@ class Curve:
     low: Floats | None = None
     high: Floats | None = None
     dashed: bool = False
+    tips: Sequence[str] | None = None  # if it is only dots, what each says when it is pointed at
 
     @property
     def is_of_classes(self) -> bool:

@@ -24,6 +24,7 @@ from geoppp._util.grid import longer_side
 from geoppp.io.colours import MISSING, colour_map, log_ticks, palette
 from geoppp.io.content import Drawing, Figure
 from geoppp.report.drawings import (
+    MAX_TIPS,
     Curve,
     CurvePlot,
     Ink,
@@ -173,7 +174,9 @@ def curve_layout(plot: CurvePlot) -> PanelLayout:
         for panel in plot.panels
     ]
     dashed = {curve.label for panel in plot.panels for curve in panel.curves if curve.dashed}
-    return PanelLayout(subplots, 135 if len(subplots) < 3 else 115, _legend(plot.colours, dashed))
+    dots = {c.label for panel in plot.panels for c in panel.curves if c.tips is not None}
+    legend = _legend({k: colour for k, colour in plot.colours.items() if k not in dots}, dashed)
+    return PanelLayout(subplots, 200 if dots else 135 if len(subplots) < 3 else 115, legend)
 
 
 def grid_layout(grid: RatioGrid) -> PanelLayout:
@@ -219,10 +222,19 @@ def _draw_intervals(
 
 def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tooltips:
     _style_axes(axes)
-    values = [each for c in panel.curves for each in (c.y, c.low, c.high)]
-    ends = axes.set_ylim(_limits([*values, panel.reference]))
+    dots = [curve for curve in panel.curves if curve.tips is not None]
+    values = [each for c in dots or panel.curves for each in (c.y, c.low, c.high)]
+    values += [np.median(curve.y, keepdims=True) for curve in panel.curves if dots and len(curve.y)]
+    ends, tooltips = axes.set_ylim(_limits([*values, panel.reference])), Tooltips()
     for curve in panel.curves:
-        _draw_curve(axes, curve, colours[curve.label], ends)
+        if curve.tips is None:
+            _draw_curve(axes, curve, colours[curve.label], ends)
+            continue
+        # Each is a stub of a line, as the page can point at those.
+        x, size = np.asarray(curve.x), float(np.clip(40 / math.sqrt(len(curve.y) + 1), 1.5, 4.5))
+        look: Any = {"linewidth": size, "capstyle": "round", "snap": False, "zorder": 3}
+        drawn = axes.hlines(curve.y, x, 1.001 * x, colours[curve.label], **look)
+        tooltips[drawn] = curve.tips if len(curve.tips) <= MAX_TIPS else ()
     if panel.reference is not None:
         axes.axhline(panel.reference, color="black", linewidth=0.7, zorder=1)
     if panel.mark is not None:
@@ -245,7 +257,7 @@ def _draw_curves(panel: Panel, colours: Mapping[str, str], axes: "Axes") -> Tool
         axes.set_xticks([], minor=True)
     else:
         _mark_numbers(axes.xaxis, 5)
-    return {}
+    return tooltips
 
 
 def _draw_curve(axes: "Axes", curve: Curve, colour: str, ends: tuple[float, float]) -> None:

@@ -373,7 +373,8 @@ _FORMATS: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("observed", "expected"), count_text),
     "z": lambda z: f"{z:z.1f}".replace("-", "−"),
 }
-_FIGURES = re.compile(r"[-−+<>]?[\d,.]+%?( to [-−+<>]?[\d,.]+%?)?|–|\[hidden\]|")
+_FIGURE = r"[-−+<>]?[\d,.]+%?"
+_FIGURES = re.compile(rf"{_FIGURE}( to {_FIGURE}| \({_FIGURE} to {_FIGURE}\))?|–|\[hidden\]|")
 
 
 def cell_text(value: object, column: str = "") -> str:

@@ -29,9 +29,12 @@ class RateUnit:
     is_added_up: bool = False  # the exposure, over rows that may be years or may be age groups
     has_standard: bool = False  # the exposure is of expected events
     is_amount: bool = False  # it is that, or the number tested: it grows with time as events do
+    per: float | None = None  # the factor, if the user chose it
 
     @property
-    def factor(self) -> int:
+    def factor(self) -> float:
+        if self.per is not None:
+            return self.per
         if (
             self.exposure is None
             or self.has_standard
@@ -76,9 +79,9 @@ class RateUnit:
         if self.factor == 1:
             return f"unit of {self.exposure}"
         if self._is_of_residents:
-            return f"{self.factor:,} residents"
+            return f"{self.factor:,.10g} residents"
         is_plural = _PLURAL.fullmatch(self.exposure.casefold())
-        return f"{self.factor:,} {'' if is_plural else 'units of '}{self.exposure}"
+        return f"{self.factor:,.10g} {'' if is_plural else 'units of '}{self.exposure}"
 
     @property
     def _is_of_residents(self) -> bool:

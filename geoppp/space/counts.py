@@ -19,6 +19,7 @@ from geoppp.io.counts import (
     bound_columns,
     dimension_of,
     is_line_list,
+    one_for_each_event,
     refuse_counts,
     tested_columns,
 )
@@ -83,12 +84,15 @@ class CountRows:
         if set(names := bound_columns(column)) <= set(rows):
             least, most = (rows.pop(name).fillna(rows[column]).to_numpy(float) for name in names)
         noun = "segment" if dimension_of(rows) == 1 else "polygon"
+        texts = {name: kind for name, kind in rows.dtypes.items() if kind == "str"}
+        rows = rows.astype(dict.fromkeys(texts, "category"))  # whose labels are then found once
         file = cls(layer.name, noun, column, shapes, rows, shape, interval, least, most)
         file = replace(file, is_line_list=is_line_list(layer)).rows_only(shape >= 0)
         notes: tuple[Note, ...] = ()
         if not file.is_line_list:
             file, notes = file._each_event_once(tested_columns(layer.notes))
         table = _agreed(file.rows, file.shape_of_row)
+        table = table.astype({name: kind for name, kind in texts.items() if name in table})
         if shapes is not None:
             table = table[[name for name in table if not matching_columns(shapes, name)]]
             table = shapes.join(table.set_axis(np.unique(file.shape_of_row)))
@@ -146,7 +150,7 @@ class CountRows:
     @cached_property
     def has_strata(self) -> bool:
         """Whether a shape has several rows for one interval, as for each sex."""
-        return bool(pd.Index(self.cell).has_duplicates)
+        return len(pd.unique(self.cell)) < len(self.cell)
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -352,6 +356,17 @@ def _with_bare_polygons(counted: PolygonCounts, layer: InputLayer) -> PolygonCou
     return PolygonCounts(counted.study, replace(file, table=table), polygons, drawn)
 
 
+def tested_people(events: Source, window: Source | None, crs: CrsLike) -> gpd.GeoDataFrame:
+    """Positives and negatives that were counted by area, each as a point in the middle of it."""
+    counted = load_counts(events, window, crs)
+    file, study = counted.file, counted.study
+    middles = gpd.GeoSeries(shapely.point_on_surface(counted.layer.polygons), crs=study.frame.crs)
+    rows = gpd.GeoDataFrame(file.rows, geometry=middles.array[file.shape_of_row])
+    notes = (*study.notes, Note("tested_at_middles"))
+    layer = one_for_each_event(InputLayer(rows, notes, file.name, study.paths), file.column)
+    return with_origin(replace(layer, table=renumbered(layer.table), vetted=True))
+
+
 def study_of_counts(
     layer: InputLayer, frame: Frame, window: Window, notes: tuple[Note, ...], crs: CrsLike
 ) -> Study:
@@ -441,7 +456,7 @@ def _without_copies(file: CountRows) -> tuple[Bools, tuple[Note, ...]]:
     is_long = len(some) < len(rows) and not Ties.of(cell[some], counts[some]).are_suspect
     if (
         is_long
-        and pd.Index(combined(cell, (labels_of(rows[n]) for n in file.divided_by))).is_unique
+        and np.diff(np.sort(combined(cell, (labels_of(rows[n]) for n in file.divided_by)))).all()
     ):
         return kept, ()
     ties = Ties.of(cell, counts)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geoppp._util.arrays import Bools
+from geoppp._util.arrays import Bools, Ints
 from geoppp._util.errors import InputError, suggest
 from geoppp._util.limits import MAX_GROUPS
 from geoppp._util.notes import Note
@@ -18,6 +18,7 @@ from geoppp.io.crs import CrsLike, Frame
 from geoppp.io.filters import operand, split_date_part
 from geoppp.io.incidents import require_one_value
 from geoppp.io.inputs import InputLayer, with_origin
+from geoppp.io.joins import AreaCodes
 from geoppp.io.layers import read_layer
 from geoppp.io.names import find_column, fold, matching_columns
 from geoppp.io.sources import Source
@@ -177,13 +178,15 @@ def split_counts(events: Source, window: Source, by: str, crs: CrsLike) -> Count
     layer = read_counts(events, crs)
     zones = read_layer(window, crs=crs, role="window", kind="polygon")
     (labels, notes), (of_zones, zone_notes) = _labels(layer, by), _labels(zones, by)
+    is_own, of_rows = labels is not None, _polygon_of_rows(layer, zones)
     if labels is None and of_zones is not None:
-        labels = _labels_by_place(layer, zones, by, crs)
+        is_plain = layer.area is not None
+        labels = of_zones.reindex(of_rows) if is_plain else _labels_by_place(layer, zones, by, crs)
         notes = (*zone_notes, Note("grouped_by_window", by=by))
     if labels is None:
         raise _no_column(by, by, [layer.table, zones.table])
     _require_few_groups(labels, by)
-    counts, polygon = layer.table[layer.count].to_numpy(), distinct_shapes(layer.table)
+    counts, polygon = layer.table[layer.count].to_numpy(), of_rows
     notes += left_out_notes(counts, labels.isna().to_numpy(), f"with no {by!r}")
     groups, sizes = [], {}
     for name in labels.cat.categories:
@@ -191,10 +194,21 @@ def split_counts(events: Source, window: Source, by: str, crs: CrsLike) -> Count
         in_group = np.zeros(len(zones.table), bool) if of_zones is None else _is(of_zones, name)
         part = replace(zones, table=zones.table[in_group]) if in_group.any() else zones
         of_group = replace(layer, table=layer.table[rows])
+        if is_own and not split_date_part(by)[1]:  # so that other groups' areas are not its zeros
+            quoted = name.replace("'", "''")
+            of_group = layer.filtered(f"`{by}` = '{quoted}'", rows, ())
         groups.append(Group(name, with_origin(of_group), with_origin(part)))
         sizes[name] = int(np.nansum(counts[rows]))
-    apart = bool(labels.groupby(polygon).nunique().max() <= 1)
+    apart = bool(labels.reset_index(drop=True).groupby(polygon).nunique().max() <= 1)
     return CountGroups(groups, sizes, apart, layer.notes + notes)
+
+
+def _polygon_of_rows(layer: InputLayer, zones: InputLayer) -> Ints:
+    """A number for each row's shape. For a table by area, it is the first of those zones, or −1."""
+    if layer.area is None:
+        return distinct_shapes(layer.table)
+    codes = AreaCodes.found(zones.table, zones.name, layer, [str(layer.count)])
+    return np.append(codes.first_polygons, -1)[codes.of_rows(layer.table)]
 
 
 def _labels(layer: InputLayer, by: str) -> tuple[pd.Series | None, tuple[Note, ...]]:

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from geoppp._util.arrays import Floats, Ints
 from geoppp.stats.estimating import CONFIDENCE, summing_matrix
 from geoppp.stats.field.fit import Posterior
-from geoppp.stats.field.likelihood import UnitShares, logistic_means
+from geoppp.stats.field.likelihood import UnitCounts, UnitShares, logistic_means
 from geoppp.stats.field.prior import LatentRows
 
 _TAILS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
@@ -65,6 +65,20 @@ class RatePosterior:
         shapes = np.exp(_LOG_SHAPES)
         skews = -2 * special.zeta(3, shapes) / special.zeta(2, shapes) ** 1.5
         return centre, np.sqrt(variance), np.interp(skew, skews, _LOG_SHAPES)
+
+
+def smoothed_totals(posterior: Posterior[UnitCounts], sizes: sparse.csr_array) -> RatePosterior:
+    """Of sums of the events that parts of units expect.
+
+    Given the field, a part's is p times a gamma variable. The shape of that is its entry in
+    ``sizes`` (m, n): its count, plus its share of the effect's shape.
+    """
+    trust, slope = posterior.likelihood.trust(
+        posterior.units.values(posterior.mean), posterior.rough_variance
+    )
+    mean = (sizes @ trust).clip(1e-150)
+    of_field = posterior.variance_of(posterior.units.combined(sizes.multiply(slope).tocsr()))
+    return RatePosterior(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
 
 
 @cache

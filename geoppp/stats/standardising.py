@@ -31,7 +31,7 @@ class Cases(NamedTuple):
     most: Floats
 
     def only(self, kept: Bools) -> "Cases":
-        return Cases(*(each[kept] for each in self))  # type: ignore[arg-type]
+        return self if kept.all() else Cases(*(each[kept] for each in self))  # type: ignore[arg-type]
 
     def of_areas(self, kept: Bools) -> "Cases":
         cases = self.only(kept[self.area])
@@ -63,6 +63,8 @@ class PersonTime:
 
     def of(self, cases: Cases) -> Floats:
         """That (n,) of each count."""
+        if self.spans.shape[1] <= len(self.spans):
+            return (self.people @ self.spans)[cases.area, cases.stratum, cases.cell]
         blocks = row_blocks(len(cases.area), len(self.spans))
         parts = (
             self.people[cases.area[b], cases.stratum[b]] * self.spans.T[cases.cell[b]]
@@ -177,8 +179,9 @@ def widening(whole: Floats, left: Floats) -> Floats:
 
 def poisson_limits(least: Floats, most: Floats) -> tuple[Floats, Floats]:
     """Garwood's exact interval for the mean of a count, or of any count between two."""
-    low = special.gammaincinv(np.maximum(least, 1e-300), _TAIL) * (least > 0)
-    return low, special.gammaincinv(most + 1, 1 - _TAIL)
+    (lows, low), (highs, high) = (np.unique(end, return_inverse=True) for end in (least, most))
+    lows = special.gammaincinv(np.maximum(lows, 1e-300), _TAIL) * (lows > 0)
+    return lows[low], special.gammaincinv(highs + 1, 1 - _TAIL)[high]
 
 
 def censored_limits(

@@ -15,8 +15,10 @@ from geoppp._util.errors import FitError, InputError, require_count
 from geoppp._util.notes import Note, by_level
 from geoppp._util.threads import blas_on_one_thread
 from geoppp.io.columns import as_labels, find_label
+from geoppp.io.counts import tested_columns
 from geoppp.io.crs import CrsLike
 from geoppp.io.incidents import require_one_value
+from geoppp.io.inputs import is_counted, notes_of
 from geoppp.io.names import find_column
 from geoppp.io.sources import Source
 from geoppp.regression.error_methods import Method, resolve_method
@@ -33,6 +35,7 @@ from geoppp.regression.multitype.solution import (
 )
 from geoppp.regression.smoothed_map import SmoothedMap
 from geoppp.space.completeness import require_types_throughout
+from geoppp.space.counts import tested_people
 from geoppp.space.sampler import resolve_covariates
 from geoppp.space.streets import DEFAULT_SNAP, load_street_study, require_snap
 from geoppp.space.study import PILES_AMONG_TYPES, load_study
@@ -244,6 +247,13 @@ def fit_multitype(
     method, parsed = resolve_method(se, "multitype"), parse_formula(formula, response=True)
     require_count("seed", seed, 0)
     require_snap(streets, snap)
+    if is_counted(events) and tested_columns(notes_of(events)):
+        if covariates or streets is not None:
+            raise InputError(
+                "Those tested are known only by area, so the formula can use only the columns of "
+                "the table and of the window. Leave out covariates= and streets= (--streets)."
+            )
+        events = tested_people(events, window, crs)
     located = None if streets is None else load_street_study(events, window, streets, snap, crs)
     study = located.study if located else load_study(events, window, crs, piles=PILES_AMONG_TYPES)
     column = find_column(study.events, str(parsed.response), "the events")

@@ -276,7 +276,10 @@ def _of_count_rows(
     if has_zeros:
         given |= given.any(axis=1, keepdims=True)
         given.ravel()[place[is_blank]] = False
-    elif not (given if asked.is_amount else given.any(axis=2)).all() and not is_blank.any():
+    elif (
+        np.ptp((given if asked.is_amount else given.any(axis=2, keepdims=True)).sum(axis=(1, 2)))
+        and not is_blank.any()
+    ):
         notes += (unless_accepted(Note("zero_rows_dropped", name=column, source=file.name)),)
     if not asked.is_amount:
         _fill_dates(table, given, np.arange(shape[2]))

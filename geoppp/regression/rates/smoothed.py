@@ -28,7 +28,7 @@ from geoppp.stats.estimating import summing_matrix
 from geoppp.stats.field.fit import Posterior
 from geoppp.stats.field.likelihood import SHAPE_RANGE, UnitCounts
 from geoppp.stats.pooling import pool_labels
-from geoppp.stats.posterior_rates import RatePosterior
+from geoppp.stats.posterior_rates import RatePosterior, smoothed_totals
 from geoppp.stats.score_equation import Shares
 
 _SMOOTHED = "the rate"
@@ -132,7 +132,7 @@ class SmoothedRates(Smoothed):
         )
         effects = sparse.csr_array((part * seen.shapes[of_piece], (shares.zone, of_piece)), shape)
         observed = sum_by(group[rows], units.events[rows], shares.zones)
-        return observed, self._totals(weighted + effects).times(self.scale)
+        return observed, smoothed_totals(self.posterior, weighted + effects).times(self.scale)
 
     def _group_columns(
         self, shares: Shares, events: RatePosterior, ratio: float = 1.0
@@ -182,22 +182,10 @@ class SmoothedRates(Smoothed):
             cell = self.pieces.cells.cell[largest_by(pool[units.of_piece], self.pieces.expected)]
             events = sum_by(pool[units.of_entry], units.events, len(cell))
             pool = pool_labels(self.pieces.cells.grid, cell, events[:, None], self.min_count)[pool]
-        totals = self._totals(summing_matrix(pool, pool.max() + 1, seen.observed + seen.shapes))
-        return totals.times(1 / sum_by(pool, self._trend)).take(pool)
-
-    def _totals(self, sizes: sparse.csr_array) -> RatePosterior:
-        """Of sums of the events that parts of units expect.
-
-        Given the field, a part's is p times a gamma variable. The shape of that is its entry in
-        ``sizes`` (m, n): its count, plus its share of the effect's shape.
-        """
-        posterior = self.posterior
-        trust, slope = posterior.likelihood.trust(
-            posterior.units.values(posterior.mean), posterior.rough_variance
+        totals = smoothed_totals(
+            self.posterior, summing_matrix(pool, pool.max() + 1, seen.observed + seen.shapes)
         )
-        mean = (sizes @ trust).clip(1e-150)
-        of_field = posterior.variance_of(posterior.units.combined(sizes.multiply(slope).tocsr()))
-        return RatePosterior(mean, of_field / mean**2, mean**2 / (sizes @ trust**2).clip(1e-300))
+        return totals.times(1 / sum_by(pool, self._trend)).take(pool)
 
     @cached_property
     def _main_piece(self) -> Ints:
@@ -332,6 +320,7 @@ def _wording(model: RateSolution) -> SmoothedWording:
         main=main,
         chances=chances,
         measure="a rate",
+        usual=usual,
         zone_styles=(
             Shading(model.wording.response, main, missing="Not modelled"),
             Shading(f"Chance of a rate over the {usual}'s", "exceedance", missing="Not modelled"),
