@@ -24,6 +24,6 @@ def test_the_intensity_tool_takes_polygons_with_a_count_and_scans_its_fit(qgis, 
     assert run["error"] is None, run["error"]
     assert run["outputs"]["N_EVENTS"] == 94
     table = pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="coefficients")
-    assert table.estimate.round(4).tolist() == [-5.8784, -0.0319]
+    assert table.estimate_cl.round(4).tolist() == [-5.8784, -0.0319]
     assert run["outputs"]["CLUSTERS"].endswith("layername=clusters")
     assert "p_clustered" in pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="clusters")

@@ -166,7 +166,8 @@ def smooth_types(fit: Fitted[MultitypeSolution]) -> SmoothedTypes:
     means = _means(unit, len(occupied))
     basis = independent_basis(means @ matrix, totals / len(xy))
     rows = LatentRows(interpolation(xy, nodes), matrix @ basis).combined(means)
-    units = Units(rows.averaging, rows.terms, Scales.on(nodes), np.zeros(len(occupied)))
+    # Types cannot show a field as fine as the nodes, so its variance would be the prior's alone.
+    units = Units(rows.averaging, rows.terms, Scales.on(nodes, 1.0), np.zeros(len(occupied)))
     offsets = logit(means @ _trend(model, matrix))
     posteriors: dict[str, Posterior[UnitShares]] = {}
     for kind, name in enumerate(model.types[:1] if len(model.types) == 2 else model.types):

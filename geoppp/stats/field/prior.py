@@ -36,8 +36,9 @@ class Scales:
     across: Floats  # (L, padded columns)
 
     @classmethod
-    def on(cls, grid: Grid) -> "Scales":
-        shortest = SHORTEST * max(grid.dx, grid.dy)
+    def on(cls, grid: Grid, spacings: float = SHORTEST) -> "Scales":
+        """The shortest length is so many ``spacings`` of the nodes."""
+        shortest = spacings * max(grid.dx, grid.dy)
         longest = max(LONGEST * max(grid.rows * grid.dy, grid.columns * grid.dx), shortest)
         lengths = np.geomspace(
             shortest, longest, 1 + math.ceil(math.log(longest / shortest, LENGTH_RATIO))
