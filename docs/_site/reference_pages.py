@@ -21,6 +21,7 @@ GUIDES = {
     "multitype": "tutorials/crime",
     "intensity": "tutorials/crime",
     "before-after": "how-to/time",
+    "rates": "how-to/rates",
     "marks": "how-to/marks",
     "density": "how-to/hotspots",
     "risk": "tutorials/epidemiology",

@@ -3,7 +3,9 @@
 import shutil
 
 import pyogrio
+import pytest
 
+from tests.analyses.rates import study
 from tests.qgis_plugin.installation import PROJECT
 
 
@@ -27,3 +29,19 @@ def test_the_intensity_tool_takes_polygons_with_a_count_and_scans_its_fit(qgis, 
     assert table.estimate_cl.round(4).tolist() == [-5.8784, -0.0319]
     assert run["outputs"]["CLUSTERS"].endswith("layername=clusters")
     assert "p_clustered" in pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="clusters")
+
+
+def test_the_rates_tool_takes_plain_tables_and_opens_on_the_smoothed_ratios(qgis, tmp_path):
+    names = ("cases.gpkg", "people.gpkg", "areas.gpkg", "out.gpkg")
+    cases, people, areas, output = (tmp_path / name for name in names)
+    pyogrio.write_dataframe(study.TABLE.drop(columns="people"), cases)
+    pyogrio.write_dataframe(study.PEOPLE, people)
+    study.AREAS.to_file(areas)
+    parameters = {"EVENTS": cases, "COUNT_FIELD": "cases", "WINDOW": areas, "POPULATION": people}
+    parameters |= {"STRATA_FIELDS": ["age", "sex"], "TIME_FIELDS": ["year"], "EVERY": 1}
+    run = qgis("run", algorithm="rates", parameters=parameters | {"OUTPUT": output})
+    assert run["error"] is None, run["error"]
+    (group,) = run["groups"].values()
+    assert [layer["name"] for layer in group if layer["visible"]] == ["rates"]
+    found = pyogrio.read_dataframe(output, layer="rates_by_period")
+    assert found.sir.tolist() == pytest.approx(study.rates(every="year").table.sir.tolist())

@@ -13,12 +13,13 @@ from tests.reference_data import reference_file
 
 R = json.loads(Path(__file__).with_name("from_r.json").read_text())
 PENN, SCOTLAND = R["penn_lung"], R["scotland_lip"]
+PENN_FILES = Path(__file__).parents[3] / "sample_data" / "penn_lung"
 ALL_STRATA = ("race", "gender", "age")
 
 
 def penn(function=geoppp.rates, *formula, **options):
-    cases = geoppp.read_events(reference_file("penn_lung/cases.csv"), count="cases", area="county")
-    return function(cases, *formula, window=reference_file("penn_lung/counties.gpkg"), **options)
+    cases = geoppp.read_events(PENN_FILES / "cases.csv", count="cases", area="county")
+    return function(cases, *formula, window=PENN_FILES / "counties.gpkg", **options)
 
 
 def scotland(function=geoppp.rates, *formula, **options):
@@ -85,7 +86,7 @@ def assert_glm(fit, reference, observed, expected, terms):
 def test_a_regression_with_a_level_for_each_stratum():
     options = {"exposure": "population", "strata": ALL_STRATA, "se": "poisson", "cell_size": 1e4}
     fit = penn(geoppp.fit_intensity, "~ smoking", **options)
-    zones, rows = fit.residuals(), pd.read_csv(reference_file("penn_lung/cases.csv"))
+    zones, rows = fit.residuals(), pd.read_csv(PENN_FILES / "cases.csv")
     rows = rows[rows.population > 0].merge(zones[["county", "smoking"]])
     rows["size"] = rows.population * np.exp(fit.coefficients.estimate[1] * rows.smoking)
     sums = rows.groupby(list(ALL_STRATA))[["cases", "size"]].transform("sum")
