@@ -35,9 +35,18 @@ CASES = {
     "chicago": ("Near repeats of Chicago's 148,636 assaults", 60),
     "chicago-classical": ("The same, by the classical test", 60),
     "zones": ("Poisson scan of 3,000 zones", 5),
+    "overdispersed": ("The same, with rates that differ at random", 5),
+    "weekly": ("Prospective Poisson scan of 3,000 zones over 52 weeks", 30),
+    "retrospective": ("Space-time Poisson scan of 300 zones over 52 weeks", 30),
     "prospective": ("Prospective scan of 20,000 events, 1 km and 30 days", 30),
     "unlimited": ("The same, with no limit on the radius", None),
     "refusal": ("Refusing to scan 200,000 events over all times", None),
+}
+BY_ZONE = {  # zones, the deviation of their log rates, and weeks
+    "zones": (3000, 0, 0),
+    "overdispersed": (3000, 0.3, 0),
+    "weekly": (3000, 0, 52),
+    "retrospective": (300, 0, 52),
 }
 PEERS = {
     "surveillance": (
@@ -61,14 +70,21 @@ def dated_events(count):
     return pd.DataFrame({"x": x, "y": y, "day": rng.integers(365, size=count)})
 
 
-def zones(count):
-    """Simulated, with ten cases each on average."""
+def zones(count, spread=0.0, weeks=0):
+    """Simulated, with ten cases each on average, or else one in each of so many weeks."""
     rng, square = np.random.default_rng(0), shapely.box(0, 0, SIDE, SIDE)
     cells = shapely.voronoi_polygons(shapely.multipoints(rng.uniform(0, SIDE, (count, 2))))
     people = rng.integers(500, 3500, count)
-    columns = {"people": people, "cases": rng.poisson(people / 200)}
-    table = gpd.GeoDataFrame(columns, geometry=shapely.intersection(cells.geoms, square))
-    return geoppp.read_events(table, count="cases", crs="local")
+    table = gpd.GeoDataFrame({"people": people}, geometry=shapely.intersection(cells.geoms, square))
+    if not weeks:
+        cases = rng.poisson(people / 200 * (rng.lognormal(0, spread, count) if spread else 1))
+        return geoppp.read_events(table.assign(cases=cases), count="cases", crs="local"), {}
+    table["code"] = [f"Z{row}" for row in range(count)]
+    dates = pd.date_range("2023-01-02", periods=weeks, freq="7D")
+    rows = pd.MultiIndex.from_product([table.code, dates], names=["code", "week"]).to_frame(False)
+    rows["cases"] = rng.poisson(people.repeat(weeks) / 2000)
+    options = {"window": table, "time": "week", "crs": "local"}
+    return geoppp.read_events(rows, count="cases", area="code"), options
 
 
 def call_of(case, size=None):
@@ -77,8 +93,14 @@ def call_of(case, size=None):
     if case.startswith("chicago") and not size:
         path = reference_data().parent / "chicago_assaults" / "chicago_aggravated_assaults.csv.gz"
         return geoppp.near_repeat, path, {"time": "date", "trends": case == "chicago"}
-    if case == "zones":
-        return geoppp.scan, zones(size or 3000), {"exposure": "people"}
+    if case in BY_ZONE:
+        count, spread, weeks = BY_ZONE[case]
+        events, options = zones(size or count, spread, weeks)
+        return (
+            geoppp.scan,
+            events,
+            options | {"exposure": "people", "prospective": case == "weekly"},
+        )
     events = dated_events(size or {"few": 2000, "refusal": 200_000}.get(case, 20_000))
     if case in ("few", "knox"):
         bands = {"distances": [0, 400], "days": [0, 14], "trends": False}

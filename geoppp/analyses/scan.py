@@ -1,138 +1,172 @@
 """The scan statistic: the circles in which events most outnumber those expected."""
 
-import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-import shapely
+import pandas as pd
+from scipy import sparse
 
 from geoppp._util import progress
-from geoppp._util.accept import Accept, takes_accept
-from geoppp._util.arrays import Floats, Ints
-from geoppp._util.days import day_text
+from geoppp._util.accept import Accept, accepted_kinds, accepting, takes_accept
 from geoppp._util.errors import FitError, InputError, counted, listed, require_positive
 from geoppp._util.notes import Note
 from geoppp.analyses.risk import find_cases
-from geoppp.io.columns import as_labels, as_numbers
+from geoppp.analyses.scan_in_time import (
+    Steps,
+    Timing,
+    as_counts_at_points,
+    dated_events,
+    permutation_scan,
+)
+from geoppp.io.columns import as_labels
+from geoppp.io.counts import CASE, tested_columns
 from geoppp.io.crs import CrsLike
 from geoppp.io.incidents import require_one_value
-from geoppp.io.names import find_column, matching_columns
-from geoppp.io.numbers import refusing_codes
+from geoppp.io.inputs import InputLayer, is_counted, notes_of, with_origin
+from geoppp.io.layers import read_layer
+from geoppp.io.names import attribute_columns, find_column
 from geoppp.io.sources import Source
-from geoppp.io.times import EventTimes, time_columns
-from geoppp.regression.scanning import (
-    NEARLY_WHOLE,
-    Calendar,
+from geoppp.io.times import is_named_as_birth
+from geoppp.regression.rates.area_counts import AreaCounts, load_area_counts
+from geoppp.regression.scan_places import (
     Locations,
-    Question,
-    ScanOptions,
     ScanRows,
-    answer,
     load_rows,
+    load_sources,
     noted,
+    whole_numbers,
 )
+from geoppp.regression.scanning import Question, ScanOptions, answer
 from geoppp.report.clusters import Scan, ScanWording, require_switch
 from geoppp.report.references import SPATIAL_SCAN
-from geoppp.space.completeness import (
-    AtRisk,
-    require_complete,
-    require_steady,
-    require_types_throughout,
-)
-from geoppp.space.counts import PolygonCounts, left_out_notes
-from geoppp.space.cuts import density_notes, refuse_negative
-from geoppp.space.parts import exposure_shares
-from geoppp.space.sampler import ZoneField
-from geoppp.space.study import PILES_AMONG_TYPES, Study, read_times
-from geoppp.space.window import Window
-from geoppp.stats.knox import pairs_among, usual_span
-from geoppp.stats.scan import MIN_CASES, CaseSets, Spells
-from geoppp.stats.scan_test import poisson_cases, redated_cases, relabelled_cases
+from geoppp.space.completeness import require_types_throughout
+from geoppp.space.counts import read_counts
+from geoppp.space.strata import is_of_time
+from geoppp.space.study import PILES_AMONG_TYPES
+from geoppp.stats.scan import MIN_CASES, Expectation
+from geoppp.stats.scan_test import DatedCases, relabelled_cases
+
+_VARIED = "risk differed at random from {noun} to {noun}{when}, as much as it does here"
 
 
-def _poisson_question(rows: ScanRows, exposure: str) -> Question:
-    """The Poisson scan: the events in each polygon, against its population."""
-    study, zones = rows.study, rows.study.window
-    if zones is None or study.zone is None:
-        raise InputError(
-            f"The exposure {exposure!r} must be a column of polygons. Give them as window= "
-            "(--window), or give polygons with counts as the events (count=, --count)."
-        )
-    if rows.counted is None:
-        people, notes = _people(zones, exposure, study)
+def _spatial_question(areas: AreaCounts) -> Question:
+    """The Poisson scan: the cases in each area, against those that it expects."""
+    cases, expected = whole_numbers(areas.observed)[:, 0], areas.expected[:, 0]
+    parts = _of_areas(areas, "Poisson scan of {}", "everywhere", "", {})
+    return Question.in_space(cases, expected / expected.sum(), **parts)
+
+
+def _space_time_question(
+    areas: AreaCounts, timing: Timing, steps: Steps, adjust_time: bool
+) -> Question:
+    """Likewise in each area and step of time."""
+    assert areas.edges is not None
+    cases, expected = (
+        table.reshape(len(table), -1, steps.merged).sum(axis=2)
+        for table in (whole_numbers(areas.observed), areas.expected)
+    )
+    expected = expected if expected.any() else np.ones(cases.shape)
+    edges, by_step = areas.edges[:: steps.merged], cases.sum(axis=0)
+    opens, closes, share = edges[:-1], edges[1:], expected.sum(axis=1) / expected.sum()
+    last_day = opens if steps.are_weeks_dated and closes[0] - opens[0] == 7 else closes - 1
+    calendar, notes = timing.calendar(opens, closes, last_day, opens.repeat(by_step))
+    if timing.prospective and timing.period is None and not steps.lists_zeros:
+        notes.append(Note("scan_ends_with_last_event"))
+    if adjust_time:
+        expected = expected * by_step / expected.sum(axis=0).clip(1e-300)
     else:
-        people, notes = _polygon_people(rows.counted, exposure)
-    notes = refusing_codes(notes)
-    refuse_negative(exposure, people)
-    cases = np.bincount(study.zone, rows.weights, len(people)).astype(np.int64)
-    used = np.ones(len(people), dtype=bool) if rows.used is None else rows.used
-    blank, empty = used & np.isnan(people), used & (people == 0)
-    notes += left_out_notes(1.0 * cases, blank, f"with no value of {exposure!r}")
-    notes += left_out_notes(
-        1.0 * cases, empty & (cases > 0), f"with an exposure {exposure!r} of zero"
+        expected = expected * by_step.sum() / expected.sum()
+    in_spells = slice(calendar.spells(expected.sum(axis=0)).skipped, None)
+    null = DatedCases(expected[:, in_spells], int(by_step.sum()), adjust_time)
+    parts = _of_areas(
+        replace(areas, study=noted(areas.study, *notes)),
+        f"{calendar.kind} Poisson scan of {{}}, {' to '.join(calendar.ends)}",
+        "everywhere, on each date" if adjust_time else "everywhere and at all times",
+        " and from one date to the next",
+        {"time": timing.time, **calendar.settings, "adjust_time": bool(adjust_time)},
     )
-    if (idle := empty & (cases == 0)).any():
-        notes += (Note("count_polygons_empty", polygons=idle.sum(), noun="polygon"),)
-    used = used & ~blank & ~empty
-    if not cases[used].any():
-        raise InputError(f"No polygon with events is left to scan. {' '.join(notes)}")
-    field = ZoneField(zones, np.append(people, np.nan), None, True, column=exposure)
-    notes += density_notes(exposure, field)
-    notes += (Note("exposure_total", name=exposure, total=f"{people[used].sum():,.10g}"),)
-    if rows.counted is None:
-        notes += (Note("scan_by_polygon", zones=zones.name),)
-        study = require_complete(study, AtRisk.evenly(zones, np.where(used, people, 0)))
-    share, total = people[used] / people[used].sum(), int(cases[used].sum())
-    title = f"Poisson scan of {counted(total, 'event')} in {counted(used.sum(), 'polygon')}"
-    null = f"events were in proportion to {exposure} everywhere, and independent"
     return Question(
-        study=noted(study, *notes),
-        locations=Locations.of_polygons(zones.polygons[used]),
+        counts=sparse.csr_array(cases),
+        expectation=Expectation.of(expected),
         share=share,
-        cases=cases[used],
-        observed=CaseSets(cases[used, None]),
-        null=partial(poisson_cases, share, total),
-        wording=ScanWording(title, "event", f"the exposure {exposure!r}", null, SPATIAL_SCAN),
-        settings={"model": "Poisson", "exposure": exposure},
-        private=rows.study.count,
+        observed=null.observed(cases[:, in_spells]),
+        null=null,
+        calendar=calendar,
+        **parts,
     )
 
 
-def _people(zones: Window, exposure: str, study: Study) -> tuple[Floats, tuple[Note, ...]]:
-    zones.require_agreed(exposure)
-    column = find_column(zones.table.drop(columns="geometry"), exposure, zones.name)
-    numbers, notes = as_numbers(zones.table[column], column)
-    shares, on_parts = exposure_shares(zones, column, numbers.to_numpy(float), study.notes)
-    return numbers.to_numpy(float) * shares, notes + on_parts
+def _of_areas(
+    areas: AreaCounts, title: str, where: str, when: str, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """The parts that both Poisson questions have."""
+    study, name, strata = areas.study, areas.population.name, areas.asked.strata
+    if areas.is_censored.any():
+        study = noted(study, Note("scan_counts_suppressed"))
+    if study.count is None:
+        study = noted(study, Note("scan_by_polygon", zones=areas.areas.name))
+    locations = Locations.of_zones(study, xy=areas.xy)
+    events, noun = counted(round(areas.observed.sum()), "event"), locations.noun
+    by = f", by {', '.join(strata)}," if strata else ""
+    wording = ScanWording(
+        title.format(f"{events} in {counted(len(areas.xy), noun)}"),
+        "event",
+        "the expected events" if strata or areas.has_standard else f"the exposure {name!r}",
+        f"events were independent, and in proportion to {name}{by} {where}",
+        _VARIED.format(noun=noun, when=when),
+        SPATIAL_SCAN,
+    )
+    by_strata = {"strata": list(strata)} if strata else {}
+    return {
+        "study": study,
+        "locations": locations,
+        "wording": wording,
+        "settings": {"model": "Poisson", "exposure": name, **by_strata, **settings},
+        "standard": float(areas.expected.sum()) if areas.has_standard else None,
+    }
 
 
-def _polygon_people(counts: PolygonCounts, exposure: str) -> tuple[Floats, tuple[Note, ...]]:
-    """From the window if its polygons are the same, or else from the counts' own rows."""
-    window, layer = counts.study.window, counts.layer
-    assert window is not None
-    once: tuple[Note, ...] = ()
-    if len(counts.file.rows) > len(layer.polygons):
-        once = (Note("exposure_taken_once", name=exposure, noun="polygon"),)
-    if matching_columns(window.table, exposure):
-        twin = window.locate(shapely.get_coordinates(shapely.point_on_surface(layer.polygons)))
-        sizes = shapely.area(layer.polygons) / shapely.area(window.polygons[twin])
-        if ((twin < 0) | (np.minimum(sizes, 1 / sizes) >= NEARLY_WHOLE)).all():
-            people, notes = _people(window, exposure, counts.study)
-            return np.append(people, np.nan)[twin], notes + once
-        if not matching_columns(counts.file.rows, exposure):
-            raise InputError(
-                f"The exposure {exposure!r} is a column of {window.name}, whose polygons are not "
-                "those of the counts. Fit it with fit_intensity, which shares it out, and scan "
-                "that fit (geoppp intensity --scan)."
-            )
-    column = find_column(counts.file.rows, exposure, layer.name)
-    if column in layer.table:
-        people, notes = _people(layer, column, counts.study)
-        return people, notes + once
-    totals, notes = counts.file.by_shape(column, is_exposure=True)
-    return totals.to_numpy(float), notes
+def _over_the_period(events: Source, **reading: Any) -> AreaCounts:
+    """A period, or a population that changes, needs dates, though time= is not given."""
+    try:
+        return load_area_counts(events, **reading)
+    except InputError:
+        table = _layer(events, reading["crs"]).table
+        dates = [name for name in attribute_columns(table) if is_of_time(table, name)]
+        dates = [name for name in dates if not is_named_as_birth(name)]
+        for name in sorted(dates, key=lambda name: -table[name].nunique()):
+            with suppress(InputError):
+                areas = load_area_counts(events, time=name, every="all", **reading)
+                return replace(areas, study=noted(areas.study, Note("scan_dated_by", name=name)))
+        raise
+
+
+def _layer(events: Source, crs: CrsLike) -> InputLayer:
+    if is_counted(events):
+        return read_counts(events, crs)
+    return read_layer(events, crs=crs, role="events", kind="point")
+
+
+def _poisson_question(
+    events: Source, timing: Timing | None, adjust_time: bool, **reading: Any
+) -> Question:
+    if timing is None:
+        return _spatial_question(_over_the_period(events, **reading))
+    layer = _layer(events, reading["crs"])
+    events, steps = events if layer.count else with_origin(layer), Steps.of(layer, timing)
+    # Rows of zeros at points are the table's own word that those dates had no events.
+    is_vouched = layer.unused.zeros is not None and "gap" not in accepted_kinds()
+    with accepting(["gap"] * is_vouched):
+        areas = load_area_counts(events, time=timing.time, period=steps.period, **reading)
+    if is_vouched:
+        notes = tuple(note for note in areas.study.notes if note.values.get("accepted") != "gap")
+        areas = replace(areas, study=replace(areas.study, notes=notes))
+    areas = replace(areas, study=as_counts_at_points(areas.study))
+    return _space_time_question(areas, timing, steps, adjust_time)
 
 
 def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
@@ -162,112 +196,17 @@ def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
     label = " or ".join(chosen)
     null = "every case and control were as likely to be a case, each independently"
     title = f"Bernoulli scan of {label}: {sizes}"
-    return Question(
+    share, varied = people / people.sum(), _VARIED.format(noun=locations.noun, when="")
+    return Question.in_space(
+        cases,
+        share,
         study=noted(rows.study, *notes, *control_notes),
         locations=locations,
-        share=people / people.sum(),
-        cases=cases,
-        observed=CaseSets(cases[:, None]),
         null=partial(relabelled_cases, people, total),
-        wording=ScanWording(title, "case", "the cases and controls", null, SPATIAL_SCAN),
+        wording=ScanWording(title, "case", "the cases and controls", null, varied, SPATIAL_SCAN),
         settings={"model": "Bernoulli", "column": column, "case": label},
-        controls=controls,
-        private=rows.study.count,
+        people=people,
     )
-
-
-PERMUTATION_SCAN = (
-    "Kulldorff, M., Heffernan, R., Hartman, J., Assunção, R. and Mostashari, F. (2005). A "
-    "space-time permutation scan statistic for disease outbreak detection. PLoS Medicine 2, e59."
-)
-# Set by hand.
-RECENT_DAYS, RECENT_EVENTS, RECENT_STEPS = 30, 30, 3  # a prospective spell may hold so many
-STRAY_GAP = 20  # usual gaps between dates: a last date that lies further on may be a typing error
-MIN_TIES = 5  # places and days with several events, for those to be a habit of the records
-
-
-def _permutation_question(
-    rows: ScanRows, time: object, max_days: float | None, prospective: bool
-) -> Question:
-    """The space-time permutation scan: places whose share of the events rose for a time."""
-    rows = rows.one_for_each_event(time_columns(rows.study.events, time))
-    study, times = read_times(rows.study, time, numbers=True)
-    if rows.counted is None:
-        study = require_steady(study, times)
-    locations, of_event = replace(rows, study=study).located()
-    opens, step, events = np.unique(np.floor(times.days), return_inverse=True, return_counts=True)
-    closes, notes = times.closes(opens), _time_notes(times)
-    if len(opens) == 1:
-        raise FitError(
-            f"All the events have one date in {times.name!r}, so no time stands out. For a scan in "
-            "space alone, give an exposure or controls in place of time= (--time)."
-        )
-    longest_step = float((closes - opens).max())
-    if max_days is None:
-        max_days = _default_max_days(times, closes[-1] - opens[0], longest_step, prospective)
-        notes.append(Note("scan_days_chosen", days=max_days))
-    elif max_days < longest_step:
-        raise InputError(
-            f"max_days= (--max-days) is {max_days:g}, but a date in {times.name!r} stands for up "
-            f"to {counted(longest_step, 'day')}. Use at least that."
-        )
-    first, last = (_day(day, times) for day in (opens[0], closes[-1] - 1))
-    if prospective:
-        notes.append(Note("scan_prospective", last=last))
-        gaps = np.diff(opens)
-        if gaps[-1] > max(STRAY_GAP * np.median(gaps), RECENT_DAYS):
-            notes.append(Note("scan_last_day_stray", last=last, days=gaps[-1]))
-    notes += _tie_notes(of_event, step)
-    spells = Spells.of(opens, closes, events, max_days, prospective)
-    cases = np.bincount(of_event, minlength=len(locations.xy))
-    steps = (step[np.argsort(of_event, kind="stable")] - spells.skipped).clip(-1)
-    observed = CaseSets(steps[:, None], np.append(0, cases.cumsum()))
-    kind = "Prospective space-time scan" if prospective else "Space-time scan"
-    title = f"{kind} of {counted(len(step), 'event')}, {first} to {last}"
-    null = "all places shared one course over time, and events were independent"
-    kept = slice(spells.skipped, None)
-    settings = {"time": times.name, "max_days": float(max_days), "prospective": bool(prospective)}
-    return Question(
-        study=noted(study, *notes),
-        locations=locations,
-        share=cases / len(step),
-        cases=cases,
-        observed=observed,
-        null=partial(redated_cases, observed),
-        wording=ScanWording(title, "event", "all the events", null, PERMUTATION_SCAN),
-        settings={"model": "space-time permutation", **settings},
-        calendar=Calendar(spells, opens[kept], closes[kept] - 1, times.is_dated),
-        private=rows.study.count,
-    )
-
-
-def _day(day: float, times: EventTimes) -> str:
-    return day_text(day) if times.is_dated else f"day {day:.0f}"
-
-
-def _default_max_days(times: EventTimes, period: float, step: float, prospective: bool) -> float:
-    usual = usual_span(times.days)
-    days = min(period, usual + 2 * step) // 2 if usual < np.ptp(times.days) else period // 2
-    if prospective:
-        to_fill = math.ceil(RECENT_EVENTS * usual / len(times.days))
-        days = min(days, max(RECENT_DAYS, RECENT_STEPS * step, to_fill))
-    return max(days, step)
-
-
-def _time_notes(times: EventTimes) -> list[Note]:
-    unit = "day" if times.precision == "clock" else times.precision
-    notes = [Note("scan_steps", name=times.name, unit=unit)]
-    return notes if times.is_dated else [Note("time_taken_as_days", name=times.name), *notes]
-
-
-def _tie_notes(location: Ints, step: Ints) -> list[Note]:
-    """Warn if events share a place and a date, here and there, far more often than by chance."""
-    group = np.unique(location * (step.max() + 1) + step, return_inverse=True)[1]
-    sizes, tied = np.bincount(group), pairs_among(group)
-    chance = pairs_among(location) * pairs_among(step) / math.comb(len(step), 2)
-    if (sizes > 1).sum() < MIN_TIES or tied < 1.25 * chance + 4 * math.sqrt(chance):
-        return []
-    return [Note("scan_ties", times=tied / max(chance, 1))]
 
 
 _OF_A_FIT = "fit an intensity and scan that (fit.scan(), geoppp intensity --scan)"
@@ -282,6 +221,13 @@ def scan(
     column: str | None = None,
     case: object = None,
     time: str | Sequence[str] | None = None,
+    population: Source | None = None,
+    strata: str | Sequence[str] = (),
+    expected: str | None = None,
+    period: str | Sequence[Any] | None = None,
+    near: Source | None = None,
+    adjust_time: bool = False,
+    weekdays: bool | None = None,
     max_share: float = 0.5,
     max_radius: float | None = None,
     max_days: float | None = None,
@@ -293,33 +239,52 @@ def scan(
 ) -> Scan:
     """Find clusters of events, with p-values that allow for the search (Kulldorff, 1997).
 
-    Give one thing to compare the events with: an ``exposure`` for the Poisson model, ``column`` and
-    ``case`` for the Bernoulli model, or ``time`` for the space-time permutation model.
+    Give something to compare the events with: an ``exposure`` or ``expected`` for the Poisson
+    model, ``column`` and ``case`` for the Bernoulli model, or ``time`` alone for the space-time
+    permutation model. With an exposure, ``time`` makes the space-time Poisson scan.
 
     Parameters
     ----------
     events : path, GeoDataFrame or DataFrame
         One row for each event, as `read_events` takes them. For counts by polygon, give
-        ``read_events(polygons, count=...)``.
+        ``read_events(polygons, count=...)``, and for a table by area add ``area=``.
     window : path or GeoDataFrame, optional
-        Polygons, which name the clusters. Events outside them are left out.
+        Polygons, which name the clusters. Events outside them are left out. For a table by area,
+        the areas' centres will also do.
     exposure : str, optional
-        A column of the window, or of the count polygons, with their people or expected counts.
+        The column of people at risk: of the window, of the counts or of ``population``.
     column : str, optional
         The column that tells cases from controls.
     case : value or list, optional
         The value in it, or the values, of the cases. All the others are controls.
     time : str or list of str, optional
         A column of dates, or of numbers of days; or a list of columns.
+    population : path or DataFrame, optional
+        A table of people by area, and by stratum and year if it has them.
+    strata : str or list of str
+        Columns to adjust for, such as age and sex. "none" adds the strata up.
+    expected : str, optional
+        A column of expected counts from an outside standard, in place of an exposure.
+    period : str or pair, optional
+        The days on record, such as "2023-01-01/2023-06-30". By default they run from the first row
+        to the last, and a row with a count of 0 is one.
+    near : path or GeoDataFrame, optional
+        Points, such as sources of pollution, on which alone the circles are centred.
+    adjust_time : bool
+        With an exposure and ``time``: a period that is busy everywhere is no cluster.
+    weekdays : bool, optional
+        With ``time`` alone: whether each place has its own share of each weekday. By default it
+        does if, without that, weekdays help to make a significant cluster.
     max_share : float
-        The most that a circle may hold of the exposure, the cases and controls, or the events.
+        The most that a circle may hold of the expected cases, of the cases and controls, or of the
+        events at usual times.
     max_radius : float, optional
         The largest radius in metres.
     max_days : float, optional
         The longest that a cluster lasts: by default half of the period or, for a prospective scan,
         about 30 days.
     prospective : bool
-        Look only for clusters that last until the latest date.
+        Look only for clusters that last until the end of the period.
     replicates : int
         The number of random data sets that give the p-values.
     crs : str or CRS, optional
@@ -341,47 +306,70 @@ def scan(
     >>> events, tracts = city / "incidents.csv", city / "tracts.gpkg"
     >>> result = geoppp.scan(events, window=tracts, exposure="population", replicates=99)
     >>> first = result.clusters.iloc[0]
-    >>> bool(first.observed > first.expected), float(first.p_value)
+    >>> bool(first.observed > first.expected), float(first.p_classical)
     (True, 0.01)
     """
     options = ScanOptions(max_share, max_radius, replicates, seed)
     require_positive("max_days= (--max-days)", max_days)
     require_switch("prospective", prospective)
-    _require_one_model(exposure, column, case, time)
-    if time is None and (prospective or max_days is not None):
-        option = "prospective= (--prospective)" if prospective else "max_days= (--max-days)"
-        raise InputError(f"{option} applies only to a scan in time (time=, --time).")
+    require_switch("adjust_time", adjust_time)
+    require_switch("weekdays", weekdays or False)
+    people = {"exposure": exposure, "expected": expected, "population": population}
+    has_people = any(value is not None for value in people.values())
+    tested = tested_columns(notes_of(events)) if isinstance(events, pd.DataFrame) else None
+    if tested and not has_people and column is None and case is None:
+        has_people = bool(time is not None or strata)  # the number tested is then the exposure
+        column, case = (None, None) if has_people else (tested[0], CASE)
+    _require_one_model(people | {"time": time}, column, case, has_people)
+    timing = None if time is None else Timing(time, period, max_days, prospective)
+    in_time = {"prospective": prospective, "max_days": max_days, "adjust_time": adjust_time}
+    _require_scope(timing, "a scan in time (time=, --time)", **in_time)
+    _require_scope(timing or has_people, "a scan in time, or against people", period=period)
+    against = "a scan against people at risk (exposure=, --exposure)"
+    _require_scope(has_people, against, strata=strata, adjust_time=adjust_time)
+    by_itself = "a scan in time (time=, --time) with no exposure"
+    _require_scope(timing and not has_people, by_itself, weekdays=weekdays is not None)
     progress.report("Reading the events")
-    # A scan in time sets each place against its own past, so a pile does it no harm.
-    piles = 0.0 if exposure is not None else PILES_AMONG_TYPES if column is not None else 1.0
-    rows = load_rows(events, window, crs, piles)
-    if exposure is not None:
-        return answer(_poisson_question(rows, exposure), options)
-    if column is not None:
-        return answer(_bernoulli_question(rows, column, case), options)
-    return answer(_permutation_question(rows, time, max_days, prospective), options)
+    if has_people:
+        reading = {"window": window, "strata": strata, "crs": crs, **people}
+        reading |= {} if timing else {"period": period}
+        question = _poisson_question(events, timing, adjust_time, **reading)
+    elif timing:
+        # A scan in time sets each place against its own past, so a pile does it no harm.
+        dated = dated_events(load_rows(events, window, crs, piles=1.0), timing)
+        study, sources = load_sources(dated.study, near)
+        return permutation_scan(dated._replace(study=study), weekdays, options, sources)
+    else:
+        rows = load_rows(events, window, crs, PILES_AMONG_TYPES)
+        question = _bernoulli_question(rows, str(column), case)
+    study, sources = load_sources(question.study, near)
+    return answer(replace(question, study=study), options, sources)
 
 
-def _require_one_model(exposure: object, column: object, case: object, time: object) -> None:
+def _require_scope(applies: object, scope: str, **given: object) -> None:
+    for name, value in given.items():
+        if value and not applies:
+            raise InputError(f"{name}= (--{name.replace('_', '-')}) applies only to {scope}.")
+
+
+def _require_one_model(
+    others: dict[str, Any], column: object, case: object, has_people: bool
+) -> None:
     if (column is None) != (case is None):
         raise InputError(
             "column= (--column) and case= (--case) go together: the column that tells cases from "
             "controls, and its value for cases."
         )
-    models = {"exposure= (--exposure)": exposure, "column= (--column)": column}
-    given = [
-        name for name, value in (models | {"time= (--time)": time}).items() if value is not None
-    ]
-    if not given:
+    given = [f"{name}= (--{name})" for name, value in others.items() if value is not None]
+    if column is None and not given and not has_people:
         raise InputError(
             "A scan needs something to compare the events with: the people at risk (exposure=, "
             "--exposure), controls (column= and case=, --column and --case), or their own dates "
             f"(time=, --time). To compare with the area or with covariates, {_OF_A_FIT}."
         )
-    if len(given) > 1:
-        hint = " A scan in time needs neither people nor controls." if time is not None else ""
-        raise InputError(f"{' and '.join(given)} each choose a model. Give only one.{hint}")
-    if exposure is not None and not isinstance(exposure, str):
+    if column is not None and given:
+        raise InputError(f"column= (--column) and {given[0]} each choose a model. Give only one.")
+    if not isinstance(exposure := others["exposure"], str | None):
         raise InputError(
             f"exposure must name a column of the polygons, not {exposure!r}. For a raster or "
             f"another layer, {_OF_A_FIT}."

@@ -9,7 +9,9 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy.special import gammaincinv
 
+from geoppp._util.days import YEAR_DAYS
 from geoppp._util.errors import InputError, counted, require_count
 from geoppp._util.text import ratio_text
 from geoppp.io import content
@@ -17,7 +19,7 @@ from geoppp.io.colours import MISSING
 from geoppp.io.content import Figure, Shading
 from geoppp.report.drawings import Map, NamedZones, against_expected, zone_map
 from geoppp.report.figures import as_figure
-from geoppp.report.naming import zone_heading
+from geoppp.report.naming import MAX_NAMES, zone_heading
 from geoppp.report.record import Report, wrapped
 from geoppp.report.result import Request, Saved
 from geoppp.space.study import Study
@@ -116,10 +118,14 @@ def cluster_map(
 
 TOLD = 10  # the most clusters that are put in sentences, or numbered on the map
 _FIRST_TOLD = 2  # on the first screen of a report
-_REVEALING = ("observed", "expected", "relative_risk", "llr", "locations", "radius", "start", "end")
+_REVEALING = (
+    "observed", "expected", "observed_over_expected", "relative_risk", "sir", "llr", "locations",
+    "radius", "start", "end",
+)  # fmt: skip
+_P_VALUES = ("p_value", "p_classical")
 ROUGH_EDGES = (
     "A cluster is a reason to look closer, and does not show a cause. Its edge is rough, and its "
-    "relative risk tends to be too high, as the scan picks what stands out most."
+    "ratio tends to be too high, as the scan picks what stands out most."
 )
 
 
@@ -128,9 +134,11 @@ class ScanWording:
     title: str
     noun: str  # what is counted
     population: str  # what ``max_share`` is a share of
-    null: str  # ends the sentence "The p-value is the chance of so strong a cluster if ..."
+    classical_null: str  # ends the sentence "It is the chance of so strong a cluster if ..."
+    null: str  # likewise, for p_value
     reference: str
-    clustered_null: str | None = None  # likewise, for a second p-value
+    is_of_fit: bool = False
+    is_permutation: bool = False  # then there is no population at risk
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -150,11 +158,11 @@ class Scan(MonteCarloResult):
     >>> result = geoppp.scan(events, window=tracts, exposure="population", replicates=19)
     >>> print(result.summary())
     Poisson scan of 3,660 events in 83 polygons...
-    >>> print(result.notes[0])
-    Even outside the clusters, the counts vary 6.6 times as much as the scan assumes...
+    >>> print(result.notes[-1])
+    The events were counted by the polygons of tracts.gpkg...
     >>> list(result.clusters)
-    ['rank', 'observed', 'expected', 'relative_risk', 'llr', 'p_value', 'radius', 'locations',
-     'zones', 'sentence', 'geometry']
+    ['rank', 'observed', 'expected', 'observed_over_expected', 'relative_risk', 'llr', 'p_value',
+     'p_classical', 'radius', 'locations', 'zones', 'members', 'sentence', 'geometry']
     >>> result.plot().savefig("clusters.png")
     >>> result.to_geopackage("clusters.gpkg")[:2]
     ['clusters', 'significant_clusters']
@@ -165,15 +173,19 @@ class Scan(MonteCarloResult):
     _controls: int
     _wording: ScanWording
     _noun: str  # of the locations
+    _by_week: bool  # a date stands for its week
+    _are_points: bool
     _backdrop: NamedZones
+    _standard: float | None  # the cases that an outside standard expects in all
 
     @property
     def clusters(self) -> gpd.GeoDataFrame:
-        """The first ten clusters, and any others that are significant, as polygons in rank order.
+        """The first ten clusters, and others that pass either test, as polygons in rank order.
 
-        ``relative_risk`` sets the risk inside against that outside, and ``llr`` is the log
-        likelihood ratio. ``p_value`` allows for the whole search. A fit's scan adds
-        ``p_clustered``, and one in time ``start`` and ``end``, which are both inside.
+        ``llr`` is the log likelihood ratio. ``p_value`` allows for the whole search, and for areas
+        differing at random. ``p_classical`` takes the cases to be independent, as SaTScan does.
+        ``members`` lists the areas, those with the most cases first. A scan in time adds ``start``
+        and ``end``, which are both inside, and a prospective one ``recurrence_days``.
         """
         table = self._table.copy()
         sentences = pd.array([self._sentence(row) for row in table.itertuples()], "string")
@@ -205,67 +217,94 @@ class Scan(MonteCarloResult):
 
     def _notable(self) -> gpd.GeoDataFrame:
         table = self.clusters
-        return table[: max(1, (table.p_value <= SIGNIFICANCE).sum())]
+        significant = table[table.p_value <= SIGNIFICANCE]
+        return significant if len(significant) else table[:1]
 
     def _sentence(self, row: Any) -> str:
         where = "" if pd.isna(row.zones) else f" ({row.zones})"
         if pd.isna(row.observed):
             return f"The counts of this cluster{where} are hidden. {self._verdict(row)}"
-        if self._noun == "place" and row.radius:
-            where = f"Within {length_text(float(f'{row.radius:.3g}'))} of its centre{where}"
-        elif self._noun == "place":
+        if self._noun != "place":
+            where = f"In {counted(row.locations, self._noun)}{where}"
+        elif not row.radius:
             where = f"At one place{where}"
         else:
-            where = f"In {counted(row.locations, self._noun)}{where}"
+            where = (
+                f"Within {_rounded(row.radius)} of {getattr(row, 'source', 'its centre')}{where}"
+            )
+        if "source" in self._table and self._noun != "place":
+            where += f" round {row.source}"
         if "start" in self._table:
             start, end = _day_text(row.start), _day_text(row.end)
-            where += f" on {start}" if start == end else f" from {start} to {end}"
+            one, many = ("in the week of", "in the weeks from") if self._by_week else ("on", "from")
+            where += f" {one} {start}" if start == end else f" {many} {start} to {end}"
         expected = f"{row.expected:,.1f}" if row.expected >= 1 else f"{row.expected:.2g}"
-        risk = "and none elsewhere"
-        if math.isfinite(row.relative_risk):
-            risk = f"a relative risk of {ratio_text(row.relative_risk)}"
+        ratio = "and none elsewhere"
+        if self._wording.is_permutation:
+            ratio = f"so observed over expected is {ratio_text(row.observed_over_expected)}"
+        elif math.isfinite(row.relative_risk):
+            ratio = f"a relative risk of {ratio_text(row.relative_risk)}"
         counts = f"{counted(row.observed, self._wording.noun)} against {expected} expected"
-        return f"{where}, there were {counts}, {risk}. {self._verdict(row)}"
+        return f"{where}, there were {counts}, {ratio}. {self._verdict(row)}"
 
     def _verdict(self, row: Any) -> str:
-        classical = p_clause(row.p_value)
-        if "p_clustered" not in self._table:
-            likely = "is unlikely to" if row.p_value <= SIGNIFICANCE else "could"
-            return f"That {likely} be chance ({classical})."
-        clustered = p_clause(row.p_clustered)
+        chance, classical = p_clause(row.p_value), p_clause(row.p_classical)
+        if row.p_value > SIGNIFICANCE >= row.p_classical:
+            if self._wording.is_of_fit:
+                return (
+                    f"The covariates do not explain it (classical {classical}), but the clustering "
+                    f"found all over the map could ({chance})."
+                )
+            return (
+                f"That could be chance, as the counts vary widely all over the map ({chance}; "
+                f"classical {classical})."
+            )
         if row.p_value > SIGNIFICANCE:
-            return f"That could be chance ({classical}; with the fitted clustering, {clustered})."
-        if row.p_clustered > SIGNIFICANCE:
-            rest = f"but the clustering found all over the map could ({clustered})"
-        else:
-            rest = f"nor does the clustering found all over the map ({clustered})"
-        return f"The covariates do not explain it ({classical}), {rest}."
+            return f"That could be chance ({chance})."
+        if "recurrence_days" in self._table:
+            chance += f"; by chance, at most once in {_span_text(row.recurrence_days)}"
+        return f"That is unlikely to be chance ({chance})."
 
     def _findings(self, most: int = TOLD, name: str = "") -> list[str]:
-        table = self._notable()
+        table, overall = self._notable(), self._against_standard()
         if not len(table):
-            return [f"No circle has two or more {self._wording.noun}s, and more than it expects."]
-        count = int((table.p_value <= SIGNIFICANCE).sum())
-        lead = f"{counted(count, 'cluster')} {'is' if count == 1 else 'are'} significant at 5%"
-        if count and "p_clustered" in table:
-            strict = (table.p_clustered <= SIGNIFICANCE).sum() or "none"
-            lead += (
-                f" by the classical test, and {strict} once the fitted clustering is allowed for"
-            )
-        lead = f"{lead}." if count else "No cluster is significant at 5%. The strongest is:"
+            has = "has lately had" if "recurrence_days" in table else "has"
+            excess = f"two or more {self._wording.noun}s, and more than it expects"
+            return [f"No cluster was found. No circle {has} {excess}.", *overall]
+        count, classical = ((self._table[p] <= SIGNIFICANCE).sum() for p in _P_VALUES)
+        lead = f"{counted(count, 'cluster')} {'is' if count == 1 else 'are'} significant at 5%."
+        lead = lead if count else "No cluster is significant at 5%."
+        if classical > count:
+            lead += f" The classical test, which takes {self._wording.noun}s to be independent,"
+            lead += f" finds {classical:,}."
         told = [f"{name}{row.rank}. {row.sentence}" for row in table[:most].itertuples()]
         more = [f"The table of clusters has the other {count - most:,}."] if count > most else []
-        return [lead, *told, *more]
+        return [lead if count else f"{lead} The strongest is:", *told, *more, *overall]
+
+    def _overall(self) -> dict[str, float]:
+        """The whole map against the outside standard, with Garwood's exact interval."""
+        if (expected := self._standard) is None:
+            return {}
+        cases, tail = self.n_events, SIGNIFICANCE / 2
+        low, high = np.nan_to_num(gammaincinv([cases, cases + 1], [tail, 1 - tail])) / expected
+        ratios = {"sir": cases / expected, "sir_low": low, "sir_high": high}
+        return {"observed": cases, "expected": expected, **ratios}
+
+    def _against_standard(self) -> list[str]:
+        if not (overall := self._overall()):
+            return []
+        sir, low, high = (ratio_text(overall[name]) for name in ("sir", "sir_low", "sir_high"))
+        return [
+            f"In all there were {counted(self.n_events, self._wording.noun)} against "
+            f"{overall['expected']:,.1f} expected by the standard, a ratio of {sir} ({low} to "
+            f"{high}). The scan looks for places that exceed this overall ratio."
+        ]
 
     def _meanings(self) -> list[str]:
-        words, start = self._wording, "the chance of so strong a cluster anywhere if"
-        if words.clustered_null is None:
-            return [f"A p-value is {start} {words.null}."]
+        words = self._wording
         return [
-            f"The classical p-value (p_value) is {start} {words.null}. It asks whether anything is "
-            "left to explain.",
-            f"The second (p_clustered) is that chance if {words.clustered_null}. It asks whether "
-            "this place stands out from the rest.",
+            f"A p-value is the chance of so strong a cluster anywhere if {words.null}. The "
+            f"classical one (p_classical) is that chance if {words.classical_null}."
         ]
 
     def _design(self) -> str:
@@ -275,16 +314,22 @@ class Scan(MonteCarloResult):
             limits.append(f"a radius of {length_text(settings['max_radius'])}")
         if "max_days" in settings:
             limits.append(counted(math.floor(settings["max_days"]), "day"))
-        return f"Clusters of up to {' and '.join(limits)}; {settings['replicates']:,} replicates"
+        about = f" round {counted(settings['sources'], 'source')}," if "sources" in settings else ""
+        replicates = f"{settings['replicates']:,} replicates"
+        return f"Clusters{about} of up to {' and '.join(limits)}; {replicates}"
 
     def _report(self, request: Request) -> Report:
         revealing = content.Revealing(
             self._counts,
             [name for name in _REVEALING if name in self._table],
-            coarsened="all" if self._noun == "place" else None,
+            coarsened="all" if self._are_points else None,
         )
-        shown = replace(self, _table=request.disclosure.table(self._table, revealing))
-        body = [*wrapped(shown._findings()), "", *wrapped(self._meanings())]
+        table = request.disclosure.table(self._table, revealing)
+        if request.disclosure.hides(1):  # their order would rank the members' small counts
+            table = table.assign(members=table.members.map(sorted, na_action="ignore"))
+        shown = replace(self, _table=table)
+        meanings = ["", *wrapped(self._meanings())] if len(self._table) else []
+        body = [*wrapped(shown._findings()), *meanings]
         parts: Any = {"json": shown._json, "layers": shown._layers, "sections": shown._sections}
         return self._whole("scan", [self._wording.title, self._design()], body, **parts)
 
@@ -296,44 +341,58 @@ class Scan(MonteCarloResult):
         return table
 
     def _json(self) -> dict[str, object]:
-        return {"clusters": self._stored().drop(columns="geometry")}
+        overall = {"overall": self._overall()} if self._standard else {}
+        return {"clusters": self._stored().drop(columns="geometry"), **overall}
 
     def _styles(self) -> list[content.Shading]:
-        if "p_clustered" not in self._table:
-            return [content.Shading("Clusters", "p_value", "p")]
         return [
-            content.Shading("Clusters, allowing for the fitted clustering", "p_clustered", "p"),
-            content.Shading("Clusters, by the classical p-value", "p_value", "p"),
+            content.Shading("Clusters", "p_value", "p"),
+            content.Shading("Clusters, by the classical p-value", "p_classical", "p"),
         ]
 
     def _layers(self) -> list[content.Layer]:
         table, outline = self._stored(), content.Outline("Significant clusters")
-        strictest = self._styles()[0].column
-        significant = table[table[strictest] <= SIGNIFICANCE]
+        table["members"] = pd.array(table.members.map("; ".join, na_action="ignore"), "string")
+        significant = table[table.p_value <= SIGNIFICANCE]
         about = "The clusters in rank order, whether significant or not"
         return [
             content.VectorLayer("clusters", table, about, tuple(self._styles())),
             content.VectorLayer(
-                "significant_clusters", significant, f"Those with {strictest} ≤ 0.05", (outline,)
+                "significant_clusters", significant, "Those with p_value ≤ 0.05", (outline,)
             ),
         ]
 
     def _sections(self) -> list[content.Section]:
-        table = pd.DataFrame(self._stored().drop(columns=["geometry", "sentence", "llr"]))
+        ratio = "relative_risk" if self._wording.is_permutation else "observed_over_expected"
+        left_out = ["geometry", "sentence", "llr", "members", "p_clustered", ratio]
+        table = pd.DataFrame(self._stored().drop(columns=left_out, errors="ignore"))
+        if self._noun != "place":
+            table = table.drop(columns="radius")
+        if "recurrence_days" in table:
+            table["recurrence_days"] = table.recurrence_days.round().astype(int)
         if (zones := table.pop("zones")).notna().any():
             table.insert(1, "zones", zones)
         headings = {
             "zones": zone_heading(self._backdrop),
             "radius": "Radius (m)",
             "locations": f"{self._noun.capitalize()}s",
-            "p_clustered": "p with clustering",
+            "observed_over_expected": "Observed over expected",
+            "sir": "Ratio to the standard",
+            "p_classical": "Classical p",
+            "recurrence_days": "Recurrence (days)",
         }
         caption = "The significant clusters, or else the strongest. The numbers are their ranks."
         parts: list[Any] = [content.Picture(self._map, caption)]
         if len(table):
-            about = "The first ten clusters, and any others that are significant."
+            about = "The first ten clusters, and any others that pass either test."
             parts.append(content.Table("clusters", table, about, headings=headings))
+        parts += [
+            f"The members of cluster {row.rank} are {'; '.join(row.members)}."
+            for row in self._notable()[:TOLD].itertuples()
+            if row.members and len(row.members) > MAX_NAMES
+        ]
         centres = "place" if self._noun == "place" else f"{self._noun}'s centre"
+        centres = "source" if "source" in table else centres
         methods = (
             f"{self._design()}. Circles of every size were drawn about each {centres}, and ranked "
             f"by the likelihood ratio of the {self._settings['model']} model. A cluster has two "
@@ -349,6 +408,14 @@ class Scan(MonteCarloResult):
                 "How the clusters were found", methods, self._wording.reference
             ),
         ]
+
+
+def _rounded(metres: float) -> str:
+    return length_text(float(f"{metres:.3g}"))
+
+
+def _span_text(days: float) -> str:
+    return counted(round(days), "day") if days < 2 * YEAR_DAYS else f"{days / YEAR_DAYS:,.0f} years"
 
 
 def _day_text(day: Any) -> str:

@@ -111,12 +111,31 @@ def _labels(column: pd.Series) -> list[str]:
     return ["" if is_blank else text for text, is_blank in zip(texts, blank, strict=True)]
 
 
+def row_names(table: pd.DataFrame, noun: str) -> list[str]:
+    """Each row by its name, or else as the ``noun`` and its number."""
+    return row_labels(table, name_column(table), noun)
+
+
+def row_labels(table: pd.DataFrame, column: str | None, noun: str) -> list[str]:
+    labels = [""] * len(table) if column is None else _labels(table[column])
+    return [label or f"{noun} {row}" for row, label in enumerate(labels, start=1)]
+
+
+def area_codes(rows: pd.DataFrame, place: np.ndarray) -> list[str] | None:
+    """For each place, from a column that is headed as an area's code and tells them apart."""
+    for column in rows:
+        words = name_words(column)
+        if words and _CODE_HEADING.search(words[-1]) and words[-1] not in ("id", "key"):
+            pairs = sorted(set(zip(place.tolist(), _labels(rows[column]), strict=True)))
+            if len(pairs) == place.max() + 1 == len({label for _, label in pairs} - {""}):
+                return [label for _, label in pairs]
+    return None
+
+
 def named_zones(zones: Window, private: str | None = None) -> NamedZones:
     """Each zone by its name or else its number. ``private`` is a column that may not serve."""
     column = name_column(zones.table.drop(columns=private or [], errors="ignore"))
-    labels = [""] * len(zones.table) if column is None else _labels(zones.table[column])
-    names = [label or f"Zone {row}" for row, label in enumerate(labels, start=1)]
-    return NamedZones(zones.polygons, names, column)
+    return NamedZones(zones.polygons, row_labels(zones.table, column, "Zone"), column)
 
 
 def study_zones(study: Study, zones: Window | None = None) -> NamedZones:
@@ -187,5 +206,9 @@ def _listed(shares: dict[str, float]) -> str | None:
         return None
     reached = np.cumsum([shares[name] for name in names])
     needed = int(np.searchsorted(reached, NAMED_SHARE * reached[-1] - 1e-9)) + 1
-    more = f" and {needed - MAX_NAMES} more" if needed > MAX_NAMES else ""
-    return "; ".join(names[: min(needed, MAX_NAMES)]) + more
+    return first_few(names[:needed])
+
+
+def first_few(names: list[str]) -> str:
+    more = f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
+    return "; ".join(names[:MAX_NAMES]) + more

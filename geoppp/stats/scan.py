@@ -76,9 +76,9 @@ EQUALLY_FAR = 1e-6  # metres: for the rounding in coordinates
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Runs of consecutive steps of time. A step is a day, or a month, that has events."""
+    """Runs of consecutive steps of time. A step is a day, a week, a month or a year."""
 
-    before: Floats  # (t + 1,) the events in earlier steps
+    before: Floats  # (t + 1,) the events expected in earlier steps
     last_end: Ints  # (t,) the last step of the longest spell that starts at each
     first_end: int  # no spell ends before this step
     skipped: int = 0  # earlier steps, which no spell reaches and the arrays leave out
@@ -90,7 +90,7 @@ class Spells:
 
     @classmethod
     def of(
-        cls, opens: Floats, closes: Floats, events: Ints, max_days: float, prospective: bool
+        cls, opens: Floats, closes: Floats, events: Floats, max_days: float, prospective: bool
     ) -> "Spells":
         """From the day on which each step opens, and that on which it is over."""
         last_end = closes.searchsorted(opens + max_days, "right") - 1
@@ -106,7 +106,41 @@ class Spells:
 
     @cached_property
     def most_events(self) -> float:
-        return float((self.before[self.last_end + 1] - self.before[:-1]).max())
+        return float((self.before[self.last_end + 1] - self.before[:-1]).max(initial=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """The cases expected at s locations in each step of the whole period, as a sum of k products.
+
+    One product serves where all places share one course over time, and seven where each has its
+    own share of each weekday.
+    """
+
+    by_place: Floats  # (s, k)
+    by_step: Floats  # (steps, k)
+
+    @classmethod
+    def of(cls, table: Floats) -> "Expectation":
+        """From a table (s, steps), by Gaussian elimination. Each census needs about one product."""
+        rest, by_place, by_step = table.copy(), list[Floats](), list[Floats]()
+        while not by_place or np.abs(rest).max() > 1e-13 * table.max():
+            place, step = np.unravel_index(np.abs(rest).argmax(), rest.shape)
+            by_place.append(rest[:, step] / (rest[place, step] or 1))
+            by_step.append(rest[place].copy())
+            rest -= np.outer(by_place[-1], by_step[-1])
+        return cls(np.column_stack(by_place), np.column_stack(by_step))
+
+    def block(self, places: Ints, steps: slice = slice(None)) -> Floats:
+        return (self.by_place[places] @ self.by_step[steps].T).clip(0)
+
+    def of_places(self, steps: slice = slice(None)) -> Floats:
+        """Each location's total (s,) over these steps."""
+        return (self.by_place @ self.by_step[steps].sum(axis=0)).clip(0)
+
+    def of_steps(self, places: Ints | slice = slice(None)) -> Floats:
+        """Each step's total over these locations."""
+        return (self.by_step @ self.by_place[places].sum(axis=0)).clip(0)
 
 
 class Circles(NamedTuple):
@@ -120,7 +154,10 @@ class Circles(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Every circle and spell. One expects its share of the population times the spell's cases."""
+    """Every circle and spell.
+
+    Without an ``expectation``, one expects its share of the population times the spell's cases.
+    """
 
     xy: Floats  # (s, 2) locations
     share: Floats  # (s,) of the population
@@ -129,24 +166,51 @@ class Candidates:
     spells: Spells
     max_share: float
     max_radius: float | None
+    expectation: Expectation | None = None
+    usual_share: Floats | None = None  # (s,) a circle may also be within max_share by these
+    sources: Floats | None = None  # (m, 2) the only centres
+
+    @property
+    def centres(self) -> Floats:
+        return self.xy if self.sources is None else self.sources
+
+    @cached_property
+    def factors(self) -> tuple[Floats, Floats]:
+        """(s, k) and (t + 1, k): their product is what a location expects before a step."""
+        if self.expectation is None:
+            return self.share[:, None].copy(), self.spells.before[:, None].copy()
+        by_step = self.expectation.by_step[self.spells.skipped :]
+        before = np.pad(by_step, ((1, 0), (0, 0))).cumsum(axis=0)
+        return np.ascontiguousarray(self.expectation.by_place), np.ascontiguousarray(before)
 
     @cached_property
     def bounds(self) -> ExcessBounds:
-        most = (self.max_share + 1e-6) * self.spells.most_events
-        return ExcessBounds.of(most, self.total, self.controls)
+        return ExcessBounds.of((1 + 1e-6) * self.spells.most_events, self.total, self.controls)
 
     @cached_property
     def diameter(self) -> float:
-        return math.hypot(*np.ptp(self.xy, axis=0))
+        return math.hypot(*np.ptp(np.vstack([self.xy, self.centres]), axis=0))
 
     def circles(self, centre: int) -> Circles:
         """Locations that are equally far from the centre enter together."""
-        members, distance = self._neighbours.around(centre)
-        shares = self.share[members].cumsum()
+        members, distance = self._around(centre)
+        shares, limit = self.share[members].cumsum(), self.max_share * (1 + 1e-10)
+        fitting = int(shares.searchsorted(limit, "right"))
+        if self.usual_share is not None and fitting < len(members):
+            usual = self.usual_share[members].cumsum()
+            fitting = max(fitting, int(usual.searchsorted(limit, "right")), 1)
         is_last = np.ones(len(members), dtype=bool)
         np.greater(distance[1:] - distance[:-1], EQUALLY_FAR, out=is_last[:-1])
-        (last,) = is_last[: shares.searchsorted(self.max_share * (1 + 1e-10), "right")].nonzero()
+        (last,) = is_last[:fitting].nonzero()
         return Circles(members, last + 1, shares[last], distance[last])
+
+    def _around(self, centre: int) -> tuple[Ints, Floats]:
+        if self.sources is None:
+            return self._neighbours.around(centre)
+        distance = np.hypot(*(self.xy - self.sources[centre]).T)
+        within = np.count_nonzero(distance <= (self.max_radius or math.inf) + EQUALLY_FAR)
+        members = np.argsort(distance)[:within]
+        return members, distance[members]
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -163,14 +227,25 @@ RING_GROWTH = 1.6
 
 @dataclass(frozen=True, eq=False)
 class CaseSets:
-    """r sets of cases. With no ``events_before``, ``table`` (s, r) has each location's count.
+    """r sets of cases. With no ``events_before``, ``table`` has counts: (s, r), or (s, t, r).
 
-    Otherwise it has a row for each event, in order of location, and holds the event's step of
-    time. A step that is negative lies before every spell.
+    Otherwise it has rows for each location's events, in order of location, and holds each event's
+    step of time. A step that is negative lies before every spell, or is of no event.
     """
 
     table: Ints
     events_before: Ints | None = None  # (s + 1,)
+
+    @classmethod
+    def of_events(cls, place: Ints, step: Ints, of_set: Ints, shape: tuple[int, int]) -> "CaseSets":
+        """``shape`` is (s, r). A location has as many rows as any set has events there."""
+        order = np.argsort(group := place * shape[1] + of_set)
+        sizes = np.bincount(group, minlength=math.prod(shape))
+        before = np.append(0, sizes.reshape(shape).max(axis=1).cumsum())
+        row = before[place[order]] + np.arange(len(order)) - (sizes.cumsum() - sizes).repeat(sizes)
+        table = np.full((before[-1] + 1, shape[1]), -1, np.int32)
+        table[row, of_set[order]] = step[order]
+        return cls(table, before)
 
 
 class BestRatios:
@@ -184,17 +259,20 @@ class BestRatios:
     """
 
     def __init__(self, candidates: Candidates, cases: CaseSets) -> None:
-        spells, bounds, sets = candidates.spells, candidates.bounds, cases.table.shape[1]
+        spells, bounds, sets = candidates.spells, candidates.bounds, cases.table.shape[-1]
         self.best, self.winner = np.zeros(sets), np.zeros(3, np.int64)
         self._level, self._lowest = np.zeros(sets, np.int64), bounds.excess[0][:, None]
         self._limits = self._lowest.repeat(sets, axis=1)
         # The time goes on reading these, so they are as narrow as they can be.
-        is_small = max(cases.table.max(), -cases.table.min()) < 2**15
-        table: Ints = np.ascontiguousarray(cases.table, np.int16 if is_small else np.int32)
+        table = cases.table
+        if table.ndim == 3:
+            table = table.cumsum(axis=1, dtype=np.int32).reshape(len(table), -1)
+        is_small = max(table.max(), -table.min()) < 2**15
+        table = np.ascontiguousarray(table, np.int16 if is_small else np.int32)
         running = np.zeros((len(spells.before), sets), np.int32)
         by_step = running[1:] if cases.events_before is None else running[1:].copy()
         self._arguments: tuple[Any, ...] = (
-            table, *_slots(table, cases.events_before),
+            table, *_slots(table, cases.events_before), *candidates.factors,
             spells.before, spells.first_start, spells.last_end, spells.first_end,
             float(candidates.total), float(candidates.controls),
             bounds.levels, bounds.excess, bounds.scale, spells.most_events,
@@ -226,6 +304,8 @@ def _search(
     rows: Ints,
     slots_before: Ints,
     slots: Ints,
+    by_place: Floats,
+    factors_before: Floats,
     before: Floats,
     first_start: Ints,
     last_end: Ints,
@@ -245,6 +325,19 @@ def _search(
 ) -> None:
     steps, sets = by_step.shape
     by_slot, boxes = by_step.reshape(-1), np.empty((128, 4), np.int64)
+    factors = by_place.shape[1]
+    in_circle, least, most = np.zeros(factors), np.zeros(steps + 1), np.zeros(steps + 1)
+
+    def expect(low: int, high: int, expected_before: Floats) -> None:
+        """Add these members to the circle, and total what it expects over time."""
+        for member in range(low, high):
+            for factor in range(factors):
+                in_circle[factor] += by_place[members[member], factor]
+        for step in range(steps + 1):
+            expected = 0.0
+            for factor in range(factors):
+                expected += in_circle[factor] * factors_before[step, factor]
+            expected_before[step] = expected
 
     def poisson(inside: float, mean: float, everywhere: float) -> float:
         ratio, outside = inside * math.log(max(inside, 1e-300) / mean), everywhere - inside
@@ -260,8 +353,8 @@ def _search(
                     by_slot[of_site[slot]] += 1
             else:
                 counts = table[site]
-                for one in range(sets):
-                    by_slot[one] += counts[one]
+                for slot in range(len(counts)):
+                    by_slot[slot] += counts[slot]
         for step in range(steps if len(rows) else 0):
             earlier, added, later = running[step], by_step[step], running[step + 1]
             for one in range(sets):
@@ -269,7 +362,8 @@ def _search(
 
     def cases_of(site: int, one: int, start: int, end: int) -> int:
         if not len(rows):
-            return table[site, one]
+            earlier = table[site, (start - 1) * sets + one] if start else 0
+            return table[site, end * sets + one] - earlier
         cases = 0
         for row in range(rows[site], rows[site + 1]):
             cases += start <= table[row, one] <= end
@@ -278,9 +372,9 @@ def _search(
     def settle(one: int, inner: int, circle: int, start: int, end: int, bound: int) -> None:
         """Work out one set's ratios in a spell, from the ring's outer circle inward."""
         cases = np.int64(running[end + 1, one] - running[start, one])
+        mean = most[end + 1] - most[start]
         while cases >= MIN_CASES and cases * CASE_PARTS > bound:
-            mean = shares[circle] * (before[end + 1] - before[start])
-            if cases > mean * (1 + 1e-9):
+            if cases > mean * (1 + 1e-9) > 0:
                 ratio = poisson(1.0 * cases, mean, total)
                 if controls:
                     others = mean * controls / total
@@ -291,6 +385,9 @@ def _search(
                 break
             for member in range(sizes[circle - 1], sizes[circle]):
                 cases -= cases_of(members[member], one, start, end)
+                for factor in range(factors):
+                    in_spell = factors_before[end + 1, factor] - factors_before[start, factor]
+                    mean -= by_place[members[member], factor] * in_spell
             circle -= 1
         reached = level[one]
         while reached + 1 < len(levels) and levels[reached + 1] < best[one]:
@@ -320,15 +417,21 @@ def _search(
         outer = inner
         while outer + 1 < len(sizes) and shares[outer + 1] <= widest:
             outer += 1
-        take_in(sizes[inner - 1] if inner else 0, sizes[outer])
+        taken = sizes[inner - 1] if inner else 0
+        take_in(taken, sizes[outer])
+        expect(taken, sizes[inner], least)
+        expect(sizes[inner], sizes[outer], most)
+        in_one_step = most_events
+        for step in range(steps):
+            in_one_step = min(in_one_step, max(least[step + 1] - least[step], 0.0))
         held = push(0, 0, steps - 1, first_end, steps - 1)
         while held:
             held -= 1
             start, last_start = boxes[held, 0], boxes[held, 1]
             end, last = boxes[held, 2], boxes[held, 3]
             is_one_spell = start == last_start and end == last
-            min_expected = shares[inner] * max(before[end + 1] - before[last_start], 1.0)
-            max_expected = shares[outer] * (before[last + 1] - before[start])
+            min_expected = max(least[end + 1] - least[last_start], in_one_step)
+            max_expected = max(most[last + 1] - most[start], 0.0)
             if (
                 is_one_spell
                 or sets == 1
@@ -347,7 +450,8 @@ def _search(
                         if (later[one] - earlier[one]) * CASE_PARTS > limit[one] + base:
                             settle(one, inner, outer, start, end, limit[one] + base)
                     continue
-            if before[last_start] - before[start] > before[last + 1] - before[end + 1]:
+            starts, ends = before[last_start] - before[start], before[last + 1] - before[end + 1]
+            if end == last or starts > ends:
                 middle = (start + last_start) // 2
                 held = push(held, start, middle, end, last)
                 held = push(held, middle + 1, last_start, end, last)

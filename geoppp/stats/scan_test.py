@@ -29,14 +29,63 @@ def relabelled_cases(people: Ints, total: int, rng: np.random.Generator, sets: i
     return CaseSets(rng.multivariate_hypergeometric(people, total, sets).T)
 
 
-def redated_cases(observed: CaseSets, rng: np.random.Generator, sets: int) -> CaseSets:
-    """The events keep their places, and their dates are shuffled."""
+def redated_cases(
+    observed: CaseSets, rng: np.random.Generator, sets: int, classes: Ints | None = None
+) -> CaseSets:
+    """The events keep their places, and their dates are shuffled, within any ``classes`` (n,)."""
     steps = observed.table[:, 0]
-    counted = steps[steps >= 0]
+    classes = np.zeros(len(steps), np.int64) if classes is None else classes
     table = np.full((sets, len(steps)), -1, np.int32)
-    for row in table:
-        row[rng.choice(len(steps), len(counted), replace=False)] = counted
+    for label in np.unique(classes):
+        (events,) = np.nonzero(classes == label)
+        counted = steps[events][steps[events] >= 0]
+        for row in table:
+            row[events[rng.choice(len(events), len(counted), replace=False)]] = counted
     return CaseSets(table.T, observed.events_before)
+
+
+SPARSE = 0.2  # set by timing: cases for each location and step, below which they go one by one
+
+
+@dataclass(frozen=True, eq=False)
+class DatedCases:
+    """Each case falls on a location and a step by what those expect."""
+
+    expected: Floats  # (s, t) in the steps of the spells
+    total: int  # cases, with those of earlier steps
+    holds_steps: bool  # each step keeps its total, which is what it expects
+
+    def observed(self, counts: Ints) -> CaseSets:
+        """Counts (s, t), in the form that the replicates have."""
+        if not self._is_sparse:
+            return CaseSets(counts[..., None])
+        place, step = np.divmod(np.arange(counts.size).repeat(counts.ravel()), counts.shape[1])
+        cases = CaseSets.of_events(place, step, 0 * place, (len(counts), 1))
+        # Its length sets the size of a batch, so it gets the rows that replicates will need.
+        means = self.expected.sum(axis=1)
+        spare = max(int((means + 4 * np.sqrt(means) + 1).sum()) - len(cases.table), 0)
+        return replace(cases, table=np.pad(cases.table, ((0, spare), (0, 0)), constant_values=-1))
+
+    def __call__(self, rng: np.random.Generator, sets: int) -> CaseSets:
+        (places, steps), by_step = self.expected.shape, self.expected.sum(axis=0)
+        totals = np.tile(np.rint(by_step).astype(np.int64), (sets, 1))
+        if not self.holds_steps:
+            chances = np.append(by_step / self.total * (1 - 1e-12), 0)  # the last takes the rest
+            totals = rng.multinomial(self.total, chances, sets)[:, :-1]
+        shares = (self.expected / by_step.clip(1e-300)).T
+        if not self._is_sparse:
+            table = np.empty((places, steps, sets), np.int32)
+            for index, share in enumerate(shares):
+                table[:, index] = rng.multinomial(totals[:, index], share).T
+            return CaseSets(table)
+        sizes = totals.sum(axis=0)
+        drawn = [rng.choice(places, n, p=p) for n, p in zip(sizes, shares, strict=True) if n]
+        step, of_set = np.divmod(np.arange(totals.size).repeat(totals.T.ravel()), sets)
+        return CaseSets.of_events(np.concatenate([step[:0], *drawn]), step, of_set, (places, sets))
+
+    @property
+    def _is_sparse(self) -> bool:
+        return bool(self.expected.mean() < SPARSE)
 
 
 # Set by hand.
@@ -239,11 +288,11 @@ SAMPLED_CENTRES = 24  # set by hand: enough to tell the time within a half
 
 
 class Cluster(NamedTuple):
-    centre: int
+    source: int  # of its centre
+    centre: Floats  # (2,)
     members: Ints
     radius: float
-    start: int  # steps of the spells
-    end: int
+    steps: slice  # of the whole period
     expected: float
     llr: float
 
@@ -253,9 +302,9 @@ class Scanned:
     """Each centre's best cluster, and the best ratio in each replicate."""
 
     candidates: Candidates
-    llr: Floats  # (s,)
-    radius: Floats  # (s,)
-    winner: Ints  # (s, 3) circle, start and end
+    llr: Floats  # (centres,)
+    radius: Floats  # (centres,)
+    winner: Ints  # (centres, 3) the number of members, start and end
     maxima: Floats  # (replicates,)
     adjusted: list[Floats]  # those of any clustered null, made as uneven as the data in two ways
 
@@ -268,28 +317,34 @@ class Scanned:
         joined = np.minimum(plain / (1 - LEVELLED_WEIGHT), levelled / LEVELLED_WEIGHT)
         return classical, joined.clip(classical, 1)
 
-    def clusters(self, fewest: int, above: float) -> list[Cluster]:
+    def clusters(
+        self, fewest: int, above: float, is_wanted: Callable[[Cluster], bool] = lambda _: True
+    ) -> list[Cluster]:
         """In rank order, each sharing no location with an earlier one.
 
         After the first ``fewest``, only those with a ratio over ``above`` are wanted.
         """
         from scipy.spatial import KDTree
 
-        xy, before = self.candidates.xy, self.candidates.spells.before
-        to_taken, clusters = np.full(len(xy), np.inf), list[Cluster]()
-        # Of the centres that give one cluster, that with the smallest circle comes first.
-        for centre in np.lexsort((self.radius, -self.llr.round(7))).tolist():
+        xy, centres = self.candidates.xy, self.candidates.centres
+        (by_place, before), skipped = self.candidates.factors, self.candidates.spells.skipped
+        to_taken, clusters = np.full(len(centres), np.inf), list[Cluster]()
+        # Of the centres that give one cluster, that with the fewest members comes first.
+        for centre in np.lexsort((self.radius, self.winner[:, 0], -self.llr.round(7))).tolist():
             if self.llr[centre] <= (above if len(clusters) >= fewest else 0):
                 break
             if to_taken[centre] <= (radius := self.radius[centre]) + EQUALLY_FAR / 2:
                 continue
-            circles, (circle, start, end) = self.candidates.circles(centre), self.winner[centre]
-            members = np.sort(circles.members[: circles.sizes[circle]])
-            to_taken = np.minimum(to_taken, KDTree(xy[members]).query(xy)[0])
-            expected = circles.shares[circle] * (before[end + 1] - before[start])
-            clusters.append(
-                Cluster(centre, members, radius, start, end, expected, self.llr[centre])
+            size, start, end = self.winner[centre]
+            members = np.sort(self.candidates.circles(centre).members[:size])
+            expected = by_place[members].sum(axis=0) @ (before[end + 1] - before[start])
+            steps = slice(skipped + start, skipped + end + 1)
+            cluster = Cluster(
+                centre, centres[centre], members, radius, steps, expected, self.llr[centre]
             )
+            if is_wanted(cluster):
+                to_taken = np.minimum(to_taken, KDTree(xy[members]).query(centres)[0])
+                clusters.append(cluster)
         return clusters
 
 
@@ -308,7 +363,7 @@ def scan_cases(
     clustered: Null | None = None,
 ) -> Scanned:
     """The work is shared out by null, by batch of replicates and by group of centres."""
-    centres = len(candidates.xy)
+    centres = len(candidates.centres)
     drawn: list[tuple[Null, int, Unevenness | None]] = [(null, replicates, None)]
     if clustered is not None:
         uneven = Unevenness.of(candidates)
@@ -371,12 +426,12 @@ class _Task(NamedTuple):
 
 class _TaskResult(NamedTuple):
     best: Floats  # (sets,) about these centres
-    winners: Floats  # (centres, 5) in the data: each one's ratio, radius, circle, start and end
+    winners: Floats  # (centres, 5) in the data: each one's ratio, radius, size, start and end
     measures: Floats | None
 
 
 def _batches(observed: CaseSets, replicates: int) -> list[int]:
-    size = int(np.clip(VALUES_AT_ONCE // len(observed.table), 1, SETS_AT_ONCE))
+    size = int(np.clip(VALUES_AT_ONCE // observed.table.size, 1, SETS_AT_ONCE))
     return [min(size, replicates - first) for first in range(0, replicates, size)]
 
 
@@ -393,21 +448,23 @@ def _run_task(candidates: Candidates, observed: CaseSets, task: _Task) -> _TaskR
             in_data.forget()
             in_data.search(circles)
             if in_data.best[0]:
-                winners[index] = in_data.best[0], circles.radii[in_data.winner[0]], *in_data.winner
+                circle, *spell = in_data.winner
+                size, radius = circles.sizes[circle], circles.radii[circle]
+                winners[index] = in_data.best[0], radius, size, *spell
     return _TaskResult(drawn.best, winners, task.measure(cases.table) if task.measure else None)
 
 
 def _batch_seconds(candidates: Candidates, observed: CaseSets, sets: int) -> float:
     """From a sample of centres. Each step's nanoseconds were measured on benchmarks/scans.py."""
-    spells, count = candidates.spells, len(candidates.xy)
+    spells, count = candidates.spells, len(candidates.centres)
     steps, nanoseconds = len(spells.last_end), []
-    is_timed = observed.events_before is not None
-    rows = steps * (2 if spells.first_end else 6) if is_timed else 1
+    is_listed = observed.events_before is not None
+    rows = steps * (2 if spells.first_end else 6) if steps > 1 else 1
     for centre in np.unique(np.linspace(0, count - 1, SAMPLED_CENTRES).astype(int)).tolist():
         members, sizes, shares, _ = candidates.circles(centre)
         nanoseconds.append(50_000 + 80.0 * len(members))
         if len(sizes):
             rings = min(len(sizes), 1 + math.sqrt(shares[-1] * spells.most_events) / RING_WIDTH)
-            adding = shares[-1] * spells.before[-1] if is_timed else 0.3 * sizes[-1]
+            adding = shares[-1] * spells.before[-1] if is_listed else 0.3 * sizes[-1] * steps
             nanoseconds[-1] += sets * adding + rings * rows * (60 + 0.25 * sets)
     return float(np.mean(nanoseconds)) * count / 1e9

@@ -27,16 +27,16 @@ def test_a_covariate_explains_its_own_cluster():
         geoppp.fit_intensity(events, formula, window=WINDOW, **OPTIONS).scan(replicates=39)
         for formula in ("~ 1", "~ z")
     )
-    assert plain.clusters.p_value[0] == 0.025 and explained.clusters.p_value[0] > 0.05
+    assert plain.clusters.p_classical[0] == 0.025 and explained.clusters.p_classical[0] > 0.05
 
 
-def test_clustering_all_over_the_map_raises_only_the_second_p_value():
+def test_clustering_all_over_the_map_leaves_only_the_classical_p_value_small():
     fit = geoppp.fit_intensity(points(made_up.THOMAS), "~ z", window=WINDOW, **OPTIONS)
     result = fit.scan(replicates=39)
     first = result.clusters.iloc[0]
-    assert first.p_value == 0.025 and first.p_clustered > 0.05
+    assert first.p_classical == 0.025 and first.p_value == first.p_clustered > 0.05
     assert "but the clustering found all over the map could" in first.sentence
-    assert "(p_value) is the chance" in result.summary() and "(p_clustered)" in result.summary()
+    assert "A p-value is the chance" in result.summary() and "(p_classical)" in result.summary()
     assert first.observed == points(made_up.THOMAS).within(first.geometry).sum()
     residuals = fit.residuals(result.clusters[["geometry"]])
     np.testing.assert_allclose(result.clusters.expected, residuals.expected, 1e-6)
@@ -47,7 +47,7 @@ def test_a_fit_of_counts_with_no_terms_is_the_plain_scan():
     fit = geoppp.fit_intensity(counts, window=counts, exposure="people", **OPTIONS)
     found = fit.scan(replicates=99).clusters
     plain = geoppp.scan(counts, exposure="people", replicates=99).clusters
-    pd.testing.assert_frame_equal(found.iloc[:, :5], plain.iloc[:, :5])
+    pd.testing.assert_frame_equal(found.iloc[:, :6], plain.iloc[:, :6])
     assert found.p_clustered[0] <= 0.05 and found.geometry[0].contains(shapely.Point(1200, 1200))
 
 

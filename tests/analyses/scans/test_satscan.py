@@ -1,4 +1,11 @@
-"""Against SaTScan's own output for its New York and graveyard data."""
+"""Against SaTScan's own output for its New York, New Mexico and graveyard data.
+
+by_satscan.json is from SaTScan 10.3.2. Its p-values are ranks among 9,999 replicates or more, and
+its expected counts were worked out by SaTScan's rules, since it prints only two decimals.
+"""
+
+import json
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -8,6 +15,8 @@ import shapely
 
 import geoppp
 from tests.reference_data import satscan_table
+
+RUNS = json.loads((Path(__file__).parent / "by_satscan.json").read_text())
 
 
 def assert_p_values(found, theirs):
@@ -28,7 +37,7 @@ def test_leukaemia_by_the_poisson_model():
     assert found.observed.tolist() == [85, 38, 64, 25, 28, 12, 11]
     assert found.locations.tolist() == [26, 8, 33, 4, 7, 4, 3]
     assert found.relative_risk[:3].round(2).tolist() == [1.84, 2.22, 1.64]
-    assert_p_values(found.p_value, [0.001, 0.013, 0.216, 0.609, 0.755, 0.961, 0.976])
+    assert_p_values(found.p_classical, [0.001, 0.013, 0.216, 0.609, 0.755, 0.961, 0.976])
 
 
 def test_graves_by_the_bernoulli_model():
@@ -39,7 +48,7 @@ def test_graves_by_the_bernoulli_model():
     assert found.locations.tolist() == [19, 3, 2]
     assert found.radius.round(2).tolist() == [1359.71, 362.46, 1]
     assert found.relative_risk[:2].round(2).tolist() == [3.78, 5.19]
-    assert_p_values(found.p_value, [0.05, 0.665, 0.997])
+    assert_p_values(found.p_classical, [0.05, 0.665, 0.997])
 
 
 @pytest.mark.parametrize("by_polygon", [False, True])
@@ -62,4 +71,54 @@ def test_fever_by_the_prospective_permutation_model(by_polygon):
         assert first.locations.tolist() == [9, 1, 1]
         assert first.radius[0] == pytest.approx(2908, abs=6)
         # From 2,000 shuffles of a plain search. SaTScan prints 0.242, 0.575 and 0.966.
-        assert_p_values(first.p_value, [0.208, 0.494, 0.956])
+        assert_p_values(first.p_classical, [0.208, 0.494, 0.956])
+
+
+def named(name, *columns):
+    return satscan_table(name, *columns).reset_index()
+
+
+def assert_clusters(found, run):
+    theirs = pd.DataFrame(RUNS[run])
+    found = found[: len(theirs)]
+    assert list(map(set, found.members)) == list(map(set, theirs.ids))
+    for name in ("observed", "expected", "llr"):
+        np.testing.assert_allclose(found[name], theirs[name], atol=2e-6)
+    assert_p_values(found.p_classical, theirs.p_value)
+    return found, theirs
+
+
+@pytest.mark.parametrize("run", [run for run in RUNS if run.startswith("new_mexico")])
+def test_brain_cancer_by_the_poisson_model(run):
+    cases = named("nm.cas", "cases", "year", "age", "sex")
+    options = {"time": "year", "max_days": 9 * 366, "prospective": "prospective" in run}
+    result = geoppp.scan(
+        geoppp.read_events(cases, count="cases", area="id"),
+        window=named("nm.geo", "latitude", "longitude"),
+        population=named("nm.pop", "year", "people", "age", "sex"),
+        exposure="people",
+        strata="none" if "crude" in run else ["age", "sex"],
+        **({} if "spatial" in run else options),
+    )
+    found, theirs = assert_clusters(result.clusters, run)
+    assert found.relative_risk.round(2).tolist() == theirs.relative_risk.tolist()
+    if "spatial" not in run:
+        assert found.start.astype(str).tolist() == theirs.start.tolist()
+        assert found.end.astype(str).tolist() == theirs.end.tolist()
+    if "prospective" in run:
+        np.testing.assert_allclose(found.recurrence_days, 365.25 / found.p_value, 1e-3)
+
+
+@pytest.mark.parametrize("run", [run for run in RUNS if run.startswith("nyc")])
+def test_fever_by_its_postal_codes(run):
+    result = geoppp.scan(
+        geoppp.read_events(named("NYCfever.cas", "cases", "date"), count="cases", area="id"),
+        window=named("NYCfever.geo", "latitude", "longitude"),
+        time="date",
+        prospective="prospective" in run,
+        max_radius=3000,
+        max_days=7,
+        weekdays=True if "weekday" in run else None,
+    )
+    found, theirs = assert_clusters(result.clusters, run)
+    assert found.end.astype(str).tolist() == theirs.end.tolist()

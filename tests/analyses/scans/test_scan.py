@@ -64,9 +64,113 @@ def test_counts_and_points_find_the_raised_wards(wards):
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
-def test_overdispersion_brings_a_warning():
-    result = run(made_up.ward_counts(np.random.default_rng(0), own=0.2), exposure="people")
-    assert result.notes[0].startswith(made_up.OVERDISPERSED)
+def test_overdispersion_is_no_cluster_and_does_not_hide_a_strong_one():
+    plain, hot = (
+        run(made_up.ward_counts(np.random.default_rng(0), own=0.2, hot=hot), exposure="people")
+        for hot in (1, 8)
+    )
+    assert plain.clusters.p_classical[0] == 0.01 and plain.clusters.p_value.min() > 0.05
+    assert "No cluster is significant at 5%. The classical test" in plain.summary()
+    assert hot.clusters.p_value[0] == 0.01 and hot.clusters.p_value[1:].min() > 0.05
+    assert (hot.clusters.p_value >= hot.clusters.p_classical).all()
+
+
+def test_clusters_do_not_hide_one_another(wards):
+    cases = np.random.default_rng(0).poisson(np.where(wards.index.isin([0, 77, 143]), 60, 10))
+    found = run(counts_of(wards.assign(people=1, cases=cases)), exposure="people").clusters
+    assert found.p_value[:3].tolist() == [0.01] * 3 and found.p_value[3] > 0.05
+
+
+def test_a_focused_scan_is_centred_on_the_sources_alone(wards, outbreak, tmp_path):
+    sources = pd.DataFrame({"name": ["Mill", "Works"], "x": [4400, 1250], "y": [4400, 1250]})
+    result = run(counts_of(wards), exposure="people", near=sources)
+    first = result.clusters.iloc[0]
+    assert first.geometry.equals(HOT) or first.geometry.symmetric_difference(HOT).area < 1
+    assert first.source == "Works" and "round Works" in first.sentence and first.p_value == 0.01
+    assert len(result.clusters) <= 2 and "round 2 sources" in result.summary()
+    far = run(counts_of(wards), exposure="people", near=sources[:1], max_radius=1500).clusters
+    assert (far.p_value > 0.05).all()
+    assert run(counts_of(wards), exposure="people", near=sources, max_radius=1).clusters.empty
+
+    sources.assign(x=[4400, 1000], y=[4400, 1000]).to_csv(path := tmp_path / "s.csv", index=False)
+    result = run(outbreak, time="date", max_days=14, near=path)
+    assert result.clusters.observed[0] == 12 and " m of Works from" in result.clusters.sentence[0]
+    with pytest.raises(geoppp.InputError):
+        result.to_html(path, overwrite=True)
+
+
+def test_positives_out_of_those_tested_are_cases_and_controls(wards):
+    table = wards.assign(tested=wards.people // 20 + wards.cases)
+    table.attrs = {}
+    found = run(geoppp.read_events(table, count="cases", out_of="tested", crs="local"))
+    rows = pd.concat([table.assign(ill=1), table.assign(ill=0, cases=table.people // 20)])
+    by_hand = run(counts_of(rows), column="ill", case=1)
+    np.testing.assert_allclose(found.clusters.llr, by_hand.clusters.llr)
+
+
+@pytest.fixture(scope="module")
+def weekly(wards):
+    """Twenty weeks. Everywhere is twice as busy in the last three, and ward 0 more so in week 8."""
+    weeks = pd.date_range("2024-01-07", periods=20, freq="7D")
+    rows = pd.MultiIndex.from_product([wards.name[:36], weeks], names=["name", "week"])
+    means = np.outer(wards.people[:36] / 1000, np.where(np.arange(20) > 16, 2, 1))
+    means[0, 8] = 25
+    return rows.to_frame(False).assign(cases=np.random.default_rng(0).poisson(means).ravel())
+
+
+def by_week(rows, wards, **options):
+    rows = geoppp.read_events(rows, area="name", count="cases" if "cases" in rows else None)
+    return run(rows, window=wards[:36].drop(columns="cases"), time="week", **options)
+
+
+def test_adjusting_for_time_leaves_only_what_is_local(weekly, wards):
+    plain, adjusted = (
+        by_week(weekly, wards, exposure="people", adjust_time=adjust).clusters
+        for adjust in (False, True)
+    )
+    assert (plain.end[plain.p_value <= 0.05] == weekly.week.max()).any()
+    (alarm,) = adjusted[adjusted.p_value <= 0.05].itertuples()
+    assert alarm.members == ["<b>Ward 0"] and "in the week of 2024-03-03" in alarm.sentence
+
+
+@pytest.mark.parametrize("people", [{}, {"exposure": "people"}])
+def test_weekly_counts_lists_and_points_give_one_answer(weekly, wards, people):
+    table = by_week(weekly, wards, **people).clusters
+    cases = weekly.take(weekly.index.repeat(weekly.cases)).drop(columns="cases")
+    centres = wards.set_index("name").centroid[cases.name].to_numpy()
+    points = gpd.GeoDataFrame(cases[["week"]], geometry=centres)
+    options = {"accept": "repeats", **people}
+    for found in (
+        by_week(cases, wards, **options).clusters,
+        run(points, window=wards[:36].drop(columns="cases"), time="week", **options).clusters,
+    ):
+        np.testing.assert_allclose(found.llr, table.llr)
+        assert found.end.equals(table.end)
+
+
+@pytest.mark.parametrize("people", [{}, {"exposure": "people"}])
+def test_suppressed_counts_stay_in_a_scan_in_time(weekly, wards, people):
+    hidden = weekly.assign(cases=weekly.cases.astype(str).mask(weekly.cases.between(1, 4), "<5"))
+    result = by_week(hidden, wards, max_days=7, **people)
+    assert result.n_events == pytest.approx(weekly.cases.sum(), 0.05)
+    assert noted(result, "between its bounds") and result.clusters.members[0] == ["<b>Ward 0"]
+
+
+def test_a_period_carries_the_record_past_the_last_event(outbreak):
+    during = outbreak[outbreak.day <= 52]
+    options = {"time": "date", "prospective": True, "max_days": 7}
+    assert noted(run(during, **options), "ends with the last event")
+    later = run(during, period="2024-01-01/2024-03-15", **options)
+    assert later.clusters.empty and "to 2024-03-15" in later.summary()
+    cut = run(outbreak, period=("2024", "2024-02-22"), **options)
+    pd.testing.assert_frame_equal(cut.clusters, run(during, **options).clusters)
+
+
+def test_an_outbreak_at_many_places_may_hold_most_of_the_events(outbreak):
+    rng = np.random.default_rng(1)
+    more = made_up.table_of(rng.normal(3500, 60, (400, 2)), rng.integers(85, 90, 400))
+    first = run(pd.concat([outbreak, more]), time="day", prospective=True, replicates=19).clusters
+    assert first.observed[0] >= 395 and first.p_value[0] == 0.05
 
 
 def test_polygons_that_cannot_be_scanned_are_counted(wards):
@@ -76,7 +180,7 @@ def test_polygons_that_cannot_be_scanned_are_counted(wards):
     result = run(counts_of(table), window=shapely.box(0, 0, 4400, 5000), exposure="people")
     assert result.n_events == wards.cases[4:120].sum()
     for text in (
-        "1 polygon with a blank or suppressed",
+        "1 polygon with a blank count",
         "with no value of 'people'",
         "an exposure 'people' of zero",
         "1 polygon with no exposure and no events",
@@ -96,7 +200,7 @@ def test_rows_of_a_polygon_are_added_up(wards):
     np.testing.assert_allclose(
         result.clusters.llr, run(counts_of(wards), exposure="people").clusters.llr
     )
-    assert noted(result, "added up as the counts were")
+    assert noted(result, "were added up into 144 polygons")
 
 
 def test_counts_of_cases_and_controls_are_as_their_points(wards):
@@ -155,8 +259,12 @@ def test_months_are_whole_and_ties_bring_a_warning(outbreak):
     [
         ({}, "something to compare"),
         ({"column": "day"}, "go together"),
-        ({"exposure": "people", "time": "day"}, "Give only one"),
-        ({"exposure": "people"}, "must be a column of polygons"),
+        ({"column": "day", "case": 1, "time": "day"}, "Give only one"),
+        ({"time": "day", "adjust_time": True}, "only to a scan against people"),
+        ({"time": "day", "strata": "day"}, "only to a scan against people"),
+        ({"time": "day", "period": "2024/2024"}, "needs dates"),
+        ({"exposure": "people", "weekdays": False}, "with no exposure"),
+        ({"exposure": "people"}, "Give their polygons"),
         ({"exposure": geoppp.Raster("people.tif")}, "fit an intensity"),
         ({"exposure": "people", "prospective": True}, "only to a scan in time"),
         ({"exposure": "people", "max_days": 7}, "only to a scan in time"),

@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 
 from geoppp.stats import scan_test as scanning
-from geoppp.stats.scan import CASE_PARTS, Candidates, CaseSets, ExcessBounds, Spells, log_ratio
+from geoppp.stats.scan import (
+    CASE_PARTS,
+    Candidates,
+    CaseSets,
+    ExcessBounds,
+    Expectation,
+    Spells,
+    log_ratio,
+)
 from geoppp.stats.scan_test import rank_p_values, scan_cases
 
 
@@ -121,11 +129,70 @@ def test_scans_in_time_equal_a_plain_loop(seed, prospective, max_days):
     np.testing.assert_allclose(found.maxima, [loop(row).max() for row in drawn], atol=1e-8)
 
 
+def plain_in_time(candidates, counts, expected, spells):
+    """Each centre's best ratio, for counts and expected counts (locations, steps)."""
+    best = np.zeros(len(candidates.centres))
+    for centre, middle in enumerate(candidates.centres):
+        distance = np.hypot(*(candidates.xy - middle).T).round(9)
+        for inside in (distance <= radius for radius in np.unique(distance)):
+            for spell in spells if candidates.share[inside].sum() <= 0.5 + 1e-12 else ():
+                cases, mean = counts[inside, spell].sum(), expected[inside, spell].sum()
+                if cases >= 2 and cases > mean + 1e-9:
+                    best[centre] = max(best[centre], poisson_ratio(cases, mean, candidates.total))
+    return best
+
+
+def as_counts(cases, one, shape):
+    if cases.events_before is None:
+        return cases.table[..., one]
+    rows = np.split(cases.table[: cases.events_before[-1], one], cases.events_before[1:-1])
+    return np.array([np.bincount(steps[steps >= 0], minlength=shape[1]) for steps in rows])
+
+
+@pytest.mark.parametrize(
+    ("total", "prospective", "holds_steps", "focused"),
+    [(20, 0, 0, 0), (20, 1, 1, 0), (400, 0, 1, 1), (400, 1, 0, 0), (90_000, 0, 0, 0)],
+)
+def test_poisson_scans_in_time_equal_a_plain_loop(total, prospective, holds_steps, focused):
+    rng, opens = np.random.default_rng(total), np.arange(12.0)
+    expected = rng.gamma(2, size=(12, 3)) @ rng.gamma(0.5, size=(3, 12))
+    counts = rng.multinomial(total, (expected / expected.sum()).ravel()).reshape(12, 12)
+    expected *= counts.sum(axis=0) / expected.sum(axis=0) if holds_steps else total / expected.sum()
+    expectation = Expectation.of(expected)
+    spells = Spells.of(opens, opens + 1, expected.sum(axis=0), 5, prospective)
+    sources = rng.uniform(-100, 700, (4, 2)) if focused else None
+    parts = (total, 0, spells, 0.5, None, expectation, None, sources)
+    candidates = Candidates(lattice_places(rng, 12), expected.sum(axis=1) / total, *parts)
+    counts, expected = counts[:, spells.skipped :], expected[:, spells.skipped :]
+    null, steps = scanning.DatedCases(expected, total, holds_steps), counts.shape[1]
+    ends = [steps] if prospective else range(1, steps + 1)
+    loop = partial(plain_in_time, candidates, expected=expected)
+    loop = partial(loop, spells=[slice(start, end) for end in ends for start in range(end)[-5:]])
+
+    found = scan_cases(candidates, null.observed(counts), null, 3, 0)
+    assert expectation.by_place.shape[1] == 3
+    np.testing.assert_allclose(found.llr, loop(counts), atol=1e-7)
+    drawn = null(np.random.default_rng((0, 0, 0)), 3)
+    maxima = [loop(as_counts(drawn, one, counts.shape)).max() for one in range(3)]
+    np.testing.assert_allclose(found.maxima, maxima, atol=1e-7)
+
+    many = null(rng, 400)
+    tables = np.array([as_counts(many, one, counts.shape) for one in range(400)])
+    assert (abs(tables.mean(axis=0) - expected) <= 0.01 + 4.5 * np.sqrt(expected / 400)).all()
+    assert (tables.sum(axis=1) == counts.sum(axis=0)).all() == holds_steps
+
+
+def test_dates_are_shuffled_within_their_classes():
+    steps = np.arange(70) % 14
+    drawn = scanning.redated_cases(CaseSets(steps[:, None]), np.random.default_rng(0), 9, steps % 7)
+    assert (steps % 7 == drawn.table.T % 7).all() and 0.3 < (steps == drawn.table.T).mean() < 0.7
+
+
 def test_clusters_are_the_best_that_share_no_location():
     candidates, observed, *_ = timed(1, False, 3)
     found = scan_cases(candidates, observed, partial(scanning.redated_cases, observed), 3, 0)
     taken, expected = set(), []
-    for centre in np.lexsort((found.radius, -found.llr.round(7))):
+    for centre in np.lexsort((found.radius, found.winner[:, 0], -found.llr.round(7))):
         distance = np.hypot(*(candidates.xy - candidates.xy[centre]).T)
         members = set(np.flatnonzero(distance <= found.radius[centre] + 1e-9))
         if found.llr[centre] and not members & taken:
