@@ -55,6 +55,7 @@ COMPARE = Command(
             "day on record.",
             advanced=False,
         ),
+        options.AREA,
         *options.READING,
         *options.OUTPUTS,
     ),

@@ -1,4 +1,4 @@
-"""Counts over time: their overdispersion, their trends by zone, and the half-life of old events."""
+"""Counts over time: the variances of terms of time, and the half-life of old events."""
 
 import math
 from collections.abc import Sequence
@@ -296,43 +296,6 @@ def _larger(*views: Inflation) -> Inflation:
     return Inflation(reached, reached / max(noise, 1e-9))
 
 
-SLOPE_STEPS = 30  # set by hand: of Newton's method, each of at most one deviation of the times
-MAX_PRIOR_DEGREES = 30.0  # degrees of freedom, from the other zones; set in validation/periods.py
-
-
-class ZoneSlopes(NamedTuple):
-    slope: Floats  # (Z,) of the log rate, per unit of time
-    se: Floats
-    degrees: Floats
-
-
-def zone_slopes(counts: Floats, exposure: Floats, times: Floats) -> ZoneSlopes:
-    """Log-linear trends, from counts (Z, B) in B intervals that each have an exposure and a middle.
-
-    A zone's variance comes from the slowest waves in its own residuals. Those are few, so it is
-    shrunk towards what zones of its size show, as Smyth (2004) does for genes.
-    """
-    spread = times.std()
-    times = (times - times.mean()) / spread
-    waves = min(int(MIN_WAVES), len(times) - 2)
-    slope, information, inflation = _fitted(counts, exposure, times, waves)
-    totals, whole = counts.sum(axis=1), counts.sum(axis=0, keepdims=True)
-    excess = 0.0
-    for _ in range(5):  # the variance is 1 + excess × events, times Poisson's
-        weights = totals / (1 + excess * totals) ** 2
-        excess = max(float(weights @ (inflation - 1) / (weights @ totals)), 0.0)
-    usual = 1 + excess * totals
-    prior_degrees = _prior_degrees(inflation / usual, waves)
-    inflation = ((prior_degrees * usual + waves * inflation) / (prior_degrees + waves)).clip(1)
-    # What all zones share is seen in only one series, however many they are.
-    shared = (_fitted(whole, exposure, times, waves)[2][0] - 1) / totals.sum() * totals
-    shared = (shared / inflation).clip(0, 1)
-    reciprocal_degrees = shared / waves + (1 - shared) / (waves + prior_degrees)
-    return ZoneSlopes(
-        slope / spread, np.sqrt(inflation / information) / spread, 1 / reciprocal_degrees
-    )
-
-
 FALSE_DISCOVERIES = 0.05  # by convention: the expected share of the marked rows that are chance
 
 
@@ -344,32 +307,6 @@ def false_discovery_rates(p_values: Floats) -> Floats:
         p_values[order] * len(order) / np.arange(len(order), 0, -1)
     )
     return adjusted
-
-
-def _fitted(counts: Floats, exposure: Floats, times: Floats, waves: int) -> tuple[Floats, ...]:
-    """Each zone's slope, its Poisson information, and the mean square of its slowest waves."""
-    totals, slope = counts.sum(axis=1), np.zeros(len(counts))
-    for _ in range(SLOPE_STEPS):
-        shares = special.softmax(np.log(exposure) + slope[:, None] * times, axis=1)
-        mean = shares @ times
-        variance = (shares @ times**2 - mean**2).clip(1e-12)
-        slope += ((counts @ times / totals - mean) / variance).clip(-1, 1)
-    root = np.sqrt(totals[:, None] * shares).clip(1e-100)
-    place = (np.arange(len(times)) + 0.5) / len(times)
-    terms = np.column_stack(
-        [times**0, times, np.cos(np.pi * np.outer(place, 2 + np.arange(waves)))]
-    )
-    basis = np.linalg.qr(root[:, :, None] * terms)[0][:, :, 2:]
-    squares = np.einsum("zbj,zb->zj", basis, counts / root - root) ** 2
-    return slope, totals * variance, squares.mean(axis=1)
-
-
-def _prior_degrees(ratios: Floats, waves: int) -> float:
-    """Fewer where the zones' variances differ by more than chi-squared ones would."""
-    if len(ratios) < 3:
-        return 0.0
-    beyond = np.log(ratios.clip(1e-3)).var(ddof=1) - float(special.polygamma(1, waves / 2))
-    return float(min(2 / max(beyond, 1e-9), MAX_PRIOR_DEGREES, waves * (len(ratios) - 1)))
 
 
 # Set by hand.

@@ -1,11 +1,13 @@
 """How much the rates of some series of counts vary over time, and how fast.
 
 The log of a rate is its own level plus a sum of independent components: noise, swings that last
-about a month, a random walk, a steady trend, and the waves of the season. Forecasts and tests of
-trends both take their variances from here.
+about a week, a month or 18 months, the waves of the season, and a steady trend. Forecasts and tests
+of trends both take their variances from here.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,49 +15,44 @@ from scipy import special
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.days import YEAR_DAYS
 
-NOISE, SWINGS, WALK, TREND, SEASON, HARMONICS = range(6)
-SWING_YEARS, LAST_HARMONIC = 1 / 12, 8
+NOISE, *SWINGS, SEASON, HARMONICS, TREND = range(7)
+SWING_YEARS, LAST_HARMONIC = (1 / 52, 1 / 12, 1.5), 8
 # Set on the simulations and the tuning data of validation/forecasts.py.
-PRIOR_SD = 0.1  # the mean of the exponential prior on each component's standard deviation
-LOG_FROM = 10.0  # events: residuals are logs of ratios well above this, and differences below it
+PRIOR_SD = 0.13  # the mean of the exponential prior on each component's standard deviation
+PRIOR_STEADY = 0.3  # the prior chance that a rate has no more than a trend and a plain season
+LOG_FROM = 100.0  # events: residuals are logs of ratios well above this, and differences below it
 MIN_EVENTS = 5  # a series with fewer tells nothing of how it varies
 # Grids, and budgets of time.
-_SDS = np.geomspace(0.002, 4, 34)
-_POWERS = np.linspace(0, 1, 5)
-_LOG_FACTORS, _SPREADS = np.linspace(-4, 6, 21), np.array([0.25, 0.5, 1.0, 1.5])
-_ROUNDS, _SWEEPS, _SIZE_CLASSES = 3, 3, 3.0  # the last is to each unit of the log
+_POWERS, _SPREADS = np.linspace(0, 1, 5), np.array([0.25, 0.5, 1.0, 1.5])
+_LOG_FACTORS = np.linspace(-4, 6, 21)
+_PRIOR_DRAWS, _SMALLER, _DRAWS, _MOVES, _STEP_SIZES = 2048, 4, 192, 10, (0, 0.1, 0.7)
+_ROUNDS, _SLOPE_STEPS, _SIZE_CLASSES = 3, 30, 2.0  # the last is to each unit of the log
 
 
 def kernels(spans: Floats) -> Floats:
     """Each component's covariance (k, T, T) between its means over ``spans`` (T, 2) of days.
 
-    At a variance of 1, the noise has that variance over a week, and the walk and the trend change
-    by it in a year. Each covariance is a second difference of its kernel's second integral.
+    At a variance of 1, the noise has that variance over a week, and the trend changes by that
+    in a year. Each covariance is a second difference of its kernel's second integral.
     """
     ends = (spans - spans.mean()) / YEAR_DAYS
     lags = np.abs(ends.T[:, None, :, None] - ends.T[None, :, None, :])
     lengths, middles = ends[:, 1] - ends[:, 0], ends.mean(axis=1)
-    integrals = np.array(
-        [
-            lags / 2 * 7 / YEAR_DAYS,
-            SWING_YEARS * (lags + SWING_YEARS * np.exp(-lags / SWING_YEARS)),
-            -(lags**3) / 12,
-        ]
-    )
+    swings = [years * (lags + years * np.exp(-lags / years)) for years in SWING_YEARS]
+    integrals = np.array([lags / 2 * 7 / YEAR_DAYS, *swings])
     random = integrals[:, 0, 1] + integrals[:, 1, 0] - integrals[:, 0, 0] - integrals[:, 1, 1]
     harmonics = np.arange(1, LAST_HARMONIC + 1)
     waves = np.exp(2j * np.pi * np.outer(middles, harmonics))
     waves *= np.sinc(np.outer(lengths, harmonics)) / harmonics
     seasons = [(part @ part.conj().T).real for part in (waves[:, :1], waves[:, 1:])]
-    return np.array([*random / np.outer(lengths, lengths), np.outer(middles, middles), *seasons])
+    return np.array([*random / np.outer(lengths, lengths), *seasons, np.outer(middles, middles)])
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
     """The variance of component k in series r is ``factors[r] * variances[k]``."""
 
-    variances: Floats  # (k,) posterior means
-    variance_errors: Floats  # (k,) posterior standard deviations
+    draws: Floats  # (n, k) of the variances, from their posterior
     factors: Floats  # (R,)
     factor_errors: Floats  # (R,) as shares of the factors
 
@@ -75,14 +72,13 @@ class Variation:
         """
         sizes = counts.sum(axis=1)
         used = (sizes >= MIN_EVENTS) & (shares < 1)
-        log_prior = np.log(_SDS) - _SDS / PRIOR_SD
-        first, second = _moments(log_prior, _SDS**2)
-        variances, errors = np.full(len(covariances), first), np.full(len(covariances), second)
+        random = np.random.default_rng(0)
+        sds, log_weights = _prior_draws(len(covariances), random)
         factors: Floats = np.ones(len(counts))
         factor_errors: Floats = np.zeros(len(counts))
         timing = means[used].sum(axis=0)
         if (seen := timing > 0).sum() <= terms.shape[1]:
-            return cls(variances, errors, factors, factor_errors)
+            return cls(_resampled(sds, log_weights) ** 2, factors, factor_errors)
         root = np.sqrt(timing[seen] / timing.sum())
         free = np.linalg.svd(terms[seen] * root[:, None])[0][:, terms.shape[1] :]
         residuals = _residuals(counts[used][:, seen], means[used][:, seen]) @ free
@@ -90,19 +86,20 @@ class Variation:
         weighted = free * root[:, None]
         parts = weighted.T @ covariances[:, seen][:, :, seen] @ weighted
         small = np.exp(np.log(sizes[used]).mean()) / sizes.clip(sizes[used].min())
-        for _ in range(_ROUNDS):
-            basis = np.linalg.eigh(np.tensordot(variances, parts, 1))[1]
+        for turn in range(_ROUNDS):
+            basis = np.linalg.eigh(np.tensordot(np.mean(sds**2, axis=0), parts, 1))[1]
             spectra = (parts @ basis * basis).sum(axis=1).clip(0)
             squares = (residuals @ basis) ** 2
-            pooled = _Pooled.of(squares, (sizes * factors)[used])
-            for component in np.tile(np.arange(len(variances)), _SWEEPS):
-                others = variances @ spectra - variances[component] * spectra[component]
-                fits = pooled.likelihoods(others + np.outer(_SDS**2, spectra[component]))
-                variances[component], errors[component] = _moments(fits + log_prior, _SDS**2)
+            fit = _Pooled.of(squares, (sizes * factors)[used], spectra).likelihoods
+            sds = _moved(sds if turn else _resampled(sds, log_weights + fit(sds)), fit, random)
             if used.sum() > 1:
-                spectrum = variances @ spectra
+                spectrum = np.mean(sds**2, axis=0) @ spectra
                 factors, factor_errors = _factors(squares, spectrum, sizes, small, used)
-        return cls(variances, errors, factors, factor_errors)
+        return cls(sds**2, factors, factor_errors)
+
+    @property
+    def variances(self) -> Floats:
+        return self.draws.mean(axis=0)
 
     def of_sum(self, parts: Floats) -> tuple[Floats, Floats]:
         """The variance (R,) of a weighted sum of the log rates, and the variance of that estimate.
@@ -110,8 +107,35 @@ class Variation:
         ``parts`` (R, k) is the sum's variance under each kernel.
         """
         variance = self.factors * (parts @ self.variances)
-        pooled = self.factors**2 * (parts**2 @ self.variance_errors**2)
+        pooled = self.factors**2 * (parts @ np.cov(self.draws.T) * parts).sum(axis=1).clip(0)
         return variance, pooled + (variance * self.factor_errors) ** 2
+
+
+def _prior_draws(components: int, random: np.random.Generator) -> tuple[Floats, Floats]:
+    """Standard deviations (n, k), more of them small than the prior has, and their log weights."""
+    shape = (_PRIOR_DRAWS, components)
+    sds = random.exponential(1, shape) / random.choice([1, _SMALLER], shape)
+    log_weights = -np.log((1 + _SMALLER * np.exp((1 - _SMALLER) * sds)) / 2)
+    absent = np.zeros(shape, bool)
+    absent[: round(PRIOR_STEADY * _PRIOR_DRAWS), [NOISE, *SWINGS, HARMONICS]] = True
+    return PRIOR_SD * sds * ~absent, (log_weights * ~absent).sum(axis=1)
+
+
+def _resampled(draws: Floats, log_weights: Floats) -> Floats:
+    shares = special.softmax(log_weights).cumsum()
+    return draws[np.searchsorted(shares, (np.arange(_DRAWS) + 0.5) / _DRAWS)]
+
+
+def _moved(sds: Floats, fit: Callable[[Floats], Floats], random: np.random.Generator) -> Floats:
+    """Draws (n, k) after some steps of Metropolis's, on their logs. A zero stays zero."""
+    current = fit(sds)
+    for _ in range(_MOVES):
+        steps = random.normal(size=sds.shape) * random.choice(_STEP_SIZES, sds.shape) * (sds > 0)
+        tried = sds * np.exp(steps)
+        fits, prior = fit(tried), (steps - (tried - sds) / PRIOR_SD).sum(axis=1)
+        taken = fits - current + prior > -random.exponential(size=len(sds))
+        sds, current = np.where(taken[:, None], tried, sds), np.where(taken, fits, current)
+    return sds
 
 
 def _residuals(counts: Floats, means: Floats) -> Floats:
@@ -134,16 +158,17 @@ class _Pooled:
     squares: Floats  # (G, J)
     series: Ints  # (G,)
     sizes: Floats  # (G,)
+    spectra: Floats  # (k, J) of the components
 
     @classmethod
-    def of(cls, squares: Floats, sizes: Floats) -> "_Pooled":
+    def of(cls, squares: Floats, sizes: Floats, spectra: Floats) -> "_Pooled":
         classes = np.round(_SIZE_CLASSES * np.log(sizes))
         _, group, series = np.unique(classes, return_inverse=True, return_counts=True)
-        return cls(sum_by(group, squares), series, sum_by(group, sizes) / series)
+        return cls(sum_by(group, squares), series, sum_by(group, sizes) / series, spectra)
 
-    def likelihoods(self, spectra: Floats) -> Floats:
-        """The Gaussian log-likelihood (n,) of each spectrum (n, J)."""
-        variances = 1 + self.sizes[:, None] * spectra[:, None]
+    def likelihoods(self, sds: Floats) -> Floats:
+        """The Gaussian log-likelihood (n,) of each set of standard deviations (n, k)."""
+        variances = 1 + self.sizes[:, None] * (sds**2 @ self.spectra)[:, None]
         terms = self.series[:, None] * np.log(variances) + self.squares / variances
         return -terms.sum(axis=(1, 2)) / 2
 
@@ -165,3 +190,47 @@ def _factors(
     evidence = each.sum(axis=2, keepdims=True)
     mean, error = _moments(special.logsumexp(joint - each + evidence, axis=(0, 1)), factors)
     return mean, error / mean
+
+
+class ZoneSlopes(NamedTuple):
+    slope: Floats  # (Z,) of the log rate, a year
+    se: Floats  # the scale of a t distribution
+    degrees: Floats
+
+
+def zone_slopes(counts: Floats, exposure: Floats, spans: Floats) -> ZoneSlopes:
+    """Log-linear trends, from counts (Z, T) in ``spans`` (T, 2) of days.
+
+    The exposure is (T,), or (Z, T).
+
+    A slope's variance is Poisson's, plus what every component but the trend adds: those of the
+    total, which all zones share, and those of the zone's part in it.
+    """
+    years = (spans.mean(axis=1) - spans.mean()) / YEAR_DAYS
+    terms, covariances = np.column_stack([years**0, years]), kernels(spans)[:TREND]
+    slope, means = _log_linear(counts, exposure, years)
+    centred = years - (means @ years / means.sum(axis=1))[:, None]
+    information = (means * centred**2).sum(axis=1).clip(1e-12)
+    weights = means * centred / information[:, None]
+    parts = (weights @ covariances * weights).sum(axis=2).T
+    total = counts.sum(axis=0, keepdims=True)
+    shares, variance, error = counts.sum(axis=1) / total.sum(), 1 / information, 0 * slope
+    in_all = shares @ (exposure / exposure.sum(axis=-1, keepdims=True) + 0 * counts)
+    views = ((total, in_all, np.zeros(1)), (counts, total * exposure / in_all.clip(1e-300), shares))
+    for series, offset, share in views:
+        fitted = _log_linear(series, offset, years)[1]
+        more, its_error = Variation.of(series, fitted, share, terms, covariances).of_sum(parts)
+        variance, error = variance + (1 - share) * more, error + (1 - share) ** 2 * its_error
+    degrees = 4 + 2 * variance**2 / error.clip(1e-9 * variance**2)  # of an inverse gamma
+    return ZoneSlopes(slope, np.sqrt(variance * (1 - 2 / degrees)), degrees)
+
+
+def _log_linear(counts: Floats, exposure: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """Each series' slope and means by Poisson regression. A step is at most one deviation."""
+    totals, slope, longest = counts.sum(axis=1), np.zeros(len(counts)), 1 / times.std()
+    for _ in range(_SLOPE_STEPS):
+        shares = special.softmax(np.log(exposure.clip(1e-300)) + slope[:, None] * times, axis=1)
+        mean = shares @ times
+        variance = (shares @ times**2 - mean**2).clip(1e-12 / longest**2)
+        slope += ((counts @ times / totals - mean) / variance).clip(-longest, longest)
+    return slope, totals[:, None] * shares

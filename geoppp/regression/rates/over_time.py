@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geoppp._util.arrays import Floats
+from geoppp._util.days import YEAR_DAYS
 from geoppp._util.errors import counted
 from geoppp.io.content import (
     Counts,
@@ -36,7 +37,7 @@ from geoppp.regression.rates.change import ComparedArea as ComparedArea
 from geoppp.regression.rates.change import compared_areas as compared_areas
 from geoppp.regression.rates.change import comparison_notes as comparison_notes
 from geoppp.regression.rates.estimate import RateEstimate
-from geoppp.regression.rates.trends import has_trends, zone_trends
+from geoppp.regression.rates.trends import has_trends, trend_days, zone_trends
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.drawings import (
     Curve,
@@ -54,12 +55,8 @@ from geoppp.stats.estimating import (
 )
 from geoppp.stats.time_series import FALSE_DISCOVERIES
 
-_TRENDS = Shading(
-    "Change a year, %, where it is clear", "clear_change", "diverging", "No clear change"
-)
-_ALL_TRENDS = Shading(
-    "Change a year, %, though none is clear", "change", "diverging", "Too few events"
-)
+_TRENDS = Shading("", "clear_change", "diverging", "No clear change")
+_ALL_TRENDS = Shading("", "change", "diverging", "Too few events")
 _BY_PERIOD = (
     Shading("Against the zone's usual level", "z_usual", "z", "Not modelled"),
     Shading("Standardised residual", "z", "z", "Not modelled"),
@@ -107,7 +104,9 @@ class OverTime:
         over_time = "The events in each time interval, and those that the model expects."
         return {
             "timeline": Picture(self._timeline_plot, over_time),
-            "trends": Picture(self._trend_map, "Change in the rate, in percent a year."),
+            "trends": Picture(
+                self._trend_map, f"Change in the rate, in percent {self._trend_span}."
+            ),
             "change": self._compared.picture,
         }
 
@@ -128,9 +127,16 @@ class OverTime:
 
     @property
     def _trend_styles(self) -> tuple[Shading, ...]:
+        name = f"Change {self._trend_span}, %,"
         if self.trends["clear_change"].isna().all():
-            return (_ALL_TRENDS,)
-        return _TRENDS, replace(_ALL_TRENDS, name="Change a year, %, clear or not")
+            return (replace(_ALL_TRENDS, name=f"{name} though none is clear"),)
+        clear = replace(_TRENDS, name=f"{name} where it is clear")
+        return clear, replace(_ALL_TRENDS, name=f"{name} clear or not")
+
+    @property
+    def _trend_span(self) -> str:
+        days = trend_days(self.fit.period)
+        return "a year" if days == YEAR_DAYS else f"over the {days:.0f} days"
 
     @property
     def _is_poisson(self) -> bool:
@@ -176,7 +182,7 @@ class OverTime:
         about = "Observed and expected events in each time interval"
         layers: list[Layer] = [Table("timeline", self.timeline(), about), *self._compared.layers()]
         if self._has_trend_map:
-            about = "Each zone's change in percent a year; q_value is its false discovery rate"
+            about = f"Each zone's change in percent {self._trend_span}, with its interval and test"
             layers.append(VectorLayer("trends", self.trends, about, self._trend_styles))
         about = "Observed and expected events by zone and time interval, for the time slider"
         by_period = self.zone_timeline()
@@ -199,7 +205,8 @@ class OverTime:
         )
         reading = (
             f"On average, at most {FALSE_DISCOVERIES:.0%} of the zones marked on such a "
-            "map are false alarms. Any season in the formula is allowed for."
+            "map are false alarms. The season is allowed for, and so are swings of the size "
+            "that the zones show, which pass by themselves."
         )
         parts: list[Any] = [f"{finding} {reading}", self.pictures["trends"]]
         if rising or falling:
@@ -208,7 +215,7 @@ class OverTime:
             table = pd.DataFrame(clear[list(_HEADINGS)])
             table.insert(0, "zone", [self._named_zones.names[row] for row in clear.index])
             headings = _HEADINGS | {"zone": zone_heading(self._named_zones)}
-            about = "The zones with the largest clear change, in percent a year."
+            about = f"The zones with the largest clear change, in percent {self._trend_span}."
             parts.append(Table("trends", table, about, MAX_MISSES, headings))
         told = [finding] if rising or falling else []
         return [finding_section(*told), Section("Where rates are rising or falling", parts)]

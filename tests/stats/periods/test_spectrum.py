@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from scipy import signal, stats
-from statsmodels.api import GLM, families
 
 from geoppp.stats.poisson import Expected
 from geoppp.stats.score_equation import Events
@@ -12,7 +11,6 @@ from geoppp.stats.time_series import (
     choose_half_life,
     decay_weights,
     false_discovery_rates,
-    zone_slopes,
 )
 
 DAYS = np.arange(700)
@@ -32,21 +30,6 @@ def test_the_inflation_is_that_of_an_autoregression(term):
 def test_a_saturated_fit_leaves_the_poisson_variance():
     spectrum = TimeSpectrum.of(np.zeros(4), np.ones(4), np.eye(4))
     assert spectrum.inflation(np.arange(4.0)) == (1, np.inf)
-
-
-def test_zone_slopes_are_poisson_regressions_and_shared_shocks_widen_them():
-    random, times = np.random.default_rng(1), np.linspace(0, 3, 36)
-    exposure = random.uniform(1, 2, 36)
-    means = 30 * exposure * np.exp(np.outer(np.linspace(-0.3, 0.3, 20), times))
-    counts = random.poisson(means)
-    found = zone_slopes(1.0 * counts, exposure, times)
-    design = np.column_stack([times**0, times])
-    fits = [GLM(row, design, families.Poisson(), exposure=exposure).fit() for row in counts]
-    np.testing.assert_allclose(found.slope, [fit.params[1] for fit in fits], atol=1e-7)
-    assert 1 <= np.median(found.se / [fit.bse[1] for fit in fits]) < 1.15
-    shaken = zone_slopes(1.0 * random.poisson(means * random.gamma(10, 0.1, 36)), exposure, times)
-    assert np.median(shaken.se / found.se) > 1.6
-    assert shaken.degrees.max() < 20 < found.degrees.min()
 
 
 def test_false_discovery_rates_are_scipys():
