@@ -2,7 +2,8 @@
 
 Events fall on a square of 5 km over three years, about 4,000 of them. Their rate has a trend and a
 season, and falls by a fifth in one disc for the last year. The study also counts the maps of
-trends by zone that mark any zone when no rate is changing.
+trends by zone that mark any zone when no rate is changing, and the zones marked among three whose
+rates halve each year.
 """
 
 import math
@@ -24,7 +25,8 @@ START = float(days_of(np.datetime64("2021-01-01")))
 PERIOD, DAY = "2021-01-01/2023-12-28", "2023-01-06"
 TRUTH = {"trend": -0.05, "sin": 0.1, "cos": -0.3, "change": math.log(0.8)}
 TERMS = f"trend(date) + season(date) + treated * after(date, '{DAY}')"
-IN_FULL = 0.33  # the share of runs that also fit types, and map trends by zone
+IN_FULL = 0.33  # the share of runs that also fit types
+FALLING = [7, 21, 28]  # of the 36 zones
 DISC = shapely.Point(1600, 1900).buffer(900)
 
 
@@ -87,11 +89,7 @@ def replicate(setting: Setting, in_full: float, random: np.random.Generator) -> 
     events, square = draw(setting, TRUTH, random), shapely.box(0, 0, SIDE, SIDE)
     window = gpd.GeoDataFrame({"treated": [1, 0]}, geometry=[DISC, square - DISC])
     options = {"window": window, "crs": "local"}
-    # The clustering in space has no part in the errors of these terms, so none is fitted.
-    none = geoppp.PairCorrelation("thomas", 0, 100)
-    fit = geoppp.fit_intensity(
-        events, f"~ {TERMS}", period=PERIOD, cell_size=200, pcf=none, **options
-    )
+    fit = geoppp.fit_intensity(events, f"~ {TERMS}", period=PERIOD, cell_size=200, **options)
     row = {}
     for label, each in {"default": fit, "Poisson": fit.with_se("poisson")}.items():
         row |= _covered(label, each.coefficients)
@@ -102,15 +100,26 @@ def replicate(setting: Setting, in_full: float, random: np.random.Generator) -> 
     types = geoppp.fit_multitype(
         both, f"kind ~ {TERMS}", baseline="control", se=geoppp.se.Jackknife(SIDE / 5), **options
     )
-    row |= _covered("multitype", types.coefficients)
+    return row | _covered("multitype", types.coefficients)
 
+
+def squares() -> gpd.GeoDataFrame:
     corners = np.indices((6, 6)).reshape(2, -1) * SIDE / 6
-    options["window"] = gpd.GeoDataFrame(geometry=shapely.box(*corners, *(corners + SIDE / 6)))
+    return gpd.GeoDataFrame(geometry=shapely.box(*corners, *(corners + SIDE / 6)))
+
+
+def trend_maps(setting: Setting, random: np.random.Generator) -> dict:
+    """A map of trends takes nothing from a fit's errors, so the quickest are asked for."""
     steady = draw(setting, TRUTH | {"trend": 0, "change": 0}, random)
-    fit = geoppp.fit_intensity(
-        steady, "~ season(date)", period=PERIOD, se="poisson", cell_size=SIDE / 6, **options
+    zone = steady.x // (SIDE / 6) * 6 + steady.y // (SIDE / 6)
+    kept = 0.5 ** ((days_of(steady.date) - START) / YEAR_DAYS * zone.isin(FALLING))
+    options = {"window": squares(), "period": PERIOD, "se": "poisson", "cell_size": SIDE / 6}
+    before, after = (
+        geoppp.fit_intensity(events, "~ season(date)", crs="local", **options).trends()
+        for events in (steady, steady[random.random(len(steady)) < kept])
     )
-    return row | {"marked": fit.trends().clear_change.notna().any()}
+    found = (after.trend[FALLING] == "falling").mean()
+    return {"marked": before.clear_change.notna().any(), "found": found}
 
 
 def _covered(label: str, table: pd.DataFrame) -> dict:
@@ -130,18 +139,23 @@ def summary(runs: pd.DataFrame) -> dict:
             row[label.capitalize()] = ", ".join(
                 f"{100 * hits.mean():.0f}" for hits in parts.values()
             )
-    return row | {"Maps with a false alarm": percent(runs.marked.dropna())}
+    return row
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     study = parse("periods", __doc__, argv)
-    runs = {
-        n: study.run(n, partial(replicate, s, 1 if study.small else IN_FULL), 300)
-        for n, s in SETTINGS.items()
-        if study.wants(n)
-    }
-    print(markdown(pd.DataFrame([{"Clustering": n} | summary(each) for n, each in runs.items()])))
-    return pd.concat(runs.values())
+    runs, terms, maps = [], [], []
+    for name, setting in SETTINGS.items():
+        fits = partial(replicate, setting, 1 if study.small else IN_FULL)
+        if len(of_terms := study.run(f"terms, {name}", fits, 200)):
+            terms.append({"Clustering": name} | summary(of_terms))
+        if len(of_maps := study.run(f"maps, {name}", partial(trend_maps, setting), 200)):
+            marked, found = percent(of_maps.marked), percent(of_maps.found)
+            maps.append({"Clustering": name, "Maps with a false alarm": marked, "Power": found})
+        runs += [of_terms, of_maps]
+    for rows in filter(None, (terms, maps)):
+        print(markdown(pd.DataFrame(rows)), end="\n\n")
+    return pd.concat(runs)
 
 
 if __name__ == "__main__":

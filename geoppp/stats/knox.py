@@ -128,7 +128,7 @@ def _count(
 
 
 SAME_PLACE = 1.0  # metres: a first band no wider than this is of repeats at one address
-# Set by hand, checked by validation/scans.py.
+# Set by hand, checked by validation/near_repeats.py.
 INTERVAL_BANDS, INTERVAL_LAGS = 8, 3  # an interval, in widest bands of days and in longest lags
 WANTED_INTERVALS = 3  # for which an interval may shrink to half of that
 PART_DISTANCES = 10  # the minimum side of a part of the map, in longest distances
@@ -229,6 +229,7 @@ def _slices(values: Floats, span: float, count: int) -> Ints:
 
 
 SHUFFLES_AT_ONCE, TIMES_AT_ONCE = 256, 40_000_000  # budgets of memory
+TREND_BINS, TREND_SHUFFLES, SAMPLED_DATES = 32, 12, 100_000  # budgets of time
 MIN_DEVIATION = 0.35  # set by hand, for the square root of a count: a Poisson count's is 0.5
 
 
@@ -277,6 +278,10 @@ def knox_table(test: KnoxTest, shuffles: int, seed: int) -> KnoxTable:
 
     # The bands beyond the last ends hold what the margins leave.
     under = np.concatenate([part.under for part in done], axis=2)
+    if test.strata and test.strata.intervals > 1:  # in whole pairs, so that ties stay ties
+        under[..., 1:] += np.rint(_pairs_from_trends(test, test.strata, seed)).astype(int)[
+            ..., None
+        ]
     counts = np.zeros((len(by_distance), len(by_lag), shuffles + 1))
     counts[:-1, :-1] = np.diff(under, axis=1, prepend=0)
     counts[-1, :-1] = by_lag[:-1, None] - counts[:-1, :-1].sum(axis=0)
@@ -290,11 +295,7 @@ def knox_table(test: KnoxTest, shuffles: int, seed: int) -> KnoxTable:
     expected = np.outer(by_distance, by_lag / max(all_pairs - within, 1))
     expected[0, 0] += within
     if test.strata:
-        if (intervals := test.strata.intervals) > 1:
-            # K intervals take up all but 1/K² of the excess that steady trends make. The rest is
-            # added, in whole pairs so that ties stay ties.
-            rest = np.rint((counts[..., 1:].mean(axis=2) - expected) / (intervals**2 - 1))
-            counts[..., 1:] = (counts[..., 1:] + rest[..., None]).clip(0)
+        counts = counts.clip(0)
         # No ratio is to be infinite merely because the shuffles are few.
         expected = np.maximum(counts[..., 1:].mean(axis=2), counts[..., 0] / (shuffles + 1))
     asked = _asked(test.distances), _asked(test.days)
@@ -335,7 +336,7 @@ def knox_seconds(test: KnoxTest, shuffles: int) -> float:
     in_reach = min(1, 3 / test.strata.intervals) if test.strata and stays else 1
     each = 0.2 * words * in_reach + 20 / _batch_size(test)
     pairs = sweep_cost(test.xy, upper_ends(test.distances)[-1])
-    return (pairs * each + 20 * len(test.xy)) * shuffles / 1e9
+    return ((pairs * each + 20 * len(test.xy)) * shuffles + 40 * pairs) / 1e9
 
 
 def upper_ends(edges: Floats) -> Floats:
@@ -362,6 +363,59 @@ def _count_batch(test: KnoxTest, seed: int, batch: tuple[int, int]) -> PairCount
         table[:, 0] = ticks
     ends = upper_ends(test.distances), test.timeline.limits(upper_ends(test.days))
     return count_close_pairs(test.xy, table, *ends, manhattan=test.manhattan)
+
+
+def _pairs_from_trends(test: KnoxTest, strata: Strata, seed: int) -> Floats:
+    """The pairs (d, e) under each limit of lag that smooth trends make and the shuffles lose.
+
+    A shuffle flattens each place's trend into steps, so fewer of its dates are close. The loss is
+    how much more the `_smooth_closeness` of nearby events adds up to in the data than in shuffles.
+    It errs high, since steps keep a little closeness that is not smooth.
+    """
+    ticks, ordered = test.timeline.ticks, np.sort(test.timeline.ticks)
+    cuts = ordered[np.arange(1, TREND_BINS) * len(ticks) // TREND_BINS]
+    dates = strata.shuffled(ticks, np.random.default_rng([seed, 0, 1]), 1 + TREND_SHUFFLES)
+    dates[:, 0] = ticks
+    in_bins, ends = cuts.searchsorted(dates, "right").astype(np.uint8), upper_ends(test.distances)
+
+    def visit(pairs: Pairs) -> Floats:
+        across, up = np.abs(test.xy[pairs.first] - test.xy[pairs.second]).T
+        apart = across + up if test.manhattan else np.sqrt(across**2 + up**2)
+        band = ends.searchsorted(np.rint(apart * PER_METRE) / PER_METRE, "right")
+        excess = np.zeros((len(ends) + 1, TREND_BINS, TREND_BINS))
+        _tally_bins(pairs.first, pairs.second, band, in_bins, excess)
+        return excess
+
+    excess = sweep(test.xy, ends[-1] + 1 / PER_METRE, visit, "Allowing for trends")[:-1]
+    sample = ordered[:: len(ticks) // SAMPLED_DATES + 1].astype(np.int64)
+    in_bin, curves = cuts.searchsorted(sample, "right"), min(strata.intervals, 3)
+    limits = test.timeline.limits(upper_ends(test.days))
+    closeness = [_smooth_closeness(sample, in_bin, curves, limit) for limit in limits]
+    return np.tensordot(excess, closeness, ((1, 2), (1, 2))) / TREND_SHUFFLES
+
+
+def _smooth_closeness(ticks: Ints, in_bin: Ints, curves: int, limit: int) -> Floats:
+    """Whether two dates are under the limit apart, projected on a line or a parabola in each.
+
+    It is given (bins, bins) by the bins of the two. Where a place's trend has that shape, it has
+    the mean that closeness itself has; but contagion hardly raises it. The ``ticks`` rise.
+    """
+    basis = np.vander(np.linspace(-1, 1, TREND_BINS), curves)
+    values, running = basis[in_bin], basis[in_bin].cumsum(axis=0)
+    later = running[ticks.searchsorted(ticks + limit) - 1] - running
+    to_bins = basis @ np.linalg.pinv(values.T @ values)
+    return to_bins @ (values.T @ later + later.T @ values) @ to_bins.T
+
+
+@compiled
+def _tally_bins(first: Ints, second: Ints, band: Ints, bins: Ints, excess: Floats) -> None:
+    """By the bins of its two dates, each pair counts for the data and against each shuffle."""
+    shuffles = bins.shape[1] - 1
+    for pair in range(len(first)):
+        i, j = first[pair], second[pair]
+        excess[band[pair], bins[i, 0], bins[j, 0]] += shuffles
+        for one in range(1, shuffles + 1):
+            excess[band[pair], bins[i, one], bins[j, one]] -= 1
 
 
 def _without_collisions(

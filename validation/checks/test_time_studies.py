@@ -1,9 +1,20 @@
-from validation import interventions, periods
+from validation import forecasts, interventions, near_repeats, periods
 
 
 def test_the_simulation_runs_in_its_small_mode(tmp_path):
     runs = periods.main(["--small", "--runs", "1", "--only", "near", "--folder", str(tmp_path)])
-    assert runs.filter(like="default").to_numpy(float).mean() > 0.5 and not runs.marked.any()
+    assert runs.filter(like="default").dropna().to_numpy(float).mean() > 0.5
+    assert not runs.marked.dropna().any()
+
+
+def test_the_study_of_ranges_runs_in_its_small_mode(tmp_path):
+    ranges, later = forecasts.main(["--small", "--only", "near rep", "--folder", str(tmp_path)])
+    assert float(ranges["Held, %"][0].split()[0]) > 80 and len(later) == 1
+
+
+def test_the_study_of_near_repeats_runs_in_its_small_mode(tmp_path):
+    table = near_repeats.main(["--small", "--only", "recorded twice", "--folder", str(tmp_path)])
+    assert table["Classical, %"][0].startswith("100.0")
 
 
 def test_made_up_interventions_run_in_their_small_mode(tmp_path):

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 import geoppp
 from geoppp.stats import knox
 from tests.reference_data import reference_file
-from validation import scans as made_up
+from validation import near_repeats as made_up
 
 ONE_CELL = {"distances": [0, 400], "days": [0, 14]}
 
@@ -114,6 +114,21 @@ def test_trends_fool_the_classical_test_but_not_the_default():
     default = run(events, **ONE_CELL)
     assert default.p_value > 0.05 and "no clear sign" in default.summary()
     assert noted(default, "intervals of 122 days")
+
+
+def test_steep_local_trends_leave_the_ratio_at_one():
+    rng, options = np.random.default_rng(0), {"permutations": 19, **ONE_CELL}
+    ratios = [run(made_up.hot_spots(rng), **options).table.ratio[0] for _ in range(12)]
+    assert 0.985 < np.mean(ratios) < 1.006
+
+
+def test_smooth_closeness_equals_a_plain_projection():
+    ticks = np.sort(np.random.default_rng(0).integers(0, 300, 320))
+    in_bin = np.arange(320) // 10
+    curves = np.vander(in_bin, 3)
+    onto, close = curves @ np.linalg.pinv(curves), np.abs(ticks[:, None] - ticks) < 14
+    found = knox._smooth_closeness(ticks, in_bin, 3, 14)[in_bin][:, in_bin]
+    np.testing.assert_allclose(found, onto @ (close - np.eye(320)) @ onto, atol=1e-9)
 
 
 def test_contagion_is_put_in_a_sentence():
