@@ -1,148 +1,236 @@
-"""False alarms and coverage of before-and-after tests, with made-up interventions on real events.
+"""Whether `before_after` survives regression to the mean, on real and on simulated events.
 
-An area and a day are drawn at random, so the true change is zero; or a fifth of the area's events
-after the day are then removed, so that it is a fall of 20%. An area is one disc, several small ones
-about events, or a polygon of the window. The period is the whole record, or half of it.
+Places are picked from the earlier events, as police would pick them, and nothing is done to them:
+so the true change is zero. Then 30% of their later events are removed, to make a known fall.
+The rules were set on other seeds of Chicago, Vancouver and the simulations. DC had no part in that.
 """
 
-import math
 from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
+from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 import geoppp
-from geoppp._util.days import day_text
-from geoppp.regression.fitted import uncertainty_of
-from geoppp.regression.formula import parse_formula
-from geoppp.regression.rates.errors import space_time_uncertainty
-from geoppp.regression.rates.rows import Period, Rows
-from geoppp.regression.rates.solution import solve_rates
-from geoppp.stats.estimating import critical_value
+from geoppp.analyses.before_after import DEFAULT_BUFFER, Areas
+from geoppp.analyses.evaluation import evaluate
+from geoppp.analyses.trial import Trial
+from geoppp.regression.rates.rows import Period
+from geoppp.space.copies import Ground, cut_into_sites
+from geoppp.space.window import Window
 from validation.harness import markdown, parse, percent
-from validation.real_events import from_spatstat, reference_file
+from validation.real_events import reference_file
 
-DATA = ("Chicago", "Vancouver", "DC 2024", "imdepi", "clmfires")
-AREAS = ("disc", "hot spots", "polygon")
-CELLS_ACROSS = 120
-FEWEST = 60  # events that the area must have in the period
-KEPT = 0.8
+REAL = ("Chicago", "Vancouver", "DC")
+SIMULATED = ("even", "clustered", "patchwork", "drifting")
+PICKS = ("random", "busiest", "some of the busiest", "busiest lately", "fastest rising")
+SHAPES = ("squares", "circles", "strips", "beats", "one large", "tiny")
+SITES = {"beats": 6, "one large": 1, "tiny": 5}  # of any other shape, 20
+KEPT = 0.7
+ENOUGH = 500  # earlier events in the treated places, for the figure of power
+SIDE, CELLS = 10_000, 200  # of a simulated city
 
 
-def _events(name: str):
-    """The events, the options of their fit, and what names their time."""
-    if name == "clmfires":
-        return *from_spatstat(name), "date"
-    if name == "imdepi":
-        events = geoppp.read_events(reference_file(name, "cases.csv"), crs=3035)
-        window = gpd.read_file(reference_file(name, "districts.gpkg"))
-        return events, {"window": window, "exposure": "population"}, "datetime"
-    if name == "DC 2024":
-        events = geoppp.read_events(reference_file("dc", "portal_export_2024.csv"))
-        return events, {"window": gpd.read_file(reference_file("dc", "tracts.gpkg"))}, "REPORT_DAT"
-    if name == "Chicago":
-        folder = reference_file("chicago_assaults")
-        window = gpd.read_file(folder / "chicago_police_districts.kml")
-        return folder / "chicago_aggravated_assaults.csv.gz", {"window": window}, "date"
-    events = geoppp.read_events(reference_file("vancouver", "vancouver_thefts.csv.gz"), crs=32610)
-    window = gpd.read_file(reference_file("vancouver", "vancouver_neighbourhoods.geojson"))
-    return events, {"window": window}, ["YEAR", "MONTH", "DAY"]
+class City(NamedTuple):
+    xy: np.ndarray
+    days: np.ndarray  # from the start of the period
+    window: shapely.Geometry
+    day: int
+    stop: int
 
 
 @cache
-def base_fit(name: str):
-    events, options, time = _events(name)
-    window = options["window"]
-    bounds = (window.to_crs(window.estimate_utm_crs()) if window.crs else window).total_bounds
-    size = float(np.max(bounds[2:] - bounds[:2]) / CELLS_ACROSS)
-    fit = geoppp.fit_intensity(events, time=time, se="poisson", cell_size=size, **options)
-    return fit._fitted.solution.fit
+def real_events(name: str):
+    if name == "Chicago":
+        folder, crs = reference_file("chicago_assaults"), 32616
+        table = pd.read_csv(folder / "chicago_aggravated_assaults.csv.gz").dropna(subset="latitude")
+        points = gpd.GeoSeries.from_xy(table.longitude, table.latitude, crs=4326).to_crs(crs)
+        xy, dates = points.get_coordinates().to_numpy(), pd.to_datetime(table.date)
+        zones = gpd.read_file(folder / "chicago_police_districts.kml")
+    elif name == "DC":
+        folder, crs = reference_file("dc"), 32618
+        table = geoppp.read_events(folder / "portal_export_2024.csv").to_crs(crs)
+        xy, dates = table.get_coordinates().to_numpy(), pd.to_datetime(table.REPORT_DAT)
+        zones = gpd.read_file(folder / "tracts.gpkg")
+    else:
+        folder, crs = reference_file("vancouver"), 32610
+        table = pd.read_csv(folder / "vancouver_thefts.csv.gz")
+        xy, dates = table[["X", "Y"]].to_numpy(), pd.to_datetime(table[["YEAR", "MONTH", "DAY"]])
+        zones = gpd.read_file(folder / "vancouver_neighbourhoods.geojson")
+    window = shapely.force_2d(zones.to_crs(crs).make_valid().union_all()).simplify(10)
+    inside = shapely.contains_xy(window, *xy.T)
+    return xy[inside], (dates - dates.min()).dt.days.to_numpy()[inside], window
 
 
-def draw_area(data, kind: str, random: np.random.Generator) -> np.ndarray:
-    """Which pieces are treated."""
-    pieces = data.support
-    count, smallest, largest = (1, 1 / 80, 1 / 8) if kind == "disc" else (8, 1 / 120, 1 / 50)
-    centres = random.choice(data.observed.piece, count)
-    if kind == "polygon" and pieces.zone.max() > 10:
-        return pieces.zone == pieces.zone[centres[0]]
-    if kind != "hot spots" and random.random() < 0.5:
-        centres = random.choice(len(pieces.xy), count)
-    radius = np.ptp(pieces.xy, axis=0).max() * smallest * (largest / smallest) ** random.random()
-    distances = np.linalg.norm(pieces.xy[:, None] - pieces.xy[centres], axis=2)
-    return distances.min(axis=1) <= radius
+def real_city(name: str, random: np.random.Generator) -> City:
+    """Before the day lie 6 to 48 months in Chicago; elsewhere, 25% to 67% of the record."""
+    xy, days, window = real_events(name)
+    if name == "Chicago":
+        before, after = random.choice([182, 365, 365, 730, 1460]), random.choice([182, 365])
+    else:
+        least = (days.max() + 1) // 4
+        before = random.integers(least, 2.7 * least)
+        after = random.integers(least, days.max() + 2 - before)
+    start = random.integers(days.max() + 2 - before - after)
+    kept = (days >= start) & (days < start + before + after)
+    return City(xy[kept], days[kept] - start, window, before, before + after)
 
 
-def intervened(name: str, kind: str, thinned: bool, random: np.random.Generator):
-    """The solution of ``~ treated * after(date, day)`` for a random area, period and day."""
-    fit = base_fit(name)
-    data, whole, days = fit.data, fit.period, fit.data.rows.times.days
-    while True:
-        length = (whole.stop - whole.start) // random.choice([1, 2])
-        start = random.integers(whole.start, whole.stop - length + 1)
-        day = start + round(length * random.uniform(0.3, 0.7))
-        area = draw_area(data, kind, random)
-        kept = (days >= start) & (days < start + length)
-        inside = area[data.observed.piece]
-        if FEWEST <= (kept & inside).sum() < kept.sum() / 2:
-            break
-    if thinned:
-        kept &= ~(inside & (days >= day)) | (random.random(len(days)) < KEPT)
-    period = Period.cut("date", start, start + length, "day", False)
-    data = replace(
-        data,
-        study=data.study.keep(kept, "here"),
-        support=replace(data.support, data=data.support.data.assign(treated=1.0 * area)),
-        rows=Rows.in_period(period, data.rows.times.only(kept)),
-        observed=replace(data.observed, data=pd.DataFrame({"treated": 1.0 * inside})).keep(kept),
+def simulated_city(name: str, random: np.random.Generator) -> City:
+    """Two years. A drifting city has busy addresses, and local swings that last about a year."""
+
+    def field(cells: float) -> np.ndarray:
+        values = gaussian_filter(random.normal(size=(CELLS, CELLS)), cells, mode="wrap")
+        return values / values.std()
+
+    logs = np.zeros((CELLS, CELLS))
+    if name == "patchwork":
+        logs = np.log(np.kron(random.gamma(2, size=(CELLS // 5,) * 2), np.ones((5, 5))))
+    elif name != "even":
+        logs = 0.7 * (field(15) + field(2) + (name == "drifting") * field(0.1))
+    events, swing, xy, days = random.choice([6000, 12_000, 30_000]), 0.0, [], []
+    for quarter in range(8):
+        if name == "drifting":
+            shock = 0.4 * field(2) + 0.15 * field(15)
+            swing = 0.8 * swing + 0.6 * shock if quarter else shock
+        mean = np.exp(logs + swing)
+        cell = np.repeat(
+            np.arange(CELLS**2), random.poisson(mean / mean.sum() * events / 8).ravel()
+        )
+        corners = np.column_stack(np.divmod(cell, CELLS))
+        xy.append((corners + random.random(corners.shape)) * SIDE / CELLS)
+        days.append(91 * quarter + random.integers(91, size=len(cell)))
+    return City(np.vstack(xy), np.concatenate(days), shapely.box(0, 0, SIDE, SIDE), 364, 728)
+
+
+def picked(city: City, shape: str, pick: str, random: np.random.Generator) -> np.ndarray:
+    """Circles go wherever they score best, and the other shapes are the cells of a random grid."""
+    xy, age = city.xy[city.days < city.day], city.days[city.days < city.day] / city.day
+    scores = {"busiest lately": 1.0 * (age >= 0.75), "fastest rising": np.sign(age - 0.5 + 1e-9)}
+    score, count = scores.get(pick, np.ones(len(xy))), SITES.get(shape, 20)
+    sides = {
+        "beats": city.window.area**0.5 / 16,
+        "one large": city.window.area**0.5 / 5,
+        "tiny": 80,
+    }
+    side = sides.get(shape) or random.choice([150, 250, 500])
+    listed = 3 * count if pick == "some of the busiest" else count
+    if shape in ("circles", "tiny"):
+        radius = side / np.sqrt(np.pi)
+        centres = xy[random.integers(len(xy), size=4000)] + random.normal(0, side / 8, (4000, 2))
+        totals = [score[near].sum() for near in KDTree(xy).query_ball_point(centres, radius)]
+        rows: list[int] = []
+        for row in np.argsort(random.random(4000) - (pick != "random") * np.array(totals)):
+            if (
+                len(rows) < listed
+                and (np.hypot(*(centres[rows] - centres[row]).T) > 2 * radius).all()
+            ):
+                rows.append(row)
+        shapes = shapely.buffer(shapely.points(centres[rows]), radius, quad_segs=4)
+    else:
+        size = side * np.array([2.5, 0.25] if shape == "strips" else [1, 1])
+        origin = random.random(2) * size
+        cells, cell = np.unique((xy - origin) // size, axis=0, return_inverse=True)
+        rows = np.argsort(random.random(len(cells)) - np.bincount(cell.ravel(), score))[:listed]
+        if pick == "random":  # the cells of random events
+            rows = random.choice(len(cells), count, False, np.bincount(cell.ravel()) / len(xy))
+        corners = cells[rows] * size + origin
+        shapes = shapely.box(*corners.T, *(corners + size).T)
+    return random.permutation(shapes)[:count]
+
+
+def as_window(polygons: np.ndarray) -> Window:
+    return Window(gpd.GeoDataFrame(geometry=polygons), polygons, shapely.union_all(polygons))
+
+
+@cache
+def pixels(window: shapely.Geometry):
+    grid = Ground.pixels(as_window(np.array([window])))
+    shapely.prepare(window)
+    return grid, 1.0 * shapely.contains_xy(window, *grid.centres().T)
+
+
+def trial_of(city: City, shapes: np.ndarray) -> Trial:
+    """What `before_after` makes of them by default, without its reading and its plain fit."""
+    areas = Areas.of(
+        as_window(shapes), np.full(len(shapes), 1.0 * city.day), DEFAULT_BUFFER, None, ()
     )
-    formula = parse_formula(f"~ treated * after(date, '{day_text(day)}')", response=False)
-    return solve_rates(data, formula, fit.estimator, 0)
+    sites, owner = cut_into_sites(areas.polygons, city.window)
+    order, ones = np.argsort(city.xy[:, 0], kind="stable"), np.ones(len(city.xy))
+    ground = Ground(city.xy[order], *pixels(city.window), sites, areas.starts[owner])
+    period = Period.cut("date", 0, city.stop, "day", False)
+    rows = (city.days[order], ones, ones)
+    return Trial(ground, areas.role[owner], period, city.stop, *rows, city.window.bounds)
 
 
-def replicate(name: str, kind: str, thinned: bool, random: np.random.Generator) -> dict:
+def replicate(name: str, pick: str, random: np.random.Generator) -> dict:
+    city = (real_city if name in REAL else simulated_city)(name, random)
+    shape = str(random.choice(SHAPES))
+    trial = trial_of(city, picked(city, shape, pick, random))
     try:
-        solution = intervened(name, kind, thinned, random)
-    except geoppp.FitError:
-        return {}
-    # The spatial fit's errors have no part in the product's, so the quickest will do.
-    plain = uncertainty_of(solution.spatial, geoppp.se.Poisson())
-    errors = space_time_uncertainty(solution.fit, plain, geoppp.se.Placebo().replicates)
-    error = abs(solution.estimate[-1] - math.log(KEPT if thinned else 1))
-    margin = critical_value(errors.degrees[-1]) * math.sqrt(errors.covariance[-1, -1])
-    poisson = critical_value() * math.sqrt(solution.poisson[-1, -1])
-    warned = any(note.kind == "treated_was_high" for note in solution.notes)
-    return {"missed": error > margin, "poisson": error > poisson, "warned": warned}
+        found = evaluate(trial)
+    except (geoppp.InputError, geoppp.FitError):
+        return {"shape": shape, "refused": True}
+    # The comparison does not use the treated places' later events, so it holds for the fall too.
+    is_treated = np.isin(trial.ground.site_of_row, found.treated.sites) & (trial.days >= city.day)
+    thinned = replace(trial, count=1.0 * (~is_treated | (random.random(len(city.xy)) < KEPT)))
+    row = {"shape": shape, "refused": False}
+    row["earlier"] = trial.totals(trial.count)[found.treated.sites, 0].sum()
+    estimates = {
+        "none": (trial, found.treated),
+        "fall": (thinned, found.treated),
+        "plain": (trial, found.against_rest),
+        "buffer": (trial, found.buffer),
+    }
+    for key, (events, contrast) in estimates.items():
+        if contrast:
+            logs, p_value = events.estimate(contrast)
+            row |= {key: 100 * np.expm1(logs[0]), f"{key}_p": p_value}
+    return row
+
+
+def mean(values: pd.Series) -> str:
+    return f"{values.mean():+.1f} ± {values.sem():.1f}"
 
 
 def summary(runs: pd.DataFrame) -> dict:
-    plain, thinned = runs[~runs.thinned], runs[runs.thinned]
+    answered = runs[~runs.refused]
+    large = answered[answered.earlier >= ENOUGH]
     return {
-        "False alarms": percent(plain.missed),
-        "By Poisson errors": f"{100 * plain.poisson.astype(float).mean():.0f}",
-        "A 20% fall is covered": percent(~thinned.missed.astype(bool)),
-        "Warned of regression to the mean": f"{100 * plain.warned.astype(float).mean():.0f}",
+        "Runs": len(runs),
+        "Refused": f"{100 * runs.refused.mean():.0f}",
+        "Plain": f"{answered.plain.mean():+.0f}",
+        "No change": mean(answered.none),
+        "Significant": percent(answered.none_p < 0.05),
+        "Fall of 30%": mean(answered.fall),
+        "Found": f"{100 * ((large.fall_p < 0.05) & (large.fall < 0)).mean():.0f}"
+        if len(large)
+        else "",
+        "Buffer significant": f"{100 * (answered.buffer_p.dropna() < 0.05).mean():.0f}",
     }
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     study = parse("interventions", __doc__, argv)
-    cells = [(n, k, t) for n in DATA for k in AREAS for t in (False, True)]
-    cells = [cell for cell in cells if cell[:2] != ("imdepi", "polygon")]  # too few cases in each
     runs = pd.concat(
         study.run(
-            f"{name}, {kind}, {'fall' if thinned else 'no change'}",
-            partial(replicate, name, kind, thinned),
-            200 if name in DATA[:2] else 100,
-        ).assign(data=name, area=kind, thinned=thinned)
-        for name, kind, thinned in cells
+            f"{name}, {pick}", partial(replicate, name, pick), 80 if name in REAL[:2] else 25
+        ).assign(data=name, pick=pick)
+        for name in (*REAL, *SIMULATED)
+        for pick in PICKS
     )
-    print(f"{runs.missed.isna().sum():,} of {len(runs):,} fits were refused.\n")
-    runs = runs.dropna(subset="missed").astype({"thinned": bool})
-    for key in ("data", "area"):
-        rows = [{key: value} | summary(group) for value, group in runs.groupby(key, sort=False)]
+    runs = runs.astype({"refused": bool}).assign(
+        city=runs.data.where(runs.data.isin(REAL), "Simulated")
+    )
+    for keys in (["city", "pick"], ["city", "shape"], ["data"]):
+        rows = [
+            dict(zip(keys, key, strict=True)) | summary(each) for key, each in runs.groupby(keys)
+        ]
         print(markdown(pd.DataFrame(rows)), end="\n\n")
     return runs
 

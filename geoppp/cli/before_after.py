@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import geoppp
+from geoppp._util.errors import InputError
 from geoppp.cli import inputs, options
 from geoppp.cli.command_record import Command, Tool
 from geoppp.cli.option_record import Option
@@ -11,6 +12,8 @@ from geoppp.cli.running import Given, finish
 
 
 def before_after(given: Given) -> None:
+    if given.date is None:
+        raise InputError("Give the first day of the intervention as --date.")
     events, window = inputs.load(given, time=given.time)
     fit = geoppp.before_after(
         events,
@@ -18,6 +21,7 @@ def before_after(given: Given) -> None:
         time=inputs.time_column(given, events),
         se=standard_errors(given, "intensity"),
         **given.pick("treated", "date", "buffer", "exposure", "period", "crs"),
+        **given.pick("controls", "weight", "seed"),
     )
     finish(fit, given)
 
@@ -25,7 +29,7 @@ def before_after(given: Given) -> None:
 BEFORE_AFTER = Command(
     "before-after",
     before_after,
-    "Whether an intervention worked: its area before and after, against the rest.",
+    "Whether an intervention worked: its area before and after, against places that were as busy.",
     (
         options.EVENTS,
         replace(options.WINDOW, required=True),
@@ -41,7 +45,31 @@ BEFORE_AFTER = Command(
             "day",
             "First day of the intervention",
             "The first day of the intervention, such as 2023-06-01. It counts as after.",
-            required=True,
+            advanced=False,
+            syntax="Or name the column of --treated that holds each area's own first day.",
+        ),
+        Option(
+            "--date",
+            "field",
+            "Or the field with each area's first day",
+            "For areas that started on different days. It is used in place of the one day.",
+            parameter="DATE_FIELD",
+            advanced=False,
+            layer="TREATED",
+            dialog_only=True,
+        ),
+        Option(
+            "--controls",
+            "polygons",
+            "Your own control areas",
+            "Polygons to compare with, such as those of a trial that drew no treatment. By "
+            "default, untreated places that were as busy are found.",
+        ),
+        Option(
+            "--weight",
+            "field",
+            "Harm score of each event",
+            "The events' column of harm scores. The change is then in their total.",
         ),
         options.EXPOSURE,
         Option(
@@ -57,14 +85,16 @@ BEFORE_AFTER = Command(
         ),
         options.PERIOD,
         *options.RATE_ERRORS,
+        options.SEED,
         *options.IN_AND_OUT,
     ),
     Tool(
         "Did an intervention work? (before and after)",
-        "Compares the treated area before and after a day, against the rest of the study area.\n"
+        "Compares the treated area before and after a day, against untreated places that were as "
+        "busy, in like surroundings.\n"
         "Choose the events, the study area, the treated area and the day.\n"
         "You get the change as a percentage and as events prevented, with intervals; the same for "
         "a ring round the area, to show displacement; and a report that plots the areas over time.",
-        {"change": "The change", "trends": "Trends by zone"},
+        {"change": "The change", "areas": "The areas, by change", "trends": "Trends by zone"},
     ),
 )

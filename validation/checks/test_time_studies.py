@@ -1,4 +1,4 @@
-from validation import forecasts, interventions, near_repeats, periods
+from validation import forecasts, formula_changes, interventions, near_repeats, periods
 
 
 def test_the_simulation_runs_in_its_small_mode(tmp_path):
@@ -18,5 +18,11 @@ def test_the_study_of_near_repeats_runs_in_its_small_mode(tmp_path):
 
 
 def test_made_up_interventions_run_in_their_small_mode(tmp_path):
-    runs = interventions.main(["--small", "--only", "clmfires, disc", "--folder", str(tmp_path)])
+    runs = formula_changes.main(["--small", "--only", "clmfires, disc", "--folder", str(tmp_path)])
     assert len(runs) == 4 and runs.missed.sum() <= runs.poisson.sum()
+
+
+def test_the_busiest_places_fall_back_only_in_the_plain_comparison(tmp_path):
+    words = ["--small", "--runs", "4", "--only", "even, busiest lately", "--folder", str(tmp_path)]
+    runs = interventions.main(words)
+    assert (runs.plain < runs.none).all() and runs.fall.mean() < runs.none.mean()

@@ -1,7 +1,7 @@
 """The change after a day, in the areas that a formula compares."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -67,6 +67,7 @@ class ComparedArea:
     day: float
     pieces: Bools  # (m,)
     events: Floats  # (n,) of each point or total, the events that lie in the area
+    base: str = REST  # what it is compared with: for a class, the class that has no column
 
 
 def compared_areas(fit: RateEstimate) -> list[ComparedArea]:
@@ -79,11 +80,12 @@ def compared_areas(fit: RateEstimate) -> list[ComparedArea]:
         if others or time_function(first.tree) != "after" or not np.isin(pieces, (0, 1)).all():
             continue
         name = products.design.columns[column].replace(first.text, "").strip(":")
+        classes = products.design.classes
+        bases = [f"{text} = {classes[text][0]}" for text in classes if f"{text}[T." in name]
         name = re.sub(r"\[(?:T\.)?(.*?)\](?=:|$)", r" = \1", name.replace("::", ":")) or WHOLE
         day = first_day_after(time_calls(first.tree)[0][2])
-        areas.append(
-            ComparedArea(name, column, day, pieces == 1, count * (of_events[:, column] == 1))
-        )
+        events, base = count * (of_events[:, column] == 1), ":".join(bases) or REST
+        areas.append(ComparedArea(name, column, day, pieces == 1, events, base))
     days = {area.day for area in areas if model.crossed[area.column]}
     return [area for area in areas if model.crossed[area.column] or area.day not in days]
 
@@ -94,7 +96,8 @@ def _the_rest(fit: RateEstimate, areas: list[ComparedArea]) -> ComparedArea | No
     if not areas or (pieces := ~np.any([area.pieces for area in areas], axis=0)).sum() == 0:
         return None
     events = fit.data.events.count * ~np.any([area.events for area in areas], axis=0)
-    return ComparedArea(REST, 0, areas[0].day, pieces, events)
+    bases = {area.base for area in areas}
+    return ComparedArea(bases.pop() if len(bases) == 1 else REST, 0, areas[0].day, pieces, events)
 
 
 def comparison_notes(fit: RateEstimate, areas: list[ComparedArea]) -> list[Note]:
@@ -102,7 +105,23 @@ def comparison_notes(fit: RateEstimate, areas: list[ComparedArea]) -> list[Note]
     rest = _the_rest(fit, areas)
     if rest is not None and len(areas) <= MAX_AREAS_WARNED:
         notes += [n for area in areas if area.name != WHOLE for n in _earlier(fit, area, rest)]
-    return notes
+    return notes + (_busier(fit, areas, rest) if rest else [])
+
+
+def _busier(fit: RateEstimate, areas: list[ComparedArea], rest: ComparedArea) -> list[Note]:
+    """The areas whose rate before the day was clearly above that of the rest."""
+    is_before, names = fit.period.middles[fit.data.events.row] < rest.day, []
+    for area in areas:
+        events = np.array([each.events @ is_before for each in (area, rest)]) + 0.5
+        rates = events / [fit.data.weight @ each.pieces for each in (area, rest)]
+        margin = critical_value() * np.sqrt(np.sum(1 / events))
+        if area.name != WHOLE and np.log(rates[0] / rates[1]) > margin:
+            names.append(area.name)
+    return [Note("treated_was_busier", areas=names, base=_quoted(rest.name))] if names else []
+
+
+def _quoted(name: str) -> str:
+    return {REST: "the rest of the window", WHOLE: WHOLE}.get(name, repr(name))
 
 
 def _unmatched(fit: RateEstimate, area: ComparedArea) -> list[Note]:
@@ -212,32 +231,36 @@ def _row(fit: RateEstimate, areas: list[ComparedArea], errors: Uncertainty) -> d
 
 
 def change_sentences(table: pd.DataFrame, areas: list[ComparedArea]) -> list[str]:
-    """Each says what was estimated, and whether its interval leaves the direction open."""
-    sentences, names = [], [area.name for area in areas]
+    bases, sentences = {area.name: area.base for area in areas}, []
     for row in table.itertuples():
-        place, against = repr(row.area), ", compared with the rest of the window"
-        if row.area == WHOLE:
-            place, against = WHOLE, ""
-        elif row.area not in names:
-            place = f"{' and '.join(map(repr, names))} together"
-        percent = f"{abs(row.change):.1f}" if abs(row.change) < 1 else f"{abs(row.change):.0f}"
-        size = f"{percent}% {'lower' if row.change < 0 else 'higher'}"
-        ends = " to ".join(
-            f"{end:+.1f}%" if abs(end) < 1 else f"{end:+,.0f}%"
-            for end in (row.change_low, row.change_high)
-        )
-        sign = 1 if row.change < 0 else -1
-        low, high = sorted([sign * row.prevented_low, sign * row.prevented_high])
-        events = round(abs(row.prevented))
-        count = (
-            f"{counted(events, 'event')} prevented" if sign > 0 else counted(events, "more event")
-        )
-        caveat = " That could be chance." if row.change_low <= 0 <= row.change_high else ""
-        sentences.append(
-            f"From {row.date:%Y-%m-%d}, the rate in {place} was {size}{against} (95% interval "
-            f"{ends}): about {count} ({low:z,.0f} to {high:z,.0f}).{caveat}"
-        )
+        names = [str(row.area)] if row.area in bases else list(bases)
+        place = " and ".join(map(_quoted, names)) + (" together" if len(names) > 1 else "")
+        against = joined(list(dict.fromkeys(_quoted(bases[name]) for name in names)))
+        against = "" if row.area == WHOLE else against
+        sentences.append(change_sentence(row, f"{row.date:%Y-%m-%d}", place, against))
     return sentences
+
+
+def change_sentence(row: Any, start: str, place: str, against: str, weight: str = "") -> str:
+    """What a row of changes estimates, and whether its interval leaves the direction open."""
+    percent = f"{abs(row.change):.1f}" if abs(row.change) < 1 else f"{abs(row.change):.0f}"
+    size = f"{percent}% {'lower' if row.change < 0 else 'higher'}"
+    ends = " to ".join(
+        f"{end:+.1f}%" if abs(end) < 1 else f"{end:+,.0f}%"
+        for end in (row.change_low, row.change_high)
+    )
+    sign = 1 if row.change < 0 else -1
+    low, high = sorted([sign * row.prevented_low, sign * row.prevented_high])
+    events = round(abs(row.prevented))
+    count = f"{counted(events, 'event')} prevented" if sign > 0 else counted(events, "more event")
+    if weight:
+        count = f"{events:,} {'less' if sign > 0 else 'more'} in all"
+    caveat = " That could be chance." if row.change_low <= 0 <= row.change_high else ""
+    return (
+        f"From {start}, {f'the total of {weight!r}' if weight else 'the rate'} in {place} was "
+        f"{size}{f', compared with {against}' if against else ''} (95% interval {ends}): about "
+        f"{count} ({low:z,.0f} to {high:z,.0f}).{caveat}"
+    )
 
 
 def area_counts(fit: RateEstimate, areas: list[ComparedArea]) -> pd.DataFrame:
@@ -268,13 +291,13 @@ def area_counts(fit: RateEstimate, areas: list[ComparedArea]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def change_plot(counts: pd.DataFrame, day: pd.Timestamp) -> CurvePlot:
+def change_plot(counts: pd.DataFrame, day: pd.Timestamp, base: str) -> CurvePlot:
     """Each area's rate; and that over the rest's, in which what they share has cancelled."""
     rates = counts.pivot(index="middle", columns="area", values="index")[counts["area"].unique()]
     tables = {"Each area": rates}
-    if REST in rates:
-        rest = rates[REST].where(rates[REST] > 0)
-        tables["Against the rest"] = 100 * rates.drop(columns=REST).div(rest, axis=0)
+    if base in rates:
+        rest = rates[base].where(rates[base] > 0)
+        tables[f"Against {base}"] = 100 * rates.drop(columns=base).div(rest, axis=0)
     panels = []
     for title, table in tables.items():
         curves = [Curve(str(n), table.index.to_numpy(), table[n].to_numpy(float)) for n in table]
@@ -289,8 +312,9 @@ def area_map(fit: RateEstimate, areas: list[ComparedArea], zones: NamedZones) ->
     assert window is not None
     colours = series_colours(area.name for area in areas)
     legend = {name: Ink(fill=colour, line=None) for name, colour in colours.items()}
-    legend[REST] = Ink(fill=_REST_COLOUR)
-    shapes = [Shapes(np.array([window.union]), legend[REST])]
+    rest = (_the_rest(fit, areas) or replace(areas[0], name=REST)).name
+    legend[rest] = Ink(fill=_REST_COLOUR)
+    shapes = [Shapes(np.array([window.union]), legend[rest])]
     for area in reversed(areas):
         polygons = regions(pieces.gather(1.0 * area.pieces) > 0, pieces.grid, window.union)[0]
         shapes.append(Shapes(polygons, legend[area.name]))
@@ -301,7 +325,7 @@ def area_map(fit: RateEstimate, areas: list[ComparedArea], zones: NamedZones) ->
     )
 
 
-_CHANGE_COLUMNS = (
+CHANGE_COLUMNS = (
     "change",
     "change_low",
     "change_high",
@@ -325,6 +349,18 @@ _NO_COMPARISON = (
 )
 
 
+def shown_changes(table: pd.DataFrame, weight: str = "") -> Table:
+    caption = (
+        f"Before and after are {f'totals of {weight!r}' if weight else 'counts of events'}. The "
+        "change is in percent. A negative number prevented means more."
+    )
+    shown = table.filter(["area", "date", "before", "after", *CHANGE_COLUMNS, "p_value"])
+    if "date" in shown:
+        shown = shown.assign(date=shown["date"].dt.strftime("%Y-%m-%d"))
+    headings = _CHANGE_HEADINGS | ({"prevented": "Prevented"} if weight else {})
+    return Table("change", shown, caption, headings=headings)
+
+
 @dataclass(frozen=True, eq=False)
 class Change:
     """The table, sentences and sections of the areas that a formula compares."""
@@ -338,7 +374,7 @@ class Change:
     def table(self) -> pd.DataFrame:
         table = change_table(self.fit, self.areas, self.errors)
         counts = Counts(table[["before", "after"]].to_numpy(float).reshape(1, -1))
-        columns, together = ("before", "after", *_CHANGE_COLUMNS), np.zeros(len(table), int)
+        columns, together = ("before", "after", *CHANGE_COLUMNS), np.zeros(len(table), int)
         return self.disclosure.table(table, Revealing(lambda: counts, columns, together))
 
     @property
@@ -350,8 +386,8 @@ class Change:
     @property
     def picture(self) -> Picture:
         before = (
-            "Each area's rate over time. If the lines move together before the day, the rest of "
-            "the window is a fair guide to what would have happened after it."
+            "Each area's rate over time. If the lines move together before the day, the area "
+            "compared with is a fair guide to what would have happened after it."
         )
         return Picture(self._change_plot, before)
 
@@ -360,7 +396,8 @@ class Change:
         counts = area_counts(self.fit, self.areas)
         values = counts[["events"]].to_numpy(float)
         revealing = Revealing(lambda: Counts(values, np.ones_like(values)), ["index"])
-        return change_plot(self.disclosure.table(counts, revealing), day)
+        rest = _the_rest(self.fit, self.areas)
+        return change_plot(self.disclosure.table(counts, revealing), day, rest.name if rest else "")
 
     def layers(self) -> list[Layer]:
         about = "The change after a day, in percent and as events prevented, with 95% intervals"
@@ -370,16 +407,7 @@ class Change:
         sections: list[Section] = []
         if self.areas:
             caution = _NO_COMPARISON if self.areas[0].name == WHOLE else _NOT_PROOF
-            caption = (
-                "Before and after are counts of events. The change is in percent. A negative "
-                "number prevented means more events."
-            )
-            shown = self.table.assign(date=self.table["date"].dt.strftime("%Y-%m-%d"))
-            shown = shown[["area", "date", "before", "after", *_CHANGE_COLUMNS, "p_value"]]
-            parts: list[Any] = [
-                self.picture,
-                Table("change", shown, caption, headings=_CHANGE_HEADINGS),
-            ]
+            parts: list[Any] = [self.picture, shown_changes(self.table)]
             sections += [caution_section(caution), *self._area_map(zones)]
             sections.append(Section("Before and after", parts))
         return sections

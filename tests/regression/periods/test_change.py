@@ -18,14 +18,13 @@ def is_treated(events):
     return events.x.between(1000, 2000) & events.y.between(1000, 2000)
 
 
-def test_the_change_is_the_ratio_of_ratios_and_prevented_events_follow(zones, events):
+def test_the_change_is_the_ratio_of_ratios_and_prevented_events_follow(zones, events, fit_dated):
     later, inside = events.date >= DAY, is_treated(events)
     kept = ~(later & inside) | (events.index % 2 == 0)
-    area = shapely.box(1000, 1000, 2000, 2000)
-    ring = shapely.contains_xy(area.buffer(300), events.x, events.y) & ~inside
-    fit = geoppp.before_after(
-        events[kept], window=zones, treated=area, date=DAY, buffer=300, crs="local"
-    )
+    ring = events.x < 1000
+    covariates = {"buffer": geoppp.Polygons(zones.assign(buffer=[1] * 3 + [0] * 6), "buffer")}
+    formula = f"~ (treated + buffer) * after(date, '{DAY}')"
+    fit = fit_dated(formula, events[kept], covariates=covariates)
     (table, rest) = fit.change().set_index("area"), later[~inside & ~ring]
     for name, own in {"treated": later[kept & inside], "buffer": later[ring]}.items():
         without = (~own).sum() * rest.sum() / (~rest).sum()
@@ -61,7 +60,7 @@ def test_with_an_exposure_it_is_the_glm_of_zones_before_and_after(zones, events,
     np.testing.assert_allclose(
         table[["estimate", "se_poisson"]].T, [glm.params, glm.bse], atol=1e-6
     )
-    change = gpd.read_file(files[3], layer="change").change[0]
+    change = gpd.read_file(files[3], layer="change").change[1]
     assert change == pytest.approx(100 * np.expm1(glm.params[3]))
     assert "people a year" in (tmp_path / "out.html").read_text("utf-8")
 
@@ -70,13 +69,16 @@ def test_an_area_with_and_in_its_name_is_one_area(zones, events):
     window = zones.assign(land=np.where(zones.treated, "Parks and pools", "Homes"))
     options = {"window": window, "crs": "local", "se": "poisson", "cell_size": 500}
     fit = geoppp.fit_intensity(events, f"~ land * after(date, '{DAY}')", **options)
-    assert "the rate in 'land = Parks and pools' was" in fit.summary()
+    summary = " ".join(fit.summary().split())
+    assert "the rate in 'land = Parks and pools' was" in summary
+    assert "compared with 'land = Homes'" in summary and "rest of the window" not in summary
+    assert fit.plot("change").axes[1].get_title() == "Against land = Homes"
 
 
 def test_a_ring_with_no_events_is_left_out_with_a_warning(zones, events):
     options = {"window": zones, "date": DAY, "crs": "local", "se": "poisson"}
     fit = geoppp.before_after(events[:300], treated=zones[4:5], buffer=0.5, **options)
-    assert fit.change().area.tolist() == ["treated"] and "was not estimated" in fit.notes[0]
+    assert "buffer" not in fit.change().area.tolist() and "was not estimated" in fit.notes[0]
 
 
 @pytest.mark.parametrize(

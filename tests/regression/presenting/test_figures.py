@@ -161,7 +161,7 @@ def test_before_and_after_opens_with_the_areas(events, report):
     options = {"window": WARDS, "crs": "local", "se": "poisson", "buffer": 0}
     page = report(geoppp.before_after(events, treated=WARDS[:1], date="2022-01-01", **options))
     assert page.texts[0] == "Before and after 2022-01-01"
-    assert page.descriptions[0] == "Map: The areas compared. It shows treated and the rest."
+    assert page.descriptions[0].startswith("Map: Change from the first day, %.")
 
 
 def test_a_smoothed_map_names_its_highest_zones(fit, report):
