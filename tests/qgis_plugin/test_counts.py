@@ -42,6 +42,6 @@ def test_the_rates_tool_takes_plain_tables_and_opens_on_the_smoothed_ratios(qgis
     run = qgis("run", algorithm="rates", parameters=parameters | {"OUTPUT": output})
     assert run["error"] is None, run["error"]
     (group,) = run["groups"].values()
-    assert [layer["name"] for layer in group if layer["visible"]] == ["rates"]
+    assert [layer["name"] for layer in group if layer["shown"]] == ["rates"]
     found = pyogrio.read_dataframe(output, layer="rates_by_period")
     assert found.sir.tolist() == pytest.approx(study.rates(every="year").table.sir.tolist())
