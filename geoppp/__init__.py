@@ -25,6 +25,7 @@ _HOMES = {
     "fit_groups": "regression.groups",
     "fit_intensity": "regression.rates.fit",
     "fit_multitype": "regression.multitype.fit",
+    "hotspots": "analyses.patrols",
     "join_table": "io.joins",
     "k_function": "analyses.k_function",
     "kernel_density": "analyses.density",

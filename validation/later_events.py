@@ -7,7 +7,9 @@ import argparse
 from contextlib import suppress
 from operator import itemgetter
 
+import numpy as np
 import pandas as pd
+from shapely import box
 
 import geoppp
 from validation.harness import markdown
@@ -35,16 +37,42 @@ def vancouver():
     return *halves, ("vancouver", "vancouver_neighbourhoods.geojson")
 
 
+def repeating_sites():
+    """Simulated: 1,000 single events, half of them in eight towns, and ten busy addresses."""
+    random = np.random.default_rng(10)
+    towns = random.uniform(2e3, 18e3, (8, 2))
+    xy = np.vstack(
+        [
+            random.choice(towns, 505) + random.normal(0, 1400, (505, 2)),
+            random.uniform(0, 2e4, (505, 2)),
+        ]
+    )
+    xy = random.permutation(xy).clip(1, 2e4 - 1)
+    xy = np.vstack(
+        [xy[10:], xy[:10].repeat(random.poisson(12 * random.lognormal(0, 0.7, 10)), axis=0)]
+    )
+    events = geoppp.read_events(
+        pd.DataFrame(random.permutation(xy), columns=["x", "y"]), crs="local"
+    )
+    return events[::2], events[1::2], None
+
+
 SPLITS = {
     "DC 2024, split at the median date": dc,
     "Chicago assaults, 2018 and 2019": chicago,
     "Vancouver thefts, the halves of 2020": vancouver,
+    "Simulated, sparse but for ten addresses": repeating_sites,
 }
 
 
 def scores(split) -> dict:
     earlier, later, window = split()
-    options = {"window": reference_file(*window), "cell_size": CELL_SIZE}
+    options = (
+        {"window": reference_file(*window)}
+        if window
+        else {"window": box(0, 0, 2e4, 2e4), "crs": "local"}
+    )
+    options["cell_size"] = CELL_SIZE
     own = geoppp.fit_intensity(earlier, se="poisson", **options).smooth().score(later, AREA_SHARE)
     kernels = []
     for size in BANDWIDTHS:

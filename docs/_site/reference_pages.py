@@ -22,6 +22,7 @@ GUIDES = {
     "intensity": "tutorials/crime",
     "before-after": "how-to/time",
     "rates": "how-to/rates",
+    "hotspots": "how-to/hotspots",
     "marks": "how-to/marks",
     "density": "how-to/hotspots",
     "risk": "tutorials/epidemiology",

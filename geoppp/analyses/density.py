@@ -37,6 +37,7 @@ from geoppp.io.content import (
     methods_section,
 )
 from geoppp.io.crs import CrsLike
+from geoppp.io.harm import Harm, harm_of
 from geoppp.io.sources import Source
 from geoppp.regression.forecast import Cells, Forecast, Segments
 from geoppp.regression.hotspots import Forecasting
@@ -53,11 +54,10 @@ from geoppp.space.completeness import require_complete
 from geoppp.space.network import Network, middles
 from geoppp.space.street_support import MAX_SPANS, evenly_cut, served_area, street_grid
 from geoppp.space.streets import DEFAULT_SNAP, StreetStudy, load_street_study, require_snap
+from geoppp.space.study import Study
 from geoppp.space.zones import Surface, surface_of_cells, unpredicted, with_columns
 from geoppp.stats.kernels import ChosenBandwidth, density_per_m2, likeliest_bandwidth
 from geoppp.stats.streets import HeatMap, heat_bandwidth
-
-UNITS = "Events per km²"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +99,7 @@ class KernelDensity(KernelMap, Forecasting):
     """
 
     _is_automatic: bool  # whether the bandwidth was chosen from the data
+    _harm: Harm
 
     _model = "density"
 
@@ -131,12 +132,30 @@ class KernelDensity(KernelMap, Forecasting):
         """
         raise needs_streets()
 
+    @property
+    def _noun(self) -> str:
+        """What the map is of."""
+        return "events" if self._harm.name is None else "harm"
+
+    @property
+    def _total(self) -> float:
+        return float(self._harm.scores.sum())
+
+    @property
+    def _of_events(self) -> str:
+        events = counted(self.n_events, "event")
+        return events if self._harm.name is None else f"the harm of {events}"
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings | ({"weight": self._harm.name} if self._harm.name else {})
+
     @abstractmethod
     def _at(self, xy: Floats) -> Floats: ...
 
     def _forecast_on(self, places: Any, expected: Floats) -> Forecast[Any]:
         automatic = self.bandwidth if self._is_automatic else None
-        return Forecast(places, expected, self._pooled_forecast, automatic)
+        return Forecast(places, expected, self._pooled_forecast, automatic, noun=self._noun)
 
     def _pooled_forecast(self, min_count: int) -> Any:
         return self._without_small_counts(min_count)._forecast()
@@ -168,7 +187,9 @@ class AreaDensity(KernelDensity):
     def _map(self) -> Map:
         title = f"Kernel density, bandwidth {self.bandwidth:,g} m"
         zones = study_zones(self._study)
-        return raster_map({title: self._raster()}, UNITS, window=self._window.union, zones=zones)
+        return raster_map(
+            {title: self._raster()}, self._units, window=self._window.union, zones=zones
+        )
 
     def _forecast(self) -> Forecast[Cells]:
         cells = Cells(self._study, self._surface.grid, self._areas, self._areas)
@@ -177,24 +198,34 @@ class AreaDensity(KernelDensity):
 
     def _without_small_counts(self, min_count: int) -> Self:
         xy, grid, areas = self._study.xy, self._surface.grid, self._areas
-        per_m2 = pooled_density(xy, self.bandwidth, grid, self._window, areas, min_count)
+        per_m2 = pooled_density(
+            xy, self.bandwidth, grid, self._window, areas, min_count, self._harm.scores
+        )
         bands = {"intensity": np.where(areas > 0, per_m2 * KM2, np.nan)}
         notes = (*self._analysis_notes, Note("kernel_pooled", min_count=min_count))
         return replace(self, _surface=replace(self._surface, bands=bands), _analysis_notes=notes)
 
+    @property
+    def _units(self) -> str:
+        return f"{self._noun.capitalize()} per km²"
+
     def _raster(self) -> RasterLayer:
         surface = self._surface
-        return RasterLayer("intensity", surface["intensity"], surface.grid, surface.crs, UNITS)
+        return RasterLayer(
+            "intensity", surface["intensity"], surface.grid, surface.crs, self._units
+        )
 
     def _title(self) -> str:
-        return f"Kernel density of {counted(self.n_events, 'event')}"
+        return f"Kernel density of {self._of_events}"
 
     def _facts(self) -> dict[str, str]:
         area = self._window.area / KM2
         return {
             "Area of the window, km²": significant(area),
-            "Mean events per km²": significant(self.n_events / area),
-            "Highest events per km²": significant(float(np.nanmax(self._surface["intensity"]))),
+            f"Mean {self._noun} per km²": significant(self._total / area),
+            f"Highest {self._noun} per km²": significant(
+                float(np.nanmax(self._surface["intensity"]))
+            ),
         }
 
     def _layers(self) -> list[Layer]:
@@ -207,24 +238,24 @@ class AreaDensity(KernelDensity):
         place = (
             f", in {in_sentence(zones.names[zone])}" if len(zones.names) > 1 and zone >= 0 else ""
         )
-        unit = RateUnit(KM2 * self.n_events / self._window.area)
+        unit = RateUnit(KM2 * self._total / self._window.area)
         methods = (
             "The events were smoothed by a Gaussian kernel with a standard deviation of "
             f"{self.bandwidth:,g} m, corrected for the edge of the study area (Diggle, 1985). "
             f"Distances and areas were measured in {self._study.frame.description}."
         )
         return [
-            *_density_sections(unit, float(np.nanmax(values)), place, self._map),
+            *_density_sections(self._noun, unit, float(np.nanmax(values)), place, self._map),
             methods_section("Methods", methods, KERNEL_DENSITY),
         ]
 
 
 def _density_sections(
-    unit: RateUnit, peak: float, place: str, draw: Callable[[], Map]
+    noun: str, unit: RateUnit, peak: float, place: str, draw: Callable[[], Map]
 ) -> list[Section]:
     """The first screen. ``place`` follows the ``peak`` in its sentence."""
-    picture = Picture(draw, f"Events {unit.text}, over the whole period of the data.")
-    findings = [f"The overall rate is {unit.overall()}."]
+    picture = Picture(draw, f"{noun.capitalize()} {unit.text}, over the whole period of the data.")
+    findings = [f"The overall rate{' of harm' * (noun == 'harm')} is {unit.overall()}."]
     if peak > unit.mean:  # a peak that is lower, or none, is what is left when others are hidden
         findings.append(
             f"The highest value shown is {unit.worded(peak)}{place}. That is "
@@ -240,9 +271,6 @@ def _density_sections(
     ]
 
 
-_STYLE = Shading(segments.PER_KM, "intensity", "peaks")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class StreetDensity(KernelDensity):
     """The result of `kernel_density` on streets. Its ``intensity`` is per km."""
@@ -255,7 +283,11 @@ class StreetDensity(KernelDensity):
         return as_figure(self._map(self._segment_layer))
 
     def _map(self, layer: VectorLayer) -> Map:
-        return self._counts.map(layer, "intensity", "Events per km of street")
+        return self._counts.map(layer, "intensity", self._style.name)
+
+    @property
+    def _style(self) -> Shading:
+        return Shading(f"{self._noun.capitalize()} per km of street", "intensity", "peaks")
 
     def segments(self) -> gpd.GeoDataFrame:
         expected = self._expected
@@ -288,19 +320,19 @@ class StreetDensity(KernelDensity):
         return [self._title(), f"Bandwidth {self.bandwidth:,g} m", self._concentration.sentence]
 
     def _title(self) -> str:
-        return f"Kernel density of {counted(self.n_events, 'event')} along the streets"
+        return f"Kernel density of {self._of_events} along the streets"
 
     def _facts(self) -> dict[str, str]:
         km = self._counts.km
         return {
             "Length of the streets, km": significant(km.sum()),
-            "Mean events per km of street": significant(self.n_events / km.sum()),
-            "Highest events per km of a segment": significant((self._expected / km).max()),
+            f"Mean {self._noun} per km of street": significant(self._total / km.sum()),
+            f"Highest {self._noun} per km of a segment": significant((self._expected / km).max()),
         }
 
     def _without_small_counts(self, min_count: int) -> Self:
         grid, network = self._surface.grid, self._counts.streets.network
-        heat = pooled_heat(self._counts, self.bandwidth, grid, min_count)
+        heat = pooled_heat(self._counts, self.bandwidth, grid, min_count, self._harm.scores)
         surface = _street_surface(heat, network, grid, self._surface.crs, self.bandwidth)
         notes = (*self._analysis_notes, Note("kernel_pooled", min_count=min_count))
         return replace(self, _heat=heat, _surface=surface, _analysis_notes=notes)
@@ -308,7 +340,7 @@ class StreetDensity(KernelDensity):
     @property
     def _segment_layer(self) -> VectorLayer:
         about = "Observed and smoothed events by street segment"
-        styles = (_STYLE, segments.OBSERVED_STYLE)
+        styles = (self._style, segments.OBSERVED_STYLE)
         revealing = self._counts.revealing("expected", "intensity")
         return VectorLayer("segments", self.segments(), about, styles, revealing=revealing)
 
@@ -317,7 +349,7 @@ class StreetDensity(KernelDensity):
         if self._writes_raster:
             grid, crs = self._surface.grid, self._surface.crs
             layers.append(
-                RasterLayer("intensity", self._surface["intensity"], grid, crs, _STYLE.name)
+                RasterLayer("intensity", self._surface["intensity"], grid, crs, self._style.name)
             )
         return layers
 
@@ -329,7 +361,7 @@ class StreetDensity(KernelDensity):
         place = f", on {street}"
         if zones and zones[0]:
             place += f", in {in_sentence(str(zones[0]))}"
-        unit = RateUnit(self.n_events / self._counts.km.sum(), is_on_streets=True)
+        unit = RateUnit(self._total / self._counts.km.sum(), is_on_streets=True)
         methods = (
             f"Each event was moved to the nearest street within {self._counts.streets.snap:g} m, "
             "and spread along the streets by the heat kernel, with a standard deviation of "
@@ -337,7 +369,9 @@ class StreetDensity(KernelDensity):
             f"in {self._study.frame.description}."
         )
         return [
-            *_density_sections(unit, float(shown[row]), place, lambda: self._map(layer)),
+            *_density_sections(
+                self._noun, unit, float(shown[row]), place, lambda: self._map(layer)
+            ),
             finding_section(f"{self._concentration.sentence}."),
             self._concentration.section,
             methods_section("Methods", methods, HEAT_KERNEL),
@@ -345,7 +379,7 @@ class StreetDensity(KernelDensity):
 
 
 def _street_density(
-    located: StreetStudy, bandwidth: float | None, cell_size: float | None
+    located: StreetStudy, bandwidth: float | None, cell_size: float | None, weight: Any
 ) -> StreetDensity:
     study, streets, position = located.study, located.streets, located.events.position
     assert study.window is not None
@@ -358,11 +392,12 @@ def _street_density(
         chosen = heat_bandwidth(graph, position, area)
         bandwidth, notes = chosen.size, _bandwidth_notes(chosen) + notes
     progress.report("Smoothing")
-    heat = HeatMap.of(graph, position, bandwidth)
+    study, harm = _with_harm(study, weight)
+    heat = HeatMap.of(graph, position, bandwidth, harm.scores)
     surface = _street_surface(heat, streets.network, grid, study.frame.crs, bandwidth)
     observed, length = streets.counts(located.events), streets.network.street_length
     counts = segments.SegmentCounts(study, streets, observed, length, position)
-    shared = (float(bandwidth), study, surface, notes, is_automatic)
+    shared = (float(bandwidth), study, surface, notes, is_automatic, harm)
     return StreetDensity(*shared, counts, heat, cell_size is not None)
 
 
@@ -393,6 +428,7 @@ def kernel_density(
     crs: CrsLike = None,
     streets: Source | None = None,
     snap: float = DEFAULT_SNAP,
+    weight: Any = None,
     accept: Accept = (),
 ) -> KernelDensity:
     """Map events per km², or per km of street, by kernel smoothing.
@@ -407,7 +443,8 @@ def kernel_density(
         One row for each event. It is read by `read_events`, so a list, folder or pattern of files
         will do too.
     window : path or GeoDataFrame, optional
-        Polygons. Events outside them are left out. Only with ``streets`` is it optional.
+        Polygons. Events outside them are left out. By default, an outline of the events or the
+        streets.
     bandwidth : float, optional
         The kernel's standard deviation in metres; the "radius" of a GIS heat map is about 2.8 times
         this. By default, the one that best predicts each address from all the others, with
@@ -418,6 +455,8 @@ def kernel_density(
         The CRS of inputs that carry none, such as "EPSG:27700". "local" means plain metres.
     streets, snap
         Centre lines, and the metres by which an event may be moved onto one.
+    weight : str, path, DataFrame or dict, optional
+        A column of harm scores, or a table of them by type. The map is then of harm.
     accept : str or list of str, optional
         The kinds of refusal to lift, as a refusal names them: your word that the data are right.
 
@@ -443,9 +482,9 @@ def kernel_density(
     if streets is not None:
         require_positive("bandwidth", bandwidth)
         located = load_street_study(events, window, streets, snap, crs).with_route_notes()
-        return _street_density(located, bandwidth, cell_size)
+        return _street_density(located, bandwidth, cell_size, weight)
     study, zones = load_mapped(events, window, bandwidth, cell_size, crs)
-    study = require_complete(study)
+    study, harm = _with_harm(study if window is None else require_complete(study), weight)
     notes: tuple[Note, ...] = ()
     is_automatic = bandwidth is None
     inside = partial(cell_areas, zones.union)
@@ -456,10 +495,17 @@ def kernel_density(
     progress.report("Smoothing")
     grid, grid_notes = map_grid(zones, bandwidth, cell_size)
     areas = inside(grid)
-    per_m2 = density_per_m2(study.xy, bandwidth, grid, inside)
+    per_m2 = density_per_m2(study.xy, bandwidth, grid, inside, harm.scores)
     intensity = np.where(areas > 0, per_m2 * KM2, np.nan)
     surface = Surface(grid, study.frame.crs, {"intensity": intensity})
-    return AreaDensity(float(bandwidth), study, surface, notes + grid_notes, is_automatic, areas)
+    return AreaDensity(
+        float(bandwidth), study, surface, notes + grid_notes, is_automatic, harm, areas
+    )
+
+
+def _with_harm(study: Study, weight: Any) -> tuple[Study, Harm]:
+    harm = harm_of(study.events, weight)
+    return replace(study, notes=study.notes + harm.notes, paths=study.paths + harm.paths), harm
 
 
 def _bandwidth_notes(chosen: ChosenBandwidth) -> tuple[Note, ...]:

@@ -29,7 +29,7 @@ from geoppp.space.cells import cell_areas, cell_within
 from geoppp.space.cuts import default_grid, sparse_window_notes
 from geoppp.space.network import middles
 from geoppp.space.street_support import MAX_SPANS, evenly_cut
-from geoppp.space.study import Study, load_study
+from geoppp.space.study import Study, load_study, with_outline
 from geoppp.space.window import Window
 from geoppp.space.zones import Surface
 from geoppp.stats.kernels import CELLS_PER_BANDWIDTH, MIN_SITES, density_per_m2, too_narrow
@@ -146,9 +146,7 @@ def load_mapped(
     """Check the arguments of a kernel map, and read its events and window."""
     require_positive("bandwidth", bandwidth)
     require_positive("cell_size", cell_size)
-    if window is None:
-        raise InputError("A kernel map needs the polygons of the study area (window=, --window).")
-    study = load_study(events, window, crs, piles=piles)
+    study = with_outline(load_study(events, window, crs, piles=piles))
     assert study.window is not None
     return study, study.window
 
@@ -186,7 +184,13 @@ def map_grid(
 
 
 def pooled_density(
-    xy: Floats, bandwidth: float, grid: Grid, window: Window, areas: Floats, min_count: int
+    xy: Floats,
+    bandwidth: float,
+    grid: Grid,
+    window: Window,
+    areas: Floats,
+    min_count: int,
+    harm: Floats,
 ) -> Floats:
     """Events per m² (rows, columns), from the counts of pools of cells alone.
 
@@ -194,14 +198,15 @@ def pooled_density(
     the pool, so that its edges do not show.
     """
     cells = np.flatnonzero(areas > 0)
-    events = np.bincount(cell_within(xy, grid, areas), minlength=grid.size)[cells]
-    pool = pool_labels(grid, cells, 1.0 * events[:, None], min_count)
+    cell = cell_within(xy, grid, areas)
+    events, harm = (sum_by(cell, each, grid.size)[cells] for each in (cell >= 0, harm))
+    pool = pool_labels(grid, cells, events[:, None], min_count)
     centres, area = grid.centres(cells), areas.ravel()[cells]
     share = area / sum_by(pool, area)[pool]
     offsets = centres - sum_by(pool, share[:, None] * centres)[pool]
     variance = sum_by(pool, share * (offsets**2).mean(axis=1))
     doublings = np.log2(np.sqrt(variance).clip(bandwidth) / bandwidth).round()[pool]
-    weights, inside = share * sum_by(pool, 1.0 * events)[pool], partial(cell_areas, window.union)
+    weights, inside = share * sum_by(pool, harm)[pool], partial(cell_areas, window.union)
     density = np.zeros(grid.shape)
     for times in np.unique(doublings):
         members = doublings == times
@@ -211,7 +216,9 @@ def pooled_density(
     return density
 
 
-def pooled_heat(counts: SegmentCounts, bandwidth: float, grid: Grid, min_count: int) -> HeatMap:
+def pooled_heat(
+    counts: SegmentCounts, bandwidth: float, grid: Grid, min_count: int, harm: Floats
+) -> HeatMap:
     """From the counts of pools of segments alone, each spread evenly along its streets."""
     edges = counts.streets.edges
     bounds = evenly_cut(edges.offsets, max(bandwidth / 3, edges.offsets[-1] / MAX_SPANS))
@@ -220,6 +227,8 @@ def pooled_heat(counts: SegmentCounts, bandwidth: float, grid: Grid, min_count: 
     cell = np.zeros(len(counts.observed), np.int64)
     cell[segment] = grid.cell_of(edges.xy_at(middle))
     pool = pool_labels(grid, cell, counts.observed[:, None], min_count)
-    weights = sum_by(pool, counts.observed)[pool[segment]] * length
+    of_events = pool[edges.segment[edges.edge_at(counts.position)]]
+    totals = sum_by(pool, counts.observed) + sum_by(of_events, harm - 1, pool.max() + 1)
+    weights = totals.clip(0)[pool[segment]] * length
     weights /= sum_by(pool[segment], length)[pool[segment]]
     return HeatMap.of(street_graph(edges), middle, bandwidth, weights)

@@ -20,11 +20,11 @@ def marks(given: Given) -> None:
 
 def density(given: Given) -> None:
     check_scoring(given)
-    streets = inputs.streets(given, has_area=given.window is not None)
+    streets = inputs.streets(given, has_area=True)
     if given.zones is not None and given.hotspots is None:
         raise InputError("--zones names the hotspots of --hotspots, which is not given.")
     events, window = inputs.load(given)
-    settings = given.pick("bandwidth", "cell_size", "crs")
+    settings = given.pick("bandwidth", "cell_size", "weight", "crs")
     result = geoppp.kernel_density(events, window=window, **settings, **streets)
     finish(result, given, hotspots_and_score(given, result))
 

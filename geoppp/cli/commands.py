@@ -6,6 +6,7 @@ from geoppp.cli import analyses, demo, options, regression, simulate
 from geoppp.cli.before_after import BEFORE_AFTER
 from geoppp.cli.command_record import Command, Tool
 from geoppp.cli.compare import COMPARE
+from geoppp.cli.hotspots import HOTSPOTS
 from geoppp.cli.option_record import Option, in_panel, refused
 from geoppp.cli.rates import RATES
 from geoppp.cli.scan import CLUSTER_LAYERS, SCAN
@@ -311,9 +312,10 @@ DENSITY = Command(
     "A kernel map of events per km², or per km of street.",
     (
         options.EVENTS,
-        options.WINDOW_OR_STREETS,
+        options.WINDOW_OR_OUTLINE,
         options.STREETS,
         options.BANDWIDTH,
+        *options.WEIGHTS,
         replace(options.HOTSPOTS, advanced=False),
         replace(
             options.ZONES,
@@ -495,7 +497,7 @@ SIMULATE = Command(
 COMMANDS = {
     command.name: command
     for command in (
-        DEMO, MULTITYPE, INTENSITY, BEFORE_AFTER, COMPARE, RATES, MARKS, DENSITY, RISK, SCAN,
-        NEAR_REPEAT, SIMULATE,
+        DEMO, HOTSPOTS, MULTITYPE, INTENSITY, BEFORE_AFTER, COMPARE, RATES, MARKS, DENSITY, RISK,
+        SCAN, NEAR_REPEAT, SIMULATE,
     )
 }  # fmt: skip

@@ -34,6 +34,7 @@ WINDOW = Option(
     advanced=False,
 )
 WINDOW_OR_STREETS = replace(WINDOW, help=f"{WINDOW.help} Optional with --streets.")
+WINDOW_OR_OUTLINE = replace(WINDOW, help=f"{WINDOW.help} By default an outline of the events.")
 STREETS, SNAP = in_panel(
     "Streets",
     Option(
@@ -554,6 +555,25 @@ CELL_SIZE = Option(
     "Cell size (metres)",
     "The side of the grid's cells. By default chosen from the data.",
     metavar="M",
+)
+WEIGHTS = (
+    Option(
+        "--weight",
+        "field",
+        "Field of harm scores",
+        "A column of harm scores, for which each event then counts.",
+        metavar="COL|PATH",
+        syntax="Or a table of two columns: each type, and its score.",
+        parameter="WEIGHT_FIELD",
+    ),
+    Option(
+        "--weight",
+        "table",
+        "Or a table of harm scores by type",
+        "A table of two columns: each type, and its score.",
+        parameter="WEIGHT_TABLE",
+        dialog_only=True,
+    ),
 )
 HOTSPOTS = Option(
     "--hotspots",

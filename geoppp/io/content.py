@@ -51,6 +51,7 @@ class Outline:
 
     name: str
     colour: str = "#000000"
+    label: str | None = None  # a column whose values are written beside the shapes
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,10 @@ def layer_styles(layer: Layer) -> list[NamedStyle]:
     if isinstance(layer, VectorLayer):
         kind = geometry_kind(layer)
         return [
-            NamedStyle(style.name, _document(_renderer(layer, kind, style), layer.is_timed))
+            NamedStyle(
+                style.name,
+                _labelled(_document(_renderer(layer, kind, style), layer.is_timed), style),
+            )
             for style in (replace(each, name=as_label(each.name)) for each in layer.styles)
         ]
     return []
@@ -83,6 +86,32 @@ def _document(body: Element, is_timed: bool = False) -> Element:
     if is_timed:  # mode 2 takes the start and the end from two fields
         root.set("styleCategories", "Symbology|Temporal")
         SubElement(root, "temporal", enabled="1", mode="2", startField="start", endField="end")
+    return root
+
+
+def _labelled(root: Element, style: Shading | Outline) -> Element:
+    if isinstance(style, Outline) and style.label:
+        root.attrib |= {
+            "labelsEnabled": "1",
+            "styleCategories": f"{root.get('styleCategories')}|Labeling",
+        }
+        is_lines = root.find(".//symbol[@type='line']") is not None  # level, or round a point
+        settings = SubElement(SubElement(root, "labeling", type="simple"), "settings")
+        look = {"fontSize": "10", "fontWeight": "75", "textColor": "0,0,0,255", "textOpacity": "1"}
+        text = SubElement(settings, "text-style", look, fieldName=style.label)
+        SubElement(
+            text,
+            "text-buffer",
+            bufferDraw="1",
+            bufferSize="1",
+            bufferSizeUnits="MM",
+            bufferColor="255,255,255,255",
+            bufferOpacity="1",
+        )
+        SubElement(
+            settings, "placement", placement="4" if is_lines else "0", dist="2", distUnits="MM"
+        )
+        SubElement(settings, "rendering", displayAll="1", drawLabels="1")
     return root
 
 
@@ -318,6 +347,7 @@ def _map_layer(path: Path, identifier: str, layer: Layer, styles: list[NamedStyl
     _add_texts(SubElement(element, "resourceMetadata"), abstract=as_label(layer.description))
     if styles:
         element.extend(styles[0].document)
+        element.set("labelsEnabled", styles[0].document.get("labelsEnabled", "0"))
         menu = SubElement(element, "map-layer-style-manager", current=styles[0].name)
         SubElement(menu, "map-layer-style", name=styles[0].name)
         for style in styles[1:]:

@@ -253,6 +253,7 @@ class Forecast(Generic[_Places]):
     scale: ScaleKind = "sequential"  # of its picture, on cells
     years: float = 1.0  # that the expected events are of, if there is time
     later_count: Callable[[pd.DataFrame], LaterCount] | None = None  # likewise
+    noun: str = "events"  # or "harm", if that is what it expects
 
     @property
     def intensity(self) -> Floats:

@@ -126,10 +126,10 @@ class Hotspots(gpd.GeoDataFrame):
         return {"zones": names}, notes
 
     @staticmethod
-    def _cover_note(covered: float, held: float, passed: float | None) -> Note:
+    def _cover_note(covered: float, held: float, passed: float | None, noun: str) -> Note:
         """``passed`` is the share that was asked for, if ties took them beyond it."""
         tied = Note("cells_tied", percent=100 * passed) if passed else None
-        return Note("hotspots_cover", area=covered, events=held, tied=tied)
+        return Note("hotspots_cover", area=covered, events=held, tied=tied, noun=noun)
 
     def _report(self, request: Request) -> Report:
         pool = self._ranking.forecast.pooled and self._pooled
@@ -201,7 +201,7 @@ class Hotspots(gpd.GeoDataFrame):
         table, remark = self._reported()
         caption = f"The numbers are the first ranks.{remark}"
         names = sorted(table, key=lambda name: name not in ("rank", "street", "zones"))
-        about = f"The first {self._noun}s, by the events that they expect."
+        about = f"The first {self._noun}s, by the {self._ranking.forecast.noun} that they expect."
         headings = {"intensity": f"Expected {self._unit.text}", "zones": zone_heading(self._zones)}
         top = content.Table("hotspots", table[names], about, FIRST_REPORTED, headings)
         first = [
@@ -248,7 +248,7 @@ class Hotspots(gpd.GeoDataFrame):
         outlines = outlined(self._style, np.asarray(self.geometry.array), self._tips())
         drawn = raster_map(
             {"Hotspots": layer},
-            f"Events {self._unit.text}",
+            f"{forecast.noun.capitalize()} {self._unit.text}",
             window=cells.window.union,
             zones=self._zones,
             mask=cells.modelled_region,
@@ -300,7 +300,8 @@ def rank_hotspots(
     }
     result = kind(columns, geometry=shapes[order], crs=places.crs)
     covered, held = size.sum() / places.size.sum(), expected.sum() / forecast.expected.sum()
-    cover = kind._cover_note(covered, held, area_share if covered > 1.02 * area_share else None)
+    passed = area_share if covered > 1.02 * area_share else None
+    cover = kind._cover_note(covered, held, passed, forecast.noun)
     notes = (cover, *notes, *zones.notes, *on_names)
     result._ranking = HotspotRanking(forecast, area_share, zones, notes, place)
     result.notes = texts(notes)
@@ -326,9 +327,9 @@ class HotStreets(Hotspots):
         return {"street": names[place], "zones": beside}, notes
 
     @staticmethod
-    def _cover_note(covered: float, held: float, passed: float | None) -> Note:
+    def _cover_note(covered: float, held: float, passed: float | None, noun: str) -> Note:
         tied = Note("segments_tied", percent=100 * passed) if passed else None
-        return Note("hot_streets_cover", length=covered, events=held, tied=tied)
+        return Note("hot_streets_cover", length=covered, events=held, tied=tied, noun=noun)
 
     def _revealing(self) -> content.Revealing:
         counts, segment = self._ranking.forecast.places.counts, self._ranking.place
@@ -350,7 +351,9 @@ class HotStreets(Hotspots):
         values = {"value": forecast.expected / forecast.places.counts.km / forecast.years}
         drawn = street_map(
             gpd.GeoDataFrame(values, geometry=streets.network.table.geometry.array),
-            content.Shading(f"Events {self._unit.text}", "value", "peaks", "Not modelled"),
+            content.Shading(
+                f"{forecast.noun.capitalize()} {self._unit.text}", "value", "peaks", "Not modelled"
+            ),
             window=forecast.places.window.union if streets.has_window else None,
             zones=self._zones,
             marked=(self._style, np.asarray(self.geometry.array), self._tips()[:MAX_STREET_TIPS]),

@@ -451,7 +451,7 @@ def _placed_names(drawn: Map) -> Iterator[tuple[str, Floats]]:
     """The largest zones first, and each only if its name touches no other text."""
     if not (drawn.shows_names and drawn.zones):
         return
-    (west, _, east, _), zones = drawn.frame, drawn.zones
+    (west, south, east, north), zones = drawn.frame, drawn.zones
     point = longer_side(drawn.frame) / _USUAL_SIDE
     line = point * LINE_HEIGHT
     taken = [(place, 2 * line) for *_, place in drawn.placed_labels]
@@ -460,6 +460,8 @@ def _placed_names(drawn: Map) -> Iterator[tuple[str, Floats]]:
         name = shortened(zones.names[row], 22)
         width = point * text_width(name, _NAME_SIZE)
         x, y = centres[row]
+        if not (west < x < east and south < y < north):
+            continue
         centre = np.array([max(min(x, east - width / 2), west + width / 2), y])
         if not any((abs(centre - at) < ((width + other) / 2, line)).all() for at, other in taken):
             taken.append((centre, width))

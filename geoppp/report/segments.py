@@ -36,7 +36,6 @@ def heat_by_segment(heat: HeatMap, edges: Edges) -> Floats:
     return sum_by(segment, heat.elements.integrals(heat.values))
 
 
-PER_KM = "Events per km"
 OBSERVED_STYLE = Shading("Observed events per km", "observed_per_km", "peaks", "Not modelled")
 
 

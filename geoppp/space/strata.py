@@ -153,7 +153,7 @@ class Classes(NamedTuple):
         texts = distinct_texts(cases)[1]
         ours = {fold(t): t for t, lost in zip(texts, is_unknown(texts), strict=True) if not lost}
         place = {key: number for number, key in enumerate(theirs)}
-        if ours.keys() <= theirs.keys():
+        if ours.keys() <= theirs.keys() or not theirs:
             return cls(list(theirs.values()), place, place)
         if in_bands := cls._in_bands(ours, theirs, "age" in str(people.name).casefold()):
             return in_bands

@@ -1,5 +1,6 @@
 """A study: events, their times and their window, together in the working CRS."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import shapely
 from geoppp._util.accept import if_accepted
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.errors import InputError
-from geoppp._util.grid import Bounds, bounds_of
+from geoppp._util.grid import KM2, Bounds, bounds_of, longer_side
 from geoppp._util.notes import Note, distinct
 from geoppp._util.progress import report
 from geoppp.io.crs import LOCAL, CrsLike, Frame, choose_frame, parse_crs
@@ -39,6 +40,7 @@ from geoppp.space.window import Window, load_window
 
 MANY_LEFT_OUT = 0.1  # set by hand: to lose more than this share of the events is a warning
 PILES_AMONG_TYPES = 0.15  # set by hand: smaller piles move odds little, and may be care homes
+_OUTLINE_SQUARES, _LEAST_SQUARE = 48, 100.0  # set by hand: across an outline at most; metres
 _ASTRIDE = 0.1  # set by hand: the share of the picked polygons' events that a filter may drop
 
 
@@ -137,6 +139,31 @@ def load_study(
     else:
         study = _within_window(layer, file_xy, window, crs)
     return _with_place_notes(_as_filtered(study, layer), piles)
+
+
+def with_outline(study: Study) -> Study:
+    """For a study with no window: one made of the large squares near its events, less any strays.
+
+    The squares are fixed, so that no corner of the outline is at an event.
+    """
+    if study.window is not None:
+        return study
+    notes = tuple(note for note in study.notes if note.kind != "stray_events")
+    study = replace(study, notes=notes).keep(
+        ~find_strays(study.xy, None)[0], "for lying far from all the rest"
+    )
+    side = 2.0 ** math.ceil(
+        math.log2(max(longer_side(study.bounds) / _OUTLINE_SQUARES, _LEAST_SQUARE))
+    )
+    corners = side * np.unique(np.floor(study.xy / side) @ (1, 1j))
+    boxes = shapely.box(corners.real, corners.imag, corners.real + side, corners.imag + side)
+    reach = side * max(1.0, _OUTLINE_SQUARES / math.sqrt(len(corners)) / 2)
+    parts = shapely.get_parts(shapely.union_all(boxes).buffer(reach + side, 4).buffer(-reach, 4))
+    outline = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(parts)))
+    table = gpd.GeoDataFrame(geometry=[outline], crs=study.frame.crs)
+    window = Window(table, np.array([outline]), outline, "the outline of the events")
+    notes = (*study.notes, Note("window_outlined", area=window.area / KM2))
+    return replace(study, window=window, zone=np.zeros(len(study.xy), np.int64), notes=notes)
 
 
 def load_around(events: Source, frame: Frame, outline: Window, crs: CrsLike) -> Study:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -43,19 +43,21 @@ def smoothed_in_space(
     return smoothed_totals(posterior, sizes).per(expected)
 
 
-def smoothed_in_time(whole: RatePosterior, observed: Floats, expected: Floats) -> RatePosterior:
-    """Of the ratios (a × t,) in each period, given those over the ``whole`` of them.
+class BorrowedShares(NamedTuple):
+    """The posterior (a, t) of each area's shares."""
 
-    An area's events fall among its periods as those of all the areas do, but for Dirichlet shares.
-    """
-    in_periods = observed.sum(axis=0) + 0.5
-    usual = (expected * in_periods / expected.sum(axis=0).clip(1e-300)).clip(1e-300)
-    usual /= usual.sum(axis=1, keepdims=True)
+    mean: Floats
+    variance: Floats
+    borrowed: Floats  # the part of the mean that is from the usual shares
+
+
+def borrowed_shares(observed: Floats, usual: Floats) -> BorrowedShares:
+    """Each area's events (a, t) have Dirichlet shares about the ``usual`` ones (a, t)."""
     totals, seen = observed.sum(axis=1, keepdims=True), observed > 0
     weights = observed.shape[1] / _VARIATIONS**2  # in events, that an area's own are set against
     shares, counts = usual[seen], observed[seen]
     logs = [
-        special.betaln(weight, totals[totals > 0]).sum()
+        np.sum(special.gammaln(weight) - special.gammaln(weight + totals))
         - np.sum(special.gammaln(weight * shares) - special.gammaln(weight * shares + counts))
         for weight in weights
     ]
@@ -66,11 +68,19 @@ def smoothed_in_time(whole: RatePosterior, observed: Floats, expected: Floats) -
         share += chance * mean
         square += chance * mean * (mean + (1 - mean) / (weight + totals + 1))
         borrowed += chance * weight * usual / (weight + totals)
+    return BorrowedShares(share, (square - share**2).clip(1e-6 * share**2), borrowed / share)
+
+
+def smoothed_in_time(whole: RatePosterior, observed: Floats, expected: Floats) -> RatePosterior:
+    """Of the ratios (a × t,) in each period, given those over the ``whole`` of them."""
+    in_periods = observed.sum(axis=0) + 0.5
+    usual = (expected * in_periods / expected.sum(axis=0).clip(1e-300)).clip(1e-100)
+    share = borrowed_shares(observed, usual / usual.sum(axis=1, keepdims=True))
     of_whole = whole.log_variance + special.zeta(2, whole.shape)
-    of_period = (borrowed / share) ** 2 * (1 / in_periods - 1 / in_periods.sum())
-    events = (whole.mean * expected.sum(axis=1))[:, None] * share
+    of_period = share.borrowed**2 * (1 / in_periods - 1 / in_periods.sum())
+    events = (whole.mean * expected.sum(axis=1))[:, None] * share.mean
     return RatePosterior(
         (events / np.where(expected > 0, expected, np.nan)).ravel(),
         (of_whole[:, None] + of_period).ravel(),
-        (share**2 / (square - share**2).clip(1e-6 * share**2)).ravel(),
+        (share.mean**2 / share.variance).ravel(),
     )

@@ -5,6 +5,7 @@ import shutil
 import pyogrio
 import pytest
 
+import geoppp
 from tests.analyses.rates import study
 from tests.qgis_plugin.installation import PROJECT
 
@@ -45,3 +46,17 @@ def test_the_rates_tool_takes_plain_tables_and_opens_on_the_smoothed_ratios(qgis
     assert [layer["name"] for layer in group if layer["shown"]] == ["rates"]
     found = pyogrio.read_dataframe(output, layer="rates_by_period")
     assert found.sir.tolist() == pytest.approx(study.rates(every="year").table.sir.tolist())
+
+
+def test_the_hotspots_tool_needs_only_the_events(qgis, city, tmp_path):
+    parameters = {
+        "EVENTS": {"text": city / "incidents.csv"},
+        "TOP": 3,
+        "OUTPUT": tmp_path / "a.gpkg",
+    }
+    run = qgis("run", algorithm="hotspots", parameters=parameters)
+    assert run["error"] is None, run["error"]
+    (group,) = run["groups"].values()
+    assert [layer["name"] for layer in group if layer["shown"]] == ["hotspots"]
+    found = pyogrio.read_dataframe(tmp_path / "a.gpkg", layer="hotspots")
+    assert found.observed.equals(geoppp.hotspots(city / "incidents.csv", top=3).areas.observed)

@@ -18,13 +18,14 @@ from geoppp.io.inputs import is_counted
 from geoppp.io.names import find_column, matching_columns, renumbered
 from geoppp.io.sources import Source
 from geoppp.regression.formula import parse_formula
-from geoppp.regression.rates.data import censoring_notes, counts_in_period, on_record, positives
+from geoppp.regression.rates.data import counts_in_period, on_record, positives
 from geoppp.regression.rates.population import (
     Denominator,
     Population,
     cases_of,
     load_population,
     of_polygons,
+    standardised,
 )
 from geoppp.regression.rates.rows import Dating, Period, Rows, given_ends
 from geoppp.space.area_support import figure_text
@@ -35,7 +36,7 @@ from geoppp.space.strata import is_of_time
 from geoppp.space.study import Study, load_study
 from geoppp.space.totals import usable_shapes
 from geoppp.space.window import Window
-from geoppp.stats.standardising import Cases, PersonTime, Standardised
+from geoppp.stats.standardising import Cases, Standardised
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,12 +160,12 @@ def load_area_counts(
     if counted is None:
         study = require_complete(study, AtRisk.evenly(areas, np.where(used, mean, 0)))
     person_time = people.person_time(edges, years)
-    span, person_time, cases = _in_steps(span, person_time, cases, every if rows else None)
     person_time = replace(person_time, people=person_time.people[used])
-    standardised = Standardised.of(person_time, cases.of_areas(used))
+    state, on_counts = standardised(people, person_time, cases.of_areas(used))
+    span, state = _in_steps(span, state, every if rows else None)
     total = figure_text(mean[used].sum() * (years.sum() if asked.is_amount else 1))
     notes += (*on_areas, Note("exposure_total", name=people.name, total=total))
-    notes += censoring_notes(standardised)
+    notes += on_counts
     study, areas = people.added_to(study), areas.only(used)
     xy = shapely.get_coordinates(shapely.centroid(areas.polygons))
     if centres is not None:
@@ -175,7 +176,7 @@ def load_area_counts(
         study, events=renumbered(study.events[:0]), xy=xy[:0], zone=np.empty(0, int), times=None,
         window=areas, notes=distinct([*study.notes, *notes]),
     ).with_datum_notes()  # fmt: skip
-    return AreaCounts(study, xy, span, asked, people, standardised, np.flatnonzero(used))
+    return AreaCounts(study, xy, span, asked, people, state, np.flatnonzero(used))
 
 
 def _points(study: Study, dating: Dating | None) -> tuple[Study, Rows | None]:
@@ -269,13 +270,15 @@ def _calendar_years(edges: Floats) -> Floats:
 
 
 def _in_steps(
-    span: Period | None, person_time: PersonTime, cases: Cases, every: str | None
-) -> tuple[Period | None, PersonTime, Cases]:
+    span: Period | None, state: Standardised, every: str | None
+) -> tuple[Period | None, Standardised]:
     if span is None or every is None:
-        return span, person_time, cases
+        return span, state
     step, edges = np.zeros(len(span.years), int), span.edges[[0, -1]]
     if every != "all":
         every, step, edges = span.intervals(every)
-    person_time = replace(person_time, spans=sum_by(step, person_time.spans.T).T)
-    precision = span.precision if every == "all" else every
-    return Period(span.name, edges, precision), person_time, cases._replace(cell=step[cases.cell])
+    person_time = replace(state.person_time, spans=sum_by(step, state.person_time.spans.T).T)
+    state = replace(
+        state, person_time=person_time, cases=state.cases._replace(cell=step[state.cases.cell])
+    )
+    return Period(span.name, edges, span.precision if every == "all" else every), state

@@ -25,7 +25,13 @@ from geoppp.io.sources import Source
 from geoppp.regression.design import factors_of
 from geoppp.regression.formula import Formula
 from geoppp.regression.rates.clustering import divide_cells
-from geoppp.regression.rates.population import Denominator, Population, cases_of, load_population
+from geoppp.regression.rates.population import (
+    Denominator,
+    Population,
+    cases_of,
+    load_population,
+    standardised,
+)
 from geoppp.regression.rates.rows import Dating, Period, Rows, period_ends
 from geoppp.space.area_support import build_quadrature
 from geoppp.space.borders import Borders
@@ -269,7 +275,10 @@ def load_points(inputs: RateInputs, pcf: str | PairCorrelation) -> RateData:
     data = RateData(study, sampler, support, rows, points, division)
     if population is not None and mean is not None:
         cases = cases_of(population, study, None, rows.of_event)[0]
-        state = Standardised.of(population.person_time(rows.edges, rows.weight), cases)
+        state, notes = standardised(
+            population, population.person_time(rows.edges, rows.weight), cases
+        )
+        data = replace(data, study=replace(study, notes=study.notes + notes))
         data = replace(data, people=People.of(support.zone, mean, cases.area, state, rows.weight))
     return replace(data, denominator=inputs.denominator)
 
@@ -352,12 +361,14 @@ def load_totals(inputs: RateInputs) -> RateData:
     if population is not None or (cases.least < cases.most).any():
         kept = population.people[counted.used] if population else whole[:, None, None]
         population = replace(population or Population("", kept), people=kept)
-        state = Standardised.of(population.person_time(rows.edges, rows.weight), cases)
+        state, more = standardised(
+            population, population.person_time(rows.edges, rows.weight), cases
+        )
         mean = population.mean(rows.edges, rows.weight)
         people = People.of(counted.group, mean, entry, state, rows.weight)
         totals, notes = (
             replace(totals, count=sum_by(entry, state.counts)),
-            notes + censoring_notes(state),
+            notes + more,
         )
     crossed = [term for term in inputs.formula.terms if factors_of(term, time=True).factors]
     names = {name for term in crossed for name in factors_of(term, time=False).names}
@@ -366,14 +377,6 @@ def load_totals(inputs: RateInputs) -> RateData:
         notes += _gaps_in_totals(counted.study, counted.support, totals, rows)
     study = replace(counted.study, notes=counted.study.notes + notes)
     return RateData(study, counted.sampler, support, rows, totals, 1, people, inputs.denominator)
-
-
-def censoring_notes(state: Standardised) -> tuple[Note, ...]:
-    cases = state.cases
-    if not (hidden := np.sum(cases.least < cases.most)):
-        return ()
-    least, most, total = (round(each.sum()) for each in (cases.least, cases.most, state.counts))
-    return (Note("counts_censored", counts=hidden, least=least, most=most, total=total),)
 
 
 def _gaps_in_totals(study: Study, support: Support, totals: Totals, rows: Rows) -> tuple[Note, ...]:

@@ -47,8 +47,9 @@ from geoppp.space.strata import (
 )
 from geoppp.space.study import MANY_LEFT_OUT, Study
 from geoppp.space.window import Window
-from geoppp.stats.standardising import Cases, PersonTime
+from geoppp.stats.standardising import Cases, PersonTime, Standardised
 
+_UNPEOPLED = 3  # set by hand: events in one area's stratum of nobody, which a census does not miss
 _EXPECTED = re.compile(r"expected|expect|exp")
 _PEOPLE = re.compile(r"(tot(al)?)?pop\w*|people|persons|residents|inhabitants|value|count|n")
 
@@ -239,6 +240,29 @@ def cases_of(
     return cases.only(~lost), (Note(kind, events=events, total=total, reason=population.unknown),)
 
 
+def standardised(
+    population: Population, person_time: PersonTime, cases: Cases
+) -> tuple[Standardised, tuple[Note, ...]]:
+    """At the study's own rates; with notes on suppressed counts, and events where nobody is."""
+    state, notes = Standardised.of(person_time, cases), list[Note]()
+    if hidden := np.sum(cases.least < cases.most):
+        least, most, total = (round(each.sum()) for each in (cases.least, cases.most, state.counts))
+        notes.append(Note("counts_censored", counts=hidden, least=least, most=most, total=total))
+    if (
+        not person_time.people.all()
+        and (alone := cases.only(person_time.of(cases) == 0)).least.any()
+    ):
+        in_strata = sum_by(pd.factorize(combined(alone.area, [alone.stratum]))[0], alone.least)
+        values = {"events": int(in_strata.sum()), "name": population.name}
+        is_few = in_strata.max() < _UNPEOPLED
+        notes.append(
+            Note("events_without_people", **values)
+            if is_few
+            else unless_accepted(Note("strata_without_people", **values))
+        )
+    return state, tuple(notes)
+
+
 def _of_count_rows(
     asked: Denominator, file: CountRows, column: str, names: list[str], edges: Floats | None
 ) -> Population:
@@ -282,7 +306,7 @@ def _of_count_rows(
     ):
         notes += (unless_accepted(Note("zero_rows_dropped", name=column, source=file.name)),)
     if not asked.is_amount:
-        _fill_dates(table, given, np.arange(shape[2]))
+        notes += _fill_dates(table, given, np.arange(shape[2]))
     is_known = (given if asked.is_amount else given.any(axis=2, keepdims=True)).ravel()
     lacking = is_blank & ~is_known[place if asked.is_amount else place // shape[2]]
     of_finest = np.zeros(shape[1], int)
@@ -342,16 +366,20 @@ def _strata_of(
     if not codes:
         return np.zeros((1, 0), int), np.zeros(len(table), int)
     shape = [len(each.names) for _, each in classes]
+    if not (np.min(codes, axis=0) >= 0).any():
+        raise InputError(f"No row of people has a value of {listed(columns)}.")
     key = np.where(np.min(codes, axis=0) < 0, np.nan, np.ravel_multi_index(codes, shape, "clip"))
     stratum, keys = pd.factorize(key, sort=True)
     return np.column_stack(np.unravel_index(keys.astype(int), shape)), stratum
 
 
-def _fill_dates(people: Floats, given: Bools, days: Floats | Ints) -> None:
+def _fill_dates(people: Floats, given: Bools, days: Floats | Ints) -> tuple[Note, ...]:
     """Interpolate, in place, each series (a, s, k) at the dates where it is not ``given``."""
-    for area, stratum in np.argwhere(given.any(axis=2) & ~given.all(axis=2)):
+    lacking = given.any(axis=2) & ~given.all(axis=2)
+    for area, stratum in np.argwhere(lacking):
         known = given[area, stratum]
         people[area, stratum] = np.interp(days, days[known], people[area, stratum, known])
+    return (Note("population_filled", areas=np.sum(np.any(lacking, 1))),) if lacking.any() else ()
 
 
 def _of_own_table(
@@ -406,7 +434,7 @@ def _of_own_table(
     listed_dates = sum_by(area * shape[2] + date, area >= 0, shape[0] * shape[2]) > 0
     whole[~np.broadcast_to(listed_dates.reshape(shape[0], 1, -1), shape)] = np.nan
     if timing is not None:
-        _fill_dates(whole, ~np.isnan(whole), timing.days[: shape[2]])
+        notes += _fill_dates(whole, ~np.isnan(whole), timing.days[: shape[2]])
         notes += _timing_notes(timing, edges, column)
     sizes = np.array([polygon.area for polygon in areas.polygons])
     shares = sizes / sum_by(codes.of_polygons + 1, sizes)[codes.of_polygons + 1]

@@ -16,8 +16,11 @@ from geoppp.io.content import Shading, VectorLayer
 from geoppp.io.sources import Source
 from geoppp.regression.empty_classes import zeroed
 from geoppp.regression.fitted import Fitted
+from geoppp.regression.formula import parse_formula
+from geoppp.regression.rates.data import RateData
+from geoppp.regression.rates.estimate import Estimator, RateEstimate, estimate_rates
 from geoppp.regression.rates.field import FieldFit
-from geoppp.regression.rates.residuals import in_zones, recent_weights
+from geoppp.regression.rates.residuals import Recent, in_zones, recent_weights
 from geoppp.regression.rates.solution import RateSolution
 from geoppp.regression.smoothing import Smoothed, SmoothedWording, smoothed_segment_layer
 from geoppp.space.street_support import StreetSupport
@@ -246,21 +249,72 @@ class SmoothedRates(Smoothed):
         return surface_of_cells(self.pieces.cells.grid, crs, self._cell_events[0], bands)
 
 
+class _Weighted(NamedTuple):
+    """The field, fitted to events that count by how recent they are."""
+
+    posterior: Posterior[UnitCounts]
+    events: Floats  # (t,) of the units' entries
+    expected: Floats  # (m,) those of each piece, by the trend
+    scale: float  # turns them into those of the whole period
+    recent: Recent | None
+
+    @classmethod
+    def of(cls, fit: RateEstimate, field: FieldFit, units: CountedUnits) -> "_Weighted":
+        whole = fit.in_pieces.by_place.clip(1e-100)
+        recent = recent_weights(fit, units.shown[units.of_piece]) if fit.data.rows.period else None
+        events, expected = units.events, whole
+        if is_weighted := bool(recent and recent.half_life):
+            assert recent is not None
+            expected, events = recent.expected.clip(1e-100), events * recent.weights[units.source]
+        counts = sum_by(units.of_entry, events, len(units.shown))
+        posterior = field.fitted_to(counts, expected) if is_weighted else field.posterior
+        if not isinstance(fit.data.observed, Totals):
+            posterior = _with_outliers_apart(posterior, field, expected)
+        return cls(posterior, events, expected, float(whole.sum() / expected.sum()), recent)
+
+
+def _with_outliers_apart(
+    posterior: Posterior[UnitCounts], field: FieldFit, expected: Floats
+) -> Posterior[UnitCounts]:
+    """A few very busy addresses would widen the effects, and so make too much of single events."""
+    seen, values = posterior.likelihood, posterior.units.values(posterior.mean)
+    if not (apart := seen.beyond_effects(values, posterior.rough_variance)).any():
+        return posterior
+    counts = np.where(apart, 1, seen.observed)
+    share = counts.sum() / seen.observed.sum()
+    rest = field.fitted_to(counts, expected * share)
+    return replace(rest, likelihood=rest.likelihood.trusting(seen.observed, apart))
+
+
+class SmoothedParts(NamedTuple):
+    """The smoothed map of some points, in two parts."""
+
+    of_events: Floats  # (n,) the events that are expected where each one was
+    of_pieces: Floats  # (m,) those that are expected anywhere in each piece
+    notes: tuple[Note, ...]
+
+
+def smoothed_parts(data: RateData, seed: int) -> SmoothedParts:
+    """With no covariates, and without the intervals that take most of a map's time."""
+    fit = estimate_rates(data, parse_formula("~ 1", response=False), Estimator("cl"))
+    field = FieldFit(fit.spatial, seed)
+    units = _counted_units(field)
+    posterior, events, expected, scale, recent = _Weighted.of(fit, field, units)
+    seen, unit = posterior.likelihood, units.of_piece
+    trust = scale * seen.trust(posterior.units.values(posterior.mean), posterior.rough_variance)[0]
+    of_events = sum_by(units.source, events * trust[units.of_entry], data.n_events)
+    of_pieces = (trust * seen.shapes / sum_by(unit, expected))[unit] * expected
+    return SmoothedParts(of_events, of_pieces, (recent.note,) if recent else ())
+
+
 def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
     model = fit.solution
     data, cells, units = model.data, model.data.map_cells, _counted_units(model.field)
     length = None if cells.length is None else data.scale * cells.length
     cells = replace(cells, area=data.scale * cells.area, length=length)
-    pieces = FittedPieces(cells, data.weight, model.fit.in_pieces.by_place)
-    expected, weighted, notes, posterior = pieces.expected.clip(1e-100), units.events, [], None
-    if recent := data.rows.period and recent_weights(model.fit, units.shown[units.of_piece]):
-        notes.append(recent.note)
-    if recent and recent.half_life:
-        expected = recent.expected.clip(1e-100)
-        weighted = units.events * recent.weights[units.source]
-        counts = sum_by(units.of_entry, weighted, len(units.shown))
-        posterior = model.field.fitted_to(counts, expected)
-    posterior, scale = posterior or model.field.posterior, pieces.expected.sum() / expected.sum()
+    posterior, weighted, expected, scale, recent = _Weighted.of(model.fit, model.field, units)
+    pieces = FittedPieces(cells, data.weight, scale * expected)
+    notes = [recent.note] if recent else []
     if not model.has_points:
         notes.append(Note("smoothed_by_polygon", noun=data.noun))
     if posterior.likelihood.has_effects and model.segment_pieces:
@@ -273,10 +327,10 @@ def smooth_rates(fit: Fitted[RateSolution]) -> SmoothedRates:
         wording=_wording(model),
         posteriors={_SMOOTHED: posterior},
         smoothing_notes=tuple(notes),
-        pieces=pieces._replace(expected=scale * expected),
+        pieces=pieces,
         units=units,
         weighted=weighted,
-        scale=float(scale),
+        scale=scale,
         half_life=recent.half_life if recent else None,
     )
 

@@ -8,11 +8,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from geoppp._util.arrays import Floats
+from geoppp._util.arrays import Bools, Floats
 
 # Gauss and Hermite's rule of three points, for a mean over a standard normal variable.
 NORMAL_NODES, NORMAL_WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 SHAPE_RANGE = (1e-3, 1e6)  # set by hand: no data ask for less, and more is no effect
+FALSE_OUTLIERS = 0.5  # set by hand: units of a map that may pass for outliers by chance
 # Budgets of time, for choosing a shape.
 LOG_MEAN_STEP = 0.01  # to which log means are rounded
 MAX_SHARED_UNITS = 5000
@@ -90,6 +91,32 @@ class UnitCounts(UnitLikelihood):
     def slopes(self, mean: Floats, variance: Floats) -> Slopes:
         (chance, slope), size = self.trust(mean, variance), self.observed + self.shapes
         return Slopes(self.observed - size * chance, size * slope)
+
+    def beyond_effects(self, mean: Floats, variance: Floats) -> Bools:
+        """The units with more events than gamma effects allow, as a hospital or a mall may have.
+
+        Such units would widen the effects enough to hide themselves. So all that have several are
+        taken out, and let back in turn as the effects of the rest allow.
+        """
+        gradient, information = self.slopes(mean, variance)
+        mean = mean - gradient * variance / (1 - variance * information).clip(0.1)  # by the others
+        logs = self.offset + mean + NORMAL_NODES[:, None] * np.sqrt(variance)
+        usual, apart = NORMAL_WEIGHTS @ np.exp(logs), self.observed > 2
+        while len(rows := np.flatnonzero(apart)):
+            counts = np.where(apart, 1, self.observed)
+            level = np.log(counts.sum() / usual.sum())
+            rest = replace(self, observed=counts, offset=self.offset + level)
+            shapes = rest.with_best_shape(mean, variance).shapes[rows]
+            chances = special.expit(logs[:, rows] + level - np.log(shapes))
+            tail = NORMAL_WEIGHTS @ special.betainc(self.observed[rows], shapes, chances)
+            if not (is_usual := tail >= FALSE_OUTLIERS / len(mean)).any():
+                break
+            apart[rows[is_usual]] = False
+        return apart
+
+    def trusting(self, observed: Floats, units: Bools) -> Self:
+        """With these counts, of which those of some ``units`` are taken as they are."""
+        return replace(self, observed=observed, sizes=np.where(units, 1e-12, self._sizes))
 
     @property
     def _sizes(self) -> Floats:

@@ -255,6 +255,8 @@ SPARSE = long_table(rate=1e-4)
             "'All' seems to be a total",
         ),
         (lambda: {"window": AREAS.assign(code="x" + AREAS.code)}, "has the codes of the areas"),
+        (lambda: {"events": counts(TABLE.assign(sex=None))}, "No row of people has a value of"),
+        (lambda: {"events": counts(BARE), "population": PEOPLE.drop(index=30)}, "a lacking row"),
         (lambda: {"window": None}, "Give the boundaries"),
         (lambda: {"standard": {"0-39": 1, "40-64": 1}}, "'65.', which is not among"),
         (lambda: {"time": None, "every": "year"}, "needs the column of dates"),
