@@ -30,6 +30,7 @@ from geoppp.stats.convolution import CellParts
 from geoppp.stats.estimating import summing_matrix
 from geoppp.stats.field.fit import Posterior
 from geoppp.stats.field.likelihood import SHAPE_RANGE, UnitCounts
+from geoppp.stats.pairs import distinct_sites
 from geoppp.stats.pooling import pool_labels
 from geoppp.stats.posterior_rates import RatePosterior, smoothed_totals
 from geoppp.stats.score_equation import Shares
@@ -269,21 +270,25 @@ class _Weighted(NamedTuple):
         counts = sum_by(units.of_entry, events, len(units.shown))
         posterior = field.fitted_to(counts, expected) if is_weighted else field.posterior
         if not isinstance(fit.data.observed, Totals):
-            posterior = _with_outliers_apart(posterior, field, expected)
+            _, site, repeats = distinct_sites(fit.data.study.xy)
+            repeats = np.where(repeats > 2, repeats, 1)[site[units.source]]
+            once = sum_by(units.of_entry, events / repeats, len(counts))
+            posterior = _with_outliers_apart(posterior, field, expected, once)
         return cls(posterior, events, expected, float(whole.sum() / expected.sum()), recent)
 
 
 def _with_outliers_apart(
-    posterior: Posterior[UnitCounts], field: FieldFit, expected: Floats
+    posterior: Posterior[UnitCounts], field: FieldFit, expected: Floats, once: Floats
 ) -> Posterior[UnitCounts]:
     """A few very busy addresses would widen the effects, and so make too much of single events."""
     seen, values = posterior.likelihood, posterior.units.values(posterior.mean)
-    if not (apart := seen.beyond_effects(values, posterior.rough_variance)).any():
+    if not (apart := seen.beyond_effects(values, posterior.rough_variance, once)).any():
         return posterior
-    counts = np.where(apart, 1, seen.observed)
+    counts = np.where(apart, once, seen.observed)
     share = counts.sum() / seen.observed.sum()
     rest = field.fitted_to(counts, expected * share)
-    return replace(rest, likelihood=rest.likelihood.trusting(seen.observed, apart))
+    moments = rest.units.values(rest.mean), rest.rough_variance
+    return replace(rest, likelihood=rest.likelihood.trusting(seen.observed, apart, *moments))
 
 
 class SmoothedParts(NamedTuple):

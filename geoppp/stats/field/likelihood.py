@@ -92,18 +92,19 @@ class UnitCounts(UnitLikelihood):
         (chance, slope), size = self.trust(mean, variance), self.observed + self.shapes
         return Slopes(self.observed - size * chance, size * slope)
 
-    def beyond_effects(self, mean: Floats, variance: Floats) -> Bools:
+    def beyond_effects(self, mean: Floats, variance: Floats, once: Floats) -> Bools:
         """The units with more events than gamma effects allow, as a hospital or a mall may have.
 
-        Such units would widen the effects enough to hide themselves. So all that have several are
-        taken out, and let back in turn as the effects of the rest allow.
+        Such units would widen the effects enough to hide themselves. So all start with only the
+        events that they have if each busy address counts ``once`` (n,), and get theirs back in turn
+        as the effects of the rest allow.
         """
         gradient, information = self.slopes(mean, variance)
         mean = mean - gradient * variance / (1 - variance * information).clip(0.1)  # by the others
         logs = self.offset + mean + NORMAL_NODES[:, None] * np.sqrt(variance)
-        usual, apart = NORMAL_WEIGHTS @ np.exp(logs), self.observed > 2
+        usual, apart = NORMAL_WEIGHTS @ np.exp(logs), once < self.observed - 1
         while len(rows := np.flatnonzero(apart)):
-            counts = np.where(apart, 1, self.observed)
+            counts = np.where(apart, once, self.observed)
             level = np.log(counts.sum() / usual.sum())
             rest = replace(self, observed=counts, offset=self.offset + level)
             shapes = rest.with_best_shape(mean, variance).shapes[rows]
@@ -114,9 +115,15 @@ class UnitCounts(UnitLikelihood):
             apart[rows[is_usual]] = False
         return apart
 
-    def trusting(self, observed: Floats, units: Bools) -> Self:
-        """With these counts, of which those of some ``units`` are taken as they are."""
-        return replace(self, observed=observed, sizes=np.where(units, 1e-12, self._sizes))
+    def trusting(self, observed: Floats, units: Bools, mean: Floats, variance: Floats) -> Self:
+        """With these counts, of which those of some ``units`` are taken as they are.
+
+        The level of the others moves, so that together they expect what they have.
+        """
+        gradient, information = self.slopes(mean, variance)
+        offset = self.offset + gradient[~units].sum() / information[~units].sum()
+        sizes = np.where(units, 1e-12, self._sizes)
+        return replace(self, observed=observed, offset=offset, sizes=sizes)
 
     @property
     def _sizes(self) -> Floats:

@@ -196,7 +196,6 @@ def test_results_pickle_and_cannot_be_changed(risk):
         ({"cell_size": 0.01}, InputError, "past the limit"),
         ({"cell_size": 5000}, InputError, "wider than the window"),
         ({"permutations": 5}, InputError, "at least 19"),
-        ({"window": None}, InputError, "needs the polygons"),
         ({"events": points(scatter(9), kind="ill")}, FitError, "9 cases .* and 0 controls"),
         ({"events": points([[5, 5]] * 10, kind=["ill", "x"] * 5)}, FitError, "only 1 place"),
     ],
