@@ -2,6 +2,7 @@
 
 Places are picked from the earlier events, as police would pick them, and nothing is done to them:
 so the true change is zero. Then 30% of their later events are removed, to make a known fall.
+"Phased" places are the busiest, and start in three waves.
 The rules were set on other seeds of Chicago, Vancouver and the simulations. DC had no part in that.
 """
 
@@ -28,7 +29,7 @@ from validation.real_events import reference_file
 
 REAL = ("Chicago", "Vancouver", "DC")
 SIMULATED = ("even", "clustered", "patchwork", "drifting")
-PICKS = ("random", "busiest", "some of the busiest", "busiest lately", "fastest rising")
+PICKS = ("random", "busiest", "some of the busiest", "busiest lately", "fastest rising", "phased")
 SHAPES = ("squares", "circles", "strips", "beats", "one large", "tiny")
 SITES = {"beats": 6, "one large": 1, "tiny": 5}  # of any other shape, 20
 KEPT = 0.7
@@ -155,11 +156,10 @@ def pixels(window: shapely.Geometry):
     return grid, 1.0 * shapely.contains_xy(window, *grid.centres().T)
 
 
-def trial_of(city: City, shapes: np.ndarray) -> Trial:
+def trial_of(city: City, shapes: np.ndarray, waves: int = 1) -> Trial:
     """What `before_after` makes of them by default, without its reading and its plain fit."""
-    areas = Areas.of(
-        as_window(shapes), np.full(len(shapes), 1.0 * city.day), DEFAULT_BUFFER, None, ()
-    )
+    starts = city.day + np.arange(len(shapes)) % waves * ((city.stop - city.day) // (waves + 1))
+    areas = Areas.of(as_window(shapes), 1.0 * starts, DEFAULT_BUFFER, None, ())
     sites, owner = cut_into_sites(areas.polygons, city.window)
     order, ones = np.argsort(city.xy[:, 0], kind="stable"), np.ones(len(city.xy))
     ground = Ground(city.xy[order], *pixels(city.window), sites, areas.starts[owner])
@@ -171,13 +171,15 @@ def trial_of(city: City, shapes: np.ndarray) -> Trial:
 def replicate(name: str, pick: str, random: np.random.Generator) -> dict:
     city = (real_city if name in REAL else simulated_city)(name, random)
     shape = str(random.choice(SHAPES))
-    trial = trial_of(city, picked(city, shape, pick, random))
+    trial = trial_of(city, picked(city, shape, pick, random), 3 if pick == "phased" else 1)
     try:
         found = evaluate(trial)
     except (geoppp.InputError, geoppp.FitError):
         return {"shape": shape, "refused": True}
     # The comparison does not use the treated places' later events, so it holds for the fall too.
-    is_treated = np.isin(trial.ground.site_of_row, found.treated.sites) & (trial.days >= city.day)
+    is_treated = np.isin(trial.ground.site_of_row, found.treated.sites) & (
+        trial.days >= trial.closes
+    )
     thinned = replace(trial, count=1.0 * (~is_treated | (random.random(len(city.xy)) < KEPT)))
     row = {"shape": shape, "refused": False}
     row["earlier"] = trial.totals(trial.count)[found.treated.sites, 0].sum()

@@ -248,10 +248,26 @@ def _trial(fit: IntensityFit, areas: Areas, last_day: float, harm: Floats) -> tu
     else:
         order = np.argsort(data.study.xy[:, 0], kind="stable")
         ground, owner = _ground(data, order, areas)
-    rows = (data.events.row[order], data.events.count[order], harm[order])
-    stop, is_poisson = min(last_day, period.stop), fit._fitted.is_poisson
-    role = areas.role[owner]
-    return Trial(ground, role, period, stop, *rows, window.bounds, solution.seed, is_poisson), owner
+    growth = np.ones(len(order))
+    if course := data.course:
+        piece = (
+            data.observed.shares()[1] if isinstance(ground, CountedGround) else data.events.place
+        )
+        growth = (course[0][piece] * course[1][data.events.row]).sum(axis=1)[order]
+    trial = Trial(
+        ground,
+        areas.role[owner],
+        period,
+        min(last_day, period.stop),
+        data.events.row[order],
+        data.events.count[order] / growth,
+        harm[order],
+        window.bounds,
+        solution.seed,
+        fit._fitted.is_poisson,
+        growth,
+    )
+    return trial, owner
 
 
 def _find_dates(events: pd.DataFrame) -> list[str]:
@@ -294,8 +310,8 @@ def before_after(
     ----------
     events : path, GeoDataFrame or DataFrame
         One row for each event. It is read by `read_events`, so a list, folder or pattern of files
-        will do too. Dated counts by polygon serve as well, if whole polygons were treated and
-        ``buffer`` is 0.
+        will do too. Dated counts by polygon or by area serve as well, if whole polygons were
+        treated and ``buffer`` is 0.
     window : path or GeoDataFrame
         Polygons within which every event was recorded: the treated area and the rest.
     treated : path or GeoDataFrame
@@ -315,7 +331,7 @@ def before_after(
         other intervals take events to be independent.
     exposure : str, optional
         A column of the window, such as people per polygon. Rates are then per unit of it, and
-        polygons that have none are left out. It is the same before and after.
+        polygons that have none are left out.
     controls : path or GeoDataFrame, optional
         Polygons to compare with, in place of the places found. The change is then the treated
         area's ratio of after to before, over theirs.
@@ -344,7 +360,9 @@ def before_after(
     """
     if not is_number(buffer) or not 0 <= buffer < float("inf"):
         raise InputError(f"buffer (--buffer) must be 0 or more metres, not {buffer!r}.")
-    table = with_origin(read_layer(events, crs=crs, role="events", kind="point"))
+    table: Any = events
+    if not is_counted(events):
+        table = with_origin(read_layer(events, crs=crs, role="events", kind="point"))
     if weight is not None and is_counted(table):
         raise InputError(
             "weight= (--weight) needs a row for each event, and these events are counts. Leave it "

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from geoppp._util.arrays import Floats, Ints, sum_by
 from geoppp._util.days import day_text, moments_of
+from geoppp._util.notes import Note
 from geoppp._util.text import p_text
 from geoppp.analyses.evaluation import Evaluation
 from geoppp.analyses.trial import CONTROL, Contrast, Course
@@ -165,7 +166,7 @@ class BeforeAfter(IntensityFit):
     def _row(self, contrast: Contrast) -> dict[Any, Any]:
         trial, expected = self._found.trial, contrast.expected.sum()
         logs, p_value = trial.estimate(contrast)
-        before, after = trial.totals(trial.values)[contrast.sites].sum(axis=0)
+        before, after = trial.seen(weighted=True)[contrast.sites].sum(axis=0)
         prevented = after * np.expm1(-logs) if after else -expected * np.expm1(logs)
         return {
             "date": pd.Timestamp(moments_of(trial.ground.starts[contrast.sites].min())),
@@ -178,8 +179,9 @@ class BeforeAfter(IntensityFit):
 
     def _shown_change(self, disclosure: Disclosure) -> pd.DataFrame:
         found, table = self._found, self._change
-        totals = found.trial.totals(found.trial.count)
+        totals = found.trial.seen(weighted=False).round()
         values = [totals[each.sites].sum(axis=0) for each in (found.treated, found.buffer) if each]
+        values.append(totals[found.trial.role == CONTROL].sum(axis=0))
         counts, together = Counts(np.reshape(values, (1, -1))), np.zeros(len(table), int)
         columns = ("before", "after", *CHANGE_COLUMNS, "p_value")
         return disclosure.table(table, Revealing(lambda: counts, columns, together))
@@ -222,9 +224,11 @@ class BeforeAfter(IntensityFit):
             shapely.union_all(trial.ground.sites[sites[area == at]]) for at in range(len(keys))
         ]
         (before, after), counts = (
-            sum_by(area, trial.totals(each)[sites]).T for each in (trial.values, trial.count)
+            sum_by(area, trial.seen(weighted=weighted)[sites]).T for weighted in (True, False)
         )
-        expected = sum_by(area, both.expected)
+        steady = sum_by(area, trial.totals(trial.values)[sites, 1])
+        growth = np.divide(after, steady, np.ones(len(keys)), where=steady > 0)
+        expected, counts = sum_by(area, both.expected) * growth, counts.round()
         ring = np.cumsum(is_ring)
         table = gpd.GeoDataFrame(
             {
@@ -343,12 +347,17 @@ class BeforeAfter(IntensityFit):
             areas = disclosure.layer(self._areas_layer).table.drop(columns="geometry")
             return {"change": table, "areas": pd.DataFrame(areas), **base.json()}
 
+        notes = [
+            Note("about_plain_fit", note=note) if note in fitted.uncertainty.notes else note
+            for note in base.notes
+            if note.kind not in _OF_FORMULA
+        ]
         settings = {"comparison": "controls" if self._controls else "like places"}
         return replace(
             base,
             heading=sentences,
             body=[*_lines(table), "", *textwrap.wrap(f"{_PLAIN_MISLEADS} {overall}", 100)],
-            notes=(*found.notes, *(note for note in base.notes if note.kind not in _OF_FORMULA)),
+            notes=(*found.notes, *notes),
             json=json,
             layers=layers,
             sections=partial(self._sections, base, table, disclosure, overall),

@@ -87,11 +87,12 @@ class Trial:
     period: Period
     stop: float  # the day after the last on which any ground was untreated
     cell: Ints  # (n,) of the period
-    count: Floats  # (n,)
+    count: Floats  # (n,) as it would be if the exposure never changed
     harm: Floats  # (n,) the weight of each of a row's events
     bounds: Bounds
     seed: int = 0
     is_poisson: bool = False  # whether to take events to be independent
+    growth: Floats | float = 1.0  # (n,) a row's exposure, over the mean of its place's
 
     @cached_property
     def days(self) -> Floats:
@@ -117,6 +118,10 @@ class Trial:
         return sum_by(label, values * (self.days < self.stop), 2 * len(self.role) + 2).reshape(
             -1, 2
         )[1:]
+
+    def seen(self, *, weighted: bool) -> Floats:
+        """The `totals` of the events as they were recorded, or of their weights."""
+        return self.totals((self.values if weighted else self.count) * self.growth)
 
     def sites(self, role: int) -> Ints:
         return np.flatnonzero((self.role == role) & (self.ground.starts < self.stop))

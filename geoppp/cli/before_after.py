@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import geoppp
-from geoppp._util.errors import InputError
 from geoppp.cli import inputs, options
 from geoppp.cli.command_record import Command, Tool
 from geoppp.cli.option_record import Option
@@ -12,8 +11,6 @@ from geoppp.cli.running import Given, finish
 
 
 def before_after(given: Given) -> None:
-    if given.date is None:
-        raise InputError("Give the first day of the intervention as --date.")
     events, window = inputs.load(given, time=given.time)
     fit = geoppp.before_after(
         events,
@@ -43,10 +40,18 @@ BEFORE_AFTER = Command(
         Option(
             "--date",
             "day",
+            None,
+            "The first day of the intervention, such as 2023-06-01; it counts as after. Or the "
+            "column of --treated that holds each area's own first day.",
+            required=True,
+        ),
+        Option(
+            "--date",
+            "day",
             "First day of the intervention",
-            "The first day of the intervention, such as 2023-06-01. It counts as after.",
+            "The first day of the intervention. It counts as after.",
             advanced=False,
-            syntax="Or name the column of --treated that holds each area's own first day.",
+            dialog_only=True,
         ),
         Option(
             "--date",
@@ -84,6 +89,7 @@ BEFORE_AFTER = Command(
             options.TIME, help=f"{options.TIME.help} Needed only if the events have several dates."
         ),
         options.PERIOD,
+        options.AREA,
         *options.RATE_ERRORS,
         options.SEED,
         *options.IN_AND_OUT,

@@ -118,6 +118,27 @@ def test_counts_by_polygon_give_what_their_events_give(events):
     np.testing.assert_allclose(tables[0].change, tables[1].change, atol=1)
 
 
+def test_a_table_by_area_allows_for_people_who_come(events):
+    """From the day on, twice the people in the treated cells have twice the events."""
+    treated = CELLS[::9]
+    year = events.date.dt.to_period("Y").dt.start_time
+    table = events.groupby(["cell", year]).size().unstack(fill_value=0).stack().rename("n")
+    table = table.reset_index().assign(people=100)
+    grown = table.copy()
+    grown.loc[grown.cell.isin(treated.cell) & (grown.date >= DAY), ["n", "people"]] *= 2
+    steady, growing = (
+        changes(
+            geoppp.read_events(each, count="n", area="cell"),
+            treated,
+            window=CELLS,
+            exposure="people",
+        )
+        for each in (table, grown)
+    )
+    assert growing.after.treated == 2 * steady.after.treated
+    np.testing.assert_allclose(growing.change, steady.change, atol=5)
+
+
 def test_a_place_with_no_like_is_refused_unless_accepted(events):
     spot = events[::4].assign(x=lambda t: 1000 + t.x / 20, y=lambda t: 1000 + t.y / 20)
     table, treated = pd.concat([events, spot]), shapely.box(1000, 1000, 1200, 1200)
