@@ -105,9 +105,13 @@ def dated_events(rows: ScanRows, timing: Timing) -> DatedEvents:
     """The steps are the dates on record, of which a row of zeros is one, and the period's end."""
     columns, idle = time_columns(rows.study.events, timing.time), rows.without_events()
     rows = rows.one_for_each_event(columns)
-    study, times = read_times(rows.study, timing.time, numbers=True, strays=bool(timing.period))
+    keeps_strays = timing.period is not None or idle is not None
+    study, times = read_times(rows.study, timing.time, numbers=True, strays=keeps_strays)
     on_record = times if idle is None else _with_zeros(study.events, idle, columns)
     times = replace(times, precision=on_record.precision)
+    if timing.period is None:  # cases after a long silence are no strays, if its zeros are there
+        near = ~on_record.strays[: len(times.days)] | (idle is None)
+        study, times = study.keep(near, "with a date far from all the rest"), times.only(near)
     opens = np.union1d(_dates(on_record), np.floor(times.days))
     stride = _stride(opens)
     if timing.period is not None:
@@ -116,7 +120,7 @@ def dated_events(rows: ScanRows, timing: Timing) -> DatedEvents:
         study, times = _within(study, inside, start, stop), times.only(inside)
         ends = _steps_of(np.array([start, stop - 1]), opens[0], times, stride)
         opens = np.union1d(opens[(opens >= start) & (opens < stop)], ends[ends >= start])
-    if rows.counted is None:
+    if rows.counted is None and idle is None:
         study = require_steady(study, times)
     closes = times.closes(opens)
     calendar, notes = timing.calendar(

@@ -166,6 +166,15 @@ def test_a_period_carries_the_record_past_the_last_event(outbreak):
     pd.testing.assert_frame_equal(cut.clusters, run(during, **options).clusters)
 
 
+def test_cases_after_years_of_zeros_are_no_stray_dates():
+    weeks = pd.date_range("2020-01-06", periods=160, freq="7D")
+    rows = pd.MultiIndex.from_product([100.0 * np.arange(1, 21), weeks], names=["x", "week"])
+    rows = rows.to_frame(False).assign(y=5.0, cases=lambda t: 1 * (t.week < weeks[30]))
+    rows.loc[159, "cases"] = 5
+    events = geoppp.read_events(rows, count="cases", crs="local")
+    assert run(events, time="week", prospective=True).n_events == 605
+
+
 def test_an_outbreak_at_many_places_may_hold_most_of_the_events(outbreak):
     rng = np.random.default_rng(1)
     more = made_up.table_of(rng.normal(3500, 60, (400, 2)), rng.integers(85, 90, 400))
