@@ -12,6 +12,7 @@ from geoppp._util.version import __version__
 
 _HOMES = {
     "Density": "space.covariates",
+    "Near": "space.covariates",
     "Distance": "space.covariates",
     "IntensityRegressor": "regression.estimators",
     "MultitypeClassifier": "regression.estimators",

@@ -55,6 +55,14 @@ DISTANCE_LAYERS = Layers(
     "formula is distance_to_stations.",
     kind=FEATURES,
 )
+NEAR_LAYERS = Layers(
+    "NEAR_LAYERS",
+    None,
+    "Covariates: being near the features of",
+    "Such as bars or bus stops. How far each kind reaches is found from the data. For a layer "
+    "called Bars, the name in the formula is near_bars.",
+    kind=FEATURES,
+)
 STREET_FIELDS = Field(
     "STREET_FIELDS",
     None,
@@ -197,6 +205,9 @@ def gather(request: Request, event_fields: bool) -> Covariates:
     for layer, form in _picked(request, DISTANCE_LAYERS):
         name = chosen.define("distance", f"distance_to_{layer.name()}", handover.vector(layer).path)
         chosen.terms[name] = form.format(name)
+    for layer in NEAR_LAYERS.values(request):
+        name = chosen.define("near", f"near_{layer.name()}", handover.vector(layer).path)
+        chosen.terms[name] = name
     for layer, form in _picked(request, PATH_LAYERS):
         if (streets := request.copy("STREETS")) is None:
             raise QgsProcessingException("A distance along the streets needs the streets' layer.")

@@ -12,7 +12,10 @@ from .covariates import TIME_TERMS, with_logs, with_time_terms
 from .parameters import LINES, Field, Raster, Request, Source
 from .tool import Tool
 
-PICKERS = with_logs(covariates.WINDOW_FIELDS, covariates.RASTERS, covariates.DISTANCE_LAYERS)
+PICKERS = (
+    *with_logs(covariates.WINDOW_FIELDS, covariates.RASTERS, covariates.DISTANCE_LAYERS),
+    covariates.NEAR_LAYERS,
+)
 MORE_PICKERS = (
     covariates.CLASS_RASTERS,
     *with_logs(covariates.DENSITY_LAYERS),

@@ -143,7 +143,7 @@ def streets(given: Given, *, has_area: bool) -> dict[str, Any]:
 def covariates(given: Given) -> dict[str, Any]:
     """The ``covariates`` argument of the fit functions."""
     named = {}
-    for flag, values in given.pick("raster", "distance", "density", "polygons").items():
+    for flag, values in given.pick("raster", "distance", "near", "density", "polygons").items():
         for value in values:
             name, _, source = value.partition("=")
             if not (name := name.strip()) or not source or "|" in name:
@@ -183,7 +183,7 @@ def with_density_exposure(
 
 
 def _covariate(flag: str, name: str, source: str) -> Any:
-    from geoppp.space.covariates import Density, Distance, Polygons, Raster
+    from geoppp.space.covariates import Density, Distance, Near, Polygons, Raster
 
     if flag == "raster":
         bands = re.findall(_BAND, source)
@@ -199,6 +199,10 @@ def _covariate(flag: str, name: str, source: str) -> Any:
                 f"{name}=bars.gpkg@250; not {source!r}."
             )
         return Density(path, float(radius))
+    if flag == "near":
+        if found := re.fullmatch(r"(.+)@(\d+(?:\.\d+)?(?:, *\d+(?:\.\d+)?)*)", source):
+            return Near(found[1], [float(radius) for radius in found[2].split(",")])
+        return Near(source)
     if flag == "polygons":
         return Polygons(source, name)
     features, marker, along = source.partition("|along=")

@@ -225,6 +225,15 @@ COVARIATES = in_panel(
         metavar="NAME=PATH",
     ),
     Option(
+        "--near",
+        "text",
+        None,
+        "1 within a radius of the features, which is chosen from the data. PATH may end in the "
+        "metres to choose from, as @100,200,400.",
+        repeats=True,
+        metavar="NAME=PATH",
+    ),
+    Option(
         "--density",
         "text",
         None,

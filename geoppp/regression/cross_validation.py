@@ -1,7 +1,7 @@
 """Prediction in blocks of the map left out of a fit: to compare formulas and screen terms."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -136,7 +136,7 @@ def _alternatives(fit: Fitted, formulas: str | Iterable[str] | None) -> dict[str
                 f"The formula {text!r} reads {listed(unknown)}, which the fit did not. Fit a "
                 "formula with every covariate first, so that all models see the same events."
             )
-        parsed[text.strip()] = formula
+        parsed[text.strip()] = replace(formula, reaches=fitted.reaches)
     return parsed
 
 

@@ -102,7 +102,7 @@ class Design:
 def _factor_values(
     formula: Formula, data: pd.DataFrame, memory: dict[str, Any], unit: str | None
 ) -> dict[str, Any]:
-    factors = {factor.text: factor for factor in formula.factors}
+    factors, data = {factor.text: factor for factor in formula.factors}, formula.values(data)
     return {text: factor.evaluate(data, memory, unit) for text, factor in factors.items()}
 
 

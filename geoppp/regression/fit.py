@@ -86,6 +86,15 @@ class Fit(Saved):
         return self._fitted.covariance
 
     @property
+    def radii(self) -> pd.DataFrame:
+        """A row for each `Near` ``covariate`` and ``radius`` that was tried.
+
+        The one with the largest chi-squared ``statistic`` is ``chosen``. Those that the data do not
+        rule out, at 95%, are ``plausible``.
+        """
+        return self._fitted.radii
+
+    @property
     def n_events(self) -> int:
         """The number of events that the fit used."""
         return self._fitted.solution.n_events

@@ -14,11 +14,12 @@ from geoppp import se
 from geoppp._util.errors import FitError
 from geoppp._util.notes import Note, distinct
 from geoppp._util.progress import report
-from geoppp._util.text import p_text
+from geoppp._util.text import joined, p_text
 from geoppp.io.content import Picture, Section, SectionPart, Table
+from geoppp.regression.design import Design
 from geoppp.regression.error_methods import Method
 from geoppp.regression.errors import block_uncertainty, placebo_uncertainty
-from geoppp.regression.formula import Formula
+from geoppp.regression.formula import Formula, Reach
 from geoppp.regression.solution import Solution
 from geoppp.report.record import Report, aligned, decimals
 from geoppp.space.zones import Surface
@@ -73,8 +74,19 @@ def uncertainty_of(solution: Solution, method: Method | None) -> Uncertainty:
     method = method or solution.default_errors
     if isinstance(method, se.Poisson):
         label = "Poisson, which takes events to be independent"
-        return Uncertainty(solution.poisson, label, settings={"se": "poisson"})
-    return solution.errors(method, partial(_in_space, method))
+        errors = Uncertainty(solution.poisson, label, settings={"se": "poisson"})
+    else:
+        errors = solution.errors(method, partial(_in_space, method))
+    return _allowing_for_radii(errors, solution.design)
+
+
+def _allowing_for_radii(errors: Uncertainty, design: Design) -> Uncertainty:
+    factors, reaches = np.ones(len(design.columns)), design.formula.reaches
+    for term in design.formula.terms:
+        for name in reaches.keys() & term.names:
+            factors[design.term_columns[term.label]] *= reaches[name].widening
+    factors = np.resize(factors, len(errors.covariance))
+    return replace(errors, covariance=errors.covariance * np.outer(factors, factors))
 
 
 def _in_space(method: Method, solution: Solution) -> Uncertainty:
@@ -150,6 +162,13 @@ class Fitted(Generic[Model]):
         return self.solution.settings.get("method") == "field"
 
     @property
+    def radii(self) -> pd.DataFrame:
+        """Of the `Near` covariates that the terms read."""
+        reaches = {n: r.table for n, r in self.formula.reaches.items() if n in self.formula.names}
+        table = pd.concat(reaches or {"": Reach((1.0,), (1.0,)).table[:0]}, names=["covariate"])
+        return table.reset_index(0).reset_index(drop=True)
+
+    @property
     def covariance(self) -> pd.DataFrame:
         names, estimated = self.solution.names, self.solution.estimated.names
         table = pd.DataFrame(self.uncertainty.covariance, names, names, copy=True)
@@ -161,9 +180,17 @@ class Fitted(Generic[Model]):
         notes = [*model.study.notes, *model.sampler.notes, *model.design.notes]
         notes += model.sampler.code_notes(self.formula.bare_names, model.event_data)
         notes += [*model.notes, *self.uncertainty.notes, *(each.note for each in self.selection)]
+        for name, radius in self._chosen_radii.items():
+            if len(tried := self.formula.reaches[name].radii) > 1:
+                among = joined([f"{each:,g}" for each in tried])
+                notes.append(Note("radius_chosen", name=name, radius=radius, among=among))
         if differing := self._differing_terms:
             notes.append(Note("field_differs", terms=differing))
         return distinct([*notes, CAUTION] if self.selection else notes)
+
+    @property
+    def _chosen_radii(self) -> dict[str, float]:
+        return {n: r.radius for n, r in self.formula.reaches.items() if n in self.formula.names}
 
     @property
     def _differing_terms(self) -> list[str]:
@@ -182,6 +209,7 @@ class Fitted(Generic[Model]):
             "model": self.solution.wording.model,
             "formula": self.formula.text,
             "crs": self.solution.study.frame.description,
+            **({"radii": radii} if (radii := self._chosen_radii) else {}),
             **self.solution.settings,
             **self.uncertainty.settings,
             **{each.name: dict(each.settings) for each in self.selection},

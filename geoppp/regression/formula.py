@@ -2,10 +2,12 @@
 
 import ast
 from collections import Counter
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import formulaic
+import numpy as np
+import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Token
@@ -107,12 +109,40 @@ class Term:
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
 
+PLAUSIBLE_GAP = 7.35  # the 95% point of the likelihood ratio of a threshold (Hansen, 2000)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The radii that were tried for a `Near` covariate."""
+
+    radii: tuple[float, ...]
+    statistics: tuple[float, ...]  # chi-squared, of each against no effect
+    widening: float = 1.0  # of the standard errors, for the choice
+
+    @property
+    def radius(self) -> float:
+        return self.radii[np.argmax(self.statistics)]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        table = pd.DataFrame({"radius": self.radii, "statistic": self.statistics})
+        is_worse = table["statistic"] < max(self.statistics) - PLAUSIBLE_GAP
+        return table.assign(chosen=table["radius"] == self.radius, plausible=~is_worse)
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
     """The response, if there is one, and the terms after the intercept."""
 
     response: str | None
     terms: tuple[Term, ...]
+    reaches: Mapping[str, Reach] = field(default_factory=dict)  # by the name of a distance
+
+    def values(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The covariates as the terms read them: a distance that has a radius is 1 within it."""
+        near = {n: 1.0 * (data[n] <= r.radius) for n, r in self.reaches.items() if n in data}
+        return data.assign(**near) if near else data
 
     @property
     def text(self) -> str:

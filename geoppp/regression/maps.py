@@ -142,6 +142,7 @@ def tables(fit: Fitted) -> list[Table]:
         Table("coefficients", fit.coefficients, "Estimates, errors, and ratios with 95% intervals"),
         Table("covariance", covariance, "Covariance of the estimates"),
         *([Table("pcf", pcf, "Pair correlation by distance r, in metres")] if pcf.shape[1] else []),
+        *([Table("radii", fit.radii, "The radii that were tried")] if len(fit.radii) else []),
         *fit.solution.tables,
     ]
 

@@ -12,7 +12,7 @@ import pandas as pd
 from geoppp._util.arrays import Floats
 from geoppp._util.days import day_text, moments_of
 from geoppp._util.errors import FitError
-from geoppp._util.text import joined, p_text, ratio_text, significant
+from geoppp._util.text import amount, joined, p_text, ratio_text, significant
 from geoppp.io.date_order import MONTHS
 from geoppp.regression.expressions import first_day_after, time_function
 from geoppp.regression.fitted import Fitted
@@ -147,6 +147,9 @@ def _steps_of(model: Solution, term: Term, values: Floats) -> list[Step]:
         if np.ptp(values) >= math.log(2):
             return [Step(math.log(2), "doubling", f"Twice the {subject}", True)]
         return [Step(math.log(1.1), "+10%", f"A rise of 10% in the {subject}", True)]
+    if reach := model.design.formula.reaches.get(label):
+        metres, features = amount(reach.radius), label.replace("_", " ").removeprefix("near ")
+        return [Step(1.0, f"within {metres}", f"Being within {metres} of {features}")]
     if np.isin(values, (0, 1)).all():
         return [Step(1.0, "1 vs 0", f"Having {label} at 1, rather than 0,")]
     return [_rise(model, term, values)]
@@ -167,7 +170,7 @@ def _aside(model: Solution, term: Term) -> str:
 
 def _distance(model: Solution, name: str) -> str | None:
     """Words for a covariate that is a distance, lest "more police" be read for "further"."""
-    if not isinstance(model.sampler.fields.get(name), DistanceField):
+    if name in model.sampler.radii or not isinstance(model.sampler.fields.get(name), DistanceField):
         return None
     words = name.replace("_", " ")
     if words.casefold().startswith("distance "):
@@ -248,12 +251,21 @@ def findings(fit: Fitted, with_changes: bool = True) -> list[str]:
             rows, step = table.iloc[column :: len(design.columns)], steps[design.columns[column]]
             sentence = _sentence(step, rows, fit.solution.wording.measure)
             if ((rows["ci_low"] > 0) | (rows["ci_high"] < 0) | (rows["ratio"] == "0")).any():
-                sentences.append(sentence)
+                sentences.append(sentence + _other_radii(design.formula, term))
             else:
                 unclear[readable_terms(rows["term"]).iloc[0]] = sentence
     if len(unclear) > 1:
         return [*sentences, f"There is no clear link with {joined(list(unclear), 'or')}."]
     return [*sentences, *unclear.values()]
+
+
+def _other_radii(formula: Formula, term: Term) -> str:
+    if (reach := formula.reaches.get(term.label)) is None or len(reach.radii) == 1:
+        return ""
+    plausible = reach.table.query("plausible")["radius"]
+    if len(plausible) == 1:
+        return " The other radii that were tried fit clearly worse."
+    return f" The reach could be from {amount(plausible.min())} to {amount(plausible.max())}."
 
 
 def _compared_factors(fit: Fitted) -> set[str]:

@@ -24,6 +24,7 @@ from geoppp.io.sources import Source
 from geoppp.regression.design import Design, Products, require_separable
 from geoppp.regression.expressions import ORIGIN
 from geoppp.regression.formula import INTERCEPT, Formula, Term, parse_formula
+from geoppp.regression.radii import given_reaches
 from geoppp.regression.rates.rows import Period, given_ends
 from geoppp.space.area_support import build_quadrature
 from geoppp.space.sampler import resolve_covariates
@@ -206,6 +207,9 @@ def _from_coefficients(
     period = Period.cut(name, *ends, "clock", formula.is_hourly) if ends else None
     names = formula.undated_names + ([] if exposure is None else [exposure])
     sampler = resolve_covariates(names, covariates, study, event_columns=False, exposure=exposure)
+    if any(len(radii or ()) != 1 for radii in sampler.radii.values()):
+        raise InputError("To simulate, give each Near one radius (radii=, or after @ in --near).")
+    formula = replace(formula, reaches=given_reaches(sampler))
     support, _ = build_quadrature(study, sampler, exposure=exposure, cell_size=None)
     places, notes = support.data, (*sampler.notes, *support.notes)
     if period is None:

@@ -410,7 +410,11 @@ def touching_notes(at_points: Mapping[str, Floats], sampler: Sampler) -> tuple[N
     """Geocoders put events on the very addresses or street lines that features mark."""
     notes = []
     for name, field in sampler.fields.items():
-        if isinstance(field, DistanceField) and field.interior is None:
+        if (
+            isinstance(field, DistanceField)
+            and field.interior is None
+            and name not in sampler.radii
+        ):
             touching, near = (int((at_points[name] < reach).sum()) for reach in (ON, NEAR))
             if max(5, near / 3) <= touching < len(at_points[name]):
                 notes.append(Note("events_on_features", events=touching, reach=ON, name=name))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+from geoppp._util.arrays import as_list
 from geoppp._util.errors import InputError, require_count, require_positive
 
 if TYPE_CHECKING:
@@ -157,4 +158,42 @@ class Density:
         require_positive("radius", self.radius, optional=False)
 
 
-Covariate = Raster | Polygons | Distance | Density
+@dataclass(frozen=True, eq=False)
+class Near:
+    """A covariate: 1 within a radius of a point, line or polygon, and 0 beyond it.
+
+    The radius is chosen from the data, and the term's errors allow for that choice. `Fit.radii`
+    has those that were tried.
+
+    Parameters
+    ----------
+    features : path or GeoDataFrame
+        Such as bars or bus stops. Include those beyond the window.
+    radii : float or list of float, optional
+        The metres to choose from. By default 25, 50, 100, 150, 200, 300, 400 and so on, as far as
+        there are events to tell them apart. A single radius is used as it is.
+
+    Examples
+    --------
+    >>> import geoppp
+    >>> city = geoppp.sample_city()
+    >>> fit = geoppp.fit_intensity(
+    ...     city / "incidents.csv", "~ bars", window=city / "tracts.gpkg", cell_size=200,
+    ...     covariates={"bars": geoppp.Near(city / "bars.gpkg", radii=[100, 200, 400])})
+    >>> fit.radii.radius.tolist(), int(fit.radii.chosen.sum())
+    ([100.0, 200.0, 400.0], 1)
+    """
+
+    features: "Source"
+    radii: float | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        for radius in () if self.radii is None else as_list(self.radii) or [self.radii]:
+            require_positive("Each of the radii", radius, optional=False)
+
+    @property
+    def _metres(self) -> tuple[float, ...] | None:
+        return None if self.radii is None else tuple(sorted(set(map(float, as_list(self.radii)))))
+
+
+Covariate = Raster | Polygons | Distance | Density | Near

@@ -15,7 +15,7 @@ from geoppp._util.grid import KM, KM2
 from geoppp._util.notes import Note
 from geoppp.io.inputs import InputLayer
 from geoppp.space.cells import Geometries, edges_of, single_parts
-from geoppp.space.covariates import Density, Distance
+from geoppp.space.covariates import Density, Distance, Near
 from geoppp.space.network import Edges, Network, middles
 from geoppp.space.streets import outline_contacts
 from geoppp.space.study import Study
@@ -87,7 +87,7 @@ class DensityField:
 
 
 def load_features(
-    covariate: Distance | Density, layer: InputLayer, study: Study
+    covariate: Distance | Density | Near, layer: InputLayer, study: Study
 ) -> tuple[DistanceField | DensityField, tuple[Note, ...]]:
     """Index a layer's features in the working CRS."""
     shapes, bounds = study.frame.project(layer.table.geometry), study.bounds
@@ -117,7 +117,7 @@ def load_features(
         )
     if gap > extent:
         notes += (Note("features_far_away", source=layer.name, km=gap / KM),)
-    if isinstance(covariate, Distance):
+    if not isinstance(covariate, Density):
         return _distance_field(shapes, min(TOUCHING, extent * 1e-5)), notes
     are_points = shapely.get_dimensions(shapes) == 0
     others = shapely.STRtree(shapes[~are_points]) if not are_points.all() else None

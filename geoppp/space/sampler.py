@@ -20,7 +20,7 @@ from geoppp.io.layers import read_layer
 from geoppp.io.names import attribute_columns, find_column, fold, matching_columns
 from geoppp.io.numbers import refusing_codes
 from geoppp.io.sources import Source
-from geoppp.space.covariates import Covariate, Distance, Polygons, Raster
+from geoppp.space.covariates import Covariate, Distance, Near, Polygons, Raster
 from geoppp.space.distances import DensityField, DistanceField, load_features, path_field
 from geoppp.space.network import Network, build_network, read_streets
 from geoppp.space.parts import exposure_shares
@@ -127,6 +127,7 @@ class Sampler:
     notes: tuple[Note, ...]
     inputs: Mapping[str, str]
     paths: tuple[Path, ...]
+    radii: Mapping[str, tuple[float, ...] | None]  # of each `Near`, whose field is a distance
 
     @property
     def event_names(self) -> tuple[str, ...]:
@@ -255,7 +256,7 @@ def resolve_covariates(
     if unused := [name for name in entries if name not in names]:
         raise InputError(
             f"The formula does not use the covariate {listed(unused)}. Add it to the formula, or "
-            "leave it out (covariates=; --raster, --distance, --density or --polygons)."
+            "leave it out (covariates=; --raster, --distance, --near, --density or --polygons)."
         )
     loader = _Loader(study, streets)
     for name in names:
@@ -266,7 +267,8 @@ def resolve_covariates(
     if exposure in loader.fields:
         loader.share_out(exposure)
     notes, paths = refusing_codes(distinct(loader.notes)), tuple(dict.fromkeys(loader.paths))
-    return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths)
+    radii = {name: entry._metres for name, entry in entries.items() if isinstance(entry, Near)}
+    return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths, radii)
 
 
 @dataclass
@@ -384,7 +386,7 @@ def _entries(covariates: Mapping[str, object] | None) -> dict[str, Covariate]:
         if not isinstance(entry, Covariate):
             raise InputError(
                 f"The covariate {name!r} is a {type(entry).__name__}. Wrap it in Raster, "
-                "Polygons, Distance or Density to say how it is to be used."
+                "Polygons, Distance, Near or Density to say how it is to be used."
             )
         entries[name] = entry
     return entries

@@ -25,7 +25,7 @@ TOOLS = [
     "before-after",
 ]
 # Flags that a tool builds itself, or that mean nothing once QGIS has opened the layers.
-IMPLIED = {"--formula", "--raster", "--distance", "--density", "--polygons", "--x", "--y"}
+IMPLIED = {"--formula", "--raster", "--distance", "--near", "--density", "--polygons", "--x", "--y"}
 IMPLIED |= {"-o", "--overwrite", "--json", "--quiet", "--scheduler"}
 # Scripts pass a choice by its number, so a new one goes at the end.
 RATE_ERRORS = "auto pcf jackknife subsampling poisson blocks thinned-bootstrap placebo"

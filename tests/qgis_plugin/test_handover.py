@@ -157,6 +157,12 @@ def test_the_formula_is_built_from_the_pickers(hand, city):
     assert sum(word.startswith("--polygons=renters=") for word in run["words"]) == 1
 
 
+def test_being_near_is_picked_like_a_distance(hand, city):
+    run = hand("intensity", NEAR_LAYERS=[city / "bars.gpkg"])
+    assert "--formula=~ near_bars" in run["words"]
+    assert sum(word.startswith("--near=near_bars=") for word in run["words"]) == 1
+
+
 def test_each_picker_can_take_logs(hand, city):
     lights, bars = city / "lights.tif", city / "bars.gpkg"
     run = hand(

@@ -24,7 +24,7 @@ from geoppp.io.sources import Source
 from geoppp.regression.error_methods import Method, resolve_method
 from geoppp.regression.fit import Fit
 from geoppp.regression.fitted import Fitted
-from geoppp.regression.formula import parse_formula
+from geoppp.regression.formula import Formula, parse_formula
 from geoppp.regression.multitype.errors import with_dates
 from geoppp.regression.multitype.smoothed import smooth_types
 from geoppp.regression.multitype.solution import (
@@ -33,13 +33,16 @@ from geoppp.regression.multitype.solution import (
     require_types,
     solve_multitype,
 )
+from geoppp.regression.radii import with_radii
 from geoppp.regression.smoothed_map import SmoothedMap
 from geoppp.space.completeness import require_types_throughout
 from geoppp.space.counts import tested_people
-from geoppp.space.sampler import resolve_covariates
+from geoppp.space.sampler import Sampler, resolve_covariates
 from geoppp.space.streets import DEFAULT_SNAP, load_street_study, require_snap
-from geoppp.space.study import PILES_AMONG_TYPES, load_study
+from geoppp.space.study import PILES_AMONG_TYPES, Study, load_study
 from geoppp.space.zones import Surface, unpredicted, with_columns
+
+EVENTS_FOR_RINGS = 300  # set by hand: of a type, for it to help choose a radius
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -203,8 +206,8 @@ def fit_multitype(
     window : path or GeoDataFrame, optional
         Polygons. Events outside them are left out, and they are the zones of the residuals.
     covariates : dict, optional
-        From a name in the formula to a `Raster`, `Polygons`, `Distance` or `Density`. A bare path
-        stands for a raster.
+        From a name in the formula to a `Raster`, `Polygons`, `Distance`, `Near` or `Density`. A
+        bare path stands for a raster.
     baseline : str, optional
         The type that the others are compared with; by default the commonest.
     se : str or a method of `geoppp.se`
@@ -288,10 +291,32 @@ def fit_multitype(
     study = require_types_throughout(study, labels)
     with blas_on_one_thread():
         with _with_lost_types(notes):
+            parsed = _with_radii(study, sampler, parsed, data, labels, seed)
             solution = solve_multitype(
                 study, sampler, parsed, data, labels, baseline, seed, notes, support
             )
         return MultitypeFit(Fitted.of(solution, method))
+
+
+def _with_radii(
+    study: Study,
+    sampler: Sampler,
+    formula: Formula,
+    data: pd.DataFrame,
+    labels: pd.Series,
+    seed: int,
+) -> Formula:
+    """They are chosen by the types that have events enough for many rings, or the commonest two."""
+    if not sampler.radii:
+        return formula
+    counts = labels.value_counts()
+    types = counts.index[: max(2, (counts >= EVENTS_FOR_RINGS).sum())]
+    kept = labels.isin(types).to_numpy()
+    common = (data[kept], labels[kept].cat.remove_unused_categories(), None, seed, ())
+    study, samples = study.keep(kept, "of rarer types"), [data[labels == each] for each in types]
+    return with_radii(
+        formula, sampler, lambda steps: solve_multitype(study, sampler, steps, *common), samples
+    )
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -24,6 +25,7 @@ from geoppp.regression.fitted import Fitted
 from geoppp.regression.forecast import Forecast
 from geoppp.regression.formula import parse_formula
 from geoppp.regression.hotspots import Forecasting
+from geoppp.regression.radii import with_radii
 from geoppp.regression.rates.clustering import ClusteringFit, require_pcf
 from geoppp.regression.rates.data import (
     RateInputs,
@@ -488,8 +490,8 @@ def fit_intensity(
         Polygons within which every event was recorded. They are the zones of the residuals too.
         With ``streets``, only the streets inside them are used.
     covariates : dict, optional
-        From a name in the formula to a `Raster`, `Polygons`, `Distance` or `Density`. A bare path
-        stands for a raster.
+        From a name in the formula to a `Raster`, `Polygons`, `Distance`, `Near` or `Density`. A
+        bare path stands for a raster.
     exposure : str, optional
         A covariate or window column of counts, such as people per polygon or per pixel. It may also
         be a column of the counts, or of ``population``.
@@ -571,6 +573,8 @@ def fit_intensity(
             data = load_totals(inputs)
         else:
             data = load_points(inputs, pcf)
+        solve = partial(solve_rates, data, estimator=Estimator("field"), seed=seed)
+        parsed = with_radii(parsed, data.sampler, solve, [data.event_data, data.support.data])
         return IntensityFit(Fitted.of(solve_rates(data, parsed, estimator, seed), errors))
 
 
