@@ -20,6 +20,7 @@ from qgis.core import (
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
     QgsProcessingParameterFileDestination,
+    QgsProcessingParameterFolderDestination,
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
@@ -263,6 +264,12 @@ class Destination(Input):
         )
 
 
+@dataclass(frozen=True)
+class Folder(Destination):
+    def _parameter(self) -> QgsProcessingParameterDefinition:
+        return QgsProcessingParameterFolderDestination(self.name, self.label, None, True, False)
+
+
 KINDS = {
     "text": Input,
     "list": Several,
@@ -279,6 +286,7 @@ KINDS = {
     "tables": partial(Tables, kind=TABLES),
     "geopackage": partial(Destination, file_filter="GeoPackage (*.gpkg)", required=True),
     "report": partial(Destination, file_filter="HTML files (*.html)"),
+    "folder": Folder,
 }
 
 

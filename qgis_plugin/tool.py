@@ -100,9 +100,9 @@ class Tool(Algorithm):
         """Take all that the run needs from the layers: only this step is in the main thread."""
         self.program = executable.find()
         self.adds_layers = self.parameterAsBoolean(parameters, LOAD_LAYERS.name, context)
-        self.output, self.report = (
+        self.output, self.report, self.tables = (
             _absolute(self.parameterAsFileOutput(parameters, name, context))
-            for name in ("OUTPUT", "REPORT")
+            for name in ("OUTPUT", "REPORT", "CSV")
         )
         if Path(self.output).is_file():
             self._require_replaceable(parameters, context)
@@ -153,18 +153,18 @@ class Tool(Algorithm):
     def _command(self, request: Request) -> list[str]:
         command = [self.program, self.command, *self.arguments(request)]
         _refuse_renamed_fields(request)
-        report = [f"--report={self.report}"] if self.report else []
+        files = {"output": self.output, "report": self.report, "csv": self.tables}
         # A file that appears during the run is another run's result.
         replacing = ["--overwrite"] if any(file.exists() for file in self._files()) else []
-        return [*command, f"--output={self.output}", *report, *replacing]
+        return [*command, *(f"--{flag}={path}" for flag, path in files.items() if path), *replacing]
 
     def _files(self) -> list[Path]:
-        return [Path(path) for path in (self.output, self.report) if path]
+        run = self.tables and Path(self.tables, "run.csv")
+        return [Path(path) for path in (self.output, self.report, run) if path]
 
     def _outputs(self, result: results.Result) -> dict[str, Any]:
         outputs: dict[str, Any] = {"OUTPUT": self.output, "N_EVENTS": int(result.run["n_events"])}
-        if self.report:
-            outputs["REPORT"] = self.report
+        outputs |= {n: path for n, path in (("REPORT", self.report), ("CSV", self.tables)) if path}
         for name in (*self.vector_outputs, *self.raster_outputs):
             if name in result.entries:
                 outputs[name.upper()] = result.source(name)

@@ -32,6 +32,11 @@ class Note(str):
             values |= {k: quoted.values[k] for k in ("cells_of", "accepted") if k in quoted.values}
         return _restored(_Wording().vformat(wording, (), values), kind, level, plain(values))
 
+    @property
+    def tells_of_loss(self) -> bool:
+        """Every note on data that were not used says so in these words."""
+        return "left out" in self.casefold()
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, self.stored()
 

@@ -269,6 +269,7 @@ class Shown:
             title=f"The {periods.length_text.removeprefix('1 ')} to {end}, by zone",
             model="compare",
             n_events=int(periods.tally.events.sum()),
+            study=study,
             inputs={"events": study.inputs["events"], "zones": study.inputs["window"]},
             paths=study.paths,
             settings=settings,

@@ -102,6 +102,7 @@ class KernelMap(Saved):
             title=self._title(),
             model=self._model,
             n_events=self.n_events,
+            study=study,
             inputs=study.inputs,
             paths=study.paths,
             settings=self._settings,

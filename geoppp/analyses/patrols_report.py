@@ -285,6 +285,7 @@ class Patrols:
             title="Hotspots to patrol",
             model="hotspots",
             n_events=len(study.xy),
+            study=study,
             inputs=study.inputs,
             paths=study.paths,
             settings={**self.settings, "working_crs": study.frame.description},

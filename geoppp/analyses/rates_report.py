@@ -376,6 +376,7 @@ class RateTables:
             title="Rates by area",
             model="rates",
             n_events=round(self.whole.observed[0]),
+            study=study,
             inputs=study.inputs,
             paths=study.paths,
             settings=settings,

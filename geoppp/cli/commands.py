@@ -294,7 +294,7 @@ MARKS = Command(
             Option("--replicates", "integer", "Resamples", "The number of resamples.", 2000),
         ),
         options.SEED,
-        *options.IN_AND_OUT,
+        *options.without_maps(options.IN_AND_OUT),
     ),
     Tool(
         "Mean of a value at events (marks)",
@@ -418,7 +418,7 @@ NEAR_REPEAT = Command(
         options.PERMUTATIONS,
         options.SEED,
         *options.READING,
-        *options.OUTPUTS,
+        *options.without_maps(options.OUTPUTS),
         *refused("--join adds a table to a window, and near-repeat takes none.", *options.JOINS),
     ),
     Tool(

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import geoppp
-from geoppp._util.errors import InputError
 from geoppp.cli import inputs, options
 from geoppp.cli.command_record import Command, Tool
 from geoppp.cli.option_record import Option
@@ -11,8 +10,6 @@ from geoppp.cli.running import Given, finish
 
 
 def hotspots(given: Given) -> None:
-    if given.write_events and not given.output:
-        raise InputError("--events adds layers to the GeoPackage, so it needs -o.")
     streets = inputs.streets(given, has_area=True)
     events, window = inputs.load(given, time=given.time)
     settings = given.pick("top", "size", "weight", "zones", "crs", "seed") | streets

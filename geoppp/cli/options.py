@@ -673,6 +673,13 @@ WRITING = in_panel(
     Option("--json", "switch", None, "Print the result as JSON."),
     Option("--quiet", "switch", None, "Print no progress or notes, only warnings."),
 )
+BACKDROP = Option(
+    "--backdrop",
+    "table",
+    "Backdrop",
+    "Streets or borders, which show faintly through the maps.",
+    advanced=False,
+)
 OUTPUTS = in_panel(
     "Output",
     Option(
@@ -689,6 +696,13 @@ OUTPUTS = in_panel(
         "Write one HTML file to hand on. It shows no event's location and needs no network.",
         advanced=False,
     ),
+    Option("--csv", "folder", "Tables", "Write each table to this folder, for a spreadsheet."),
+    Option("--title", "text", "Title", "The heading of the report.", advanced=False),
+    BACKDROP,
     *WRITING,
 )
 IN_AND_OUT = (*READING, *JOINS, *OUTPUTS)
+
+
+def without_maps(options: tuple[Option, ...]) -> tuple[Option, ...]:
+    return tuple(option for option in options if option.flag != BACKDROP.flag)

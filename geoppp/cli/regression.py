@@ -71,7 +71,7 @@ def intensity(given: Given) -> None:
 
     simulates = given.envelope or given.scan
     checked = simulates or given.pick("hotspots", "score")
-    only_names_hotspots = given.hotspots is not None and not (given.output or given.report)
+    only_names_hotspots = given.hotspots is not None and not (given.has_layers or given.report)
     zones = None if only_names_hotspots else given.zones
     _fit(
         geoppp.fit_intensity, events, arguments, given, zones,
@@ -129,9 +129,7 @@ def _fit(
     a cluster.
     """
     _check_steps(given)
-    if given.write_events and not given.output:
-        raise InputError("--events adds a layer to the GeoPackage, so it needs -o.")
-    if zones and not (given.output or given.report):
+    if zones and not (given.has_layers or given.report):
         raise InputError("--zones sets the zones of the residuals, so it needs -o or --report.")
     if given.scheduler and not (given.by or parallel):
         raise InputError(
@@ -142,7 +140,7 @@ def _fit(
             "--by fits one formula to every group, so it takes no option that chooses, checks or "
             "smooths a model. For those, pick one group with --where."
         )
-    if given.by and zones and not given.output:
+    if given.by and zones and not given.has_layers:
         raise InputError(
             "With --by, --zones sets the zones of the residual layers, so it needs -o."
         )

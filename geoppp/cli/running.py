@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-from geoppp._util.errors import require_count
+from geoppp._util.errors import InputError, require_count
 from geoppp._util.json import plain
 from geoppp._util.notes import by_level, recognised
 from geoppp._util.progress import Listener, listening, report
@@ -20,6 +20,10 @@ class Given(SimpleNamespace):
     def get(self, name: str) -> Any:
         """The value of an option that not every command has, or else None."""
         return vars(self).get(name)
+
+    @property
+    def has_layers(self) -> bool:
+        return bool(self.output or self.csv)
 
     def pick(self, *names: str, **renamed: str) -> dict[str, Any]:
         """The options that are set, as keyword arguments. Any other keeps the library's default."""
@@ -34,6 +38,7 @@ def flag_of(name: str) -> str:
 
 def check_outputs(given: Given) -> None:
     """Refuse files that cannot be written, before any work is done."""
+    from geoppp.io.csv_folder import check_folder
     from geoppp.io.safe_writing import check_target
 
     if given.get("min_count") is not None:
@@ -42,6 +47,13 @@ def check_outputs(given: Given) -> None:
         check_target(given.output, given.overwrite, (), ".gpkg")
     if given.get("report"):
         check_target(given.report, given.overwrite, (), ".html", ".htm")
+    if given.get("csv"):
+        check_folder(given.csv, given.overwrite)
+    if given.get("write_events") and not given.has_layers:
+        raise InputError("--events adds to the GeoPackage or the tables, so it needs -o or --csv.")
+    for name in ("title", "backdrop"):
+        if given.get(name) and not (given.output or given.report):
+            raise InputError(f"--{name} is for the files, so it needs -o or --report.")
 
 
 def finish(
@@ -57,11 +69,9 @@ def finish(
     from geoppp.report.files import save
     from geoppp.report.result import Request, disclosed
 
-    request = Request(
-        Disclosure(events, given.min_count), zones, bool(given.output), bool(given.report)
-    )
-    shown = disclosed(result, request, checks)
-    layers = save(shown, given.output, given.report, given.overwrite)
+    files = given.has_layers, bool(given.report), given.title, given.get("backdrop")
+    shown = disclosed(result, Request(Disclosure(events, given.min_count), zones, *files), checks)
+    layers = save(shown, given.output, given.report, given.overwrite, given.csv)
     record = {
         "coefficients": [],  # a kernel map has none
         "n_events": shown.n_events,
@@ -70,7 +80,7 @@ def finish(
         "layers": layers,
         **(shown.json() if given.json else {}),
     }
-    text, written = shown.text(with_notes=False), (given.output, given.report)
+    text, written = shown.text(with_notes=False), (given.output, given.report, given.csv)
     print_result(text, record, written, as_json=given.json, quiet=given.quiet)
 
 

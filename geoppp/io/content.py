@@ -52,6 +52,7 @@ class Outline:
     name: str
     colour: str = "#000000"
     label: str | None = None  # a column whose values are written beside the shapes
+    is_faint: bool = False  # thin lines, over the other layers
 
 
 @dataclass(frozen=True, eq=False)

@@ -285,7 +285,7 @@ def write_geopackage(
 
     ``target`` is from `check_target`. Values of ``run`` that are not text are stored as JSON.
     """
-    listed = [*layers, _run_table(run)]
+    listed = [*layers, run_table(run)]
     layers = [*listed, *_crs_layers(layers)]
     names = [layer.name.casefold() for layer in layers]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -307,7 +307,7 @@ def write_geopackage(
                 for layer in tracked(layers, "Styling the layers", len(layers))
             }
             _write_styles(database, styles)
-            store_project(database, target, listed, styles)
+            store_project(database, target, listed, styles, str(run.get("title", target.stem)))
     Path(f"{target}.aux.xml").unlink(missing_ok=True)  # GDAL's statistics of the old rasters
     return [layer.name for layer in layers] + ["layer_styles"]
 
@@ -323,7 +323,7 @@ def _reachable(path: Path) -> Iterator[Path]:
         shutil.copyfile(stand_in, path)
 
 
-def _run_table(run: Mapping[str, object]) -> Table:
+def run_table(run: Mapping[str, object]) -> Table:
     entries = {"format_version": FORMAT_VERSION, "geoppp_version": __version__, **run}
     values = [
         value if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False)

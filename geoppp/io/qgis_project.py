@@ -120,7 +120,10 @@ def _renderer(layer: VectorLayer, kind: str, style: Shading | Outline) -> Elemen
     if isinstance(style, Outline):
         renderer = Element("renderer-v2", type="singleSymbol")
         border = _fill(style.colour, "no", border=style.colour, width=0.6)
-        _add_symbols(renderer, [_line(style.colour, CASING_WIDTH) if is_lines else border])
+        line = _line(style.colour, CASING_WIDTH)
+        if style.is_faint:
+            line = _line(style.colour.replace("#", "#70"), 0.1)
+        _add_symbols(renderer, [line if is_lines else border])
         return renderer
     values = layer.table[style.column].to_numpy(dtype=float, na_value=np.nan)
     classes = classify(values, style.scale)
@@ -246,7 +249,7 @@ MARGIN = 0.06  # round the first view, as a share of its longer side; set by han
 
 
 def store_project(
-    database: sqlite3.Connection, path: Path, layers: Sequence[Layer], styles: Styles
+    database: sqlite3.Connection, path: Path, layers: Sequence[Layer], styles: Styles, title: str
 ) -> None:
     """Add the project in the form that QGIS itself saves: a zip, in hexadecimal.
 
@@ -254,7 +257,7 @@ def store_project(
     """
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as packed:
-        text = xml_text(_project(path, layers, styles))
+        text = xml_text(_project(path, layers, styles, as_label(title)))
         packed.writestr(zipfile.ZipInfo(f"{PROJECT_NAME}.qgs"), text, zipfile.ZIP_DEFLATED)
     database.execute(
         "CREATE TABLE qgis_projects (name TEXT PRIMARY KEY, metadata BLOB, content BLOB)"
@@ -284,14 +287,14 @@ def _arranged(layers: Sequence[Layer]) -> list[tuple[Layer, bool]]:
     stacked: list[Layer] = [*points, *rasters, *areas]
     main = ranked[:1]
     others = [layer for layer in stacked if layer not in main]
-    under = [outline for outline in outlines if geometry_kind(outline) == "Line"]
+    lines = [outline for outline in outlines if geometry_kind(outline) == "Line"]
+    under = [outline for outline in lines if not getattr(outline.styles[0], "is_faint", False)]
     over = [outline for outline in outlines if outline not in under]
     ordered: list[Layer] = [*over, *others, *main, *under, *tables]
     return [(layer, layer in outlines or layer in main) for layer in ordered]
 
 
-def _project(path: Path, layers: Sequence[Layer], styles: Styles) -> Element:
-    title = as_label(path.stem)
+def _project(path: Path, layers: Sequence[Layer], styles: Styles, title: str) -> Element:
     root = Element("qgis", version=QGIS_VERSION, projectname=title)
     _add_texts(root, title=title)
     tree, listed = SubElement(root, "layer-tree-group"), SubElement(root, "projectlayers")

@@ -344,6 +344,7 @@ def fit_report(fit: Fitted, request: Request) -> Report:
         title=model.wording.title,
         model=model.wording.model,
         n_events=model.n_events,
+        study=model.study,
         inputs={**model.study.inputs, **model.sampler.inputs}
         | ({"zones": given.name} if given else {}),
         paths=(*model.study.paths, *model.sampler.paths, *(given.paths if given else ())),

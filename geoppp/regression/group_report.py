@@ -406,6 +406,7 @@ def group_report(groups: Outcomes, request: Request) -> Report:
         title=groups.title,
         model=first.wording.model,
         n_events=groups.n_events,
+        study=first.study,
         inputs=inputs,
         paths=paths,
         settings=groups.settings,

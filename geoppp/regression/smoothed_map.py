@@ -299,6 +299,7 @@ class SmoothedMap(Saved):
             title=self._smoothed.wording.heading,
             model=f"smoothed {model.wording.model}",
             n_events=model.n_events,
+            study=model.study,
             inputs=inputs,
             paths=paths,
             settings=self._settings,

@@ -57,6 +57,7 @@ class MonteCarloResult(Saved):
             title=heading[0],
             model=model,
             n_events=self.n_events,
+            study=study,
             inputs=study.inputs,
             paths=study.paths,
             settings=self._settings,

@@ -1,12 +1,14 @@
-"""A Report as a GeoPackage, and as a page with its data, its notes and how to repeat the run."""
+"""A Report as a GeoPackage, as tables, and as a page with its notes and how to repeat the run."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 
 from geoppp._util.errors import counted
 from geoppp._util.notes import by_level, texts
 from geoppp._util.version import __version__
 from geoppp.io.content import Bullets, Facts, Section, SectionPart, Verbatim
+from geoppp.io.csv_folder import check_folder, write_tables
 from geoppp.io.filters import filter_without
 from geoppp.io.geopackage import write_geopackage
 from geoppp.io.names import fold
@@ -16,6 +18,7 @@ from geoppp.report.command import current_command, typed, without_secrets
 from geoppp.report.html import write_report
 from geoppp.report.record import Report
 
+_ONLY_WARNINGS = "Only what the warnings at the top tell of."
 _VALUES = "Each … stands for a value that may be one person's, so put it back."
 _FOLDERS = (
     "The folders of some files are left out, so put them back. QGIS runs the command on copies of "
@@ -24,27 +27,37 @@ _FOLDERS = (
 
 
 def save(
-    report: Report, geopackage: PathLike | None, page: PathLike | None, overwrite: bool
+    report: Report,
+    geopackage: PathLike | None,
+    page: PathLike | None,
+    overwrite: bool,
+    tables: PathLike | None = None,
 ) -> list[str]:
-    """Write either file or both, and return the names of the layers."""
-    # Both are checked first, so that one file is not written if the other is refused.
+    """Write any of these, and return the names of the layers or else of the tables."""
+    # All are checked first, so that one file is not written if another is refused.
     if page is not None:
         page = check_target(page, overwrite, report.paths, ".html", ".htm")
-    names = []
     if geopackage is not None:
-        target = check_target(geopackage, overwrite, report.paths, ".gpkg")
-        names = write_geopackage(target, report.layers(), _run(report), overwrite=overwrite)
+        geopackage = check_target(geopackage, overwrite, report.paths, ".gpkg")
+    names, layers, run = [], cache(report.layers), _run(report)
+    if tables is not None:
+        names = write_tables(
+            check_folder(tables, overwrite), layers(), run, report.paths, overwrite
+        )
+    if geopackage is not None:
+        names = write_geopackage(geopackage, layers(), run, overwrite=overwrite)
     if page is not None:
-        sections = [*report.sections(), _data_section(report), _repeat_section(report.settings)]
-        byline, warnings = _byline(report), by_level(report.notes)[0]
+        sections = [*report.sections(), *_data_sections(report), _repeat_section(report.settings)]
+        title, warnings = report.given_title or report.title, by_level(report.notes)[0]
         write_report(
-            page, report.title, sections, byline=byline, warnings=warnings, overwrite=overwrite
+            page, title, sections, byline=_byline(report), warnings=warnings, overwrite=overwrite
         )
     return names
 
 
 def _run(report: Report) -> dict[str, object]:
     return {
+        **({"title": report.given_title} if report.given_title else {}),
         "model": report.model,
         "inputs": dict(report.inputs),
         **{key: value for key, value in report.settings.items() if key == "formula"},
@@ -58,27 +71,28 @@ def _run(report: Report) -> dict[str, object]:
 def _byline(report: Report) -> str:
     source = without_secrets(report.inputs.get("events", "the data"))
     byline = f"From {counted(report.n_events, 'event')} in {source}."
+    if report.given_title:
+        byline = f"{report.title.rstrip('.')}. {byline}"
     if (limit := report.settings.get("min_count", 1)) != 1:
         byline += f" Counts below {limit:,}, other than zero, are hidden."
     return byline
 
 
-def _data_section(report: Report) -> Section:
-    inputs = report.inputs
+def _data_sections(report: Report) -> list[Section]:
+    """What was left out follows the results. The other routine notes are in the appendix."""
+    inputs, (warnings, routine) = report.inputs, by_level(report.notes)
     named = {role[:1].upper() + role[1:]: without_secrets(name) for role, name in inputs.items()}
     parts: list[SectionPart] = [Facts({**named, "Events used": report.n_events})]
-    warnings, routine = by_level(report.notes)
-    if routine:
-        lead = "With the warnings at the top, these notes" if warnings else "These notes"
-        parts.append(
-            f"{lead} count everything that was left out, and record each automatic choice."
-        )
-        parts.append(Bullets(routine))
-    elif warnings:
-        parts.append("There are no notes besides the warnings at the top.")
-    else:
-        parts.append("Nothing was left out.")
-    return Section("Data and notes", parts, role="appendix")
+    losses = [note for note in routine if note.tells_of_loss]
+    if choices := [note for note in routine if note not in losses]:
+        parts += ["These notes record each automatic choice.", Bullets(choices)]
+    left_out: list[SectionPart] = [Bullets(losses)] if losses else []
+    if any(note.tells_of_loss for note in warnings):
+        left_out.append("The warnings at the top tell of more." if losses else _ONLY_WARNINGS)
+    return [
+        Section("What was left out", left_out or ["Nothing was left out."]),
+        Section("Data and notes", parts, role="appendix"),
+    ]
 
 
 def _repeat_section(settings: Mapping[str, object]) -> Section:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from geoppp._util.notes import Note, by_level, distinct
 from geoppp.io.content import Counts, Layer, Section
+from geoppp.space.study import Study
 
 LINE_WIDTH = 100
 _ESTIMATES = ["term", "estimate", "se", "ci_low", "ci_high"]
@@ -68,6 +69,9 @@ class Report:
     inputs: Mapping[str, str] = field(default_factory=dict)  # by role, a name to display
     paths: Sequence[Path] = ()  # the files read, which no output may replace
     settings: Mapping[str, object] = field(default_factory=dict)
+
+    study: Study | None = None  # if it has maps, for what is drawn under them
+    given_title: str | None = None
 
     zones: Callable[[], Counts] | None = None  # those of its layer of zones, if it has one
     omits_events: bool = False  # whether some were hidden, which any total in a note would count

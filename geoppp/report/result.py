@@ -10,6 +10,7 @@ from geoppp._util.errors import InputError, listed
 from geoppp._util.notes import texts
 from geoppp.io.safe_writing import PathLike
 from geoppp.io.sources import Source
+from geoppp.report.backdrop import with_backdrop
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.files import save
 from geoppp.report.record import Report
@@ -21,8 +22,14 @@ class Request:
 
     disclosure: Disclosure = field(default_factory=Disclosure)
     zones: Source | None = None  # in place of the window's polygons
-    has_layers: bool = False  # whether a GeoPackage is written
+    has_layers: bool = False  # whether a GeoPackage is written, or its tables
     has_page: bool = False
+    title: str | None = None
+    backdrop: Source | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.title, str | None):
+            raise InputError(f"title must be text, not {self.title!r}.")
 
     @property
     def has_files(self) -> bool:
@@ -81,6 +88,8 @@ class Saved(Noted):
         include: Iterable[Any] = (),
         overwrite: bool = False,
         min_count: int | None = None,
+        title: str | None = None,
+        backdrop: Source | None = None,
     ) -> list[str]:
         """Write the maps and tables as styled layers for QGIS.
 
@@ -93,8 +102,8 @@ class Saved(Noted):
         zones : path or GeoDataFrame, optional
             For a fit, fits by group or a smoothed map: polygons in place of the window's.
         events : bool
-            For multitype fits, True adds the layer ``probabilities``, which has the exact place and
-            every column of each event. No other layer has an event's place.
+            True adds the exact place and every column of events: ``probabilities`` for a multitype
+            fit, and ``members`` for hotspots and scans. No other layer has an event's place.
         include : list
             For one fit or map, results to save too: those of its ``effect``, ``cross_validate``,
             ``smooth``, ``exceedance``, ``hotspots``, ``score``, ``envelope`` and ``scan``, or
@@ -105,14 +114,45 @@ class Saved(Noted):
             Hide counts from 1 to one less than this, what would reveal them, and the fits of groups
             that small. A density or a smoothed map is made from pools of that many events, and a
             risk map is blank where it rests on fewer.
+        title : str, optional
+            The name of the QGIS project in the file, or the heading of a report.
+        backdrop : path or GeoDataFrame, optional
+            Streets or borders, which show faintly through the maps.
 
         Returns
         -------
         list of str
             The names of the layers written.
         """
-        request = Request(Disclosure(events, min_count), zones, has_layers=True)
+        request = Request(Disclosure(events, min_count), zones, True, False, title, backdrop)
         return save(self._disclosed(request, include), path, None, overwrite)
+
+    def to_csv(
+        self,
+        folder: PathLike,
+        *,
+        zones: Source | None = None,
+        events: bool = False,
+        include: Iterable[Any] = (),
+        overwrite: bool = False,
+        min_count: int | None = None,
+    ) -> list[str]:
+        """Write each table of the GeoPackage, without its shapes, as a file for a spreadsheet.
+
+        Parameters
+        ----------
+        folder : path
+            Where to put them. It is made if need be.
+        zones, events, include, overwrite, min_count
+            As for `to_geopackage`.
+
+        Returns
+        -------
+        list of str
+            The names of the tables written.
+        """
+        request = Request(Disclosure(events, min_count), zones, has_layers=True)
+        return save(self._disclosed(request, include), None, None, overwrite, folder)
 
     def to_html(
         self,
@@ -122,6 +162,8 @@ class Saved(Noted):
         include: Iterable[Any] = (),
         overwrite: bool = False,
         min_count: int | None = None,
+        title: str | None = None,
+        backdrop: Source | None = None,
     ) -> None:
         """Write a report in one file that needs no network and shows no event's location.
 
@@ -129,10 +171,10 @@ class Saved(Noted):
         ----------
         path : path
             The file to write, ending in ``.html``.
-        zones, include, overwrite, min_count
+        zones, include, overwrite, min_count, title, backdrop
             As for `to_geopackage`. Fits by group take no ``zones`` here.
         """
-        request = Request(Disclosure(False, min_count), zones, has_page=True)
+        request = Request(Disclosure(False, min_count), zones, False, True, title, backdrop)
         save(self._disclosed(request, include), None, path, overwrite)
 
     def _options(self, request: Request) -> Collection[str]:
@@ -159,7 +201,8 @@ def disclosed(result: Reporting, request: Request, checks: Iterable[Reporting] =
     report = report.including(*(check._report(request) for check in checks))
     if accepted := {note.values["accepted"] for note in report.notes if "accepted" in note.values}:
         report = replace(report, settings={**report.settings, "accept": sorted(accepted)})
-    return request.disclosure.apply(report)
+    report = replace(request.disclosure.apply(report), given_title=request.title)
+    return report if request.backdrop is None else with_backdrop(report, request.backdrop)
 
 
 def _as_checks(include: Any, named: Mapping[str, Callable[[], Reporting]]) -> list[Reporting]:
