@@ -23,7 +23,8 @@ from geoppp.analyses.patrol_areas import Past
 from geoppp.io import content
 from geoppp.io.colours import DULL_LINE, SEQUENTIAL
 from geoppp.io.content import Counts, Figure, Picture, Revealing, Section, Table, VectorLayer
-from geoppp.io.names import attribute_columns, beside, name_words, renumbered
+from geoppp.io.names import attribute_columns, name_words, renumbered
+from geoppp.report.clusters import members_of
 from geoppp.report.disclosure import Disclosure
 from geoppp.report.drawings import Ink, Map, MapPanel, Shapes
 from geoppp.report.figures import as_figure
@@ -71,10 +72,7 @@ class Patrols:
 
     @property
     def members(self) -> gpd.GeoDataFrame:
-        rows = np.flatnonzero(self.of_event >= 0)
-        rows = rows[np.argsort(self.of_event[rows], kind="stable")]
-        ranks = pd.DataFrame({"rank": self.of_event[rows] + 1})
-        return beside(renumbered(self.past.study.events.take(rows)), ranks)[0]
+        return members_of(self.past.study.events, self.of_event + 1)
 
     @property
     def addresses(self) -> gpd.GeoDataFrame:

@@ -33,6 +33,7 @@ from geoppp.io.sources import Source
 from geoppp.io.times import is_named_as_birth
 from geoppp.regression.rates.area_counts import AreaCounts, load_area_counts
 from geoppp.regression.scan_places import (
+    Incidents,
     Locations,
     ScanRows,
     load_rows,
@@ -51,6 +52,13 @@ from geoppp.stats.scan import MIN_CASES, Expectation
 from geoppp.stats.scan_test import DatedCases, relabelled_cases
 
 _VARIED = "risk differed at random from {noun} to {noun}{when}, as much as it does here"
+
+
+def _incidents(areas: AreaCounts) -> Incidents | None:
+    if (points := areas.points) is None:
+        return None
+    place = pd.Index(areas.of_source).get_indexer(points.zone)
+    return Incidents(points.events, place, points.times.days if points.times else None)
 
 
 def _spatial_question(areas: AreaCounts) -> Question:
@@ -126,6 +134,7 @@ def _of_areas(
         "locations": locations,
         "wording": wording,
         "settings": {"model": "Poisson", "exposure": name, **by_strata, **settings},
+        "incidents": _incidents(areas),
         "standard": float(areas.expected.sum()) if areas.has_standard else None,
     }
 
@@ -206,6 +215,9 @@ def _bernoulli_question(rows: ScanRows, column: str, case: object) -> Question:
         wording=ScanWording(title, "case", "the cases and controls", null, varied, SPATIAL_SCAN),
         settings={"model": "Bernoulli", "column": column, "case": label},
         people=people,
+        incidents=None
+        if rows.counted
+        else Incidents(rows.study.events, np.where(is_case, of_row, -1)),
     )
 
 

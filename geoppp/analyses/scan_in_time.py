@@ -17,7 +17,7 @@ from geoppp.io.counts import is_line_list
 from geoppp.io.inputs import InputLayer
 from geoppp.io.times import EventTimes, table_times, time_columns
 from geoppp.regression.rates.rows import given_ends
-from geoppp.regression.scan_places import Locations, ScanRows, Sources, noted
+from geoppp.regression.scan_places import Incidents, Locations, ScanRows, Sources, noted
 from geoppp.regression.scanning import (
     RECENT_DAYS,
     RECENT_STEPS,
@@ -99,6 +99,7 @@ class DatedEvents(NamedTuple):
     step: Ints  # (n,)
     calendar: Calendar
     name: str  # of the dates
+    incidents: Incidents | None
 
 
 def dated_events(rows: ScanRows, timing: Timing) -> DatedEvents:
@@ -139,9 +140,9 @@ def dated_events(rows: ScanRows, timing: Timing) -> DatedEvents:
     step = opens.searchsorted(np.floor(times.days))
     if rows.counted is None and idle is None:
         notes += _tie_notes(place, step)
-    return DatedEvents(
-        noted(as_counts_at_points(study), *notes), locations, place, step, calendar, times.name
-    )
+    incidents = None if rows.counted else Incidents(study.events, place, times.days)
+    study = noted(as_counts_at_points(study), *notes)
+    return DatedEvents(study, locations, place, step, calendar, times.name, incidents)
 
 
 def as_counts_at_points(study: Study) -> Study:
@@ -289,6 +290,7 @@ def _question(events: DatedEvents, *, by_weekday: bool) -> Question:
         settings={"model": "space-time permutation", **settings},
         calendar=calendar,
         usual_share=_usual_share(calendar, counts),
+        incidents=events.incidents,
     )
 
 

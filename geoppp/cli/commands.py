@@ -189,10 +189,7 @@ INTENSITY = Command(
         options.CELL_SIZE,
         options.SEED,
         *options.IN_AND_OUT,
-        *refused(
-            "--events writes the probabilities of types, so it is for multitype.",
-            options.WRITE_EVENTS,
-        ),
+        options.WRITE_MEMBERS,
     ),
     Tool(
         "What goes with more events (intensity)",

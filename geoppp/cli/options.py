@@ -547,6 +547,12 @@ WRITE_EVENTS = Option(
     variable="write_events",
     advanced=False,
 )
+WRITE_MEMBERS = replace(
+    WRITE_EVENTS,
+    help="Also write the cases in each cluster, with their exact places and all their columns. "
+    "Leave it off if the file will be passed on.",
+    advanced=True,
+)
 
 # Maps, hotspots and scans
 

@@ -69,6 +69,8 @@ def intensity(given: Given) -> None:
         scan = [fit.scan(**given.pick(*SCAN_LIMITS))] if given.scan else []
         return [*envelope, *scan, *hotspots_and_score(given, best_map)]
 
+    if given.write_events and not given.scan:
+        raise InputError("--events writes the cases in each cluster, so it needs --scan.")
     simulates = given.envelope or given.scan
     checked = simulates or given.pick("hotspots", "score")
     only_names_hotspots = given.hotspots is not None and not (given.has_layers or given.report)

@@ -18,7 +18,8 @@ def scan(given: Given) -> None:
     in_time = given.pick("time", "period", "max_days", "prospective", "adjust_time")
     in_time["weekdays"] = {"yes": True, "no": False}.get(given.weekdays)
     settings = given.pick("near", *SCAN_LIMITS, "crs", "seed")
-    finish(geoppp.scan(events, window=window, **comparison, **in_time, **settings), given)
+    result = geoppp.scan(events, window=window, **comparison, **in_time, **settings)
+    finish(result, given, events=given.write_events)
 
 
 SCAN = Command(
@@ -105,6 +106,7 @@ SCAN = Command(
         options.MAX_SHARE,
         options.SCAN_REPLICATES,
         options.SEED,
+        options.WRITE_MEMBERS,
         *options.IN_AND_OUT,
     ),
     Tool(

@@ -58,6 +58,14 @@ class Locations:
         return cls(xy, shapes, "area" if matched else "polygon", names, codes)
 
 
+class Incidents(NamedTuple):
+    """The cases of a scan, if each is a row of the user's."""
+
+    rows: pd.DataFrame
+    place: Ints  # (n,) among the locations, or −1
+    days: Floats | None = None
+
+
 class Sources(NamedTuple):
     """The only centres of a focused scan."""
 

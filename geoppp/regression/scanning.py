@@ -1,7 +1,7 @@
 """From the locations of a scan and what to expect of them, or from a fit, to ranked clusters."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from geoppp._util.days import day_text, moments_of
 from geoppp._util.errors import FitError, counted, require_count, require_positive, require_share
 from geoppp._util.notes import Note
 from geoppp.regression.scan_places import (
+    Incidents,
     Locations,
     Sources,
     backdrop,
@@ -137,6 +138,7 @@ class Question:
     usual_share: Floats | None = None  # (s,) of the events, but for outbreaks
     clustered: Null | None = None  # a fit's second null
     standard: float | None = None  # the cases that an outside standard expects in all
+    incidents: Incidents | None = None
 
     @classmethod
     def in_space(cls, cases: Ints, share: Floats, **parts: Any) -> "Question":
@@ -274,6 +276,7 @@ def answer(
         _are_points=question.locations.shapes is None,
         _backdrop=backdrop(question.locations, question.study.window, question.study.count),
         _standard=question.standard,
+        _members=_members(question, found.clusters),
     )
 
 
@@ -349,6 +352,20 @@ def _table(
         shapes = np.array(place_outlines(clusters, locations.xy), object)
     geometry = gpd.GeoSeries(shapes, crs=question.study.frame.crs)
     return gpd.GeoDataFrame(columns, geometry=geometry), notes
+
+
+def _members(question: Question, clusters: list[Cluster]) -> tuple[pd.DataFrame, Ints] | None:
+    """The cases, and the rank of each one's cluster, or 0."""
+    if (incidents := question.incidents) is None:
+        return None
+    of_place = np.zeros(len(question.share) + 1, np.int64)
+    spells = np.full((len(clusters) + 1, 2), [-np.inf, np.inf])
+    for rank, cluster in enumerate(clusters, 1):
+        of_place[cluster.members] = rank
+        if calendar := question.calendar:
+            spells[rank] = calendar.opens[cluster.steps][0], calendar.closes[cluster.steps][-1]
+    ranks, days = of_place[incidents.place], 0.0 if incidents.days is None else incidents.days
+    return incidents.rows, ranks * ((spells[ranks, 0] <= days) & (days < spells[ranks, 1]))
 
 
 def _relative_risk(question: Question, cluster: Cluster) -> float:
@@ -449,7 +466,12 @@ def scan_fitted_points(
     half = np.array([grid.dx, grid.dy]) / 2
     shapes = shapely.box(*(xy - half).T, *(xy + half).T)
     study = noted(study, Note("scan_on_cells", cells=len(cells), size=grid.dx))
-    return answer(_question(study, Locations(xy, shapes, "cell"), null, how), options)
+    question = _question(study, Locations(xy, shapes, "cell"), null, how)
+    if study.count is None:
+        question = replace(
+            question, incidents=Incidents(study.events, of_piece[equation.events.place])
+        )
+    return answer(question, options)
 
 
 def scan_fitted_counts(study: Study, equation: IntensityEquation, options: ScanOptions) -> Scan:

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
+from geoppp._util.arrays import Ints
 from geoppp._util.days import YEAR_DAYS
 from geoppp._util.errors import InputError, counted, require_count
+from geoppp._util.notes import Note
 from geoppp._util.text import ratio_text
 from geoppp.io import content
 from geoppp.io.colours import MISSING
 from geoppp.io.content import Figure, Shading
+from geoppp.io.names import beside, renumbered
 from geoppp.report.drawings import Map, NamedZones, against_expected, zone_map
 from geoppp.report.figures import as_figure
 from geoppp.report.naming import MAX_NAMES, zone_heading
@@ -90,6 +93,13 @@ def length_text(metres: float) -> str:
 
 def p_clause(value: float) -> str:
     return f"p = {value:.3f}" if value >= 0.001 else f"p = {value:.5f}"
+
+
+def members_of(events: pd.DataFrame, ranks: Ints) -> gpd.GeoDataFrame:
+    """The events that have a rank above 0, in its order."""
+    rows = np.flatnonzero(ranks)
+    rows = rows[np.argsort(ranks[rows], kind="stable")]
+    return beside(renumbered(events.take(rows)), pd.DataFrame({"rank": ranks[rows]}))[0]
 
 
 def cluster_map(
@@ -178,6 +188,17 @@ class Scan(MonteCarloResult):
     _are_points: bool
     _backdrop: NamedZones
     _standard: float | None  # the cases that an outside standard expects in all
+    _members: tuple[pd.DataFrame, Ints] | None  # the cases, and each one's rank or 0
+
+    @property
+    def members(self) -> gpd.GeoDataFrame:
+        """The cases in the clusters, with all their columns and their cluster's ``rank``."""
+        if self._members is None:
+            raise InputError(
+                "These are counts, so there are no single events to list (events=, --events). The "
+                "clusters' column 'members' names their areas."
+            )
+        return members_of(*self._members)
 
     @property
     def clusters(self) -> gpd.GeoDataFrame:
@@ -332,7 +353,15 @@ class Scan(MonteCarloResult):
         meanings = ["", *wrapped(self._meanings())] if len(self._table) else []
         body = [*wrapped(shown._findings()), *meanings]
         parts: Any = {"json": shown._json, "layers": shown._layers, "sections": shown._sections}
-        return self._whole("scan", [self._wording.title, self._design()], body, **parts)
+        report = self._whole("scan", [self._wording.title, self._design()], body, **parts)
+        if not (request.has_layers and request.disclosure.shows_events):
+            return report
+        members = content.VectorLayer("members", self.members, "The cases in each cluster")
+        notes = (*report.notes, Note("members_written", noun="cluster"))
+        return replace(report, notes=notes, layers=lambda: [*shown._layers(), members])
+
+    def _options(self, request: Request) -> Collection[str]:
+        return ("events",)
 
     def _stored(self) -> gpd.GeoDataFrame:
         """With dates as text, since they have no time of day or zone."""

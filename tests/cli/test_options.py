@@ -29,7 +29,6 @@ def test_help_names_the_flags_that_a_command_takes_and_no_other(name):
 @pytest.mark.parametrize(
     ("command", "words", "message"),
     [
-        (INTENSITY, "--events", "it is for multitype"),
         (INTENSITY, "--max-distance 0", "--max-distance does not apply"),
         (INTENSITY, "--bandwidth 50", "multitype's --se pcf-ratios"),
         (BEFORE_AFTER, "--max-distance 500", "--max-distance does not apply"),

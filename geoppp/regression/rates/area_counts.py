@@ -54,6 +54,7 @@ class AreaCounts:
     population: Population
     standardised: Standardised
     of_source: Ints  # (a,) each area's place among all that were read
+    points: Study | None  # the events, unless they came as counts
 
     @property
     def areas(self) -> Window:
@@ -172,11 +173,12 @@ def load_area_counts(
         given = shapely.get_coordinates(study.frame.project(centres))
         area = areas.holding(given)
         xy[area[area >= 0]] = given[area >= 0]
+    points = study if counted is None else None
     study = replace(
         study, events=renumbered(study.events[:0]), xy=xy[:0], zone=np.empty(0, int), times=None,
         window=areas, notes=distinct([*study.notes, *notes]),
     ).with_datum_notes()  # fmt: skip
-    return AreaCounts(study, xy, span, asked, people, state, np.flatnonzero(used))
+    return AreaCounts(study, xy, span, asked, people, state, np.flatnonzero(used), points)
 
 
 def _points(study: Study, dating: Dating | None) -> tuple[Study, Rows | None]:
