@@ -221,7 +221,9 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     study = parse("interventions", __doc__, argv)
     runs = pd.concat(
         study.run(
-            f"{name}, {pick}", partial(replicate, name, pick), 80 if name in REAL[:2] else 25
+            f"{name}, {pick}",
+            partial(replicate, name, pick),
+            80 if name in REAL[:2] and pick != "phased" else 25,
         ).assign(data=name, pick=pick)
         for name in (*REAL, *SIMULATED)
         for pick in PICKS

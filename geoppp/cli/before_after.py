@@ -75,6 +75,7 @@ BEFORE_AFTER = Command(
             "field",
             "Harm score of each event",
             "The events' column of harm scores. The change is then in their total.",
+            parameter="WEIGHT_FIELD",
         ),
         options.EXPOSURE,
         Option(

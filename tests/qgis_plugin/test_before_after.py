@@ -20,3 +20,5 @@ def test_areas_start_on_the_days_in_their_field(qgis, city, tmp_path):
     assert run["error"] is None, run["error"]
     assert run["outputs"]["AREAS"].endswith("layername=areas")
     assert pyogrio.read_dataframe(path, layer="areas").date.astype(str).str[:10].tolist() == days
+    (layers,) = qgis("stored_project", path=path)["groups"].values()
+    assert [layer["name"] for layer in layers if layer["shown"]] == ["compared_with", "areas"]
