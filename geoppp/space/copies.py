@@ -12,7 +12,7 @@ from scipy import sparse
 from geoppp._util.arrays import Bools, Floats, Ints
 from geoppp._util.grid import Grid, longer_side
 from geoppp._util.threads import compiled
-from geoppp.space.window import Window
+from geoppp.space.window import Window, make_polygons
 
 # Budgets of time and memory.
 PIXELS = 1024  # along the window
@@ -55,7 +55,9 @@ class Places:
         return cls(members=members, **{name: np.concatenate(v) for name, v in columns.items()})
 
     def outline(self, row: int) -> shapely.Geometry:
-        return shapely.transform(self.shape[row], lambda xy: xy + self.shift[row])
+        """Rounding may make a thin shape invalid when it is moved."""
+        moved = shapely.transform(self.shape[row], lambda xy: xy + self.shift[row])
+        return shapely.make_valid(moved, method="structure", keep_collapsed=False)
 
 
 def cut_into_sites(polygons: np.ndarray, window: shapely.Geometry) -> tuple[np.ndarray, Ints]:
@@ -76,7 +78,7 @@ def cut_into_sites(polygons: np.ndarray, window: shapely.Geometry) -> tuple[np.n
         cuts = [cut for cut in shapely.intersection(part, boxes) if cut.area > 1e-6 * part.area]
         sites += cuts
         owners += [owner] * len(cuts)
-    return np.array(sites, object), np.array(owners, int)
+    return make_polygons(np.array(sites, object), "the sites")[0], np.array(owners, int)
 
 
 class Lattice(NamedTuple):
