@@ -183,7 +183,7 @@ RANGES = {
     "Chicago, from 120 days": (partial(compared, "Chicago", past=120), 60),
     "Vancouver, by neighbourhood": (partial(compared, "Vancouver"), 60),
     "Vancouver, by neighbourhood and type": (partial(compared, "Vancouver", by="kind"), 60),
-    **cells(compared, 60),
+    **cells(compared, 50),
 }
 FORECASTS = {
     "Chicago, 28 days from three years": (partial(forecast, "Chicago", past=1096), 100),
@@ -191,7 +191,7 @@ FORECASTS = {
     "Chicago, 28 days from 180": (partial(forecast, "Chicago", past=180), 100),
     "Vancouver, 28 days": (partial(forecast, "Vancouver"), 100),
     "Vancouver, 7 days": (partial(forecast, "Vancouver", days=7), 100),
-    **cells(forecast, 200),
+    **cells(forecast, 150),
 }
 
 

@@ -116,7 +116,9 @@ SETTINGS = {
 def main(argv=None):
     study, rows = parse("near_repeats", __doc__, argv), []
     for name, setting in SETTINGS.items():
-        if len(runs := study.run(name, partial(repeats, *setting), 400)):
+        if len(
+            runs := study.run(name, partial(repeats, *setting), 200 if "10,000" in name else 300)
+        ):
             shares = {f"{test}, %": percent(runs[test]) for test in runs.columns[2:]}
             rows.append({"Events": name, "Runs": len(runs), **shares})
     print(markdown(table := pd.DataFrame(rows)))

@@ -31,6 +31,7 @@ from geoppp.stats.count_forecast import PAST_HORIZONS, PAST_YEARS, Steps, foreca
 # Tried in validation/forecasts.py, where whole days must seldom be taken for parts.
 SHORT_LEVEL = 0.005  # the chance of so few events, or so early a last one, in a whole day
 LATE_DAYS = 4  # that may be short together; a longer run is a gap
+MIN_CELLS = 7  # before those, to judge them by
 RECENT_DAYS = 112  # in which gaps are sought again, since a short one is slight among years
 _LOCATED, _LOCATED_LEVEL = 0.95, 1e-5
 
@@ -236,16 +237,14 @@ def _given_stop(end: object, period: Period) -> float:
 def _complete_until(tally: Tally) -> float:
     """The day after the last that is wholly on record.
 
-    An export is made in the course of a day, reports take a few days to come in, and a mistyped
-    date may lie beyond them all.
+    An export is made in the course of a day or a month, reports take a few days to come in, and a
+    mistyped date may lie beyond them all.
     """
     edges = tally.period.edges
     ends = [first for first, stop in _gaps(tally, RECENT_DAYS) if stop == len(tally.totals)]
     stop = min(ends, default=len(tally.totals))
-    if tally.period.precision not in ("clock", "day") or stop < 14 + LATE_DAYS:
-        return float(edges[stop])
-    known = stop - LATE_DAYS
-    while stop > known:
+    known = stop - (LATE_DAYS if tally.period.precision in ("clock", "day") else 1)
+    while stop > known >= MIN_CELLS:
         steps = Steps.of(edges[: known + 1], tally.totals[:known], edges[stop - 1 : stop + 1])
         cells = np.arange(known)
         counts = steps.counts(0 * cells, cells, tally.totals[:known], 1)
@@ -260,14 +259,15 @@ def _chance_of_last_time(tally: Tally, day: float) -> float:
     """That all a day's events come as early as they do, by the times of day of earlier ones."""
     since = tally.days - day
     own, earlier = since[(since >= 0) & (since < 1)], since[(since < 0) & (since >= -YEAR_DAYS)]
-    if not len(own) or not len(earlier) or since.max() >= 1:
+    if tally.period.precision != "clock" or not len(own) or not len(earlier) or since.max() >= 1:
         return 1.0
     return float(((np.sum(earlier % 1 <= own.max() + 1e-8) + 1) / (len(earlier) + 1)) ** len(own))
 
 
 def _with_short_end(tally: Tally, until: float, stop: float) -> Tally:
     """For an ``end`` on or after the last event, when the days from ``until`` fall short."""
-    if stop <= tally.period.stop + 1 and stop - until <= LATE_DAYS:
+    is_coarse = tally.period.precision not in ("clock", "day")
+    if is_coarse or (stop <= tally.period.stop + 1 and stop - until <= LATE_DAYS):
         return tally.noted(Note("compare_end_short", whole=day_text(until - 1)))
     before = tally.within(until - RECENT_DAYS, until).totals
     return tally.noted(_days_empty(until, stop, before.mean() * (stop - until)))
@@ -297,6 +297,8 @@ def _recorded(tally: Tally, length: int) -> tuple[Bools, list[Note]]:
     recent = max(RECENT_DAYS, 4 * length * np.diff(edges).mean())
     for (first, stop), due in _gaps(tally, recent).items():
         period = f"{day_text(edges[first])} to {day_text(edges[stop] - 1)}"
+        if stop == len(recorded):  # `_complete_until` has found it
+            continue
         if stop > len(recorded) - length:
             notes.append(_days_empty(edges[first], edges[stop], due))
         elif record := if_accepted(Note("period_empty", period=period, due=due)):

@@ -166,6 +166,8 @@ class Shown:
             first += f" That compares with {', and '.join(told)}." if told else ""
         unusual, rows = self.unusual, len(self.rows)
         among = f"the {rows:,} counts by zone and {self.by}" if self.by else counted(rows, "zone")
+        if rows == 1:
+            return [first]
         if unusual.empty:
             shown = " that is shown" if self.rows["unusual"].hasnans else ""
             return [first, f"Among {among}, no count{shown} is unusual."]
