@@ -82,7 +82,9 @@ def contagion(share, rng, draw=independent):
 
 def repeats(draw, bands, rng):
     events, options = draw(rng), {"crs": "local", "seed": int(rng.integers(2**31)), **bands}
-    test = partial(geoppp.near_repeat, events, "day", permutations=99, accept="repeats", **options)
+    test = partial(
+        geoppp.near_repeat, events, "day", permutations=99, accept=["repeats", "gap"], **options
+    )
     return {"Default": test().p_value <= LEVEL, "Classical": test(trends=False).p_value <= LEVEL}
 
 

@@ -149,7 +149,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
         fits = partial(replicate, setting, 1 if study.small else IN_FULL)
         if len(of_terms := study.run(f"terms, {name}", fits, 100)):
             terms.append({"Clustering": name} | summary(of_terms))
-        if len(of_maps := study.run(f"maps, {name}", partial(trend_maps, setting), 150)):
+        if len(of_maps := study.run(f"maps, {name}", partial(trend_maps, setting), 100)):
             marked, found = percent(of_maps.marked), percent(of_maps.found)
             maps.append({"Clustering": name, "Maps with a false alarm": marked, "Power": found})
         runs += [of_terms, of_maps]

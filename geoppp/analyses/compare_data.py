@@ -241,11 +241,13 @@ def _complete_until(tally: Tally) -> float:
     mistyped date may lie beyond them all.
     """
     edges = tally.period.edges
-    ends = [first for first, stop in _gaps(tally, RECENT_DAYS) if stop == len(tally.totals)]
-    stop = min(ends, default=len(tally.totals))
+    totals, gaps = tally.totals.copy(), _gaps(tally, RECENT_DAYS)
+    for gap in gaps:
+        totals[slice(*gap)] = np.nan
+    stop = min((first for first, after in gaps if after == len(totals)), default=len(totals))
     known = stop - (LATE_DAYS if tally.period.precision in ("clock", "day") else 1)
-    while stop > known >= MIN_CELLS:
-        steps = Steps.of(edges[: known + 1], tally.totals[:known], edges[stop - 1 : stop + 1])
+    while stop > known > 0 and np.isfinite(totals[:known]).sum() >= MIN_CELLS:
+        steps = Steps.of(edges[: known + 1], totals[:known], edges[stop - 1 : stop + 1])
         cells = np.arange(known)
         counts = steps.counts(0 * cells, cells, tally.totals[:known], 1)
         chance = forecast_total(counts[0], steps).cdf(tally.totals[stop - 1 : stop])[0]

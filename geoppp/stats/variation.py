@@ -14,6 +14,7 @@ from scipy import special
 
 from geoppp._util.arrays import Bools, Floats, Ints, sum_by
 from geoppp._util.days import YEAR_DAYS
+from geoppp.stats.estimating import SIGNIFICANCE
 
 NOISE, *SWINGS, SEASON, HARMONICS, TREND = range(7)
 SWING_YEARS, LAST_HARMONIC = (1 / 52, 1 / 12, 1.5), 8
@@ -26,6 +27,7 @@ MIN_EVENTS = 5  # a series with fewer tells nothing of how it varies
 _POWERS, _SPREADS = np.linspace(0, 1, 5), np.array([0.25, 0.5, 1.0, 1.5])
 _LOG_FACTORS = np.linspace(-4, 6, 21)
 _PRIOR_DRAWS, _SMALLER, _DRAWS, _MOVES, _STEP_SIZES = 2048, 4, 192, 10, (0, 0.1, 0.7)
+_QUANTILES = (np.arange(_DRAWS) + 0.5) / _DRAWS
 _ROUNDS, _SLOPE_STEPS, _SIZE_CLASSES = 3, 30, 2.0  # the last is to each unit of the log
 
 
@@ -110,6 +112,13 @@ class Variation:
         pooled = self.factors**2 * (parts @ np.cov(self.draws.T) * parts).sum(axis=1).clip(0)
         return variance, pooled + (variance * self.factor_errors) ** 2
 
+    def draws_of_sum(self, parts: Floats) -> Floats:
+        """That variance's posterior (R, n), with a log-normal error in each factor."""
+        spread = np.sqrt(np.log1p(self.factor_errors**2))[:, None]
+        normal = np.random.default_rng(0).permutation(special.ndtri(_QUANTILES))
+        factors = self.factors[:, None] * np.exp(spread * normal - spread**2 / 2)
+        return factors * (parts @ self.draws.T)
+
 
 def _prior_draws(components: int, random: np.random.Generator) -> tuple[Floats, Floats]:
     """Standard deviations (n, k), more of them small than the prior has, and their log weights."""
@@ -123,7 +132,7 @@ def _prior_draws(components: int, random: np.random.Generator) -> tuple[Floats, 
 
 def _resampled(draws: Floats, log_weights: Floats) -> Floats:
     shares = special.softmax(log_weights).cumsum()
-    return draws[np.searchsorted(shares, (np.arange(_DRAWS) + 0.5) / _DRAWS)]
+    return draws[np.searchsorted(shares, _QUANTILES)]
 
 
 def _moved(sds: Floats, fit: Callable[[Floats], Floats], random: np.random.Generator) -> Floats:
@@ -193,9 +202,23 @@ def _factors(
 
 
 class ZoneSlopes(NamedTuple):
+    """Each slope's error is normal, with any of n standard deviations that are equally likely."""
+
     slope: Floats  # (Z,) of the log rate, a year
-    se: Floats  # the scale of a t distribution
-    degrees: Floats
+    errors: Floats  # (Z, n)
+
+    def p_values(self, slopes: Floats) -> Floats:
+        return 2 * special.ndtr(-np.abs(slopes)[:, None] / self.errors).mean(axis=1)
+
+    @property
+    def margins(self) -> Floats:
+        """Half the width of the 95% intervals, by bisection."""
+        low, high = self.errors.min(axis=1), 2 * self.errors.max(axis=1)
+        for _ in range(_SLOPE_STEPS):
+            middle = np.sqrt(low * high)
+            is_wide = self.p_values(middle) < SIGNIFICANCE
+            low, high = np.where(is_wide, low, middle), np.where(is_wide, middle, high)
+        return high
 
 
 def zone_slopes(counts: Floats, exposure: Floats, spans: Floats) -> ZoneSlopes:
@@ -214,15 +237,14 @@ def zone_slopes(counts: Floats, exposure: Floats, spans: Floats) -> ZoneSlopes:
     weights = means * centred / information[:, None]
     parts = (weights @ covariances * weights).sum(axis=2).T
     total = counts.sum(axis=0, keepdims=True)
-    shares, variance, error = counts.sum(axis=1) / total.sum(), 1 / information, 0 * slope
+    shares, variances = counts.sum(axis=1) / total.sum(), 1 / information[:, None]
     in_all = shares @ (exposure / exposure.sum(axis=-1, keepdims=True) + 0 * counts)
     views = ((total, in_all, np.zeros(1)), (counts, total * exposure / in_all.clip(1e-300), shares))
     for series, offset, share in views:
         fitted = _log_linear(series, offset, years)[1]
-        more, its_error = Variation.of(series, fitted, share, terms, covariances).of_sum(parts)
-        variance, error = variance + (1 - share) * more, error + (1 - share) ** 2 * its_error
-    degrees = 4 + 2 * variance**2 / error.clip(1e-9 * variance**2)  # of an inverse gamma
-    return ZoneSlopes(slope, np.sqrt(variance * (1 - 2 / degrees)), degrees)
+        variation = Variation.of(series, fitted, share, terms, covariances)
+        variances = variances + (1 - share)[:, None] * variation.draws_of_sum(parts)
+    return ZoneSlopes(slope, np.sqrt(variances))
 
 
 def _log_linear(counts: Floats, exposure: Floats, times: Floats) -> tuple[Floats, Floats]:

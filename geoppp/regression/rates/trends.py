@@ -19,8 +19,6 @@ from geoppp.space.zones import with_columns
 from geoppp.stats.count_forecast import Steps, forecast_total
 from geoppp.stats.estimating import (
     Uncertainty,
-    critical_value,
-    p_values,
 )
 from geoppp.stats.time_series import (
     FALSE_DISCOVERIES,
@@ -60,12 +58,12 @@ def zone_trends(fit: RateEstimate, zones: InZones) -> gpd.GeoDataFrame:
     if tested.any():
         spans = np.column_stack([intervals.edges[:-1], intervals.edges[1:]])
         slopes = zone_slopes(counts[tested], _exposure(fit, zones, intervals)[tested], spans)
-        margin = critical_value(slopes.degrees) * slopes.se
+        margin = slopes.margins
         for end, side in (("", 0), ("_low", -1), ("_high", 1)):
             logs = (slopes.slope + side * margin) * trend_days(period) / YEAR_DAYS
             logs = logs.clip(-math.log(MAX_RATIO), math.log(MAX_RATIO))
             columns[f"change{end}"][tested] = 100 * np.expm1(logs)
-        columns["p_value"][tested] = p_values(slopes.slope / slopes.se, slopes.degrees)
+        columns["p_value"][tested] = slopes.p_values(slopes.slope)
         columns["q_value"][tested] = false_discovery_rates(columns["p_value"][tested])
     clear = columns["q_value"] <= FALSE_DISCOVERIES
     words = np.where(columns["change"] > 0, "rising", "falling")

@@ -118,3 +118,43 @@ def test_the_command_writes_layers_for_the_time_slider_and_hides_small_counts(ci
     with closing(sqlite3.connect(out)) as database:
         query = "SELECT styleQML FROM layer_styles WHERE f_table_name = 'residuals_by_period'"
         assert all('startField="start"' in style for (style,) in database.execute(query))
+
+
+def test_a_trend_over_a_short_period_is_not_blown_up_to_a_year(fit_dated, events):
+    days = (events.date - events.date.min()).dt.days // 20
+    kept = np.random.default_rng(0).random(len(events)) < 0.25 ** (days / 55)
+    short = events.assign(date=events.date.min() + pd.to_timedelta(days, "D"))[kept]
+    fit = fit_dated(table=short, period=None)
+    assert fit.trends().days[0] == 55 and fit.trends().change.median() == pytest.approx(-75, abs=8)
+    assert "over the 55 days" in fit.plot("trends").axes[0].get_title()
+
+
+def test_a_forecast_from_a_short_fit_stays_near_the_counts_and_keeps_a_step(fit_dated, events):
+    earlier, later = (
+        events[events.date < "2019-07"],
+        events[events.date.dt.strftime("%Y-%m") == "2019-07"],
+    )
+    score = fit_dated("~ trend(date) + season(date)", earlier, period=None).score(later)
+    assert 50 < score["expected_low"] < 85 < score["expected_high"] < 125
+    halved = events[(events.date < "2021-10-01") | (events.index % 2 == 0)]
+    earlier, later = halved[halved.date < "2021-11-15"], halved[halved.date >= "2021-11-15"]
+    score = fit_dated("~ after(date, '2021-10-01')", earlier, period=None).score(later)
+    assert score["expected"] == pytest.approx(
+        (earlier.date >= "2021-10-01").sum() * 47 / 45, rel=0.1
+    )
+
+
+def test_a_zone_whose_people_grow_with_its_cases_has_no_trend(zones):
+    years = pd.DataFrame({"year": np.arange(2010, 2022)}).merge(zones[["zone"]], how="cross")
+    people = years.assign(pop=1e5 * np.where(years.zone == "e", 1.1 ** (years.year - 2010), 1))
+    cases = years.assign(cases=np.random.default_rng(0).poisson(people["pop"] / 1000))
+    counts = geoppp.read_events(cases, count="cases", area="zone")
+    options = {
+        "window": zones[["zone", "geometry"]],
+        "time": "year",
+        "crs": "local",
+        "se": "poisson",
+    }
+    rates = geoppp.fit_intensity(counts, population=people, exposure="pop", **options).trends()
+    assert (rates.trend == "no clear change").all() and abs(rates.change[4]) < 2
+    assert geoppp.fit_intensity(counts, **options).trends().change[4] == pytest.approx(10, abs=2)
