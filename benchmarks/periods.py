@@ -1,6 +1,7 @@
 """Fits in space and time, as whole commands from files to a GeoPackage.
 
-Each has a trend, a season, weekdays and an intervention. Chicago needs GEOPPP_REFERENCE_DATA.
+Each has a trend, a season, weekdays and an intervention. A comparison of periods is timed too.
+Chicago needs GEOPPP_REFERENCE_DATA.
 """
 
 import tempfile
@@ -12,6 +13,7 @@ import pandas as pd
 
 from benchmarks import intensity
 from benchmarks.harness import GEOPPP, Run, reference_data, run_process, show
+from benchmarks.real_jobs import in_floors, written
 
 TERMS = "trend(date) + season(date) + weekday(date) + treated * after(date, '2016-06-01')"
 
@@ -31,6 +33,13 @@ def chicago(folder: Path, data: Path) -> None:
     show("  memory", run.megabytes, "MB")
 
 
+def comparison(folder: Path, data: Path) -> None:
+    command = [*GEOPPP, "compare", data / "chicago_aggravated_assaults.csv.gz", "--time", "date"]
+    command += ["--zones", data / "chicago_police_districts.kml", "--by", "loc_cat"]
+    command += ["--report", folder / "result.html", *written(folder)]
+    in_floors("Chicago, compare by district and kind of place", command, 8, repeats=3)
+
+
 def a_million(folder: Path) -> None:
     intensity.write_city(folder, 1_000_000, 250_000, 2000)
     events = pd.read_csv(folder / "all.csv")
@@ -47,6 +56,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         if dc := reference_data():
             chicago(Path(folder), dc.parent / "chicago_assaults")
+            comparison(Path(folder), dc.parent / "chicago_assaults")
         a_million(Path(folder))
 
 

@@ -38,3 +38,21 @@ def test_the_intensity_tool_adds_the_terms_of_time_that_are_ticked(qgis, city, t
     assert run["error"] is None, run["error"]
     terms = pyogrio.read_dataframe(tmp_path / "out.gpkg", layer="coefficients").term.tolist()
     assert terms == ["Intercept", "trend(date)", "season(date)[sin]", "season(date)[cos]"]
+
+
+def test_the_comparison_opens_on_its_map(qgis, city, tmp_path):
+    parameters = {
+        "EVENTS": {"text": city / "incidents.csv"},
+        "ZONES": {"vector": city / "tracts.gpkg"},
+        "TIME_FIELDS": ["date"],
+        "BY": "offense",
+        "END": "2023-06-30",
+        "OUTPUT": (path := tmp_path / "out.gpkg"),
+    }
+    run = qgis("run", algorithm="compare", parameters=parameters)
+    assert run["error"] is None, run["error"]
+    assert "In the 28 days to 2023-06-30" in run["log"]
+    assert run["outputs"]["COMPARISON_MAP"].endswith("layername=comparison_map")
+    (layers,) = run["groups"].values()
+    assert [layer["name"] for layer in layers if layer["shown"]][-1:] == ["comparison_map"]
+    assert pyogrio.read_dataframe(path, layer="comparison").offense.nunique() > 1
