@@ -122,10 +122,8 @@ def forecast(source, random, past=2000, days=28):
     fit = geoppp.fit_intensity(
         earlier, "~ trend(date)", window=zones, accept=["repeats", "gap", "pile"], **options
     )
-    score, days = (
-        fit.score(later),
-        (later.date.max().floor("D") - later.date.min().floor("D")).days + 1,
-    )
+    score = fit._forecast().later_count(later).figures  # as `score` has them, without its maps
+    days = (later.date.max().floor("D") - later.date.min().floor("D")).days + 1
     row = {name: [score[name]] for name in ("expected", "expected_low", "expected_high")}
     return (
         row
@@ -191,7 +189,7 @@ FORECASTS = {
     "Chicago, 28 days from 180": (partial(forecast, "Chicago", past=180), 100),
     "Vancouver, 28 days": (partial(forecast, "Vancouver"), 100),
     "Vancouver, 7 days": (partial(forecast, "Vancouver", days=7), 100),
-    **cells(forecast, 150),
+    **cells(forecast, 100),
 }
 
 

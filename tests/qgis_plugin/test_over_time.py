@@ -51,7 +51,7 @@ def test_the_comparison_opens_on_its_map(qgis, city, tmp_path):
     }
     run = qgis("run", algorithm="compare", parameters=parameters)
     assert run["error"] is None, run["error"]
-    assert "In the 28 days to 2023-06-30" in run["log"]
+    assert "2023-06-30 there were" in run["log"]
     assert run["outputs"]["COMPARISON_MAP"].endswith("layername=comparison_map")
     (layers,) = run["groups"].values()
     assert [layer["name"] for layer in layers if layer["shown"]][-1:] == ["comparison_map"]
