@@ -1,5 +1,6 @@
 """The record of one note, and the catalogue that words it."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -10,6 +11,10 @@ from typing import Any
 from geoppp._util.errors import counted, listed
 from geoppp._util.json import plain
 from geoppp._util.text import amount
+
+
+# Every note on data that were not used says so in one of these ways.
+_LOSS = re.compile(r"left out|leaves? out [\d[]|did not count|^The filter ", re.I)
 
 
 class Note(str):
@@ -34,8 +39,7 @@ class Note(str):
 
     @property
     def tells_of_loss(self) -> bool:
-        """Every note on data that were not used says so in these words."""
-        return "left out" in self.casefold()
+        return bool(_LOSS.search(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, self.stored()

@@ -54,6 +54,11 @@ def check_outputs(given: Given) -> None:
     for name in ("title", "backdrop"):
         if given.get(name) and not (given.output or given.report):
             raise InputError(f"--{name} is for the files, so it needs -o or --report.")
+    if given.get("backdrop"):
+        from geoppp.io.inputs import with_origin
+        from geoppp.report.backdrop import read_backdrop
+
+        given.backdrop = with_origin(read_backdrop(given.backdrop, given.crs))
 
 
 def finish(

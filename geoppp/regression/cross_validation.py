@@ -28,8 +28,9 @@ from geoppp.report.result import Noted, Request
 from geoppp.stats.prediction import Folds, Likelihood, held_out_scores, path, penalty_grid, refitted
 
 READING = (
-    "The gain is the log score per held-out event, over that of the intercept alone. A model whose "
-    "difference is within about two errors of zero predicts as well as the fit."
+    "The gain says how much better than a flat map a model predicts events that it was not fitted "
+    "to, as a log score per event. A model whose difference is within about two errors of zero "
+    "predicts as well as the fit."
 )
 
 

@@ -15,6 +15,7 @@ from geoppp.regression.error_methods import Method, resolve_method
 from geoppp.regression.fit_report import fit_report
 from geoppp.regression.fitted import Fitted
 from geoppp.regression.maps import plot
+from geoppp.regression.sentences import ratios
 from geoppp.regression.wald import Hypothesis, WaldTest, select, wald
 from geoppp.report.record import Report
 from geoppp.report.result import Reporting, Request, Saved
@@ -76,6 +77,14 @@ class Fit(Saved):
         ``estimate_cl`` and ``se_cl``, those of the composite likelihood.
         """
         return self._fitted.coefficients
+
+    @property
+    def ratios(self) -> pd.DataFrame:
+        """The ratios of the summary and the report: each for its ``step``, such as a doubling.
+
+        ``ratio`` has the interval ``ratio_low`` to ``ratio_high``. A curve has no row.
+        """
+        return ratios(self._fitted)
 
     @property
     def covariance(self) -> pd.DataFrame:

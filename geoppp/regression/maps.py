@@ -37,6 +37,7 @@ from geoppp.regression.sentences import (
     level_name,
     log_factor,
     ratio_table,
+    ratios,
     readable_terms,
 )
 from geoppp.regression.solution import Solution
@@ -136,10 +137,11 @@ def surface_layers(fit: Fitted) -> list[RasterLayer]:
 
 
 def tables(fit: Fitted) -> list[Table]:
-    pcf = fit.solution.pcf_table(fit.uncertainty)
+    pcf, steps = fit.solution.pcf_table(fit.uncertainty), ratios(fit)
     covariance = fit.covariance.rename_axis("term").reset_index(allow_duplicates=True)
     return [
         Table("coefficients", fit.coefficients, "Estimates, errors, and ratios with 95% intervals"),
+        *([Table("ratios", steps, "As in the report, each for its step")] if len(steps) else []),
         Table("covariance", covariance, "Covariance of the estimates"),
         *([Table("pcf", pcf, "Pair correlation by distance r, in metres")] if pcf.shape[1] else []),
         *([Table("radii", fit.radii, "The radii that were tried")] if len(fit.radii) else []),

@@ -24,6 +24,8 @@ from geoppp.stats.estimating import CONFIDENCE, critical_value, inverse, is_posi
 
 USUAL_RADII = (25.0, 50.0, *(first * 2.0**step for step in range(11) for first in (100, 150)))
 MOST_WITHIN = 0.9  # set by hand: of the events, for a usual radius, so that some are far away
+# Far out, the tests of real events have the tails of a t. Set on validation/radii.py, with seed 0.
+TAIL_DEGREES = 40
 STEPS_AT_ONCE, DRAWS = 80, 100_000  # budgets of time
 
 
@@ -101,6 +103,8 @@ def _strongest(fit: Fitted, steps: Sequence[Term], radii: tuple[float, ...]) -> 
     statistics = [u @ np.linalg.solve(blocks[k, :, k], u) for k, u in enumerate(scores)]
     shared = np.trace(blocks, axis1=1, axis2=3)
     root = np.linalg.cholesky(shared) / np.sqrt(np.diag(shared))[:, None]
-    draws = root @ np.random.default_rng(0).standard_normal((len(radii), DRAWS))
-    widening = np.quantile(np.abs(draws).max(axis=0), CONFIDENCE) / critical_value()
+    random = np.random.default_rng(0)
+    largest = np.abs(root @ random.standard_normal((len(radii), DRAWS))).max(axis=0)
+    largest /= np.sqrt(random.chisquare(TAIL_DEGREES, DRAWS) / TAIL_DEGREES)
+    widening = np.quantile(largest, CONFIDENCE) / critical_value()
     return Reach(radii, tuple(map(float, statistics)), float(widening) if len(radii) > 1 else 1.0)

@@ -22,6 +22,7 @@ from geoppp.regression.wald import wald
 from geoppp.report.drawings import LARGEST_LOG
 from geoppp.report.record import Report, aligned, decimals
 from geoppp.space.distances import DistanceField
+from geoppp.stats.estimating import SIGNIFICANCE
 
 SAMPLED_EVENTS = 20_000  # a budget of time: so many, evenly spaced, show how much a term varies
 
@@ -92,6 +93,14 @@ def ratio_table(fit: Fitted, like: Solution | None = None) -> pd.DataFrame:
     if fit.has_field and fit.composite:
         table["ratio_cl"] = ratio_table(fit.composite, like)["ratio"]
     return table
+
+
+def ratios(fit: Fitted) -> pd.DataFrame:
+    """Those of the summary and the report, as numbers."""
+    table = ratio_table(fit).query("step != ''").reset_index(drop=True)
+    logs = table[["estimate", "ci_low", "ci_high"]].mul(table["size"], axis=0)
+    table[["ratio", "ratio_low", "ratio_high"]] = np.exp(logs.clip(upper=LARGEST_LOG))
+    return table.filter(["type", "term", "step", "ratio", "ratio_low", "ratio_high", "p_value"])
 
 
 def is_intercept_alone(table: pd.DataFrame) -> bool:
@@ -299,7 +308,8 @@ def _joint_test(fit: Fitted, term: Term) -> str:
         p_value = wald(fit, term.label).p_value
     except FitError:  # too few blocks for so many coefficients
         return "The term's coefficients are too many to test together with these standard errors."
-    return f"A test of no link with this term has a p-value of {p_text(p_value)}."
+    link = "a clear link" if p_value <= SIGNIFICANCE else "no clear link"
+    return f"Taken as a whole, the term shows {link} (p-value {p_text(p_value)})."
 
 
 def _sentence(step: Step, rows: pd.DataFrame, measure: str) -> str:
@@ -357,7 +367,9 @@ def _lines(fit: Fitted, like: Solution) -> list[str]:
     logs = {"estimate": "estimate", "se": "se", "se_poisson": "Poisson se"}
     if fit.has_field and not is_intercept_alone(table):
         logs = {"estimate": "estimate", "se": "se", "estimate_cl": "by CL", "se_cl": "se"}
-        legend.append("CL is the composite likelihood, which has no field.")
+        legend.append(
+            "CL is the fit with no latent field. It compares the whole map, and not neighbours."
+        )
     rows, kind = [["term", *logs.values(), "p", *shown.values()]], None
     for row in table.to_dict("records"):
         if row.get("type") != kind:

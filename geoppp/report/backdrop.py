@@ -9,6 +9,8 @@ import shapely
 from geoppp._util.errors import InputError
 from geoppp._util.grid import longer_side
 from geoppp.io.content import Drawing, Outline, Picture, Section, VectorLayer
+from geoppp.io.crs import LOCAL, CrsLike
+from geoppp.io.inputs import InputLayer
 from geoppp.io.layers import read_layer
 from geoppp.io.sources import Source
 from geoppp.report.drawings import Ink, Map, Shapes
@@ -19,11 +21,15 @@ COLOUR = "#40464d"
 MARGIN = 0.02  # of the study area's side
 
 
+def read_backdrop(source: Source, crs: CrsLike) -> InputLayer:
+    return read_layer(source, crs=crs, role="backdrop", kind="line")
+
+
 def with_backdrop(report: Report, source: Source) -> Report:
     """Only the shapes are taken, and none of their columns."""
     if (study := report.study) is None:
         raise InputError("This result has no map, so it takes no backdrop= (--backdrop).")
-    layer = read_layer(source, crs=study.crs if study.frame.crs else "local", role="backdrop")
+    layer = read_backdrop(source, study.crs if study.frame.crs else LOCAL)
     shapes = single_parts(study.frame.project_or_none(layer.table.geometry))[0]
     dimension = shapely.get_dimensions(shapes)
     lines = np.append(shapes[dimension == 1], shapely.get_rings(shapes[dimension == 2]))
@@ -58,9 +64,9 @@ def _drawn_over(drawn: Drawing, lines: np.ndarray) -> Drawing:
     """The lines show through the colours, and are fainter the closer they lie."""
     if not isinstance(drawn, Map):
         return drawn
-    lines = shapely.get_parts(shapely.clip_by_rect(lines, *drawn.bounds))
+    lines = shapely.get_parts(shapely.clip_by_rect(lines, *drawn.frame))
     crossings = shapely.length(lines).sum() / longer_side(drawn.bounds)
-    width, opacity = np.clip(np.array([2.5, 5]) / np.sqrt(1 + crossings), 0.12, 0.6)
+    width, opacity = np.clip(np.array([2.0, 3.0]) / np.sqrt(1 + crossings), 0.12, 0.5)
     faint = Shapes(lines, Ink(line=COLOUR, width=width, is_of_lines=True, opacity=opacity))
     panels = []
     for panel in drawn.panels if len(lines) else ():

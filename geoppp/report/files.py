@@ -70,9 +70,9 @@ def _run(report: Report) -> dict[str, object]:
 
 def _byline(report: Report) -> str:
     source = without_secrets(report.inputs.get("events", "the data"))
-    byline = f"From {counted(report.n_events, 'event')} in {source}."
+    byline = f"From {(events := counted(report.n_events, 'event'))} in {source}."
     if report.given_title:
-        byline = f"{report.title.rstrip('.')}. {byline}"
+        byline = f"{report.title}. {f'From {source}.' if events in report.title else byline}"
     if (limit := report.settings.get("min_count", 1)) != 1:
         byline += f" Counts below {limit:,}, other than zero, are hidden."
     return byline

@@ -348,6 +348,7 @@ def _within_budget(tipped: list[Shapes]) -> set[Shapes]:
     return {shapes for shapes, total in zip(tipped, totals, strict=True) if total <= MAX_TIPS}
 
 
+FIRST_PAGE = 1500  # the letters that leave room for a map on a sheet of paper
 MAX_ROWS = 1000  # of a table in a report
 HEADINGS = {
     "se": "Standard error",
@@ -368,13 +369,13 @@ HEADINGS = {
     "z": "z",
 }
 _FORMATS: dict[str, Callable[[float], str]] = {
-    **dict.fromkeys(("p_value", "p_adjusted", "p_clustered"), p_text),
+    **dict.fromkeys(("p_value", "p_adjusted", "p_clustered", "p_classical"), p_text),
     **dict.fromkeys(("ratio", "relative_risk"), ratio_text),
     **dict.fromkeys(("observed", "expected"), count_text),
     "z": lambda z: f"{z:z.1f}".replace("-", "−"),
 }
-_FIGURE = r"[-−+<>]?[\d,.]+%?"
-_FIGURES = re.compile(rf"{_FIGURE}( to {_FIGURE}| \({_FIGURE} to {_FIGURE}\))?|–|\[hidden\]|")
+_FIGURE = r"[-−+<>]?\d[-\d,.:]*%?"  # or a date, or a time
+_FIGURES = re.compile(rf"{_FIGURE}( (to )?{_FIGURE}| \({_FIGURE} to {_FIGURE}\))?|–|\[hidden\]|")
 
 
 def cell_text(value: object, column: str = "") -> str:
@@ -425,7 +426,7 @@ def write_report(
 ) -> None:
     """Write ``warnings`` and ``sections``, each by its role. ``target`` is from `check_target`."""
     pictures = [part for section in sections for part in section.parts if isinstance(part, Picture)]
-    definitions, arranged = Definitions(), _arranged(sections)
+    definitions, arranged = Definitions(), _arranged(sections, warnings)
     drawn = {
         picture: page_picture(picture.draw(), definitions, picture is arranged["main"])
         for picture in tracked(pictures, "Drawing the report", len(pictures))
@@ -461,7 +462,7 @@ def _template() -> Any:
     return environment.from_string(files.joinpath("report.html").read_text("utf-8"), style)
 
 
-def _arranged(sections: Sequence[Section]) -> dict[str, Any]:
+def _arranged(sections: Sequence[Section], warnings: Sequence[str]) -> dict[str, Any]:
     """The parts of the first screen, and the sections that follow it."""
     results = [section for section in sections if section.role in ("lead", "results")]
     main = None
@@ -476,6 +477,7 @@ def _arranged(sections: Sequence[Section]) -> dict[str, Any]:
     return {
         **first,
         "main": main,
+        "is_long": len(str([*first["findings"], *warnings])) > FIRST_PAGE,
         "results": [section for section in results if section.parts],
         "appendix": [section for section in sections if section.role == "appendix"],
     }

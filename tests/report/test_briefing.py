@@ -93,7 +93,7 @@ def test_the_tables_are_those_of_the_geopackage_with_its_blanks(tmp_path):
 
 
 def test_text_stays_text_and_an_earlier_line_list_does_not_stay(tmp_path):
-    texts = ["=1+1", "@SUM(A1)", " +cmd|x", "-3.5", "Café, \"A\"\nB"]
+    texts = ["=1+1", "@SUM(A1)", " +cmd|x", "-3.5", 'Café, "A"\nB']
     events = ROBBERIES.assign(**{"=note": np.resize(texts, len(ROBBERIES))})
     result = geoppp.scan(events, **PEOPLE, replicates=19)
     (tmp_path / "mine.csv").write_text("kept")

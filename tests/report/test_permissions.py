@@ -32,11 +32,15 @@ ANALYSES = {
     "density": "density absent.csv --window absent.gpkg",
     "risk": "risk absent.csv --window absent.gpkg --column kind --case a",
     "scan": "scan absent.csv --column kind --case a",
+    "rates": "rates absent.csv --window absent.gpkg --exposure people",
+    "compare": "compare absent.csv --zones absent.gpkg --time date",
+    "hotspots": "hotspots absent.csv",
     "near repeats": "near-repeat absent.csv --time date",
 }
 WRITES = [
     *(f"{words} --output out.gpkg" for words in ANALYSES.values()),
     *(f"{words} --report out.html" for words in ANALYSES.values()),
+    "hotspots absent.csv --csv tables",
     "simulate poisson --window absent.gpkg --intensity 1 --output out.gpkg",
     "demo .",
     "demo new",

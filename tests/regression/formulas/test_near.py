@@ -67,7 +67,7 @@ def test_the_interval_holds_for_every_radius_at_once():
     odds = np.array([(EVENTS.metres <= r).sum() / (EVENTS.metres > r).sum() for r in RADII])
     shared = np.sqrt(np.minimum.outer(odds, odds) / np.maximum.outer(odds, odds))
     bound = np.full(3, 1.96 * chosen.se[1] / given.se[1])
-    held = stats.multivariate_normal(cov=shared, seed=0).cdf(bound, lower_limit=-bound)
+    held = stats.multivariate_t(shape=shared, df=40, seed=0).cdf(bound, lower_limit=-bound)
     assert held == pytest.approx(0.95, abs=0.006)
 
 
