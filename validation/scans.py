@@ -278,7 +278,7 @@ BY_AREA = {
         for name in ("144 wards", "30 districts", *(["Pennsylvania", "Scotland"] if REAL else []))
     },
     "30 districts, prospective": ("30 districts", IN_TIME, _NOW | {"exposure": "people"}, 200),
-    "30 districts, retrospective": ("30 districts", IN_TIME, _WEEKLY | {"exposure": "people"}, 200),
+    "30 districts, retrospective": ("30 districts", IN_TIME, _WEEKLY | {"exposure": "people"}, 100),
     "144 wards, prospective, adjusted for time": (
         "144 wards", IN_TIME, _NOW | {"exposure": "people", "adjust_time": True}, 200,
     ),
