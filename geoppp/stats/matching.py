@@ -111,7 +111,9 @@ class Levels:
         mixtures = np.exp(-0.5 * ((np.log(_SHAPES)[:, None] + middles) / spreads) ** 2)
         mixtures /= mixtures.sum(axis=0)
         weight = places.cover * np.sqrt(mean)
-        weight *= min(places.cover.sum(), weight.sum() ** 2 / (weight @ weight)) / weight.sum()
+        # Counts far from the mean tell the candidates apart, and busy places are well sampled.
+        telling = weight * ((places.count - mean) ** 2 - places.count) ** 2 / (1 + mean) ** 4
+        weight *= telling.sum() / (telling @ (weight / places.cover.clip(max=1)))
         scores = weight @ np.log(chances @ mixtures + 1e-300) - spreads
         mixture = mixtures @ np.exp(scores - scores.max())
         # One place may be unlike all the others, and a count far out is then believed.
