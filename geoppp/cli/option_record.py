@@ -23,7 +23,7 @@ Kind = Literal[
 ]
 # The headings of a command's help, in order. The options that have none come first.
 Panel = Literal[
-    "Compare with (choose one)",
+    "Compare with",
     "Bootstrap",
     "Clustering",
     "Covariates",

@@ -34,7 +34,7 @@ SCAN = Command(
             syntax="For a table by area, the areas' centres will also do.",
         ),
         *in_panel(
-            "Compare with (choose one)",
+            "Compare with",
             replace(
                 options.EXPOSURE,
                 label="Compare with a population: field of the study area",

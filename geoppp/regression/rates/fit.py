@@ -191,7 +191,7 @@ class IntensityFit(Fit, Forecasting):
     >>> list(fit.envelope(19).table)[:2]
     ['r', 'k']
     >>> first = fit.scan(max_radius=500, replicates=19).clusters.iloc[0]
-    >>> bool(first.p_value <= first.p_clustered)
+    >>> bool(first.p_classical <= first.p_value)
     True
     >>> renting = fit.total(lambda places: places.renters > 0.5).coefficients
     >>> bool(renting.se[0] > renting.estimate[0] ** 0.5)
@@ -402,9 +402,9 @@ class IntensityFit(Fit, Forecasting):
         Returns
         -------
         Scan
-            Clusters with two p-values. ``p_value`` takes events to be independent. ``p_clustered``
-            lets them cluster all over the map as the fit says, and so asks whether one place stands
-            out from the rest. ``include=`` takes the result.
+            Clusters with two p-values. ``p_classical`` takes events to be independent. ``p_value``,
+            also called ``p_clustered``, lets them cluster all over the map as the fit says, and so
+            asks whether one place stands out from the rest. ``include=`` takes the result.
         """
         model = self._fitted.solution.papers
         options = ScanOptions(
