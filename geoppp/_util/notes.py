@@ -12,7 +12,6 @@ from geoppp._util.errors import counted, listed
 from geoppp._util.json import plain
 from geoppp._util.text import amount
 
-
 # Every note on data that were not used says so in one of these ways.
 _LOSS = re.compile(r"left out|leaves? out [\d[]|did not count|^The filter ", re.I)
 

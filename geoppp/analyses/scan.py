@@ -170,7 +170,13 @@ def _poisson_question(
     # Rows of zeros at points are the table's own word that those dates had no events.
     is_vouched = layer.unused.zeros is not None and "gap" not in accepted_kinds()
     with accepting(["gap"] * is_vouched):
-        areas = load_area_counts(events, time=timing.time, period=steps.period, **reading)
+        areas = load_area_counts(
+            events,
+            time=timing.time,
+            period=steps.period,
+            may_be_quiet=timing.prospective,
+            **reading,
+        )
     if is_vouched:
         notes = tuple(note for note in areas.study.notes if note.values.get("accepted") != "gap")
         areas = replace(areas, study=replace(areas.study, notes=notes))

@@ -57,7 +57,7 @@ def as_counts(
         keep, more = first_of_each(table, unique, None, layer.name)
         table, notes = table[keep], notes + more
     column = find_column(table, count, layer.name)
-    values, more = _whole_numbers(table[column], column, layer.name)
+    values, more = _whole_numbers(table[column], column)
     mark = [] if is_line_list(layer) else [Note(kind, name=column, source=layer.name)]
     notes = distinct([*(note for note in notes if note.kind != kind), *mark, *more])
     table = table.copy(deep=False)
@@ -126,7 +126,9 @@ def one_for_each_event(layer: InputLayer, count: str) -> InputLayer:
     column = find_column(layer.table, count, layer.name)
     numbers, notes = as_numbers(layer.table[column], column)
     counts = numbers.fillna(0).to_numpy()
-    _require_counts(counts, column, layer.name)
+    _require_counts(counts, column)
+    if not counts.any():
+        raise InputError(f"Every count in the column {column!r} of {layer.name} is zero or blank.")
     require_within_limit(counts.sum(), f"The counts in {column!r} add up to")
     rows, events = (counts > 0).sum(), counts.sum()
     notes += (Note("rows_repeated", name=column, rows=rows, source=layer.name, events=events),)
@@ -160,9 +162,7 @@ def _dimensions(table: gpd.GeoDataFrame) -> Ints:
     return np.where(shapely.is_empty(shapes), -1, shapely.get_dimensions(shapes))
 
 
-def _whole_numbers(
-    series: pd.Series, name: str, source: str
-) -> tuple[list[Floats], tuple[Note, ...]]:
+def _whole_numbers(series: pd.Series, name: str) -> tuple[list[Floats], tuple[Note, ...]]:
     """The counts, NaN where blank or suppressed; and if any is suppressed, its least and most."""
     marks: dict[int, tuple[float, float]] = {}
     if not types.is_numeric_dtype(series):
@@ -171,10 +171,9 @@ def _whole_numbers(
         series = series.astype(object).mask(np.isin(codes, list(marks)))
     numbers, notes = as_numbers(series, name)
     counts = numbers.to_numpy(float)
+    _require_counts(counts, name)
     if not marks:
-        _require_counts(counts, name, source, any_is_needed=not np.isnan(counts).any())
         return [counts], notes
-    _require_counts(counts, name, source, any_is_needed=False)
     bounds = np.full((len(texts) + 1, 2), np.nan)
     bounds[list(marks)] = list(marks.values())
     below_all = counts[counts > 0].min(initial=np.inf) - 1
@@ -194,12 +193,10 @@ def _bounds(text: str) -> tuple[float, float] | None:
     return (np.nan, np.nan) if _UNAVAILABLE.fullmatch(text) else None
 
 
-def _require_counts(counts: Floats, name: str, source: str, any_is_needed: bool = True) -> None:
+def _require_counts(counts: Floats, name: str) -> None:
     if (wrong := (counts < 0) | (counts > np.floor(counts))).any():
         raise InputError(
             f"The column {name!r} must hold whole numbers of events to serve as count= (--count), "
             f"but has {counts[wrong][0]:g}. Give counts, not rates; if that is a code for a "
             "suppressed count, name it as missing (missing=, --missing)."
         )
-    if any_is_needed and not (counts > 0).any():
-        raise InputError(f"Every count in the column {name!r} of {source} is zero or blank.")

@@ -12,7 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import chain, islice
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -145,6 +145,7 @@ def _header_row(rows: Sequence[Sequence[str]]) -> int:
     return first
 
 
+@lru_cache(1000)
 def _key(name: str) -> str:
     """A name without its unit, as in "Easting (m)"."""
     return column_key(re.sub(r"[(\[](?!column ).*[)\]]$|^#", "", fold(name)))

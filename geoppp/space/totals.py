@@ -201,6 +201,7 @@ def usable_shapes(
     unexposed: Bools,
     faults: Mapping[str, Bools],
     is_partial: Bools,
+    may_be_quiet: bool = False,
 ) -> tuple[Bools, tuple[Note, ...]]:
     """The shapes whose count and extent are both known, and notes that count the others."""
     blank, empty = ~outside & np.isnan(counts), ~outside & unexposed & (counts == 0)
@@ -218,7 +219,10 @@ def usable_shapes(
     for reason, lost in faults.items():
         notes += left_out_notes(counts, used & lost, f"with {reason}", noun)
         used &= ~lost
-    if not counts[used].any():
+    is_quiet = not np.nansum(counts)
+    if is_quiet and not (may_be_quiet and used.any()):
+        raise InputError("Every count is zero or blank, so there are no events to analyse.")
+    if not (is_quiet or counts[used].any()):
         raise InputError(
             f"No {noun} with events is left. {' '.join(notes)} Check that the window and "
             f"the covariates cover whole {noun}s, and that each has the right CRS."

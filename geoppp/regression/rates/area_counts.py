@@ -120,12 +120,14 @@ def load_area_counts(
     every: str | None = None,
     crs: CrsLike = None,
     in_calendar_years: bool = False,
+    may_be_quiet: bool = False,
 ) -> AreaCounts:
     """From points in the window's polygons, polygons with counts, or a table by area.
 
     ``every`` is the length of a step: by default that of the dates, and "all" for the whole period.
     A ``period`` with no ``time`` says what years the counts are of, and is one step. With
-    ``in_calendar_years``, a year of 365 days and one of 366 each count as one.
+    ``in_calendar_years``, a year of 365 days and one of 366 each count as one. If it
+    ``may_be_quiet``, every count may be 0.
     """
     asked, centres = Denominator.of(exposure, population, strata, expected), None
     dating = None if time is None else Dating(parse_formula("~ 1", response=False), time, period)
@@ -157,7 +159,7 @@ def load_area_counts(
     years = _calendar_years(span.edges) if span and in_calendar_years else years
     mean, file = people.mean(edges, years), counted.file if counted else None
     cases, notes = cases_of(people, study, file, rows.of_event if rows else None)
-    used, on_areas = _used(people.name, mean, cases, study, counted)
+    used, on_areas = _used(people.name, mean, cases, study, counted, may_be_quiet)
     if counted is None:
         study = require_complete(study, AtRisk.evenly(areas, np.where(used, mean, 0)))
     person_time = people.person_time(edges, years)
@@ -232,7 +234,12 @@ def _people(
 
 
 def _used(
-    name: str, people: Floats, cases: Cases, study: Study, counted: PolygonCounts | None
+    name: str,
+    people: Floats,
+    cases: Cases,
+    study: Study,
+    counted: PolygonCounts | None,
+    may_be_quiet: bool,
 ) -> tuple[Bools, tuple[Note, ...]]:
     """The areas whose count and people are both known."""
     faults = {
@@ -246,7 +253,9 @@ def _used(
         inside = _share_inside(counted)
         faults = {f"over {1 - NEARLY_WHOLE:.0%} outside the window": inside < NEARLY_WHOLE} | faults
         counts, outside, notes = counted.file.events, inside < 1e-3, counted.absent_notes(people)
-    used, more = usable_shapes(counts, "polygon", outside, people == 0, faults, outside)
+    used, more = usable_shapes(
+        counts, "polygon", outside, people == 0, faults, outside, may_be_quiet
+    )
     return used, more + notes
 
 

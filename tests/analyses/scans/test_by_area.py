@@ -92,11 +92,7 @@ def test_measles_as_of_a_week(run):
     _, first, last, model = run.split()
     options = {"max_days": 28, "prospective": True, "adjust_time": "adjusted" in model}
     options |= {"time": "week_start", "period": (first, sunday(last))}
-    if BY_R[run]["total"]:
-        assert_first(measles(**options), run)
-    else:
-        with pytest.raises(geoppp.InputError, match="is zero or blank"):
-            measles(**options)
+    assert_first(measles(**options), run)
 
 
 def test_a_weekly_run_alarms_at_onsets_and_peaks_and_not_in_quiet_weeks():
