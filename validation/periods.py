@@ -147,7 +147,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     runs, terms, maps = [], [], []
     for name, setting in SETTINGS.items():
         fits = partial(replicate, setting, 1 if study.small else IN_FULL)
-        if len(of_terms := study.run(f"terms, {name}", fits, 60)):
+        if len(of_terms := study.run(f"terms, {name}", fits, 50)):
             terms.append({"Clustering": name} | summary(of_terms))
         if len(of_maps := study.run(f"maps, {name}", partial(trend_maps, setting), 100)):
             marked, found = percent(of_maps.marked), percent(of_maps.found)
