@@ -47,6 +47,7 @@ class PeriodComparison(Saved):
     >>> result.to_geopackage("compare.gpkg")[0]
     'comparison'
     >>> result.to_html("compare.html")
+    >>> written = result.to_csv("compare")
     """
 
     _shown: Shown

@@ -161,6 +161,7 @@ class NearRepeats(MonteCarloResult):
     >>> repeats.to_geopackage("repeats.gpkg")[0]
     'near_repeats'
     >>> repeats.to_html("repeats.html")
+    >>> written = repeats.to_csv("repeats")
     """
 
     p_value: float
