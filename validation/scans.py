@@ -1,4 +1,4 @@
-"""False alarms and power of the near-repeat test and the scans.
+"""False alarms and power of the scans.
 
 The events are simulated, but for the measles. That and two of the maps need GEOPPP_REFERENCE_DATA.
 """
@@ -15,61 +15,9 @@ import shapely
 import geoppp
 from geoppp import simulate
 from validation.harness import markdown, parse, percent
+from validation.near_repeats import LEVEL, SIDE, independent, table_of
 
-SIDE, YEAR, LEVEL = 5000.0, 365.0, 0.05
-ONE_CELL = {"distances": [0, 400], "days": [0, 14]}
 REAL = os.environ.get("GEOPPP_REFERENCE_DATA")
-
-
-def table_of(xy, day):
-    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "day": day})
-
-
-def independent(rng, count=2000):
-    return table_of(rng.uniform(0, SIDE, (count, 2)), rng.uniform(0, YEAR, count))
-
-
-def opposite_trends(rng, count=2000):
-    """Over the year, the rate doubles in the west and halves in the east."""
-    events = independent(rng, count)
-    rising = YEAR * np.log2(1 + rng.random(count))
-    return events.assign(day=np.where(events.x < SIDE / 2, rising, YEAR - rising))
-
-
-def sudden_change(rng):
-    """The rate in the west rises by half, on a day of its own in each run."""
-    events = independent(rng, 2400)
-    earlier = (events.x > SIDE / 2) | (events.day < rng.uniform(0.25, 0.75) * YEAR)
-    return events[~earlier | (rng.random(len(events)) < 2 / 3)]
-
-
-def busy_addresses(rng):
-    """Whole days at 600 addresses, the busiest of which have several events a week."""
-    places, weight = rng.uniform(0, SIDE, (600, 2)), 1 / np.arange(1, 601)
-    return table_of(
-        rng.choice(places, 2000, p=weight / weight.sum()), rng.integers(YEAR, size=2000)
-    )
-
-
-def several_records(rng):
-    """One incident in ten is recorded twice."""
-    events = independent(rng)
-    return pd.concat([events, events[:200]], ignore_index=True)
-
-
-def contagion(share, rng):
-    """That share of the events follow another, about 150 m away and 5 days later on average."""
-    first = independent(rng, round(2000 * (1 - share)))
-    parents = first[: 2000 - len(first)]
-    xy = parents[["x", "y"]].to_numpy() + rng.normal(0, 120, (len(parents), 2))
-    later = table_of(xy, parents.day.to_numpy() + rng.exponential(5, len(parents)))
-    return pd.concat([first, later[later.day < YEAR]], ignore_index=True)
-
-
-def repeats(draw, bands, rng):
-    events, options = draw(rng), {"crs": "local", "seed": int(rng.integers(2**31)), **bands}
-    test = partial(geoppp.near_repeat, events, "day", permutations=99, accept="repeats", **options)
-    return {"Default": test().p_value <= LEVEL, "Classical": test(trends=False).p_value <= LEVEL}
 
 
 @cache
@@ -238,17 +186,6 @@ def fitted_counts(rng, **truth):
 
 THOMAS = partial(simulate.thomas, variance=1.5, scale=200)
 LOG_GAUSSIAN = partial(simulate.lgcp, variance=0.5, scale=300)
-REPEATS = {
-    "No contagion": (independent, ONE_CELL, 500),
-    "Opposite trends": (opposite_trends, ONE_CELL, 500),
-    "Opposite trends, default bands": (opposite_trends, {}, 500),
-    "Busy addresses and whole days, default bands": (busy_addresses, {}, 200),
-    "A tenth recorded twice": (several_records, ONE_CELL, 200),
-    "A sudden rise in one half": (sudden_change, ONE_CELL, 200),
-    "Opposite trends, 10,000 events": (partial(opposite_trends, count=10_000), ONE_CELL, 60),
-    "Contagion, 5% of events": (partial(contagion, 0.05), ONE_CELL, 500),
-    "Contagion, 8% of events": (partial(contagion, 0.08), ONE_CELL, 500),
-}
 SCANS = {
     "Poisson, no cluster": (poisson, 500),
     "Bernoulli, no cluster": (bernoulli, 500),
@@ -303,8 +240,7 @@ FITS = {
 
 def main(argv=None):
     study, tables = parse("scans", __doc__, argv), []
-    near = {name: (partial(repeats, *cell), runs) for name, (*cell, runs) in REPEATS.items()}
-    for cells in (near, SCANS, FITS):
+    for cells in (SCANS, FITS):
         rows = []
         for name, (replicate, count) in cells.items():
             if len(runs := study.run(name, replicate, count)):

@@ -22,6 +22,7 @@ GUIDES = {
     "intensity": "tutorials/crime",
     "before-after": "how-to/time",
     "rates": "how-to/rates",
+    "compare": "how-to/compare",
     "hotspots": "how-to/hotspots",
     "marks": "how-to/marks",
     "density": "how-to/hotspots",

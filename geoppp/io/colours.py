@@ -44,7 +44,7 @@ LOG_SPANS = (4.0, 200.0)  # set by hand: of a log scale's ends, so that a flat m
 PEAK_SHARES = (0.5, 0.75, 0.9, 0.95, 0.99)  # set by hand: of the values, below each break
 # The upper breaks of ratios. The narrowest is used whose last class would hold few of the values.
 RATIO_BREAKS = ((1.05, 1.1, 1.2), (1.1, 1.25, 1.5), (1.25, 1.5, 2.0), (1.5, 2.5, 4.0))
-_DIVERGING_KINDS = ("z", "diverging", "ratio")
+_DIVERGING_KINDS = ("z", "diverging", "ratio", "change")
 CHANCE_BREAKS = (0.5, 0.8, 0.9, 0.99)
 # Lines, with widths in mm. Pale colours would vanish on white, so the dullest class is grey.
 LINE_WIDTHS, CASING_WIDTH = (0.2, 0.8), 1.15
@@ -131,6 +131,8 @@ def classify(values: Floats, kind: ScaleKind) -> Classes:
         breaks = tuple(step * multiple for multiple in Z_BREAKS)
     elif kind == "ratio":
         breaks = _ratio_breaks(values)
+    elif kind == "change":
+        breaks = tuple(round(100 * (ratio - 1)) for ratio in _ratio_breaks(1 + values / 100))
     elif kind == "chance":
         breaks = CHANCE_BREAKS
     elif kind == "peaks":

@@ -24,10 +24,13 @@ else:
 
 # "z" is for standardised residuals, "diverging" for anything else that is centred on zero.
 # "ratio" is for zones, and diverges at 1.
+# "change" is for changes in percent, whose classes are those of their ratios.
 # "p" is for p-values, where it is the small ones that matter.
 # "chance" is for rasters of probabilities, where it is the large ones; "log" for very skewed ones.
 # "peaks" is for streets, of which only the highest few are to stand out.
-ScaleKind = Literal["z", "diverging", "ratio", "sequential", "p", "chance", "log", "peaks"]
+ScaleKind = Literal[
+    "z", "diverging", "ratio", "change", "sequential", "p", "chance", "log", "peaks"
+]
 # Where a section goes in a report. The first screen has the parts of all "findings" and then of all
 # "cautions", without their titles. Beside them is the first picture of the last "lead", as a check
 # that was asked for comes after its fit. What is left of any lead goes with the "results".

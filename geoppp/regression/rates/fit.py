@@ -151,7 +151,7 @@ class SmoothedIntensity(SmoothedMap, Forecasting):
 
     def _forecast(self) -> Forecast[Any]:
         smoothed, fit = self._smoothed, self._smoothed.fit
-        forecast = fit.solution.forecast(fit.uncertainty, smoothed.expected, smoothed.piece_factors)
+        forecast = fit.solution.forecast(smoothed.expected)
         return replace(forecast, pooled=self._pooled_forecast, scale="log")
 
     def _pooled_forecast(self, min_count: int) -> Forecast[Any]:
@@ -330,7 +330,8 @@ class IntensityFit(Fit, Forecasting):
         GeoDataFrame
             The zones, with their own ``change`` in percent a year, and its interval. ``trend`` says
             "rising" or "falling" where ``q_value`` is at most 0.05, so on average at most 5% of the
-            zones so marked are false alarms. Cycles in the formula are allowed for.
+            zones so marked are false alarms. The season and passing swings are allowed for. In a
+            period of under a year, the change is over its ``days``.
         """
         return self._over_time(zones).trends
 
@@ -438,7 +439,7 @@ class IntensityFit(Fit, Forecasting):
 
     def _forecast(self) -> Forecast[Any]:
         model = self._fitted.solution
-        return model.forecast(self._fitted.uncertainty, model.expected)
+        return model.forecast(model.expected)
 
 
 def clustering_of(fit: IntensityFit, subject: str, fix: str) -> ClusteringFit:

@@ -55,8 +55,8 @@ from geoppp.stats.estimating import (
 )
 from geoppp.stats.time_series import FALSE_DISCOVERIES
 
-_TRENDS = Shading("", "clear_change", "diverging", "No clear change")
-_ALL_TRENDS = Shading("", "change", "diverging", "Too few events")
+_TRENDS = Shading("", "clear_change", "change", "No clear change")
+_ALL_TRENDS = Shading("", "change", "change", "Too few events")
 _BY_PERIOD = (
     Shading("Against the zone's usual level", "z_usual", "z", "Not modelled"),
     Shading("Standardised residual", "z", "z", "Not modelled"),

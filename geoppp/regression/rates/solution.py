@@ -260,13 +260,11 @@ class RateSolution(Solution):
             )
         return surface_of_cells(pieces.grid, self.study.frame.crs, cells, bands)
 
-    def forecast(
-        self, errors: Uncertainty, expected: Floats, factors: Floats | float = 1.0
-    ) -> Forecast[Any]:
-        """The map with so many events (m,) in each piece. ``factors`` scale the later ones."""
+    def forecast(self, expected: Floats) -> Forecast[Any]:
+        """The map with so many events (m,) in each piece."""
         over_time: Any = {"years": self.years}
         if self.data.rows.period is not None:
-            over_time["later_count"] = partial(later_count, self.fit, errors, factors)
+            over_time["later_count"] = partial(later_count, self.fit)
         if (streets := self.segment_pieces) is not None:
             totals = streets.totals(expected * self.data.scale)
             return Forecast(Segments(streets.counts), totals, **over_time)

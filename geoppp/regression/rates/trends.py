@@ -17,9 +17,6 @@ from geoppp.regression.rates.residuals import InZones, zone_counts
 from geoppp.regression.rates.rows import Intervals, Period, period_ends
 from geoppp.space.zones import with_columns
 from geoppp.stats.count_forecast import Steps, forecast_total
-from geoppp.stats.estimating import (
-    Uncertainty,
-)
 from geoppp.stats.time_series import (
     FALSE_DISCOVERIES,
     false_discovery_rates,
@@ -94,9 +91,7 @@ def _cyclic(fit: RateEstimate) -> Bools:
     return chosen
 
 
-def later_count(
-    fit: RateEstimate, errors: Uncertainty, factors: Floats | float, events: pd.DataFrame
-) -> LaterCount:
+def later_count(fit: RateEstimate, events: pd.DataFrame) -> LaterCount:
     """Of other ``events``, against the forecast for their days from the course of the fit's.
 
     A formula's trend and season, carried on as they were fitted, miss the level that counts have

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import geoppp
+from geoppp.io.colours import classify
 from tests.command_line import run_geoppp
 
 
@@ -127,6 +128,7 @@ def test_a_trend_over_a_short_period_is_not_blown_up_to_a_year(fit_dated, events
     fit = fit_dated(table=short, period=None)
     assert fit.trends().days[0] == 55 and fit.trends().change.median() == pytest.approx(-75, abs=8)
     assert "over the 55 days" in fit.plot("trends").axes[0].get_title()
+    assert classify(np.array([-99, 9900.0]), "change").breaks == (-75, -60, -33, 50, 150, 300)
 
 
 def test_a_forecast_from_a_short_fit_stays_near_the_counts_and_keeps_a_step(fit_dated, events):
