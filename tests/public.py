@@ -30,6 +30,10 @@ _RESULTS = (
     "regression.rates.envelope:Envelope",
     "analyses.marks:MarkMeans",
     "regression.sums:Totals",
+    "analyses.compare:PeriodComparison",
+    "analyses.rates_report:Rates",
+    "analyses.patrols_report:PatrolAreas",
+    "analyses.before_after_result:BeforeAfter",
 )
 RESULTS = [resolve_name(f"geoppp.{path}") for path in _RESULTS]
 

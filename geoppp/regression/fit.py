@@ -40,6 +40,8 @@ class Fit(Saved):
     (3660, (9, 11), (9, 9))
     >>> print(fit.summary())
     Multitype regression of 3,660 events: Assault 688, Burglary 946, Robbery 440, Theft 1,586...
+    >>> fit.ratios.step[0], len(fit.radii)
+    ('doubling', 0)
     >>> print(fit.notes[1])
     The baseline is 'Theft', the commonest type.
 

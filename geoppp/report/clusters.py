@@ -174,6 +174,8 @@ class Scan(MonteCarloResult):
     >>> list(result.clusters)
     ['rank', 'observed', 'expected', 'observed_over_expected', 'relative_risk', 'llr', 'p_value',
      'p_classical', 'radius', 'locations', 'zones', 'members', 'sentence', 'geometry']
+    >>> len(result.members) == int(result.clusters.observed.sum())
+    True
     >>> result.plot().savefig("clusters.png")
     >>> result.to_geopackage("clusters.gpkg")[:2]
     ['clusters', 'significant_clusters']

@@ -150,6 +150,13 @@ class Saved(Noted):
         -------
         list of str
             The names of the tables written.
+
+        Examples
+        --------
+        >>> import geoppp
+        >>> events = geoppp.sample_city() / "incidents.csv"
+        >>> geoppp.fit_multitype(events, "offense ~ 1", se="poisson").to_csv("tables")[0]
+        'coefficients'
         """
         request = Request(Disclosure(events, min_count), zones, has_layers=True)
         return save(self._disclosed(request, include), None, None, overwrite, folder)

@@ -185,15 +185,13 @@ class Near:
     """
 
     features: "Source"
-    radii: float | Sequence[float] | None = None
+    radii: Any = None
 
     def __post_init__(self) -> None:
         for radius in () if self.radii is None else as_list(self.radii) or [self.radii]:
             require_positive("Each of the radii", radius, optional=False)
-
-    @property
-    def _metres(self) -> tuple[float, ...] | None:
-        return None if self.radii is None else tuple(sorted(set(map(float, as_list(self.radii)))))
+        if self.radii is not None:
+            object.__setattr__(self, "radii", tuple(sorted(set(map(float, as_list(self.radii))))))
 
 
 Covariate = Raster | Polygons | Distance | Density | Near

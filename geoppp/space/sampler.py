@@ -267,7 +267,7 @@ def resolve_covariates(
     if exposure in loader.fields:
         loader.share_out(exposure)
     notes, paths = refusing_codes(distinct(loader.notes)), tuple(dict.fromkeys(loader.paths))
-    radii = {name: entry._metres for name, entry in entries.items() if isinstance(entry, Near)}
+    radii = {name: entry.radii for name, entry in entries.items() if isinstance(entry, Near)}
     return Sampler(names, loader.fields, loader.columns, notes, loader.inputs, paths, radii)
 
 
