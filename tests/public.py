@@ -14,6 +14,7 @@ MODULES = (geoppp, geoppp.se, geoppp.simulate)
 _RESULTS = (
     "regression.multitype.fit:MultitypeFit",
     "regression.rates.fit:IntensityFit",
+    "analyses.before_after_result:BeforeAfter",
     "regression.smoothed_map:SmoothedMap",
     "regression.rates.fit:SmoothedIntensity",
     "regression.groups:GroupFits",

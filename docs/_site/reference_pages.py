@@ -20,7 +20,7 @@ GUIDES = {
     "demo": "tutorials/crime",
     "multitype": "tutorials/crime",
     "intensity": "tutorials/crime",
-    "before-after": "how-to/time",
+    "before-after": "how-to/before-after",
     "rates": "how-to/rates",
     "compare": "how-to/compare",
     "hotspots": "how-to/hotspots",

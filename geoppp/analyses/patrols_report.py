@@ -303,7 +303,10 @@ class PatrolAreas(Saved):
     The hotspots are 5 squares of 250 m, 0.312 km² in all...
     >>> len(found.members) == found.areas.observed.sum(), int(found.addresses["rank"].max())
     (np.True_, 5)
+    >>> len(found.backtest), "The dates were taken from 'date'." in found.notes
+    (3, True)
     >>> found.plot().savefig("hotspots.png")
+    >>> found.to_html("hotspots.html")
     >>> found.to_geopackage("hotspots.gpkg", events=True)[:5]
     ['hotspots', 'zones', 'backtest', 'addresses', 'members']
     """

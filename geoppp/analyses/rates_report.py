@@ -422,6 +422,8 @@ class Rates(Saved):
     >>> found.to_geopackage("rates.gpkg")[0]
     'rates'
     >>> found.to_html("rates.html")
+    >>> print(found.notes[0])
+    Distances and areas are measured in...
     """
 
     _tables: RateTables

@@ -50,16 +50,24 @@ def as_counts(
 
     A suppressed count is blank there, and what is known of it is in the `bound_columns`.
     """
-    table, notes, kind = layer.table, layer.notes, "counts_by_area"
-    if layer.area is None:
-        kind = "counts_by_segment" if _require_one_shape(layer) == 1 else "counts_by_polygon"
+    table, notes = layer.table, layer.notes
+    shape = _require_one_shape(layer) if layer.area is None else None
     if unique:
         keep, more = first_of_each(table, unique, None, layer.name)
         table, notes = table[keep], notes + more
     column = find_column(table, count, layer.name)
     values, more = _whole_numbers(table[column], column)
-    mark = [] if is_line_list(layer) else [Note(kind, name=column, source=layer.name)]
-    notes = distinct([*(note for note in notes if note.kind != kind), *mark, *more])
+    mark = Note(
+        "counts_by_area"
+        if shape is None
+        else "counts_by_segment"
+        if shape == 1
+        else "counts_by_polygon",
+        name=column,
+        source=layer.name,
+    )
+    notes = tuple(note for note in notes if note.kind != mark.kind)
+    notes = distinct([*notes, *([] if is_line_list(layer) else [mark]), *more])
     table = table.copy(deep=False)
     for name, numbers in zip([column, *bound_columns(column)], values, strict=False):
         table[name] = numbers
@@ -112,7 +120,10 @@ def refuse_counts(layer: InputLayer) -> None:
     if layer.count is None:
         return
     by = "area" if layer.area is not None else "polygon"
-    uses = "given to rates (geoppp rates), fit_intensity (geoppp intensity) or scan (geoppp scan)"
+    uses = (
+        "given to rates, fit_intensity, scan, before_after or compare_periods (geoppp rates, "
+        "intensity, scan, before-after or compare)"
+    )
     if dimension_of(layer.table) == 1:
         by, uses = "street segment", "fitted, by fit_intensity (geoppp intensity)"
     raise InputError(

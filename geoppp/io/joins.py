@@ -302,9 +302,10 @@ class AreaCodes:
             )
         return best
 
-    @property
-    def columns(self) -> dict[str, str]:
-        return {"ours": self.ours, "theirs": self.theirs}
+    def note(self, source: str, window: str) -> Note:
+        return Note(
+            "areas_matched", source=source, window=window, ours=self.ours, theirs=self.theirs
+        )
 
     @property
     def first_polygons(self) -> Ints:

@@ -62,7 +62,7 @@ def matched_areas(layer: InputLayer, window: Window) -> tuple[gpd.GeoDataFrame, 
     if shapes[codes.ours].duplicated().any() or len(codes.keys) < len(shapes):
         shapes = shapes.set_geometry(shapes.make_valid()).dissolve(codes.of_polygons[named])
     shapes = renumbered(shapes)
-    notes = [Note("areas_matched", source=layer.name, window=window.name, **codes.columns)]
+    notes = [codes.note(layer.name, window.name)]
     events = np.nan_to_num(layer.table[count].to_numpy(float), nan=1)
     if (area < 0).any():
         notes += _unmatched_notes(layer, codes.theirs, area, events, shapes[codes.ours])
@@ -79,13 +79,24 @@ def _unmatched_notes(
     label, texts = distinct_texts(layer.table[column][area < 0])
     lost = sum_by(label + 1, events[area < 0], len(texts) + 1)[1:]
     named = [t for t, n, no in zip(texts, lost, is_unknown(texts), strict=True) if n and not no]
-    values = {"source": layer.name, "name": column, "events": int(events[area < 0].sum())}
+    source, rows, count = layer.name, np.sum(area < 0), int(events[area < 0].sum())
     absent, totals = _absent(area, len(codes)), sum_by(area + 1, events, len(codes) + 1)[1:]
     if named and absent.any() and (_lists_every_area(totals[~absent]) or lost.sum() > totals.sum()):
-        finding = Note("area_codes_differ", codes=named, absent=list(codes[absent]), **values)
+        finding = Note(
+            "area_codes_differ",
+            codes=named,
+            absent=list(codes[absent]),
+            source=source,
+            name=column,
+            events=count,
+        )
         return [unless_accepted(finding)]
-    kind = "area_codes_unknown" if values["events"] else "area_codes_unused"
-    return [Note(kind, rows=np.sum(area < 0), codes=texts or ["a blank"], **values)]
+    texts = texts or ["a blank"]
+    if not count:
+        return [Note("area_codes_unused", rows=rows, codes=texts, source=source, name=column)]
+    return [
+        Note("area_codes_unknown", rows=rows, codes=texts, source=source, name=column, events=count)
+    ]
 
 
 def _absent(area: Ints, count: int) -> Bools:
@@ -175,7 +186,9 @@ def absent_notes(
         is_bare = sum_by(division.code, ~absent) == 0
         others = ~is_bare[division.code]
         is_gap |= due[~others].sum() >= _MIN_DUE and absent[others].mean() < 0.5 < is_bare.sum()
-    values = {"areas": polygons.names(sum_by(polygons.code, absent) > 0), "source": source}
     if is_gap:
-        yield unless_accepted(Note("areas_not_listed", due=round(due.sum()), **values))
+        names = polygons.names(sum_by(polygons.code, absent) > 0)
+        yield unless_accepted(
+            Note("areas_not_listed", due=round(due.sum()), areas=names, source=source)
+        )
     yield Note("areas_without_rows", polygons=absent.sum(), source=source)

@@ -203,8 +203,11 @@ class CountRows:
         return sums.max(), (*notes, self.added_up(column))
 
     def added_up(self, column: str) -> Note:
-        kind = "exposure_strata_added" if self.interval.any() else "exposure_rows_added"
-        return Note(kind, name=column, noun=self.noun)
+        return Note(
+            "exposure_strata_added" if self.interval.any() else "exposure_rows_added",
+            name=column,
+            noun=self.noun,
+        )
 
     def people(self, column: str) -> tuple[Floats, list[str], tuple[Note, ...]]:
         """Each row's exposure, and the columns whose classes have people of their own.

@@ -105,7 +105,9 @@ def without_totals(
                     continue
             if is_no_larger[code]:
                 kept &= label != code
-                notes.append(Note("total_rows_left_out", **finding.values))
+                notes.append(
+                    Note("total_rows_left_out", name=name, label=texts[code], source=source)
+                )
             else:
                 notes.append(unless_accepted(finding))
             break

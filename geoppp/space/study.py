@@ -80,11 +80,7 @@ class Study:
             return self
         if not mask.any():
             raise InputError(f"No events remain: all {len(mask):,} were left out {reason}.")
-        lost, total = (~mask).sum(), len(mask)
-        if lost > MANY_LEFT_OUT * total:
-            note = Note("many_events_left_out", events=lost, total=total, reason=reason)
-        else:
-            note = Note("events_left_out", events=lost, total=total, reason=reason)
+        note = left_out_note((~mask).sum(), len(mask), reason)
         return replace(
             self,
             events=self.events[mask].reset_index(drop=True),
@@ -119,6 +115,12 @@ class Study:
                 "their CRS and the order of their coordinates."
             )
         return with_origin(layer), xy
+
+
+def left_out_note(lost: int, total: int, reason: str) -> Note:
+    if lost > MANY_LEFT_OUT * total:
+        return Note("many_events_left_out", events=lost, total=total, reason=reason)
+    return Note("events_left_out", events=lost, total=total, reason=reason)
 
 
 def load_study(

@@ -23,6 +23,9 @@ TOOLS = [
     "scan",
     "near-repeat",
     "before-after",
+    "rates",
+    "compare",
+    "hotspots",
 ]
 # Flags that a tool builds itself, or that mean nothing once QGIS has opened the layers.
 IMPLIED = {"--formula", "--raster", "--distance", "--near", "--density", "--polygons", "--x", "--y"}

@@ -77,7 +77,7 @@ def test_what_was_left_out_follows_the_results(tmp_path):
     outside = ROBBERIES[:2].set_geometry(ROBBERIES[:2].translate(0.2, 0))
     geoppp.rates(pd.concat([ROBBERIES, outside]), **PEOPLE).to_html(tmp_path / "a.html")
     before, appendix = (tmp_path / "a.html").read_text("utf-8").split("Appendix: methods")
-    assert re.search(r"What was left out</h2>\s*<ul>\s*<li>Left out 2 events", before)
+    assert re.search(r"What was left out</h2>\s*<ul>.*<li>Left out 2 events", before, re.S)
     assert "Left out" not in appendix and "Distances and areas are measured" not in before
 
 

@@ -32,10 +32,7 @@ from geoppp.regression.maps import (
     worst_misses,
 )
 from geoppp.regression.rates import residuals
-from geoppp.regression.rates.change import Change
-from geoppp.regression.rates.change import ComparedArea as ComparedArea
-from geoppp.regression.rates.change import compared_areas as compared_areas
-from geoppp.regression.rates.change import comparison_notes as comparison_notes
+from geoppp.regression.rates.change import Change, ComparedArea
 from geoppp.regression.rates.estimate import RateEstimate
 from geoppp.regression.rates.trends import has_trends, trend_days, zone_trends
 from geoppp.report.disclosure import Disclosure

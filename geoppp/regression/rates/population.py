@@ -45,7 +45,7 @@ from geoppp.space.strata import (
     same_people,
     without_totals,
 )
-from geoppp.space.study import MANY_LEFT_OUT, Study
+from geoppp.space.study import Study, left_out_note
 from geoppp.space.window import Window
 from geoppp.stats.standardising import Cases, PersonTime, Standardised
 
@@ -236,8 +236,7 @@ def cases_of(
     if lost.all():
         raise InputError(f"No event has a value of {listed(population.labels)} that has people.")
     events, total = int(cases.least[lost].sum()), int(cases.least.sum())
-    kind = "many_events_left_out" if events > MANY_LEFT_OUT * total else "events_left_out"
-    return cases.only(~lost), (Note(kind, events=events, total=total, reason=population.unknown),)
+    return cases.only(~lost), (left_out_note(events, total, population.unknown),)
 
 
 def standardised(
@@ -253,12 +252,11 @@ def standardised(
         and (alone := cases.only(person_time.of(cases) == 0)).least.any()
     ):
         in_strata = sum_by(pd.factorize(combined(alone.area, [alone.stratum]))[0], alone.least)
-        values = {"events": int(in_strata.sum()), "name": population.name}
-        is_few = in_strata.max() < _UNPEOPLED
+        events, name = int(in_strata.sum()), population.name
         notes.append(
-            Note("events_without_people", **values)
-            if is_few
-            else unless_accepted(Note("strata_without_people", **values))
+            Note("events_without_people", events=events, name=name)
+            if in_strata.max() < _UNPEOPLED
+            else unless_accepted(Note("strata_without_people", events=events, name=name))
         )
     return state, tuple(notes)
 
@@ -397,7 +395,7 @@ def _of_own_table(
     area = codes.of_rows(layer.table)
     notes = (
         *layer.notes,
-        Note("areas_matched", source=layer.name, window=areas.name, **codes.columns),
+        codes.note(layer.name, areas.name),
     )
     table, more = _like_the_cases(
         layer.table.assign(**{codes.theirs: area})[area >= 0],
@@ -551,5 +549,10 @@ def _timing_notes(timing: Timing, edges: Floats | None, name: str) -> tuple[Note
         return ()
     beyond = max(timing.days[0] - edges[0], edges[-1] - timing.days[-1]) / YEAR_DAYS
     held = Note("population_held", years=beyond) if beyond >= 1 else None
-    kind = "population_stepped" if timing.is_stepped else "population_interpolated"
-    return (Note(kind, name=name, held=held),)
+    return (
+        Note(
+            "population_stepped" if timing.is_stepped else "population_interpolated",
+            name=name,
+            held=held,
+        ),
+    )

@@ -15,9 +15,9 @@ from geoppp._util.text import amount
 from geoppp.io.colours import is_even
 from geoppp.io.content import Picture, Section, Shading, VectorLayer, finding_section
 from geoppp.regression.maps import MISSES_TITLE, layer_counts, misses_table, worst_misses
+from geoppp.regression.rates.change import ComparedArea
 from geoppp.regression.rates.clustering import ClusteringFit
 from geoppp.regression.rates.estimate import ESTIMATORS, RateEstimate
-from geoppp.regression.rates.over_time import ComparedArea
 from geoppp.regression.rates.residuals import segment_residuals
 from geoppp.regression.rates.rows import Period
 from geoppp.regression.solution import Wording

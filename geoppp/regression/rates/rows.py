@@ -23,7 +23,7 @@ from geoppp.regression.design import require_separable
 from geoppp.regression.expressions import first_day_after
 from geoppp.regression.formula import Formula, bare_date_error
 from geoppp.space.groups import Grouping
-from geoppp.space.study import MANY_LEFT_OUT, Study, read_times
+from geoppp.space.study import Study, left_out_note, read_times
 
 INTERVALS = ("day", "week", "month", "quarter", "year")
 MAX_INTERVALS = 48  # what a plot and a time slider can show
@@ -254,9 +254,8 @@ class Dating:
         is_dated = np.isfinite(times.days) & (bool(self.period) | ~times.strays)
         notes, total = list(times.notes), len(is_dated)
         if lost := np.sum(~is_dated):
-            kind = "many_events_left_out" if lost > MANY_LEFT_OUT * total else "events_left_out"
             reason = f"with no date in {times.name!r}, or one far from all the rest"
-            notes.append(Note(kind, events=lost, total=total, reason=reason))
+            notes.append(left_out_note(lost, total, reason))
         start, stop = period_ends(self.period, times.only(is_dated))
         inside = is_dated & (times.days >= start) & (times.days < stop)
         text = _require_some(times.days[is_dated], start, stop)

@@ -22,6 +22,7 @@ from geoppp.regression.errors import block_uncertainty
 from geoppp.regression.forecast import Cells, Forecast, Segments
 from geoppp.regression.formula import Formula
 from geoppp.regression.rates import presentation
+from geoppp.regression.rates.change import ComparedArea, compared_areas, comparison_notes
 from geoppp.regression.rates.data import RateData, needs_points, recording_notes
 from geoppp.regression.rates.errors import (
     MovedBlocks,
@@ -39,12 +40,7 @@ from geoppp.regression.rates.estimate import (
     with_empty_classes,
 )
 from geoppp.regression.rates.field import FieldFit, with_field
-from geoppp.regression.rates.over_time import (
-    ComparedArea,
-    OverTime,
-    compared_areas,
-    comparison_notes,
-)
+from geoppp.regression.rates.over_time import OverTime
 from geoppp.regression.rates.residuals import segment_residuals, zone_residuals
 from geoppp.regression.rates.trends import later_count
 from geoppp.regression.solution import AMPLE_PER_TERM, Solution

@@ -152,7 +152,7 @@ def test_cross_validation_says_that_it_refits_by_the_plain_likelihood(zones, eve
     fit = geoppp.fit_intensity(
         events, "~ a", pcf=geoppp.PairCorrelation("thomas", 1, 200), **options
     )
-    assert "plain composite likelihood" in fit.cross_validate(folds=2).notes[-1]
+    assert "with no latent field or weights" in fit.cross_validate(folds=2).notes[-1]
 
 
 def test_a_class_within_one_fold_is_explained(fitter):

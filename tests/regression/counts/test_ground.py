@@ -19,8 +19,8 @@ def assert_same(fit, table, **options):
     assert fit.n_events == other.n_events
 
 
-@pytest.mark.parametrize("blank", [None, "<5", "*", "Suppressed", "1-4"])
-def test_a_blank_or_suppressed_count_takes_its_ground_out(blank):
+@pytest.mark.parametrize("blank", [None, "*", "Suppressed"])
+def test_a_count_with_no_known_bounds_takes_its_ground_out(blank):
     table = TABLE.astype({"cases": object})
     table.loc[[3, 8], "cases"] = blank
     fit = fitted(table)
@@ -38,9 +38,15 @@ def test_what_is_no_count_is_refused(value, said):
 
 
 def test_ground_with_no_count_polygon_is_left_out_with_a_warning():
-    fit = fitted(TABLE[1:], window=TABLE)
+    fit = fitted(TABLE[1:], window=TABLE.union_all())
     assert_same(fit, TABLE[1:])
     assert notes_by_kind(fit)["ground_without_counts"].values["area"] == pytest.approx(1)
+
+
+def test_a_polygon_of_the_window_that_the_counts_skip_had_no_events():
+    assert_same(
+        fitted(TABLE[1:], window=TABLE), TABLE.assign(cases=TABLE.cases * (TABLE.index > 0))
+    )
 
 
 def test_a_polygon_is_used_whole_or_not_at_all():

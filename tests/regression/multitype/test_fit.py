@@ -214,7 +214,7 @@ def test_an_indefinite_covariance_is_never_reported(events, monkeypatch):
     assert sandwich.settings["se"] == automatic._settings["sandwich"] == "jackknife"
     jackknife = fit(events, se="jackknife", baseline=automatic._fitted.solution.types[-1])
     np.testing.assert_allclose(sandwich.covariance, jackknife.covariance)
-    assert any("not positive definite" in note and "jackknife" in note for note in automatic.notes)
+    assert any("no valid errors" in note and "jackknife" in note for note in automatic.notes)
 
 
 def test_approximations_are_noted(events, monkeypatch):

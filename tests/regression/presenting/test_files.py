@@ -112,7 +112,7 @@ def test_an_intensity_fit_with_other_zones_and_a_check(intensity_fit, city, tmp_
 def test_without_events_or_a_window_no_layer_has_a_location(city, tmp_path):
     fit = geoppp.fit_multitype(city / "incidents.csv", "offense ~ log(loss + 1)", se="poisson")
     names = fit.to_geopackage(tmp_path / "out.gpkg", events=False)
-    assert names == ["coefficients", "covariance", "pcf", "types", "run", "layer_styles"]
+    assert names == ["coefficients", "ratios", "covariance", "pcf", "types", "run", "layer_styles"]
     notes = run_table(tmp_path / "out.gpkg")["notes"]
     assert "no surfaces" in notes
     assert "no residuals" in notes

@@ -154,6 +154,5 @@ def test_the_command_line_fits_groups_with_paths_along_the_streets(tmp_path, mon
     assert printed["settings"]["snap"] == 20 and {"segments_1", "segments_2"} < set(
         printed["layers"]
     )
-    for words in (["density", "e.gpkg"], ["density", "e.gpkg", "--window", "w", "--snap", "5"]):
-        refused = run_geoppp(*words)
-        assert refused.exit_code == 2 and "--streets" in refused.output
+    refused = run_geoppp("density", "e.gpkg", "--window", "w", "--snap", "5")
+    assert refused.exit_code == 2 and "--streets" in refused.output

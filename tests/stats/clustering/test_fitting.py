@@ -81,7 +81,7 @@ def test_auto_finds_a_thomas_process_and_equals_naming_it():
     fit = fit_events(events, window=window, cell_size=30)
     named = fit_events(events, window=window, cell_size=30, pcf=fit.pcf.family)
     np.testing.assert_allclose(fit.pcf([20, 40, 100]), [3.34, 2.10, 1.01], rtol=0.12)
-    assert any(f"{fit.pcf.family!r} fits the clustering best" in note for note in fit.notes)
+    assert any(f"{fit.pcf.family!r} fits best" in note for note in fit.notes)
     true_error = math.sqrt((1 + 500e-6 * math.pi * 3 * 40**2) / 4500)
     assert fit.coefficients.se[0] == pytest.approx(true_error, rel=0.2)
     assert named.pcf == fit.pcf
