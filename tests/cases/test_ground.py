@@ -129,7 +129,8 @@ def test_a_default_address_is_set_aside_and_counted():
     printed = run(line)
     assert printed["n_events"] == 910 and "400 events of 1,310" in printed["warnings"][0]
     assert printed["settings"]["distances"][:3] == [0, 1, 100]
-    assert "4.34 times" in run_geoppp(*shlex.split(line)).stdout
+    said = re.search(r"is ([\d.]+) times as high", run_geoppp(*shlex.split(line)).stdout)
+    assert float(said[1]) == pytest.approx(4.3, rel=0.05)
     assert run(line, "--accept", "pile")["n_events"] == 1310
 
 

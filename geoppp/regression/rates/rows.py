@@ -253,7 +253,7 @@ class Dating:
         """Likewise for rows that are single events, as `select` takes points."""
         is_dated = np.isfinite(times.days) & (bool(self.period) | ~times.strays)
         notes, total = list(times.notes), len(is_dated)
-        if lost := np.sum(~is_dated):
+        if lost := int(np.sum(~is_dated)):
             reason = f"with no date in {times.name!r}, or one far from all the rest"
             notes.append(left_out_note(lost, total, reason))
         start, stop = period_ends(self.period, times.only(is_dated))
