@@ -19,11 +19,11 @@ from geoppp._util.threads import blas_on_one_thread
 from geoppp.analyses.before_after_result import BeforeAfter
 from geoppp.analyses.evaluation import evaluate
 from geoppp.analyses.trial import BUFFER, CONTROL, TREATED, Trial
-from geoppp.io.columns import as_numbers
 from geoppp.io.crs import CrsLike, Frame
+from geoppp.io.harm import Harm, harm_of
 from geoppp.io.inputs import InputLayer, is_counted, with_origin
 from geoppp.io.layers import read_layer
-from geoppp.io.names import find_column, matching_columns
+from geoppp.io.names import matching_columns
 from geoppp.io.sources import Source
 from geoppp.io.times import JOINED, event_time_columns, table_times, time_columns
 from geoppp.regression.error_methods import Method
@@ -139,21 +139,6 @@ def _last_day(areas: Areas, window: Window) -> float:
             "(--buffer)."
         )
     return float(day)
-
-
-def _harm(data: RateData, weight: str | None) -> tuple[Floats, tuple[Note, ...]]:
-    if weight is None:
-        return np.ones(len(data.events.count)), ()
-    name = find_column(data.study.events, weight, "the events")
-    values, notes = as_numbers(data.study.events[name], name)
-    harm = values.to_numpy(float)
-    if (bad := int((~np.isfinite(harm) | (harm < 0)).sum())) or not harm.any():
-        fault = f"blank or negative for {counted(bad, 'event')}" if bad else "0 for every event"
-        raise InputError(
-            f"The harm score {name!r} is {fault}. Give each event a score of 0 or more, or leave "
-            "out those that have none (where=, --where)."
-        )
-    return harm, notes
 
 
 def _area_of_zones(areas: Areas, zones: np.ndarray, roles: tuple[int, ...]) -> tuple[Ints, int]:
@@ -403,13 +388,16 @@ def before_after(
         if not buffer:
             raise
         fit, areas, last_day = plain_fit(0, Note("buffer_too_empty", buffer=buffer))
-    harm, harm_notes = _harm(fit._fitted.solution.data, weight)
-    trial, owner = _trial(fit, areas, last_day, harm)
+    data = fit._fitted.solution.data
+    harm = harm_of(data.study.events, weight) if weight else Harm(np.ones(len(data.events.count)))
+    trial, owner = _trial(fit, areas, last_day, harm.scores)
     with blas_on_one_thread():
         found = evaluate(trial, has_controls=given is not None)
-    notes = (*found.notes, *areas.notes, *harm_notes)
+    notes = (*found.notes, *areas.notes, *harm.notes)
     if late := int((starts >= trial.stop).sum()):
         notes += (Note("areas_start_late", areas=late, day=day_text(trial.stop - 1)),)
     if trial.stop < trial.period.stop:
         notes += (Note("all_started", day=day_text(trial.stop)),)
-    return BeforeAfter(fit._fitted, replace(found, notes=notes), sites, owner, given, weight or "")
+    return BeforeAfter(
+        fit._fitted, replace(found, notes=notes), sites, owner, given, harm.name or ""
+    )

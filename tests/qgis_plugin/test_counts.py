@@ -60,3 +60,16 @@ def test_the_hotspots_tool_needs_only_the_events(qgis, city, tmp_path):
     assert [layer["name"] for layer in group if layer["shown"]] == ["hotspots"]
     found = pyogrio.read_dataframe(tmp_path / "a.gpkg", layer="hotspots")
     assert found.observed.equals(geoppp.hotspots(city / "incidents.csv", top=3).areas.observed)
+
+
+def test_a_tool_takes_a_title_a_backdrop_and_a_folder_for_the_tables(qgis, city, tmp_path):
+    parameters = {"EVENTS": {"text": city / "incidents.csv"}, "WINDOW": city / "tracts.gpkg"}
+    parameters |= {"NEAR_LAYERS": [city / "stations.geojson"], "CELL_SIZE": 400, "TITLE": "-Week 1"}
+    parameters |= {"BACKDROP": city / "streets.gpkg", "CSV": tmp_path / "tables"}
+    files = {"OUTPUT": tmp_path / "a.gpkg", "REPORT": tmp_path / "a.html"}
+    run = qgis("run", algorithm="intensity", parameters=parameters | files)
+    assert run["error"] is None, run["error"]
+    (group,) = run["groups"].values()
+    assert (group[0]["name"], group[0]["shown"]) == ("backdrop", True)
+    assert "<h1>-Week 1</h1>" in files["REPORT"].read_text("utf-8")
+    assert "near_stations" in (tmp_path / "tables" / "radii.csv").read_text("utf-8")
