@@ -291,7 +291,7 @@ def _arranged(layers: Sequence[Layer]) -> list[tuple[Layer, bool]]:
     under = [outline for outline in lines if not getattr(outline.styles[0], "is_faint", False)]
     over = [outline for outline in outlines if outline not in under]
     ordered: list[Layer] = [*over, *others, *main, *under, *tables]
-    return [(layer, layer in outlines or layer in main) for layer in ordered]
+    return [(layer, layer in outlines or layer in main) for layer in dict.fromkeys(ordered)]
 
 
 def _project(path: Path, layers: Sequence[Layer], styles: Styles, title: str) -> Element:

@@ -1,7 +1,12 @@
 """What a result needs before it is sent: a title, a backdrop, tables, and the events on request."""
 
+import io
 import re
+import sqlite3
+import zipfile
+from contextlib import closing
 from functools import cache
+from xml.etree.ElementTree import fromstring
 
 import geopandas as gpd
 import numpy as np
@@ -55,6 +60,17 @@ def test_every_command_with_a_map_takes_them(words, tmp_path):
     stored = set(pyogrio.list_layers(tmp_path / "a.gpkg")[:, 0])
     tables = {file.stem for file in (tmp_path / "a").iterdir()}
     assert "run" in tables and tables <= stored - {"backdrop", "members"}
+
+
+def test_the_project_has_each_layer_once_with_the_backdrop_under_the_hotspots(tmp_path):
+    path = tmp_path / "a.gpkg"
+    geoppp.hotspots(ROBBERIES, top=3).to_geopackage(path, backdrop=STREETS, title="Week 1")
+    with closing(sqlite3.connect(path)) as database:
+        (stored,) = database.execute("SELECT content FROM qgis_projects").fetchone()
+    project = fromstring(zipfile.ZipFile(io.BytesIO(bytes.fromhex(stored))).read("maps.qgs"))
+    names = [each.get("name") for each in project.iter("layer-tree-layer")]
+    assert names[:2] == ["hotspots", "backdrop"] and len(set(names)) == len(names)
+    assert project.findtext("title") == "Week 1"
 
 
 def test_the_backdrop_is_drawn_between_the_colours_and_the_ranks(tmp_path):
