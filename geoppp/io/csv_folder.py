@@ -10,7 +10,9 @@ import pandas as pd
 
 from geoppp._util.errors import InputError
 from geoppp.io.content import Layer, RasterLayer, Table, VectorLayer
+from geoppp.io.crs import WGS84
 from geoppp.io.geopackage import run_table
+from geoppp.io.names import beside
 from geoppp.io.safe_writing import PathLike, check_target, replacing
 
 # A spreadsheet would work out such text as a formula, unless it is only a number.
@@ -36,7 +38,7 @@ def write_tables(
     inputs: Iterable[Path],
     overwrite: bool,
 ) -> list[str]:
-    """Each layer that has columns, without its shapes. An earlier result's tables all go."""
+    """Each layer that has columns, without any lines or polygons. An earlier result's tables all go."""
     tables = {each.name: _plain(each) for each in layers if not isinstance(each, RasterLayer)}
     tables = {name: table for name, table in tables.items() if table.shape[1]}
     tables["run"] = _plain(run_table({**run, "tables": list(tables)}))
@@ -64,7 +66,11 @@ def _earlier_tables(folder: Path) -> list[str]:
 def _plain(layer: Table | VectorLayer) -> pd.DataFrame:
     table = pd.DataFrame(layer.table).reset_index(drop=True)
     if isinstance(layer, VectorLayer):
-        table = table.drop(columns=layer.table.geometry.name)
+        table = table.drop(columns=(shapes := layer.table.geometry).name)
+        if len(shapes) and (shapes.geom_type == "Point").all():
+            places = (shapes.to_crs(WGS84) if shapes.crs else shapes).get_coordinates()
+            names = ["point_longitude", "point_latitude"] if shapes.crs else ["point_x", "point_y"]
+            table = beside(table, pd.DataFrame(places.to_numpy(), columns=names))[0]
     for name in table.select_dtypes(["object", "string", "category"]):
         table[name] = _as_text(table[name].astype("string"))
     return table.set_axis(_as_text(table.columns.to_series().astype("string")), axis=1)

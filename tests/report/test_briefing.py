@@ -150,4 +150,7 @@ def test_members_are_written_only_on_request(tmp_path):
     assert "members" not in scanned().to_geopackage(tmp_path / "b.gpkg", events=True, min_count=5)
     given = ["--window", TRACTS, "--exposure", "population", "--replicates", 19]
     run_geoppp("scan", EVENTS, *given, "--events", "--csv", tmp_path / "c")
-    assert {"rank", "offense"} <= set(read_table(tmp_path / "c", "members"))
+    members = read_table(tmp_path / "c", "members")
+    assert {"rank", "offense"} <= set(members)
+    places = shapely.points(members[["point_longitude", "point_latitude"]])
+    assert geoppp.read_events(EVENTS).to_crs(4326).union_all().buffer(1e-7).contains(places).all()
