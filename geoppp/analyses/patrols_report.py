@@ -292,7 +292,7 @@ class Patrols:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PatrolAreas(Saved):
-    """Ranked areas to patrol, from `hotspots`.
+    """Ranked areas to patrol, from `geoppp.hotspots`.
 
     Examples
     --------

@@ -38,7 +38,7 @@ def write_tables(
     inputs: Iterable[Path],
     overwrite: bool,
 ) -> list[str]:
-    """Each layer that has columns, without any lines or polygons. An earlier result's tables all go."""
+    """Each layer that has columns, with no shapes. An earlier result's tables all go."""
     tables = {each.name: _plain(each) for each in layers if not isinstance(each, RasterLayer)}
     tables = {name: table for name, table in tables.items() if table.shape[1]}
     tables["run"] = _plain(run_table({**run, "tables": list(tables)}))
