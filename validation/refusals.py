@@ -19,6 +19,7 @@ from scipy.spatial import KDTree
 import geoppp
 from geoppp.regression.formula import parse_formula
 from geoppp.regression.rates.data import RateInputs, load_points
+from geoppp.regression.rates.population import Denominator
 from geoppp.regression.rates.rows import Dating
 from geoppp.space.completeness import require_steady, require_types_throughout
 from geoppp.space.study import PILES_AMONG_TYPES, load_study, read_times
@@ -258,7 +259,8 @@ PLANTED = (
 def _rate(events, window, exposure=None, time=None):
     formula = parse_formula("~ 1", response=False)
     dating = Dating.of(formula, time, None)
-    inputs = RateInputs(events, formula, window, None, 50, None, exposure, 150, "local", dating)
+    people = Denominator(exposure)
+    inputs = RateInputs(events, formula, window, None, 50, None, people, 150, "local", dating)
     return load_points(inputs, "auto").study
 
 
