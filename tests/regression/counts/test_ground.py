@@ -38,9 +38,9 @@ def test_what_is_no_count_is_refused(value, said):
 
 
 def test_ground_with_no_count_polygon_is_left_out_with_a_warning():
-    fit = fitted(TABLE[1:], window=TABLE.union_all())
-    assert_same(fit, TABLE[1:])
-    assert notes_by_kind(fit)["ground_without_counts"].values["area"] == pytest.approx(1)
+    fit = fitted(TABLE[2:], window=TABLE.union_all())
+    assert_same(fit, TABLE[2:])
+    assert notes_by_kind(fit)["ground_without_counts"].values["area"] == pytest.approx(2)
 
 
 def test_a_polygon_of_the_window_that_the_counts_skip_had_no_events():
