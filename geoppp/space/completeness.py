@@ -394,7 +394,9 @@ def require_located(study: Study, times: EventTimes, start: float, stop: float) 
         is_material = ours[0] >= gaps.MATERIAL * rows.sum()
         lost_rows, all_rows = np.c_[ours, others]
         if is_material and keeps_less(lost_rows, all_rows, _LOCATED, _LOCATED_LEVEL)[0]:
-            names = dict.fromkeys(str(spans.min() + each) for each in (first, last - 1))
+            names = dict.fromkeys(
+                map(str, spans.min() + np.array([first, last - 1], f"m8[{unit}]"))
+            )
             finding = Note("period_unlocated", period=" to ".join(names), ours=ours, others=others)
             return replace(study, notes=(*study.notes, unless_accepted(finding)))
     return study
