@@ -163,8 +163,7 @@ class Fitted(Generic[Model]):
 
     @property
     def radii(self) -> pd.DataFrame:
-        """Of the `Near` covariates that the terms read."""
-        reaches = {n: r.table for n, r in self.formula.reaches.items() if n in self.formula.names}
+        reaches = {name: reach.table for name, reach in self._reaches.items()}
         table = pd.concat(reaches or {"": Reach((1.0,), (1.0,)).table[:0]}, names=["covariate"])
         return table.reset_index(0).reset_index(drop=True)
 
@@ -180,17 +179,18 @@ class Fitted(Generic[Model]):
         notes = [*model.study.notes, *model.sampler.notes, *model.design.notes]
         notes += model.sampler.code_notes(self.formula.bare_names, model.event_data)
         notes += [*model.notes, *self.uncertainty.notes, *(each.note for each in self.selection)]
-        for name, radius in self._chosen_radii.items():
-            if len(tried := self.formula.reaches[name].radii) > 1:
-                among = joined([f"{each:,g}" for each in tried])
-                notes.append(Note("radius_chosen", name=name, radius=radius, among=among))
+        for name, reach in self._reaches.items():
+            if len(reach.radii) > 1:
+                among = joined([f"{each:,g}" for each in reach.radii])
+                notes.append(Note("radius_chosen", name=name, radius=reach.radius, among=among))
         if differing := self._differing_terms:
             notes.append(Note("field_differs", terms=differing))
         return distinct([*notes, CAUTION] if self.selection else notes)
 
     @property
-    def _chosen_radii(self) -> dict[str, float]:
-        return {n: r.radius for n, r in self.formula.reaches.items() if n in self.formula.names}
+    def _reaches(self) -> dict[str, Reach]:
+        """Of the `Near` covariates that the terms read."""
+        return {n: r for n, r in self.formula.reaches.items() if n in self.formula.names}
 
     @property
     def _differing_terms(self) -> list[str]:
@@ -205,11 +205,12 @@ class Fitted(Generic[Model]):
     @property
     def settings(self) -> dict[str, object]:
         """Every choice, made by the user or from the data, as plain JSON values."""
+        radii = {name: reach.radius for name, reach in self._reaches.items()}
         return {
             "model": self.solution.wording.model,
             "formula": self.formula.text,
             "crs": self.solution.study.frame.description,
-            **({"radii": radii} if (radii := self._chosen_radii) else {}),
+            **({"radii": radii} if radii else {}),
             **self.solution.settings,
             **self.uncertainty.settings,
             **{each.name: dict(each.settings) for each in self.selection},

@@ -9,7 +9,6 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincinv
 
 from geoppp._util.arrays import Ints
 from geoppp._util.days import YEAR_DAYS
@@ -27,6 +26,7 @@ from geoppp.report.record import Report, wrapped
 from geoppp.report.result import Request, Saved
 from geoppp.space.study import Study
 from geoppp.stats.estimating import SIGNIFICANCE
+from geoppp.stats.standardising import poisson_limits
 
 MIN_REPLICATES, MAX_REPLICATES = 19, 99_999  # with fewer, no p-value can reach 0.05
 LONGEST_SECONDS = 900.0  # on one core: a run that would take longer is refused
@@ -309,8 +309,8 @@ class Scan(MonteCarloResult):
         """The whole map against the outside standard, with Garwood's exact interval."""
         if (expected := self._standard) is None:
             return {}
-        cases, tail = self.n_events, SIGNIFICANCE / 2
-        low, high = np.nan_to_num(gammaincinv([cases, cases + 1], [tail, 1 - tail])) / expected
+        cases = self.n_events
+        low, high = np.concatenate(poisson_limits(np.full(1, cases), np.full(1, cases))) / expected
         ratios = {"sir": cases / expected, "sir_low": low, "sir_high": high}
         return {"observed": cases, "expected": expected, **ratios}
 
